@@ -1,0 +1,1 @@
+"""Actors on pykka's API, many to a few threads."""

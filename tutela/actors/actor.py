@@ -1,0 +1,131 @@
+"""The class that users subclass."""
+
+from __future__ import annotations
+
+import logging
+import threading
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Literal, NamedTuple, Self
+
+import pykka
+
+from tutela.actors import lifecycle
+from tutela.actors.cell import Cell
+from tutela.actors.future import Future
+from tutela.actors.here import current_runtime
+from tutela.actors.messages import Exited
+from tutela.actors.ref import ActorRef
+from tutela.core.checks import Duration, one_of, refuse, seconds, whole_number
+from tutela.core.errors import ActorDeadError
+
+_pykka_log = logging.getLogger("pykka")
+
+
+class _Unsupervised(NamedTuple):
+    actor_class: type[Actor]
+    args: Sequence[Any]
+    kwargs: Mapping[str, Any]
+    restart: str = "temporary"
+    shutdown: float = 5.0
+
+
+class Actor(pykka.Actor):
+    """A `pykka.Actor` with a bounded mailbox and no thread of its own."""
+
+    mailbox_size: ClassVar[int] = 100_000
+    overflow: ClassVar[Literal["block", "reject", "drop_oldest"]] = "block"
+    send_timeout: ClassVar[Duration] = 5
+    pinned: ClassVar[bool] = False
+    """Give the actor one thread for life, for state such as a SQLite connection."""
+
+    _kind: ClassVar[str] = "actor"
+    _ref_class: ClassVar[type[ActorRef[Any]]] = ActorRef
+    _has_on_stop: ClassVar[bool] = False
+    _tutela_cell: Cell | None = None
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if cls.mailbox_size != float("inf"):
+            whole_number(f"{cls.__name__}.mailbox_size", cls.mailbox_size, minimum=1)
+        one_of(f"{cls.__name__}.overflow", cls.overflow, ("block", "reject", "drop_oldest"))
+        seconds(f"{cls.__name__}.send_timeout", cls.send_timeout)
+        cls._has_on_stop = cls.on_stop is not pykka.Actor.on_stop
+
+    def __init__(self, *_args: Any, **_kwargs: Any) -> None:
+        """Unlike pykka's, this makes no uuid, queue or event: the cell has what the actor needs."""
+
+    @classmethod
+    def start(cls, *args: Any, **kwargs: Any) -> ActorRef[Self]:
+        """Start the actor unsupervised, as pykka does. `Instance.spawn` starts it supervised."""
+        cell = current_runtime().nursery.enlist(_Unsupervised(cls, args, kwargs))
+        try:
+            actor = lifecycle.construct(cell)
+        except BaseException:
+            lifecycle.bury(cell)
+            raise
+        cell.registered = True
+        pykka.ActorRegistry.register(cell.ref)
+        _pykka_log.debug("Starting %s", actor)
+        lifecycle.boot(cell)
+        return cell.ref
+
+    def stop(self) -> None:
+        """Stop once the messages that are already in the mailbox have been handled."""
+        self.actor_ref.stop(block=False)
+
+    def spawn(self, child: Any) -> ActorRef[Any]:
+        """Start an actor class, a `Child` or a `Supervisor` that is supervised by this actor and stops with it."""
+        cell = _cell_of(self)
+        if cell.actor is not self:
+            raise cell.dead_error()
+        return cell.runtime.nursery.spawn_under(cell, child).ref
+
+    def watch(self, ref: ActorRef[Any]) -> None:
+        """Receive `Exited(ref, reason)` when that actor ends for good, or at once if it already has."""
+        if not isinstance(ref, ActorRef):
+            raise refuse("what an actor watches", "the ref of a tutela.Actor", ref)
+        watcher, watched = _cell_of(self), ref._cell
+
+        def deliver() -> None:
+            lifecycle.cancel_on_burial(watcher, ("watching", watched))
+            if watcher.actor is self and watcher.status is lifecycle.RUNNING:
+                self.on_receive(Exited(ref, watched.reason))
+
+        lifecycle.on_burial(watcher, ("watching", watched), lambda: lifecycle.cancel_on_burial(watched, watcher))
+        lifecycle.on_burial(watched, watcher, lambda: watcher.notify(deliver))
+
+    def __str__(self) -> str:
+        return f"{type(self).__name__} ({'not started' if self._tutela_cell is None else self.actor_urn})"
+
+    @property
+    def actor_ref(self) -> ActorRef[Self]:
+        return _cell_of(self).ref
+
+    @property
+    def actor_urn(self) -> str:  # type: ignore[override]
+        return _cell_of(self).urn
+
+    @property
+    def actor_inbox(self) -> Any:  # type: ignore[override]
+        return self.actor_ref.actor_inbox
+
+    @property
+    def actor_stopped(self) -> threading.Event:  # type: ignore[override]
+        return self.actor_ref.actor_stopped
+
+    @staticmethod
+    def _create_future() -> Future[Any]:
+        return Future()
+
+    @staticmethod
+    def _create_actor_inbox() -> Any:
+        raise TypeError("a tutela.Actor gets its mailbox from start() or spawn()")
+
+    def _start_actor_loop(self) -> None:
+        raise TypeError("a tutela.Actor is begun with start() or spawn()")
+
+
+def _cell_of(actor: Actor) -> Cell:
+    if actor._tutela_cell is None:
+        raise ActorDeadError(f"this {type(actor).__name__} was made directly; begin it with start() or spawn()")
+    return actor._tutela_cell

@@ -1,0 +1,228 @@
+"""An actor's mailbox, and the loop that empties it. A cell outlives restarts; `lifecycle` starts and ends its actors.
+
+Any thread appends to `mailbox` or `notices`, then tries to take `turn`. Whoever gets it puts the cell on the
+dispatcher, and the thread that runs it gives the turn back, then looks once more for work. Only the holder of the turn
+calls the actor. It lists itself in `inside`, and a supervisor that gives up on it takes the turn by removing that
+entry.
+"""
+
+from __future__ import annotations
+
+import logging
+import threading
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol
+
+from pykka.messages import ProxyCall, ProxyGetAttr, ProxySetAttr
+
+from tutela.actors import lifecycle, overflow
+from tutela.actors.messages import LATER, Request, StopRequest
+from tutela.actors.proxy import serve_proxy
+from tutela.core.errors import ActorDeadError
+from tutela.core.ids import new_id
+from tutela.core.node import TreeNode
+
+if TYPE_CHECKING:
+    from tutela.actors.actor import Actor
+    from tutela.actors.future import Future
+    from tutela.actors.here import Here
+    from tutela.actors.ref import ActorRef
+    from tutela.actors.runtime import Runtime
+
+BATCH = 64
+"""Messages that one actor handles before the next has its turn."""
+
+_PROXY_MESSAGES = frozenset({ProxyCall, ProxyGetAttr, ProxySetAttr})
+_NOT_PLAIN = frozenset({Request, StopRequest, *_PROXY_MESSAGES})
+_pykka_log = logging.getLogger("pykka")
+
+
+class Recipe(Protocol):
+    """How to make each incarnation."""
+
+    @property
+    def actor_class(self) -> type[Actor]: ...
+    @property
+    def args(self) -> Sequence[Any]: ...
+    @property
+    def kwargs(self) -> Mapping[str, Any]: ...
+
+
+class Overseer(Protocol):
+    """A cell's parent, as the cell sees it."""
+
+    def path_of(self, name: str) -> str: ...
+    def exited(self, child: Cell, reason: str | BaseException) -> None: ...
+    def forget(self, child: Cell) -> None: ...
+
+
+class Brood(Protocol):
+    """A cell's children, as the cell sees them."""
+
+    def halt(self) -> Future[Any]: ...
+    def bury(self) -> None: ...
+    def nodes(self) -> list[TreeNode]: ...
+
+
+class OwnedTask(Protocol):
+    def end_with_owner(self) -> Future[Any]: ...
+    def node(self) -> TreeNode: ...
+
+
+class Cell:
+    __slots__ = (
+        *("runtime", "recipe", "name", "parent", "ref", "registered", "_urn", "__weakref__"),
+        *("dispatcher", "mailbox", "limit", "notices", "senders", "turn", "inside", "answering", "waiting_on"),
+        *("actor", "receiver", "status", "life", "halting", "reason", "restarts", "history", "removed"),
+        *("children", "tasks", "at_burial"),
+    )
+
+    def __init__(self, runtime: Runtime, recipe: Recipe, name: str, parent: Overseer) -> None:
+        actor_class = recipe.actor_class
+        self.runtime = runtime
+        self.recipe = recipe
+        self.name = name
+        self.parent = parent
+        self.registered = False
+        """Begun with `start()`: unsupervised, and listed in pykka's registry."""
+        self._urn: str | None = None
+        self.dispatcher = runtime.pin(name) if actor_class.pinned else runtime.dispatcher
+        self.mailbox: deque[Any] = deque()
+        self.limit = actor_class.mailbox_size
+        """-1 once the cell takes no more, so that a send needs only one comparison."""
+        self.notices: list[Callable[[], object]] = []
+        """Run in the actor's turn, ahead of the mailbox and beyond its bound."""
+        self.senders: list[Future[None]] | None = None
+        self.turn = threading.Lock()
+        self.inside: list[Here] = []
+        self.answering: Future[Any] | None = None
+        self.waiting_on: Future[Any] | None = None
+        self.actor: Actor | None = None
+        self.receiver: Actor | None = None
+        """The actor, while it takes messages."""
+        self.status = lifecycle.DOWN
+        self.life = 0
+        """Goes up as each incarnation ends, so that a thread left in an old one can tell."""
+        self.halting: Future[Any] | None = None
+        self.reason: str | BaseException = "normal"
+        self.restarts = 0
+        self.history: Any = None
+        """The parent's record of this child's restarts."""
+        self.removed = False
+        self.children: Brood | None = None
+        self.tasks: dict[OwnedTask, None] | None = None
+        self.at_burial: dict[object, Callable[[], object]] | None = None
+        self.ref: ActorRef[Any] = actor_class._ref_class(self)
+
+    @property
+    def path(self) -> str:
+        return self.parent.path_of(self.name)
+
+    @property
+    def label(self) -> str:
+        class_name = self.recipe.actor_class.__name__
+        return self.path if self.name.startswith(class_name) else f"{self.path} ({class_name})"
+
+    @property
+    def urn(self) -> str:
+        with self.runtime.lock:
+            self._urn = self._urn or f"urn:uuid:{new_id()}"
+            return self._urn
+
+    def __str__(self) -> str:
+        return f"{self.recipe.actor_class._kind} {self.path!r}"
+
+    def node(self) -> TreeNode:
+        below = [task.node() for task in list(self.tasks or ())] + (self.children.nodes() if self.children else [])
+        kind = self.recipe.actor_class._kind
+        return TreeNode(self.name, kind, self.status, self.restarts, len(self.mailbox), None, tuple(below))
+
+    def enqueue(self, message: object) -> None:
+        """Add to the mailbox, whatever its bound."""
+        self.mailbox.append(message)
+        self.schedule()
+
+    def notify(self, notice: Callable[[], object]) -> None:
+        self.notices.append(notice)
+        self.schedule()
+
+    def schedule(self) -> None:
+        if self.turn.acquire(False):
+            self.dispatcher.submit(self)
+
+    def run(self, here: Here, batch: int = BATCH) -> None:
+        """Take one turn. The caller holds `turn`."""
+        outer, here.cell = here.cell, self
+        self.inside.append(here)
+        try:
+            while self.notices and here in self.inside:
+                self._take_notice()
+            actor, mailbox, notices = self.receiver, self.mailbox, self.notices
+            if actor is not None and here in self.inside:
+                life = self.life
+                try:
+                    while mailbox and batch and self.receiver is actor and not notices:
+                        batch -= 1
+                        try:
+                            message = mailbox.popleft()
+                        except IndexError:  # a sender dropped the oldest
+                            break
+                        if self.senders:
+                            overflow.admit_sender(self)
+                        if type(message) in _NOT_PLAIN:
+                            self._handle_envelope(actor, message)
+                        else:
+                            actor.on_receive(message)
+                except BaseException as error:
+                    lifecycle.crash(self, life, error)
+            elif self.status is lifecycle.DEAD:
+                overflow.discard_all(self)
+        finally:
+            here.cell = outer
+            self.leave(here)
+
+    def leave(self, here: Here) -> None:
+        """Give the turn back, unless a supervisor has taken it."""
+        try:
+            self.inside.remove(here)
+        except ValueError:
+            return
+        self.turn.release()
+        if self.notices or (self.mailbox and (self.receiver is not None or self.status is lifecycle.DEAD)):
+            self.schedule()
+
+    def _take_notice(self) -> None:
+        life = self.life
+        try:
+            self.notices.pop(0)()
+        except BaseException as error:
+            lifecycle.crash(self, life, error)
+
+    def _handle_envelope(self, actor: Actor, envelope: Any) -> None:
+        if type(envelope) is Request:
+            self._answer(actor, envelope.message, envelope.reply)
+        elif type(envelope) is StopRequest:
+            lifecycle.stop(self, "normal", envelope.reply)
+        else:
+            serve_proxy(actor, envelope)
+
+    def _answer(self, actor: Actor, message: Any, reply: Future[Any]) -> None:
+        self.answering = reply
+        value, failure = None, None
+        try:
+            value = serve_proxy(actor, message) if type(message) in _PROXY_MESSAGES else actor.on_receive(message)
+            if value is LATER:
+                return
+        except Exception as error:
+            _pykka_log.info("Exception returned from %s to caller:", actor, exc_info=True)
+            failure = error
+        if self.answering is reply:
+            self.answering = None
+        reply._settle(value, failure)
+
+    def dead_error(self, what: str = "has stopped") -> ActorDeadError:
+        error = ActorDeadError(f"{self} {what}", {"actor": self.path})
+        if isinstance(self.reason, BaseException):
+            error.__cause__ = self.reason
+        return error

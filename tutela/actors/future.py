@@ -1,0 +1,179 @@
+"""A reply that has not come yet.
+
+Any thread may settle or wait. There is no lock: the first outcome appended wins, and each callback belongs to
+whoever pops it.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import queue
+import sys
+import threading
+from collections.abc import Callable, Generator, Iterable
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+import pykka
+
+from tutela.actors import waits
+from tutela.actors.here import thread
+from tutela.core.checks import Duration, seconds
+from tutela.core.errors import Timeout
+from tutela.core.log import log
+
+if TYPE_CHECKING:
+    from tutela.actors.cell import Cell
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+
+class Future(pykka.Future[T]):
+    """A `pykka.Future` with `done()`, `add_done_callback()` and an `await` that leaves the event loop free."""
+
+    _get_hook = None
+
+    def __init__(self, _source: Cell | None = None) -> None:
+        self._outcomes: list[tuple[Any, BaseException | None]] = []
+        self._callbacks: list[Callable[[Any], object]] = []
+        self._source = _source
+
+    def __repr__(self) -> str:
+        return f"<tutela.Future {'done' if self._outcomes else 'pending'}>"
+
+    def done(self) -> bool:
+        return bool(self._outcomes)
+
+    def add_done_callback(self, callback: Callable[[Future[T]], object]) -> None:
+        """Call `callback(future)` once it is done, on the thread that finishes it. It must not block."""
+        self._callbacks.append(callback)
+        if self._outcomes:
+            self._run_callbacks()
+
+    def get(self, *, timeout: Duration | None = None) -> T:
+        limit = None if timeout is None else seconds("timeout", timeout)
+        if not self._outcomes and self._get_hook is None and not self._wait(limit):
+            whom = "" if self._source is None else f" from {self._source}"
+            raise Timeout(f"no reply{whom} within {timeout if isinstance(timeout, int) else limit} seconds")
+        if self._get_hook is not None:
+            return super().get(timeout=limit)
+        value, error = self._outcomes[0]
+        if error is not None:
+            raise error
+        return value  # type: ignore[no-any-return]
+
+    def set(self, value: T | None = None) -> None:
+        if self._get_hook is not None or not self._settle(value):
+            raise queue.Full
+
+    def set_exception(self, exc_info: Any = None) -> None:
+        kind, error, traceback = exc_info or sys.exc_info()
+        error = (kind or RuntimeError)() if error is None else error
+        if self._get_hook is not None or not self._settle(None, error.with_traceback(traceback)):
+            raise queue.Full
+
+    def set_get_hook(self, func: Callable[[float | None], T]) -> None:
+        if self._outcomes:
+            raise queue.Full
+        pykka.Future.__init__(self)
+        super().set_get_hook(func)
+        if self._callbacks:  # those already waiting must turn to the hook
+            self._settle(None)
+
+    def map(self, func: Callable[[T], U]) -> Future[U]:
+        return _done_after(super().map(func), [self])
+
+    def filter(self: Future[Iterable[U]], func: Callable[[U], bool]) -> Future[Iterable[U]]:
+        return _done_after(pykka.Future.filter(self, func), [self])
+
+    def reduce(self: Future[Iterable[Any]], func: Callable[[U, Any], U], *args: U) -> Future[U]:
+        return _done_after(pykka.Future.reduce(self, func, *args), [self])
+
+    def join(self, *futures: pykka.Future[Any]) -> Future[Iterable[Any]]:
+        return _done_after(super().join(*futures), [self, *futures])
+
+    def __await__(self) -> Generator[Any, None, T]:
+        import asyncio
+
+        if self._get_hook is not None:
+            return (yield from asyncio.to_thread(self.get).__await__())
+        if not self._outcomes:
+            loop = asyncio.get_running_loop()
+            woken = loop.create_future()
+
+            def wake(_: object) -> None:
+                with contextlib.suppress(RuntimeError):  # the loop has closed
+                    loop.call_soon_threadsafe(lambda: None if woken.done() else woken.set_result(None))
+
+            self.add_done_callback(wake)
+            try:
+                yield from woken.__await__()
+            finally:
+                self._forget(wake)
+        return self.get()
+
+    __iter__ = __await__
+
+    def _settle(self, value: object, error: BaseException | None = None) -> bool:
+        """False if it had an outcome already."""
+        outcome = (value, error)
+        self._outcomes.append(outcome)
+        if self._outcomes[0] is not outcome:
+            return False
+        if self._callbacks:
+            self._run_callbacks()
+        return True
+
+    def _run_callbacks(self) -> None:
+        while self._callbacks:
+            try:
+                callback = self._callbacks.pop(0)
+            except IndexError:
+                return
+            try:
+                callback(self)
+            except Exception:
+                log.exception("a future's done callback failed")
+
+    def _forget(self, callback: Callable[[Any], object]) -> None:
+        with contextlib.suppress(ValueError):
+            self._callbacks.remove(callback)
+
+    def _wait(self, limit: float | None) -> bool:
+        """Block until done, and let other actors have the dispatcher meanwhile. False if time ran out."""
+        here = thread.here
+        waiter = here.cell
+        gate = threading.Lock()
+        gate.acquire()
+
+        def wake(_: object) -> None:
+            gate.release()
+
+        if waiter is not None:
+            waits.begin(waiter, self)
+        try:
+            self.add_done_callback(wake)
+            if here.dispatcher is not None:
+                here.dispatcher.step_aside(here)
+            gate.acquire(True, -1 if limit is None or limit > threading.TIMEOUT_MAX else limit)
+        finally:
+            if waiter is not None:
+                waiter.waiting_on = None
+            if not self._outcomes:
+                self._forget(wake)
+        return bool(self._outcomes)
+
+
+def _done_after(derived: pykka.Future[U], sources: list[pykka.Future[Any]]) -> Future[U]:
+    """pykka computes a derived future's value in `get`. This makes `done` and callbacks follow its sources."""
+    future = cast("Future[U]", derived)
+    ours = [source for source in sources if isinstance(source, Future)]
+    for source in ours:
+        source.add_done_callback(lambda _: all(each.done() for each in ours) and future._settle(None))
+    return future
+
+
+def finished(value: T) -> Future[T]:
+    future: Future[T] = Future()
+    future._settle(value)
+    return future

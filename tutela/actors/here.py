@@ -1,0 +1,59 @@
+"""What the calling thread is doing, and which instance a call belongs to."""
+
+from __future__ import annotations
+
+import sys
+import threading
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from tutela.actors.cell import Cell
+    from tutela.actors.dispatcher import Dispatcher
+    from tutela.actors.runtime import Runtime
+
+
+class Here:
+    """Only its own thread writes to it."""
+
+    __slots__ = ("cell", "dispatcher", "nesting", "frame")
+
+    def __init__(self) -> None:
+        self.cell: Cell | None = None
+        self.dispatcher: Dispatcher | None = None
+        self.nesting = 0
+        """How many waiting actors have lent this thread to the one they ask."""
+        self.frame: Any = None
+        """The inline action that is running, for the calls it makes to inherit from."""
+
+
+class _PerThread(threading.local):
+    def __init__(self) -> None:
+        self.here = Here()
+
+
+thread = _PerThread()
+
+enclosing: ContextVar[tuple[Runtime, ...]] = ContextVar("tutela.enclosing", default=())
+"""The runtimes of the open `with` blocks, innermost last."""
+
+fallbacks: list[Callable[[], Runtime]] = []
+"""The last one provides the runtime where no other applies. Upper layers add to it."""
+
+
+def current_runtime() -> Runtime:
+    here = thread.here
+    if here.frame is not None:
+        return here.frame.runtime  # type: ignore[no-any-return]
+    if here.cell is not None:
+        return here.cell.runtime
+    for runtime in reversed(enclosing.get()):
+        if not runtime.closed:
+            return runtime
+    return fallbacks[-1]()
+
+
+def on_event_loop() -> bool:
+    asyncio = sys.modules.get("asyncio")  # not imported here: it would add 20 ms to every start
+    return asyncio is not None and asyncio._get_running_loop() is not None

@@ -1,0 +1,270 @@
+"""Starting and ending a cell's incarnations.
+
+    DOWN -> STARTING -> RUNNING -> STOPPING -> DOWN -> ... -> DEAD
+
+Hooks run in the cell's turn. `runtime.lock` guards changes of status, and no hook or callback runs under it. An
+incarnation ends once: whoever raises `cell.life` does the clearing up, be it the actor's thread or a supervisor that
+gave up waiting for it.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from pykka import ActorRegistry
+
+from tutela.actors import overflow, waits
+from tutela.actors.future import Future, finished
+from tutela.actors.here import on_event_loop, thread
+from tutela.actors.sequence import Steps, all_of, follow
+from tutela.core.log import log
+from tutela.core.text import summary
+
+if TYPE_CHECKING:
+    from tutela.actors.actor import Actor
+    from tutela.actors.cell import Cell
+
+DOWN, STARTING, RUNNING, STOPPING, DEAD = "restarting", "starting", "running", "stopping", "stopped"
+
+_pykka_log = logging.getLogger("pykka")
+_ALREADY: Future[None] = finished(None)
+
+
+def construct(cell: Cell) -> Actor:
+    recipe = cell.recipe
+    actor = recipe.actor_class.__new__(recipe.actor_class)
+    actor._tutela_cell, cell.actor = cell, actor  # before __init__, which may use self.actor_ref
+    actor.__init__(*recipe.args, **recipe.kwargs)  # type: ignore[misc]
+    return actor
+
+
+def boot(cell: Cell) -> Future[BaseException | None]:
+    """Start an incarnation of a cell that the caller has marked STARTING. The future gives the error, if any."""
+    started: Future[BaseException | None] = Future(cell)
+    life = cell.life
+    cell.answering = started  # so that it resolves if the start is abandoned
+    cell.notify(lambda: _start(cell, life, started))
+    return started
+
+
+def boot_and_wait(cell: Cell) -> None:
+    """The same, on the calling thread where that is safe, which saves two hand-overs. Raises the error."""
+    here = thread.here
+    if cell.dispatcher.pinned or on_event_loop() or not cell.turn.acquire(False):
+        started = boot(cell)
+    else:
+        started = Future(cell)
+        outer, frame = here.cell, here.frame
+        if outer is not None:
+            waits.begin(outer, started)
+        here.cell, here.frame = cell, None
+        cell.inside.append(here)
+        try:
+            _start(cell, cell.life, started)
+        finally:
+            here.cell, here.frame = outer, frame
+            if outer is not None:
+                outer.waiting_on = None
+            cell.leave(here)
+    if (error := started.get()) is not None:
+        raise error
+
+
+def _start(cell: Cell, life: int, started: Future[BaseException | None]) -> None:
+    try:
+        if cell.life == life:
+            actor = cell.actor or construct(cell)
+            actor.on_start()
+    except BaseException as error:
+        if cell.registered:
+            _log_crash(cell, error)
+        _end(cell, life, error, started, error, tell_parent=cell.registered)
+        return
+    with cell.runtime.lock:
+        if current := cell.life == life:
+            cell.status, cell.receiver, cell.answering = RUNNING, actor, None
+    if current and cell.runtime.bus.listening:
+        event = "tutela.actor.restarted" if cell.restarts else "tutela.actor.started"
+        cell.runtime.bus.report(event, actor=cell.path, restarts=cell.restarts)
+    started._settle(None if current else cell.dead_error("was stopped while starting"))
+
+
+def stop(cell: Cell, reason: str, reply: Future[bool] | None = None) -> None:
+    """In the cell's turn: end the incarnation in order."""
+    actor, life = cell.actor, cell.life
+    if actor is None or cell.status is not RUNNING:
+        return
+    _stop_receiving(cell)
+    cell.answering = cell.answering or reply
+    if cell.registered:
+        _pykka_log.debug("Stopped %s", actor)
+    try:
+        actor.on_stop()
+    except BaseException as error:
+        _log_crash(cell, error)
+    _end(cell, life, reason, reply, True)
+
+
+def crash(cell: Cell, life: int, error: BaseException) -> None:
+    """In the cell's turn: a handler raised with nobody to tell."""
+    actor = cell.actor
+    if actor is None or cell.life != life:
+        log.error("%s raised after it had been given up", cell, exc_info=error)
+    elif cell.registered and not isinstance(error, Exception):
+        _pykka_log.debug("%r in %s. Stopping all actors.", error, actor)
+        stop(cell, "normal")
+        ActorRegistry.stop_all(block=False)
+    else:
+        _stop_receiving(cell)
+        _log_crash(cell, error)
+        try:
+            actor.on_failure(type(error), error, error.__traceback__)
+        except BaseException as second:
+            _log_crash(cell, second)
+        _end(cell, life, error)
+
+
+def halt(cell: Cell, patience: float) -> Future[Any]:
+    """A supervisor's stop: ahead of the mailbox, and given up after `patience` seconds. The cell is then DOWN."""
+    with cell.runtime.lock:
+        if cell.status is DOWN or cell.status is DEAD:
+            return _ALREADY
+        if cell.halting is not None:
+            return cell.halting
+        halted = cell.halting = Future(cell)
+        life = cell.life
+    if cell.status is RUNNING and not cell.recipe.actor_class._has_on_stop and cell.turn.acquire(False):
+        # Idle, and no user code to run: a large tree stops without a hand-over for each actor.
+        here = thread.here
+        cell.inside.append(here)
+        _end(cell, life, "shutdown")
+        cell.leave(here)
+        return halted
+    cell.notify(lambda: cell.life == life and stop(cell, "shutdown"))  # type: ignore[func-returns-value]
+    patience = cell.runtime.cap_patience(patience, busy=cell.waiting_on is not None or bool(cell.inside))
+    alarm = cell.runtime.real_clock.call_later(patience, lambda: _abandon(cell, life, patience))
+    halted.add_done_callback(lambda _: alarm.cancel())
+    return halted
+
+
+def _abandon(cell: Cell, life: int, patience: float) -> None:
+    """A thread cannot be killed, so it is left to finish alone while the cell goes on without it."""
+    if not _claim_end(cell, life):
+        return
+    stuck = cell.inside[:]
+    if stuck:
+        log.warning("%s did not stop within %.3g seconds; its handler is left to finish alone", cell, patience)
+        if cell.dispatcher.pinned:
+            cell.runtime.unpin(cell)
+            if not cell.runtime.closing:
+                cell.dispatcher = cell.runtime.pin(cell.name)
+    cell.waiting_on = None
+    for here in stuck:
+        cell.leave(here)
+    follow(_clear_up(cell, "shutdown", None, None, True))
+
+
+def _stop_receiving(cell: Cell) -> None:
+    cell.receiver, cell.status = None, STOPPING
+    if cell.registered:  # pykka's hooks see an actor that is already dead
+        cell.limit = -1
+        ActorRegistry.unregister(cell.ref)
+
+
+def _claim_end(cell: Cell, life: int) -> bool:
+    with cell.runtime.lock:
+        if cell.life != life or cell.status is DEAD:
+            return False
+        cell.life += 1
+        cell.actor, cell.receiver, cell.status = None, None, STOPPING
+        return True
+
+
+def _end(
+    cell: Cell,
+    life: int,
+    reason: str | BaseException,
+    reply: Future[Any] | None = None,
+    answer: object = None,
+    *,
+    tell_parent: bool = True,
+) -> None:
+    if _claim_end(cell, life):
+        follow(_clear_up(cell, reason, reply, answer, tell_parent))
+    elif reply is not None:
+        reply._settle(answer)
+
+
+def _clear_up(
+    cell: Cell, reason: str | BaseException, reply: Future[Any] | None, answer: object, tell_parent: bool
+) -> Steps:
+    cell.reason = reason
+    unanswered, cell.answering = cell.answering, None
+    if reply is not None:
+        reply._source = None  # the actor itself is done; what remains has its own time limits
+    if isinstance(reason, BaseException):
+        cell.runtime.bus.report("tutela.actor.crashed", actor=cell.path, error=summary(reason))
+    if cell.tasks:
+        yield from all_of([task.end_with_owner() for task in list(cell.tasks)])
+    if cell.children is not None:
+        yield cell.children.halt()
+    with cell.runtime.lock:
+        halted, cell.halting = cell.halting, None
+        if cell.status is not DEAD:
+            cell.status = DOWN
+    if halted is not None:
+        halted._settle(None)
+    elif tell_parent:
+        cell.parent.exited(cell, reason)
+    if reply is not None:
+        reply._settle(answer)
+    if unanswered is not None:
+        unanswered._settle(None, cell.dead_error("stopped while handling the message"))
+
+
+def bury(cell: Cell) -> None:
+    """End a DOWN cell for good."""
+    with cell.runtime.lock:
+        if cell.status is DEAD:
+            return
+        cell.status, cell.limit = DEAD, -1
+        callbacks, cell.at_burial = cell.at_burial, None
+        cell.parent.forget(cell)
+    if cell.registered and cell.ref in ActorRegistry.get_all():
+        ActorRegistry.unregister(cell.ref)
+    if cell.children is not None:
+        cell.children.bury()
+    if cell.dispatcher.pinned:
+        cell.runtime.unpin(cell)
+    overflow.discard_all(cell)
+    if cell.runtime.bus.listening:
+        reason = cell.reason if isinstance(cell.reason, str) else summary(cell.reason)
+        cell.runtime.bus.report("tutela.actor.stopped", actor=cell.path, reason=reason)
+    for callback in (callbacks or {}).values():
+        callback()
+
+
+def on_burial(cell: Cell, key: object, callback: Callable[[], object]) -> None:
+    """Call back once the cell is dead, which may be now. A later callback with the same key replaces this one."""
+    with cell.runtime.lock:
+        if cell.status is not DEAD:
+            cell.at_burial = cell.at_burial or {}
+            cell.at_burial[key] = callback
+            return
+    callback()
+
+
+def cancel_on_burial(cell: Cell, key: object) -> None:
+    with cell.runtime.lock:
+        if cell.at_burial:
+            cell.at_burial.pop(key, None)
+
+
+def _log_crash(cell: Cell, error: BaseException) -> None:
+    if cell.registered:
+        _pykka_log.error("Unhandled exception in %s:", cell.ref, exc_info=error)
+        if logging.root.handlers and not log.handlers:  # the same handlers would print it twice
+            return
+    log.error("%s crashed", cell, exc_info=error)

@@ -1,0 +1,63 @@
+"""pykka's proxy, working through the ref so that it outlives restarts."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import pykka
+from pykka._introspection import get_attr_directly, introspect_attrs
+from pykka.messages import ProxyCall, ProxyGetAttr, ProxySetAttr
+
+if TYPE_CHECKING:
+    from tutela.actors.actor import Actor
+    from tutela.actors.ref import ActorRef
+
+A = TypeVar("A", bound="Actor")
+
+
+class Proxy(pykka.ActorProxy[A]):
+    actor_ref: ActorRef[A]
+
+    def __init__(self, ref: ActorRef[A], path: tuple[str, ...] = ()) -> None:
+        if not ref.is_alive():
+            raise ref._cell.dead_error()
+        self.actor_ref = ref
+        self._attr_path = path
+        self._known_attrs = {}
+        self._look_at_actor()
+
+    def _look_at_actor(self) -> None:
+        # Between incarnations there is no object, but a blank one still shows the methods.
+        actor = self.actor_ref._cell.actor or object.__new__(self.actor_ref.actor_class)
+        self._known_attrs = {**self._known_attrs, **introspect_attrs(root=actor, proxy=self)}
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(f"{self} has no attribute {name!r}")
+        path = (*self._attr_path, name)
+        settled = self.actor_ref._cell.receiver is not None or not self.actor_ref.is_alive()
+        if path not in self._known_attrs:
+            self._look_at_actor()
+        known = self._known_attrs.get(path)
+        if known is None:
+            if settled or self.actor_ref._cell.registered:
+                raise AttributeError(f"{self} has no attribute {name!r}")
+        elif known.callable:
+            return pykka.CallableProxy(actor_ref=self.actor_ref, attr_path=path)
+        elif known.traversable:
+            return self.__dict__.setdefault(name, Proxy(self.actor_ref, path))
+        return self.actor_ref.ask(ProxyGetAttr(path), block=False)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Proxy) and (self.actor_ref, self._attr_path) == (other.actor_ref, other._attr_path)
+
+    def __hash__(self) -> int:
+        return hash((self.actor_ref, self._attr_path))
+
+
+def serve_proxy(actor: Actor, message: ProxyCall | ProxyGetAttr | ProxySetAttr) -> Any:
+    if isinstance(message, ProxyCall):
+        return get_attr_directly(actor, message.attr_path)(*message.args, **message.kwargs)
+    if isinstance(message, ProxyGetAttr):
+        return get_attr_directly(actor, message.attr_path)
+    return setattr(get_attr_directly(actor, message.attr_path[:-1]), message.attr_path[-1], message.value)

@@ -1,0 +1,167 @@
+"""The handle through which everything talks to an actor."""
+
+from __future__ import annotations
+
+import threading
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
+
+import pykka
+
+from tutela.actors import lifecycle, overflow, waits
+from tutela.actors.future import Future
+from tutela.actors.here import Here, thread
+from tutela.actors.messages import Request, StopRequest
+from tutela.actors.proxy import Proxy
+from tutela.core.checks import Duration, seconds
+from tutela.core.errors import ActorDeadError, DeadlockError
+
+if TYPE_CHECKING:
+    from tutela.actors.actor import Actor
+    from tutela.actors.cell import Cell
+
+A = TypeVar("A", bound="Actor")
+
+_MAX_NESTING = 8
+
+
+class ActorRef(pykka.ActorRef[A]):
+    """A `pykka.ActorRef` that stays good when its actor is restarted."""
+
+    def __init__(self, cell: Cell) -> None:
+        self._cell = cell
+
+    @property
+    def name(self) -> str:
+        return self._cell.name
+
+    @property
+    def path(self) -> str:
+        """What `Instance.find` takes."""
+        return self._cell.path
+
+    def is_alive(self) -> bool:
+        return self._cell.limit >= 0
+
+    def tell(self, message: Any) -> None:
+        # Cell.enqueue, written out: the three calls that this saves are a third of a message's cost.
+        cell = self._cell
+        mailbox = cell.mailbox
+        if len(mailbox) >= cell.limit:
+            overflow.make_room(cell, message)
+        mailbox.append(message)
+        if not cell.turn.locked() and cell.turn.acquire(False):
+            dispatcher = cell.dispatcher
+            dispatcher.ready.append(cell)
+            if dispatcher.needs_wake:
+                dispatcher.wake()
+
+    @overload
+    def ask(self, message: Any, *, block: Literal[False], timeout: Duration | None = None) -> Future[Any]: ...
+    @overload
+    def ask(self, message: Any, *, block: bool = True, timeout: Duration | None = None) -> Any: ...
+    def ask(self, message: Any, *, block: bool = True, timeout: Duration | None = None) -> Any:
+        cell = self._cell
+        reply: Future[Any] = Future(cell)
+        request = Request(message, reply)
+        here = thread.here
+        if timeout is not None:
+            seconds("timeout", timeout)
+        if block and here.cell is not None:
+            waits.begin(here.cell, reply)  # before the send, so that a refused ask has no effect
+            here.cell.waiting_on = None
+        if len(cell.mailbox) >= cell.limit:
+            try:
+                overflow.make_room(cell, request)
+            except ActorDeadError as error:
+                reply._settle(None, error)
+                return reply.get() if block else reply
+        cell.mailbox.append(request)
+        if cell.turn.acquire(False):
+            lendable = here.dispatcher is cell.dispatcher and here.nesting < _MAX_NESTING
+            if block and timeout is None and lendable and here.cell is not None:
+                _lend_thread(here, here.cell, cell, reply)
+            else:
+                cell.dispatcher.submit(cell)
+        elif cell.runtime.forked:
+            cell.runtime.check_open()
+        return reply.get(timeout=timeout) if block else reply
+
+    @overload  # type: ignore[override]
+    def stop(self, *, block: Literal[False], timeout: Duration | None = None) -> Future[bool]: ...  # type: ignore[overload-overlap]
+    @overload
+    def stop(self, *, block: bool = True, timeout: Duration | None = None) -> bool: ...
+    def stop(self, *, block: bool = True, timeout: Duration | None = None) -> bool | Future[bool]:
+        """Stop the actor once it has handled what was sent before. False if it was dead already."""
+        cell = self._cell
+        reply: Future[bool] = Future(cell)
+        if cell.limit < 0:
+            reply._settle(False)
+        elif block and thread.here.cell is cell:
+            raise DeadlockError(
+                f"{cell} would wait for ever on its own stop; call self.stop() instead", {"cycle": [cell.label] * 2}
+            )
+        else:
+            cell.enqueue(StopRequest(reply))
+        return reply.get(timeout=timeout) if block else reply
+
+    def proxy(self) -> pykka.ActorProxy[A]:
+        return Proxy(self)
+
+    def __reduce__(self) -> Any:
+        raise TypeError("a ref works only in the process that made it")
+
+    def __deepcopy__(self, memo: object) -> ActorRef[A]:
+        return self
+
+    def __copy__(self) -> ActorRef[A]:
+        return self
+
+    # pykka's attributes. Making them on demand keeps a spawn cheap and an idle actor small.
+
+    @property
+    def actor_class(self) -> type[A]:  # type: ignore[override]
+        return self._cell.recipe.actor_class  # type: ignore[return-value]
+
+    @property
+    def actor_urn(self) -> str:  # type: ignore[override]
+        return self._cell.urn
+
+    @property
+    def actor_inbox(self) -> _Inbox:  # type: ignore[override]
+        return _Inbox(self._cell)
+
+    @property
+    def actor_stopped(self) -> threading.Event:  # type: ignore[override]
+        event: threading.Event = self.__dict__.setdefault("_stopped", threading.Event())
+        lifecycle.on_burial(self._cell, event, event.set)
+        if not self.is_alive():
+            event.set()
+        return event
+
+    def _actor_weakref(self) -> Actor | None:  # type: ignore[override]
+        return self._cell.actor
+
+
+class _Inbox:
+    """As much of pykka's inbox as is safe to show."""
+
+    def __init__(self, cell: Cell) -> None:
+        self._cell = cell
+
+    def empty(self) -> bool:
+        return not self._cell.mailbox
+
+    def qsize(self) -> int:
+        return len(self._cell.mailbox)
+
+
+def _lend_thread(here: Here, asker: Cell, cell: Cell, reply: Future[Any]) -> None:
+    """Run an idle actor on the thread of the one that waits for it, which saves two hand-overs between threads."""
+    frame, here.frame = here.frame, None
+    asker.waiting_on = reply
+    here.nesting += 1
+    try:
+        cell.run(here, 1)
+    finally:
+        here.nesting -= 1
+        here.frame, asker.waiting_on = frame, None

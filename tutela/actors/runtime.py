@@ -1,0 +1,116 @@
+"""What the actors of one instance share. `lock` guards the status of its cells and the shape of its tree."""
+
+from __future__ import annotations
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Protocol
+
+from tutela.actors.dispatcher import Dispatcher, forked_error
+from tutela.actors.future import Future
+from tutela.core.bus import Bus
+from tutela.core.clock import Clock, SystemClock
+from tutela.core.errors import ActorDeadError
+from tutela.core.log import log
+
+if TYPE_CHECKING:
+    from tutela.actors.cell import Cell, Recipe
+
+_LAST_CHANCE = 0.25
+"""Seconds that an idle actor's `on_stop` gets after the close timeout has passed."""
+_WARN_EVERY = 10.0
+
+
+class Nursery(Protocol):
+    """Supervision, as the actors see it."""
+
+    def spawn_under(self, parent: Cell, child: Any) -> Cell: ...
+    def enlist(self, recipe: Recipe) -> Cell: ...
+
+
+class Runtime:
+    nursery: Nursery
+    engine: Any
+    """Runs actions. The layers that set and read it are above this one."""
+
+    def __init__(self, name: str, clock: Clock | None = None) -> None:
+        self.name = name
+        self.lock = threading.RLock()
+        self.bus = Bus(f"/tutela/{name}" if name.isprintable() else "/tutela")
+        self.real_clock = SystemClock(name)
+        self.clock = clock or self.real_clock
+        self.dispatcher = Dispatcher(f"tutela-{name}")
+        self.activities: list[Callable[[], int | None]] = [self.dispatcher.activity]
+        """Each is None while it has work, else a count of work done. It passes work on before it reports none."""
+        self.closing = False
+        self.closed = False
+        self.forked = False
+        self.stop_by = math.inf
+        self._pinned: set[Dispatcher] = set()
+        self._warned: dict[str, float] = {}
+
+    def check_open(self) -> None:
+        if self.forked:
+            raise forked_error()
+        if self.closed:
+            raise ActorDeadError(f"instance {self.name!r} is closed")
+
+    def pin(self, name: str) -> Dispatcher:
+        dispatcher = Dispatcher(f"tutela-{self.name}-{name}", pinned=True)
+        self._pinned.add(dispatcher)
+        return dispatcher
+
+    def unpin(self, cell: Cell) -> None:
+        pinned, cell.dispatcher = cell.dispatcher, self.dispatcher
+        self._pinned.discard(pinned)
+        pinned.close()
+
+    def owns(self, dispatcher: Dispatcher) -> bool:
+        return dispatcher is self.dispatcher or dispatcher in self._pinned
+
+    def sleep(self, delay: float) -> Future[None]:
+        woken: Future[None] = Future()
+        alarm = self.clock.call_later(delay, lambda: woken._settle(None))
+        woken.add_done_callback(lambda _: alarm.cancel())
+        return woken
+
+    def cap_patience(self, patience: float, *, busy: bool) -> float:
+        """How long to wait for one actor to stop, given that the instance may be running out of time to close."""
+        return min(patience, max(self.stop_by - time.monotonic(), 0.002 if busy else _LAST_CHANCE))
+
+    def wait_until_quiet(self, patience: float, *also: Callable[[], int | None]) -> bool:
+        """Block until nothing is running or queued. Two equal looks rule out work in passing between the parts."""
+        give_up, pause, last = time.monotonic() + patience, 0.0001, None
+        while True:
+            look = [activity() for activity in (*self.activities, *also, *(d.activity for d in self._pinned.copy()))]
+            if None not in look and look == last:
+                return True
+            last = look
+            if None in look:
+                if time.monotonic() >= give_up:
+                    return False
+                time.sleep(pause)
+                pause = min(pause * 1.5, 0.005)
+
+    def warn_of_loss(self, cell: Cell, reason: str) -> None:
+        """Log a dropped message, but not each one of a flood."""
+        now, path = time.monotonic(), cell.path
+        if now - self._warned.get(path, -math.inf) >= _WARN_EVERY:
+            if len(self._warned) >= 1000:
+                self._warned.clear()
+            self._warned[path] = now
+            log.warning("%s; each lost message is published as tutela.dead_letter", reason)
+
+    def close(self) -> None:
+        self.closed = True
+        self.dispatcher.close(patience=0.1)
+        self.real_clock.close()
+
+    def disown(self) -> None:
+        """In a forked child: fail clearly instead of waiting for threads that are not there."""
+        self.forked = self.closed = True
+        self.lock = threading.RLock()
+        for dispatcher in (self.dispatcher, *self._pinned):
+            dispatcher.disown()

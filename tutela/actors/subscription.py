@@ -1,0 +1,56 @@
+"""Subscribers to the bus. Each has a mailbox, so a slow or failing one holds up nobody."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Self
+
+from tutela.actors import lifecycle, overflow
+from tutela.actors.actor import Actor
+from tutela.actors.ref import ActorRef
+from tutela.core.bus import Bus
+from tutela.core.log import log
+from tutela.core.patterns import Pattern
+from tutela.core.signal import Signal
+
+
+class Subscriber(Actor):
+    """Calls a plain function with each signal."""
+
+    _kind = "subscriber"
+    overflow = "drop_oldest"
+
+    def __init__(self, callback: Callable[[Signal], object]) -> None:
+        self._callback = callback
+
+    def on_receive(self, message: Signal) -> None:
+        try:
+            self._callback(message)
+        except Exception:
+            log.exception("a subscriber failed on signal %r", message.type)
+
+
+class Subscription:
+    """Ends with `cancel()`, at the end of a `with` block, or when the subscribed actor does."""
+
+    def __init__(self, bus: Bus, pattern: Pattern, ref: ActorRef[Any]) -> None:
+        self._bus = bus
+        self._cell = ref._cell
+        bus.attach(pattern, self._deliver)
+        lifecycle.on_burial(self._cell, self, lambda: bus.detach(self._deliver))
+
+    def cancel(self) -> None:
+        self._bus.detach(self._deliver)
+        lifecycle.cancel_on_burial(self._cell, self)
+        if self._cell.recipe.actor_class is Subscriber:
+            self._cell.ref.stop(block=False)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.cancel()
+
+    def _deliver(self, signal: Signal) -> None:
+        if self._cell.limit >= 0:
+            overflow.offer(self._cell, signal)

@@ -1,0 +1,1 @@
+"""Actors with typed state, whose work runs in supervised tasks."""

@@ -1,0 +1,100 @@
+"""An agent's definition."""
+
+from __future__ import annotations
+
+import inspect
+import sys
+from collections.abc import Callable, Iterable
+from typing import Any, Generic, Literal, Self, TypeAlias
+
+from typing_extensions import TypeVar
+
+from tutela.actors.here import current_runtime
+from tutela.agents.routes import Plugin, Router, Routes
+from tutela.agents.state import StateShape
+from tutela.agents.strategy import Direct, Strategy
+from tutela.agents.turn import Turn
+from tutela.core import checks
+from tutela.core.errors import ConfigurationError, TutelaError
+from tutela.core.signal import Signal
+from tutela.exec.call import Steps
+from tutela.exec.targets import Params, Target, as_mapping, as_target
+from tutela.exec.workers.shipping import Shared
+
+S = TypeVar("S", default=dict[str, Any])
+
+OnError: TypeAlias = Literal["log", "restart", "stop"] | Callable[..., object]
+_REACTIONS = ("log", "restart", "stop")
+
+
+class Agent(Router, Shared, Generic[S]):
+    """A kind of agent. `Instance.agent(definition, id)` starts one of them."""
+
+    def __init__(
+        self,
+        name: str,
+        state: type[S] | None = None,
+        *,
+        routes: Routes | None = None,
+        strategy: Strategy | None = None,
+        on_error: OnError = "log",
+        dedupe: int = 0,
+    ) -> None:
+        super().__init__(routes)
+        if strategy is not None and (isinstance(strategy, type) or not isinstance(strategy, Strategy)):
+            raise checks.refuse("strategy", "an object with advance(state, signal) and snapshot(state)", strategy)
+        self.name = checks.path_segment("an agent's name", name)
+        self.strategy = Direct() if strategy is None else strategy
+        self._shape = StateShape(name, state)  # type: ignore[arg-type]
+        self._on_error = _reaction(on_error)
+        self._dedupe = checks.whole_number("dedupe", dedupe)
+        self._plugins: dict[str, Plugin] = {}
+        self._module = sys._getframe(1).f_globals.get("__name__", "")
+
+    def include(self, plugin: Plugin) -> Self:
+        """Add the routes that a plugin has now."""
+        if not isinstance(plugin, Plugin):
+            raise checks.refuse("what an agent includes", "a Plugin", plugin)
+        if plugin.name in self._plugins:
+            raise ConfigurationError(f"agent {self.name!r} already includes a plugin named {plugin.name!r}")
+        self._plugins[plugin.name] = plugin
+        self._add(plugin._routes.entries)
+        return self
+
+    def cmd(self, state: Any, action: Target | Iterable[Target], params: Params = None) -> tuple[S, list[Any]]:
+        """One turn with no mailbox, for unit tests: the new state, and the directives, none of them carried out."""
+        targets = [as_target(each) for each in (action if isinstance(action, Iterable) else [action])]
+        call = current_runtime().engine.new_call(self.name)
+        turn = Turn(call, self, None, self._shape.first(state), None)
+
+        def steps() -> Steps:
+            for target in targets:
+                yield from turn.run(target, as_mapping("params", params), {}, direct=not isinstance(action, Iterable))
+
+        call.finish_here(steps())
+        return turn.state, turn.directives
+
+    def __repr__(self) -> str:
+        return f"Agent({self.name!r})"
+
+    def _accepts(self, signal_type: str) -> bool:
+        """A strategy of the user's own may want any signal."""
+        return type(self.strategy) is not Direct or bool(self._routes.find(signal_type))
+
+    def _address(self) -> tuple[str, str]:
+        names = getattr(sys.modules.get(self._module), "__dict__", {})
+        return self._module, next((name for name, value in list(names.items()) if value is self), "<unnamed>")
+
+
+def _reaction(on_error: OnError) -> str | Callable[[TutelaError, Signal], object]:
+    if not callable(on_error):
+        return checks.one_of("on_error", on_error, _REACTIONS)
+    for count in (2, 1):
+        try:
+            inspect.signature(on_error).bind(*range(count))
+        except TypeError:
+            continue
+        except ValueError:  # a built-in
+            pass
+        return on_error if count == 2 else lambda error, _: on_error(error)
+    raise checks.refuse("on_error", "a function of (error) or (error, signal)", on_error)

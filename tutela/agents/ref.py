@@ -1,0 +1,72 @@
+"""The handle of a running agent."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, overload
+
+from tutela.actors.future import Future
+from tutela.actors.ref import ActorRef
+from tutela.agents.record import Record
+from tutela.agents.strategy import AgentSnapshot
+from tutela.core.checks import Duration
+from tutela.core.errors import InvalidInputError
+from tutela.core.signal import Signal
+from tutela.core.text import brief
+from tutela.core.values import detached
+
+if TYPE_CHECKING:
+    from tutela.agents.agent import Agent
+
+S = TypeVar("S")
+
+
+class AgentRef(ActorRef[Any], Generic[S]):
+    @property
+    def _record(self) -> Record:
+        return self._cell.recipe.args[0]  # type: ignore[no-any-return]
+
+    @property
+    def agent(self) -> Agent[S]:
+        return self._record.agent
+
+    @property
+    def id(self) -> str:
+        return self._record.id
+
+    def tell(self, signal: Signal) -> None:
+        if not isinstance(signal, Signal):
+            raise self._not_a_signal(signal)
+        ActorRef.tell(self, signal)
+
+    @overload  # type: ignore[override]
+    def ask(self, signal: Signal, *, block: Literal[False], timeout: Duration | None = None) -> Future[S]: ...
+    @overload
+    def ask(self, signal: Signal, *, block: Literal[True] = True, timeout: Duration | None = None) -> S: ...
+    def ask(self, signal: Signal, *, block: bool = True, timeout: Duration | None = None) -> S | Future[S]:
+        """The state after the signal's turn, or the error that failed it."""
+        if not isinstance(signal, Signal):
+            raise self._not_a_signal(signal)
+        return ActorRef.ask(self, signal, block=block, timeout=timeout)  # type: ignore[no-any-return]
+
+    def state(self) -> S:
+        """A copy of the last committed state. It does not wait for a running turn, or for the mailbox."""
+        if not self.is_alive():
+            raise self._cell.dead_error()
+        return detached(self._record.state)  # type: ignore[no-any-return]
+
+    def snapshot(self) -> Any:
+        """What the agent's strategy says of that state."""
+        snapshot = self.agent.strategy.snapshot(self.state())
+        if type(snapshot) is AgentSnapshot and getattr(self._cell.actor, "turn", None) is not None:
+            return dataclasses.replace(snapshot, status="running")
+        return snapshot
+
+    def __repr__(self) -> str:
+        return f"<AgentRef for {self._record}>"
+
+    def __str__(self) -> str:
+        return str(self._record)
+
+    def _not_a_signal(self, got: object) -> InvalidInputError:
+        return InvalidInputError(f"{self._record} takes a Signal, got {brief(got)}")

@@ -1,0 +1,73 @@
+"""One shape for every mistake in an option."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterable
+from datetime import timedelta
+from typing import Any, TypeAlias, TypeVar
+
+from tutela.core.errors import ConfigurationError
+from tutela.core.text import brief, listing, suggestion
+
+Duration: TypeAlias = float | timedelta
+T = TypeVar("T")
+
+MAX_NAME_LENGTH = 1000
+_NOT_IN_NAMES = re.compile("[\x00\ud800-\udfff]")
+
+
+def refuse(option: str, expected: str, got: object, hint: str = "") -> ConfigurationError:
+    return ConfigurationError(f"{option} must be {expected}, got {brief(got)}{hint}", {"option": option})
+
+
+def seconds(option: str, value: object) -> float:
+    amount = value.total_seconds() if isinstance(value, timedelta) else value
+    if isinstance(amount, bool) or not isinstance(amount, int | float) or not amount >= 0:
+        raise refuse(option, "seconds or a timedelta, zero or more", amount)
+    return float(amount)
+
+
+def whole_number(option: str, value: object, minimum: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, int) or value < minimum:
+        raise refuse(option, f"a whole number, {minimum} or more", value)
+    return value
+
+
+def one_of(option: str, value: T, allowed: Collection[str]) -> T:
+    if not isinstance(value, str) or value not in allowed:
+        raise refuse(option, f"one of {listing(allowed)}", value, suggestion(value, allowed))
+    return value
+
+
+def function(option: str, value: T) -> T:
+    if not callable(value):
+        raise refuse(option, "a function", value)
+    return value
+
+
+def identifier(option: str, value: Any) -> str:
+    """Text that can be a key in a database, a log line or a URL."""
+    if not isinstance(value, str) or not 0 < len(value) <= MAX_NAME_LENGTH:
+        raise refuse(option, f"text of 1 to {MAX_NAME_LENGTH} characters", value)
+    if _NOT_IN_NAMES.search(value):
+        raise refuse(option, "text without NUL or lone surrogates", value)
+    return value
+
+
+def path_segment(option: str, value: Any) -> str:
+    if "/" in identifier(option, value):
+        raise refuse(option, "a name without '/'", value)
+    return str(value)
+
+
+def flag(option: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise refuse(option, "True or False", value)
+    return value
+
+
+def several(option: str, value: Iterable[T]) -> list[T]:
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        raise refuse(option, "a list", value)
+    return list(value)

@@ -1,0 +1,114 @@
+"""Every failure that Tutela raises."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import pykka
+
+from tutela.core.jsonable import jsonable
+
+
+class TutelaError(Exception):
+    """A failure with a `type`, a `message` and `details`. `retry` says whether another attempt may help."""
+
+    retry = False
+
+    def __init__(
+        self, message: str = "", details: Mapping[str, Any] | None = None, *, retry: bool | None = None
+    ) -> None:
+        super().__init__(message)
+        self.message = str(message)
+        self.details: dict[str, Any] = dict(details or {})
+        if retry is not None:
+            self.retry = retry
+
+    @property
+    def type(self) -> str:
+        return self.__class__.__name__
+
+    def to_dict(self) -> dict[str, Any]:
+        """The error as data that `json.dumps` accepts."""
+        return {"type": self.type, "message": self.message, "details": jsonable(self.details)}
+
+    def __str__(self) -> str:
+        return self.message
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Skips __init__, so that subclasses with arguments of their own still cross processes.
+        return _blank, (self.__class__, self.message), self.__dict__
+
+
+def _blank(kind: type[TutelaError], message: str) -> TutelaError:
+    error = kind.__new__(kind)
+    error.args = (message,)
+    return error
+
+
+class ConfigurationError(TutelaError):
+    """A definition or an option is wrong."""
+
+
+class InvalidInputError(TutelaError):
+    """Input does not meet its schema, or cannot be sent."""
+
+
+class InvalidOutputError(TutelaError):
+    """Output does not meet its schema, or cannot be sent."""
+
+
+class ActionError(TutelaError):
+    """An action raised. Raise it yourself with `retry=False` to rule out another attempt."""
+
+    retry = True
+
+
+class ActionTimeoutError(TutelaError, TimeoutError):
+    """An action's time ran out."""
+
+    retry = True
+
+
+class WorkerCrashedError(TutelaError):
+    """The process that ran an action died."""
+
+    retry = True
+
+
+class TaskCancelledError(TutelaError):
+    """A task was cancelled, or its owner ended."""
+
+
+class ChainInterruptedError(TutelaError):
+    """A chain's `interrupt_check` stopped it. `result` is what had been merged so far."""
+
+    result: dict[str, Any]
+
+
+class NotOwnerError(TutelaError):
+    """An actor waited on or cancelled another actor's task."""
+
+
+class NoRouteError(TutelaError):
+    """No route of an agent matches a signal."""
+
+
+class MailboxFullError(TutelaError):
+    """The receiver has no room for another message."""
+
+
+class DeadlockError(TutelaError):
+    """A wait could never end."""
+
+
+class RestartLimitError(TutelaError):
+    """A supervisor's children crashed more often than its budget allows."""
+
+
+class ActorDeadError(TutelaError, pykka.ActorDeadError):
+    """The actor, or its whole instance, has ended."""
+
+
+class Timeout(TutelaError, pykka.Timeout):
+    """A reply did not come in time."""

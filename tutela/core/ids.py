@@ -1,0 +1,25 @@
+"""Unique ids in the form of a UUID: a random prefix for each process, then a count. Ten times cheaper than uuid4."""
+
+from __future__ import annotations
+
+import itertools
+import os
+import uuid
+
+_prefix = ""
+_count = itertools.count()
+
+
+def _reseed() -> None:
+    global _prefix, _count
+    seed = uuid.uuid4()
+    _prefix, _count = str(seed)[:24], itertools.count(seed.node >> 1)
+
+
+def new_id() -> str:
+    return f"{_prefix}{next(_count):012x}"
+
+
+_reseed()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_reseed)

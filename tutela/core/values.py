@@ -1,0 +1,61 @@
+"""Copying and merging the values that users hand over."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from pydantic import BaseModel
+
+T = TypeVar("T")
+
+_IMMUTABLE = frozenset({type(None), bool, int, float, str, bytes})
+_set = object.__setattr__
+
+
+def detached(value: T) -> T:
+    """A deep copy. The common types skip `copy.deepcopy`, which is ten times slower."""
+    kind: Any = type(value)
+    source: Any = value
+    if kind in _IMMUTABLE:
+        return value
+    if kind is dict:
+        if _IMMUTABLE.issuperset(map(type, source.values())):
+            return source.copy()  # type: ignore[no-any-return]
+        return {key: detached(item) for key, item in source.items()}  # type: ignore[return-value]
+    if kind is list:
+        return [item if type(item) in _IMMUTABLE else detached(item) for item in source]  # type: ignore[return-value]
+    if is_model(value):
+        twin: T = kind.__new__(kind)
+        _set(twin, "__dict__", detached(source.__dict__))
+        _set(twin, "__pydantic_fields_set__", set(source.__pydantic_fields_set__))
+        _set(twin, "__pydantic_extra__", detached(getattr(source, "__pydantic_extra__", None)))
+        _set(twin, "__pydantic_private__", detached(getattr(source, "__pydantic_private__", None)))
+        return twin
+    return copy.deepcopy(value)
+
+
+def is_model(value: object) -> bool:
+    # isinstance would go through pydantic's metaclass, at five times the cost.
+    return BaseModel in type(value).__mro__
+
+
+def fields_of(model: BaseModel) -> dict[str, Any]:
+    """A model's fields by name, one level deep, untouched by aliases and serializers."""
+    declared = model.__pydantic_fields__
+    fields = model.__dict__.copy()
+    if len(fields) != len(declared):  # a cached property lives in __dict__ too
+        fields = {name: value for name, value in fields.items() if name in declared}
+    if model.__pydantic_extra__:
+        fields.update(model.__pydantic_extra__)
+    return fields
+
+
+def deep_merge(base: Mapping[Any, Any], update: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Mappings merge key by key; anything else replaces. Neither argument changes."""
+    merged = dict(base)
+    for key, value in update.items():
+        old = merged.get(key)
+        merged[key] = deep_merge(old, value) if isinstance(value, Mapping) and isinstance(old, Mapping) else value
+    return merged

@@ -1,0 +1,1 @@
+"""Actions, and the one pipeline that runs them."""

@@ -1,0 +1,164 @@
+"""A function with its schemas, its settings and its compensations."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import itertools
+from collections.abc import Callable
+from typing import Any, Generic, ParamSpec, TypeVar, Unpack, overload
+
+from tutela.core.checks import identifier, refuse
+from tutela.core.errors import ConfigurationError
+from tutela.exec import options as settings
+from tutela.exec.context import ActionInfo
+from tutela.exec.options import CallOptions, Options, Settings
+from tutela.exec.signature import Signature
+from tutela.exec.workers.shipping import Shared
+
+P = ParamSpec("P")
+R = TypeVar("R")
+F = TypeVar("F", bound=Callable[..., Any])
+
+_numbers = itertools.count(1)
+
+
+class Action(Shared, Generic[P, R]):
+    """Made by `@action`. Calling it is a plain call; `tutela.run` takes it through the pipeline."""
+
+    _validated = True
+
+    def __init__(
+        self, function: Callable[P, R], options: Options, name: str | None = None, description: str | None = None
+    ) -> None:
+        if not callable(function) or isinstance(function, type):
+            raise refuse("an action", "a function", function)
+        inner = getattr(function, "func", function)  # a partial has no name of its own
+        functools.update_wrapper(self, function, updated=())
+        self.name = identifier("an action's name", name or getattr(inner, "__name__", type(inner).__name__))
+        self.description = (inspect.getdoc(inner) or "") if description is None else description
+        self._function = function
+        self._options = options
+        self._on_error: Handler | None = None
+        self._undo: Handler | None = None
+        self._prepare()
+        self._signature  # noqa: B018 - a mistake is reported where the action is written
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        return self._function(*args, **kwargs)
+
+    def __repr__(self) -> str:
+        return f"<action {self.name!r}>"
+
+    def schema(self) -> dict[str, Any]:
+        """The name, description and JSON Schema of the parameters, as language models take a tool."""
+        return {"name": self.name, "description": self.description, "parameters": self._signature.json_schema()}
+
+    @overload
+    def on_error(self, handler: F, /) -> F: ...
+    @overload
+    def on_error(self, /, **options: Unpack[CallOptions]) -> Callable[[F], F]: ...
+    def on_error(self, handler: Any = None, /, **options: Any) -> Any:
+        """Register `handler(params, error)` to clean up after each attempt that started and did not succeed."""
+        return self._register("_on_error", handler, {"timeout": 5.0, "retries": 0, **settings.checked(options)})
+
+    @overload
+    def undo(self, handler: F, /) -> F: ...
+    @overload
+    def undo(self, /, **options: Unpack[CallOptions]) -> Callable[[F], F]: ...
+    def undo(self, handler: Any = None, /, **options: Any) -> Any:
+        """Register `handler(params, result)` to reverse a call that succeeded, when a saga unwinds."""
+        return self._register("_undo", handler, settings.checked(options))
+
+    def _register(self, slot: str, handler: Any, options: Options) -> Any:
+        def register(function: F) -> F:
+            setattr(self, slot, Handler(function._function if isinstance(function, Action) else function, options))
+            return function
+
+        return register if handler is None else register(handler)
+
+    def _prepare(self) -> None:
+        self._number = next(_numbers)
+        self._info = ActionInfo(self.name, self.description)
+        self._quick = False
+        """Its last attempt was over so soon that several are worth sending to one worker."""
+        self._definition: bytes | None = None
+        self._settled: tuple[Settings | None, Any] = (None, None)
+
+    @functools.cached_property
+    def _signature(self) -> Signature:
+        return Signature(self.name, self._function, validated=self._validated)
+
+    def _settings(self, defaults: Settings, call: Options) -> Settings:
+        if call:
+            return Settings(**{**self._settings(defaults, {})._asdict(), **call})
+        known, settled = self._settled
+        if known is not defaults:
+            settled = defaults._replace(**self._options)
+            self._settled = defaults, settled
+        return settled  # type: ignore[no-any-return]
+
+    def _address(self) -> tuple[str, str]:
+        return self.__module__, getattr(self, "__qualname__", "")
+
+    def __getstate__(self) -> dict[str, Any]:
+        rebuilt = ("_signature", "_definition", "_settled", "_info", "_number", "_quick")
+        return {name: value for name, value in vars(self).items() if name not in rebuilt}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._prepare()
+
+
+class Handler(Action[..., Any]):
+    """An `on_error` or `undo` function. It takes its two values by position, unvalidated."""
+
+    _validated = False
+
+    def __init__(self, function: Callable[..., Any], options: Options) -> None:
+        super().__init__(function, options)
+        if len(self._signature.names) < 2:
+            raise ConfigurationError(
+                f"handler {self.name!r} must take two values: the params, then the error or result"
+            )
+
+    def arguments(self, params: dict[str, Any], second: object) -> dict[str, Any]:
+        return dict(zip(self._signature.names, (params, second), strict=False))
+
+
+@overload
+def action(function: Callable[P, R], /) -> Action[P, R]: ...
+@overload
+def action(
+    *, name: str | None = None, description: str | None = None, **options: Unpack[CallOptions]
+) -> Callable[[Callable[P, R]], Action[P, R]]: ...
+def action(function: Any = None, /, *, name: str | None = None, description: str | None = None, **options: Any) -> Any:
+    """Make a function an action. Its signature is the input schema, and its return annotation the output schema."""
+    checked = settings.checked(options)
+
+    def define(function: Callable[P, R]) -> Action[P, R]:
+        if not isinstance(function, Action):
+            return Action(function, checked, name, description)
+        options = {**function._options, **checked}
+        again: Action[P, R] = Action(
+            function._function, options, name or function.name, description or function.description
+        )
+        again._on_error, again._undo = function._on_error, function._undo
+        return again
+
+    return define if function is None else define(function)
+
+
+def as_action(function: Any) -> Action[..., Any]:
+    if isinstance(function, Action):
+        return function
+    try:
+        hash(function)
+    except TypeError:
+        return Action(function, {})
+    return _remembered(function)
+
+
+@functools.lru_cache(maxsize=256)
+def _remembered(function: Callable[..., Any]) -> Action[..., Any]:
+    return Action(function, {})

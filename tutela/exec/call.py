@@ -1,0 +1,246 @@
+"""Driving the pipeline's steps: on the caller's thread for `run`, from the dispatcher for `submit`.
+
+One thread at a time advances the steps. Any thread may cancel: it sets the flag and then cancels the effect, while
+the driver sets the effect and then reads the flag, so a cancel is never missed.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+from tutela.actors.future import Future, finished
+from tutela.core.errors import TaskCancelledError
+from tutela.core.node import TreeNode
+
+if TYPE_CHECKING:
+    from tutela.actors.cell import Cell
+    from tutela.actors.here import Here
+    from tutela.actors.runtime import Runtime
+    from tutela.exec.engine import Engine
+
+CANCEL_GRACE = 1.0
+_PATIENCE_IN_PLACE = 0.02
+"""How long a blocking caller waits on the worker's socket itself before it leaves that to the pool."""
+
+
+class Frame(NamedTuple):
+    """What a call inherits from the action that makes it."""
+
+    runtime: Runtime | None = None
+    deadline: float = math.inf
+    depth: int = 0
+    tier: int = 0
+    """How many workers are waiting for this call."""
+    traceparent: str | None = None
+
+
+TOP = Frame()
+
+
+class Effect:
+    """Something that the steps wait for. It ends by calling `call.wake()`, exactly once."""
+
+    __slots__ = ()
+
+    def begin(self, call: Call) -> None:
+        raise NotImplementedError
+
+    def begin_in_place(self, call: Call, patience: float) -> bool:
+        """Like `begin`, but it may use the calling thread for a while. True if it ended there, with no wake."""
+        self.begin(call)
+        return False
+
+    def is_quick(self) -> bool:
+        return False
+
+    def cancel(self, grace: float) -> None:
+        """Harmless once it has ended."""
+
+    def where(self) -> tuple[str, int | None]:
+        """A status and a pid, for the tree."""
+        return "waiting", None
+
+
+class Pause(Effect):
+    def __init__(self, seconds: float) -> None:
+        self._seconds = seconds
+        self._over: Future[None] | None = None
+
+    def begin(self, call: Call) -> None:
+        self._over = call.engine.runtime.sleep(self._seconds)
+        self._over.add_done_callback(lambda _: call.wake())
+
+    def cancel(self, grace: float) -> None:
+        if self._over is not None:
+            self._over._settle(None)
+
+
+class Wait(Effect):
+    """For a future that has a limit of its own. A cancel does not cut it short."""
+
+    def __init__(self, future: Future[Any]) -> None:
+        self._future = future
+
+    def begin(self, call: Call) -> None:
+        self._future.add_done_callback(lambda _: call.wake())
+
+
+class Hop(Effect):
+    """Go on from a dispatcher thread, so that `submit` never runs an action on its caller's."""
+
+    def begin(self, call: Call) -> None:
+        call.wake()
+
+
+Steps: TypeAlias = Generator[Effect, None, Any]
+
+
+class Call:
+    __slots__ = (
+        *("engine", "frame", "owner", "name", "steps", "effect", "cancelled", "shielded", "must_hop", "future"),
+        *("_life", "_gate", "_grace", "_enrolled", "inline"),
+    )
+
+    steps: Steps
+
+    def __init__(self, engine: Engine, frame: Frame, owner: Cell | None, name: str) -> None:
+        self.engine = engine
+        self.frame = frame
+        self.owner = owner
+        self.name = name
+        self.effect: Effect | None = None
+        self.cancelled: str | None = None
+        """Why, once it has been."""
+        self.shielded = False
+        """A compensation is running, which no cancel may touch."""
+        self.must_hop = False
+        self.inline = False
+        """An action is running on a thread of this process, where nothing can stop it."""
+        self.future: Future[Any] | None = None
+        self._life = 0 if owner is None else owner.life
+        self._gate: Future[None] | None = None
+        self._grace = 0.0
+        self._enrolled = False
+
+    def start(self, steps: Steps) -> Future[Any]:
+        """Take the first steps here, and the rest in the background."""
+        self.steps = steps
+        future = self.future = Future()
+        self.enrol()
+        self.advance()
+        return future
+
+    def finish_here(self, steps: Steps) -> Any:
+        """Take every step on this thread, and return their result."""
+        self.steps = steps
+        try:
+            while True:
+                effect = next(steps)
+                gate = self._gate = Future()
+                self.enrol()
+                self.effect = effect
+                try:
+                    if not effect.begin_in_place(self, _PATIENCE_IN_PLACE):
+                        self._pass_on_cancel()
+                        gate._wait(None)
+                except BaseException:
+                    self._leave_to_background(gate)
+                    raise
+        except StopIteration as stop:
+            self._conclude(stop.value, None)
+            return stop.value
+        except BaseException as error:
+            if steps.gi_frame is None:  # type: ignore[attr-defined]
+                self._conclude(None, error)
+            raise
+
+    def advance(self) -> None:
+        outcome: tuple[object, BaseException | None] | None = None
+        while outcome is None:
+            self.effect = None
+            try:
+                effect = self.effect = next(self.steps)
+            except StopIteration as stop:
+                outcome = stop.value, None
+            except BaseException as error:
+                outcome = None, error
+            else:
+                if not self._begin(effect):
+                    return
+        self._conclude(*outcome)
+
+    def _begin(self, effect: Effect) -> bool:
+        """True if it has already ended, with no wake to come."""
+        effect.begin(self)
+        self._pass_on_cancel()
+        return False
+
+    def wake(self) -> None:
+        if self._gate is not None:
+            self._gate._settle(None)
+        else:
+            self.engine.runtime.dispatcher.submit(self)
+
+    def run(self, here: Here) -> None:
+        self.must_hop = False
+        self.advance()
+
+    def cancel(self, why: str, grace: float = CANCEL_GRACE) -> None:
+        self._grace = grace if self.cancelled is None else min(grace, self._grace)
+        self.cancelled = self.cancelled or why
+        self._pass_on_cancel()
+
+    def cancellation(self) -> TaskCancelledError:
+        return TaskCancelledError(f"task {self.name!r} was cancelled{self.cancelled}", {"action": self.name})
+
+    def enrol(self) -> None:
+        """Become known to the instance and the owner, so that either can end this call."""
+        if self._enrolled:
+            return
+        self._enrolled = True
+        self.future = self.future or Future()
+        self.engine.calls[self] = None
+        if (owner := self.owner) is not None:
+            if owner.tasks is None:
+                owner.tasks = {}
+            owner.tasks[self] = None
+            if owner.life != self._life:
+                self.cancel(" because its owner had ended")
+
+    def end_with_owner(self) -> Future[Any]:
+        self.cancel(
+            f" because its owner, {self.owner}, ended", self.engine.runtime.cap_patience(CANCEL_GRACE, busy=True)
+        )
+        assert self.future is not None
+        return finished(None) if self.inline else self.future
+
+    def node(self) -> TreeNode:
+        effect = self.effect
+        status, pid = ("running", None) if effect is None else effect.where()
+        return TreeNode(self.name, "task", status, pid=pid)
+
+    def _pass_on_cancel(self) -> None:
+        effect = self.effect  # read first: a compensation raises the shield before it sets its effect
+        if self.cancelled is not None and effect is not None and not self.shielded:
+            effect.cancel(self._grace)
+
+    def _leave_to_background(self, gate: Future[None]) -> None:
+        """Ctrl-C reached the caller. The task is cancelled, and its compensation still runs."""
+
+        def resume(_: object) -> None:
+            self._gate = None
+            self.wake()
+
+        self.cancel(" because its caller was interrupted")
+        gate.add_done_callback(resume)
+
+    def _conclude(self, value: object, error: BaseException | None) -> None:
+        self.effect = None
+        if self._enrolled:
+            if self.owner is not None and self.owner.tasks:
+                self.owner.tasks.pop(self, None)
+            assert self.future is not None
+            self.future._settle(value, error)
+            self.engine.calls.pop(self, None)

@@ -1,0 +1,84 @@
+"""Where calls enter the pipeline. `calls` is a dict used as a set: any thread adds and removes, with no lock."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from tutela.actors.future import Future
+from tutela.actors.here import Here, thread
+from tutela.actors.runtime import Runtime
+from tutela.core.errors import MailboxFullError, TutelaError
+from tutela.exec import options as settings
+from tutela.exec.call import TOP, Call, Frame, Steps
+from tutela.exec.context import Scene
+from tutela.exec.options import Options, Settings
+from tutela.exec.pipeline import perform
+from tutela.exec.targets import Params, Runnable, Target, as_mapping, as_target
+from tutela.exec.task import Task
+
+if TYPE_CHECKING:
+    from tutela.exec.workers.link import HostLink
+    from tutela.exec.workers.pool import Pool
+
+MAX_TASKS = 1_000_000
+
+_EMPTY_SCENE = Scene()
+
+
+class Engine:
+    pool: Pool
+
+    def __init__(self, runtime: Runtime, defaults: Settings) -> None:
+        self.runtime = runtime
+        self.defaults = defaults
+        self.calls: dict[Call, None] = {}
+        self.link: HostLink | None = None
+        """In a worker, the way to the host, which runs what is not inline."""
+        runtime.engine = self
+
+    def run(self, target: Target, params: Params, context: Params, options: Mapping[str, Any]) -> Any:
+        runnable = as_target(target)
+        call = self.new_call(runnable.name)
+        return call.finish_here(_enter(call, runnable, params, context, options and settings.checked(options)))
+
+    def submit(self, target: Target, params: Params, context: Params, options: Mapping[str, Any]) -> Task[Any]:
+        runnable = as_target(target)
+        if len(self.calls) >= MAX_TASKS:
+            raise MailboxFullError(f"instance {self.runtime.name!r} already has {MAX_TASKS:,} unfinished tasks")
+        call = self.new_call(runnable.name)
+        call.must_hop = True
+        options = options and settings.checked(options)
+        try:
+            return Task(call, call.start(_enter(call, runnable, params, context, options)))
+        except TutelaError as error:  # bad input is the task's outcome, as it is when it fails validation
+            failed: Future[Any] = Future()
+            failed._settle(None, error)
+            return Task(call, failed)
+
+    def new_call(self, name: str) -> Call:
+        if self.runtime.closed:
+            self.runtime.check_open()
+        here = thread.here
+        return Call(self, self._frame_for(here), here.cell, name)
+
+    def activity(self) -> int | None:
+        return None if self.calls else 0
+
+    def cancel_all(self, why: str, grace: float) -> None:
+        for call in list(self.calls):
+            call.cancel(why, grace)
+
+    def wait_for_calls(self, until: float) -> None:
+        for call in list(self.calls):
+            if call.future is not None and not call.inline:
+                call.future._wait(max(0, until - time.monotonic()))
+
+    def _frame_for(self, here: Here) -> Frame:
+        return here.frame or (TOP if self.link is None else self.link.frame())
+
+
+def _enter(call: Call, target: Runnable, params: Params, context: Params, options: Options) -> Steps:
+    scene = _EMPTY_SCENE if context is None else Scene(dict(as_mapping("context", context)))
+    return perform(call, target, dict(as_mapping("params", params)), scene, options, call.frame.deadline, direct=True)

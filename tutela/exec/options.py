@@ -1,0 +1,63 @@
+"""The settings of a call. Each comes from the call, else the definition, else the instance."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias, TypedDict
+
+from tutela.core import checks
+from tutela.core.checks import Duration
+from tutela.core.errors import ConfigurationError, TutelaError
+from tutela.core.text import suggestion
+from tutela.supervision.backoff import Backoff
+
+Options: TypeAlias = Mapping[str, Any]
+"""Checked settings. One that was not given is absent."""
+
+
+class CallOptions(TypedDict, total=False):
+    timeout: Duration | None
+    deadline: Duration | None
+    retries: int | None
+    backoff: Duration | Backoff | None
+    retry_if: Callable[[TutelaError], object] | None
+    grace: Duration | None
+    compensate: bool | None
+
+
+class Settings(NamedTuple):
+    timeout: float
+    retries: float
+    backoff: Backoff
+    deadline: float = math.inf
+    retry_if: Callable[[TutelaError], object] | None = None
+    grace: float = 0
+    compensate: bool = True
+
+
+def retry_count(option: str, value: object) -> float:
+    return math.inf if value == math.inf else checks.whole_number(option, value)
+
+
+def retry_backoff(option: str, value: object) -> Backoff:
+    return value if isinstance(value, Backoff) else Backoff(checks.seconds(option, value))
+
+
+_CHECKS: dict[str, Callable[[str, Any], object]] = {
+    "timeout": checks.seconds,
+    "deadline": checks.seconds,
+    "retries": retry_count,
+    "backoff": retry_backoff,
+    "retry_if": checks.function,
+    "grace": checks.seconds,
+    "compensate": checks.flag,
+}
+
+
+def checked(given: Mapping[str, Any]) -> Options:
+    for name in given:
+        if name not in _CHECKS:
+            hint = suggestion(name, _CHECKS) or "; an action's parameters go in the params mapping"
+            raise ConfigurationError(f"there is no option {name!r}{hint}", {"option": name})
+    return {name: _CHECKS[name](name, value) for name, value in given.items() if value is not None}

@@ -1,0 +1,216 @@
+"""The one pipeline: validate, budget, attempt, compensate, retry.
+
+These are generators that yield what they wait for, so the same steps serve a blocking call, a task and a turn.
+"""
+
+from __future__ import annotations
+
+import math
+import random
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from tutela.actors.here import thread
+from tutela.core.errors import (
+    ActionTimeoutError,
+    ChainInterruptedError,
+    ConfigurationError,
+    InvalidOutputError,
+    TutelaError,
+)
+from tutela.core.ids import new_id
+from tutela.core.log import log
+from tutela.core.text import brief
+from tutela.core.values import fields_of, is_model
+from tutela.exec import failures, retry
+from tutela.exec.action import Action, Handler
+from tutela.exec.call import Call, Frame, Hop, Pause, Steps
+from tutela.exec.context import Scene, blank_context
+from tutela.exec.options import Options, Settings
+from tutela.exec.result import Directive, Result
+from tutela.exec.targets import Chain, Instruction, Runnable
+from tutela.exec.workers.job import Job, encode_request
+
+MAX_DEPTH = 32
+
+_NO_OPTIONS: Options = {}
+
+
+def perform(
+    call: Call, target: Runnable, params: dict[str, Any], scene: Scene, options: Options, limit: float, *, direct: bool
+) -> Steps:
+    """Steps that run any target. `limit` is the inherited deadline, on the monotonic clock.
+
+    In a `direct` call the caller's params and options win over an instruction's, and unknown params are refused.
+    """
+    while isinstance(target, Instruction):
+        own, given = (target.params, target.context, target.options), (params, scene.values, options)
+        under, over = (own, given) if direct else (given, own)
+        params, values, options = ({**low, **high} for low, high in zip(under, over, strict=True))
+        target, scene = target.action, scene._replace(values=values)
+    if isinstance(target, Chain):
+        return _perform_chain(call, target, params, scene, options, limit)
+    settings = target._settings(call.engine.defaults, options)
+    if settings.timeout and call.engine.link is not None:
+        return call.engine.link.forward(call, target, params, scene, options, limit, direct=direct)
+    return _perform_action(call, target, params, scene, settings, limit, direct)
+
+
+def perform_handler(call: Call, handler: Handler, params: dict[str, Any], second: object, scene: Scene) -> Steps:
+    """A compensation: on a budget of its own, and out of reach of a cancel."""
+    outer, call.shielded = call.shielded, True
+    name = call.name
+    try:
+        arguments = handler.arguments(params, second)
+        return (yield from perform(call, handler, arguments, scene, _NO_OPTIONS, math.inf, direct=False))
+    finally:
+        call.shielded, call.name = outer, name
+
+
+def _perform_action(
+    call: Call,
+    action: Action[..., Any],
+    params: dict[str, Any],
+    scene: Scene,
+    settings: Settings,
+    limit: float,
+    direct: bool,
+) -> Steps:
+    name = call.name = action.name
+    if call.frame.depth >= MAX_DEPTH:
+        raise ConfigurationError(f"action {name!r} is nested more than {MAX_DEPTH} calls deep", {"action": name})
+    signature = action._signature
+    arguments = signature.bind(params, strict=direct) if action._validated else params
+    if settings.deadline != math.inf:
+        limit = min(limit, time.monotonic() + settings.deadline)
+    bus = call.engine.runtime.bus
+    key = scene.key or (new_id() if signature.context_name or action._on_error else "")
+    attempt = 0
+    if call.must_hop and not settings.timeout:
+        yield Hop()
+    while True:
+        _check_may_begin(call, name, limit, attempt)
+        attempt += 1
+        if reporting := bus.listening:
+            bus.report("tutela.action.started", action=name, attempt=attempt)
+            began = time.monotonic()
+        job = None
+        try:
+            if settings.timeout:
+                request = encode_request(action, arguments, params, scene, attempt, key, call.frame.traceparent)
+                job = Job(action, request, settings, limit, call)
+                yield job
+                output = job.output()
+            else:
+                output = _attempt_inline(call, action, arguments, params, scene, attempt, key, limit)
+            output = signature.accept(output)
+        except TutelaError as failure:
+            error = failure
+        else:
+            if reporting:
+                bus.report("tutela.action.finished", action=name, attempt=attempt, seconds=time.monotonic() - began)
+            return output
+        error.details.setdefault("action", name)
+        error.details["attempts"] = attempt
+        started = job.began if job is not None else not settings.timeout
+        if started and settings.compensate and action._on_error is not None:
+            yield from _compensate(call, action._on_error, {**params, **arguments}, error, scene._replace(key=key))
+        bus.report("tutela.action.failed", action=name, attempt=attempt, error=error.to_dict())
+        wait = retry.next_wait(settings, error, attempt, limit - time.monotonic(), random.random())
+        if wait is None or not _retry_allowed(settings, error):
+            raise error
+        bus.report("tutela.action.retrying", action=name, attempt=attempt + 1, wait=wait)
+        if wait:
+            yield Pause(wait)
+
+
+def _check_may_begin(call: Call, name: str, limit: float, attempts: int) -> None:
+    if call.cancelled is not None and not call.shielded:
+        error = call.cancellation()
+        error.details["attempts"] = attempts
+        raise error
+    if limit != math.inf and time.monotonic() >= limit:
+        raise ActionTimeoutError(
+            f"action {name!r} did not start: its deadline had passed", {"action": name, "attempts": attempts}
+        )
+
+
+def _attempt_inline(
+    call: Call,
+    action: Action[..., Any],
+    arguments: dict[str, Any],
+    params: dict[str, Any],
+    scene: Scene,
+    attempt: int,
+    key: str,
+    limit: float,
+) -> Any:
+    frame = call.frame
+    if (context_name := action._signature.context_name) is not None:
+        context = blank_context()._fill(scene, action._info, params, attempt, key, frame.traceparent, limit)
+        arguments = {**arguments, context_name: context}
+    here = thread.here
+    outer = here.frame
+    here.frame = tuple.__new__(Frame, (call.engine.runtime, limit, frame.depth + 1, frame.tier, frame.traceparent))
+    call.inline = True
+    try:
+        return action._function(**arguments)
+    except (Exception, SystemExit) as raised:
+        error = failures.as_error(f"action {action.name!r}", raised)
+        raise error from error.__cause__
+    finally:
+        here.frame, call.inline = outer, False
+
+
+def _compensate(call: Call, handler: Handler, params: dict[str, Any], error: TutelaError, scene: Scene) -> Steps:
+    try:
+        yield from perform_handler(call, handler, params, error, scene)
+    except TutelaError as failure:
+        log.error("the on_error handler of action %r failed: %s", call.name, failure.message)
+        error.details.update(compensated=False, compensation_error=failure.to_dict())
+    else:
+        error.details.setdefault("compensated", True)
+
+
+def _retry_allowed(settings: Settings, error: TutelaError) -> bool:
+    try:
+        return settings.retry_if is None or bool(settings.retry_if(error))
+    except Exception:
+        log.exception("retry_if raised, so action %r is not tried again", error.details["action"])
+        return False
+
+
+def _perform_chain(
+    call: Call, chain: Chain, params: dict[str, Any], scene: Scene, options: Options, limit: float
+) -> Steps:
+    limit = min(limit, time.monotonic() + options.get("deadline", math.inf))
+    options = {name: value for name, value in options.items() if name != "deadline"}
+    merged, outcome = dict(params), "ok"
+    directives: list[Directive] = []
+    for position, step in enumerate(chain.steps):
+        if chain.interrupt_check is not None and failures.guarded("a chain's interrupt_check", chain.interrupt_check):
+            interruption = ChainInterruptedError(
+                f"the chain was interrupted before step {position + 1}, {step.name!r}", {"step": step.name}
+            )
+            interruption.result = merged
+            raise interruption
+        step_scene = scene._replace(key=f"{scene.key}.{position}") if scene.key else scene
+        output = yield from perform(call, step, merged, step_scene, options, limit, direct=False)
+        if type(output) is Result:
+            directives += output.directives
+            output, outcome = output.value, output.outcome
+        merged = {**merged, **_as_update(step.name, output)}
+    return Result(merged, *directives, outcome=outcome) if directives or outcome != "ok" else merged
+
+
+def _as_update(name: str, output: Any) -> Mapping[str, Any]:
+    if output is None:
+        return {}
+    if is_model(output):
+        return fields_of(output)
+    if isinstance(output, Mapping):
+        return output
+    raise InvalidOutputError(
+        f"a step of a chain must return a mapping, a model or None; {name!r} returned {brief(output)}", {"action": name}
+    )

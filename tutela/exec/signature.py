@@ -1,0 +1,184 @@
+"""A function's signature as its input and output schemas. The validators are built once."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import sys
+import types
+import typing
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, NotRequired, Union, get_args, get_origin
+
+from pydantic import ConfigDict, PydanticUserError, TypeAdapter
+from pydantic.fields import FieldInfo
+from typing_extensions import TypedDict
+
+from tutela.core.errors import ConfigurationError, InvalidInputError, InvalidOutputError
+from tutela.core.jsonable import jsonable
+from tutela.core.text import listing, shorten, suggestion, summary
+from tutela.core.validation import invalid
+from tutela.exec.context import Context
+from tutela.exec.result import Result
+
+_CONFIG = ConfigDict(arbitrary_types_allowed=True)
+_EMPTY = inspect.Parameter.empty
+
+
+class Signature:
+    def __init__(self, name: str, function: Callable[..., Any], *, validated: bool = True) -> None:
+        self._name = name
+        self.context_name: str | None = None
+        self.names: list[str] = []
+        self.takes_any = False
+        self._defaults: dict[str, Any] = {}
+        self._fields: dict[str, Any] = {}
+        self._output: Any = Any
+        self._check_output: Callable[[Any], Any] | None = None
+        signature = self._read(function)
+        for parameter in signature.parameters.values():
+            self._add(parameter, _resolve(name, function, parameter.annotation, required=validated))
+        self._known = frozenset(self.names)
+        if validated:
+            self._output = _without_result(_resolve(name, function, signature.return_annotation))
+            self._build_validators()
+
+    def bind(self, params: Mapping[str, Any], *, strict: bool) -> dict[str, Any]:
+        """The validated arguments. With `strict`, a parameter that the action does not take is refused."""
+        others = None
+        if not self._known.issuperset(params):
+            others = {key: value for key, value in params.items() if key not in self._known}
+            if strict and (not self.takes_any or self.context_name in others):
+                raise self._unknown(self.context_name if self.takes_any else next(iter(others)))
+        try:
+            arguments: dict[str, Any] = self._check_input(params, by_name=True)
+        except Exception as error:
+            failure = invalid(InvalidInputError, f"action {self._name!r} got bad input", error)
+            raise failure from failure.__cause__
+        if others and self.takes_any:
+            arguments.update({k: v for k, v in others.items() if isinstance(k, str) and k != self.context_name})
+        return arguments
+
+    def accept(self, output: Any) -> Any:
+        """The validated output."""
+        if self._check_output is None:
+            return output
+        try:
+            if type(output) is Result:
+                return Result(self._check_output(output.value), *output.directives, outcome=output.outcome)
+            return self._check_output(output)
+        except Exception as error:
+            failure = invalid(InvalidOutputError, f"action {self._name!r} returned bad output", error, "result")
+            raise failure from failure.__cause__
+
+    def json_schema(self) -> dict[str, Any]:
+        try:
+            schema = self._input.json_schema()
+        except Exception as error:
+            raise ConfigurationError(f"action {self._name!r} has no JSON Schema: {shorten(summary(error))}") from error
+        for name, default in self._defaults.items():
+            schema["properties"][name]["default"] = jsonable(default)
+        return {**schema, "additionalProperties": self.takes_any}
+
+    def _read(self, function: Callable[..., Any]) -> inspect.Signature:
+        body = function if inspect.isroutine(function) or isinstance(function, functools.partial) else function.__call__  # type: ignore[operator]
+        if inspect.iscoroutinefunction(body):
+            raise ConfigurationError(f"action {self._name!r} is `async def`; call asyncio.run from a plain function")
+        if inspect.isgeneratorfunction(body) or inspect.isasyncgenfunction(body):
+            raise ConfigurationError(f"action {self._name!r} is a generator; it must return its result")
+        try:
+            return inspect.signature(function)
+        except (TypeError, ValueError) as error:
+            raise ConfigurationError(f"the signature of action {self._name!r} cannot be read: {error}") from None
+
+    def _add(self, parameter: inspect.Parameter, hint: Any) -> None:
+        name, default = parameter.name, parameter.default
+        if parameter.kind is parameter.POSITIONAL_ONLY:
+            raise ConfigurationError(f"action {self._name!r} must take its parameter {name!r} by name")
+        if parameter.kind in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL):
+            self.takes_any |= parameter.kind is parameter.VAR_KEYWORD
+        elif any((get_origin(option) or option) is Context for option in _options_of(hint)):
+            self.context_name = name
+        else:
+            self.names.append(name)
+            if isinstance(default, FieldInfo):
+                self._fields[name] = Annotated[hint, default]
+            elif default is _EMPTY:
+                self._fields[name] = hint
+            else:  # the function applies its own default, so it need not travel
+                self._fields[name], self._defaults[name] = NotRequired[hint], default
+
+    def _build_validators(self) -> None:
+        try:
+            shape = TypedDict(self._name, self._fields)  # type: ignore[misc]
+            shape.__pydantic_config__ = _CONFIG  # type: ignore[attr-defined]
+            self._input: TypeAdapter[Any] = TypeAdapter(shape)
+            self._check_input = self._input.validator.validate_python
+            if self._output is not Any:
+                self._check_output = functools.partial(_adapter(self._output).validator.validate_python, by_name=True)
+        except Exception as error:
+            problem = shorten(summary(error), 400)
+            raise ConfigurationError(f"the annotations of action {self._name!r} are not a schema: {problem}") from error
+
+    def _unknown(self, name: object) -> InvalidInputError:
+        shown = shorten(str(name), 60)
+        hint = suggestion(name, self.names) or f"; it takes {listing(self.names)}"
+        return InvalidInputError(
+            f"action {self._name!r} takes no parameter {shown!r}{hint}", {"fields": {shown: "is not a parameter"}}
+        )
+
+
+def _adapter(hint: Any) -> TypeAdapter[Any]:
+    try:
+        return TypeAdapter(hint, config=_CONFIG)
+    except PydanticUserError:  # a model, dataclass or TypedDict brings a config of its own
+        return TypeAdapter(hint)
+
+
+def _options_of(hint: Any) -> tuple[Any, ...]:
+    return get_args(hint) if get_origin(hint) in (Union, types.UnionType) else (hint,)
+
+
+def _without_result(hint: Any) -> Any:
+    """`Result[T]` promises the same value as `T`."""
+    options = [
+        (get_args(option) or (Any,))[0] if (get_origin(option) or option) is Result else option
+        for option in _options_of(hint)
+    ]
+    if Any in options or typing.NoReturn in options or typing.Never in options:
+        return Any
+    return options[0] if len(options) == 1 else Union[tuple(options)]  # noqa: UP007
+
+
+def _resolve(name: str, function: Any, annotation: Any, *, required: bool = True) -> Any:
+    """Evaluate an annotation that is, or holds, a string. Names may be local to a function that is still running."""
+    if annotation is _EMPTY:
+        return Any
+    while isinstance(function, functools.partial):
+        function = function.func
+    function = inspect.unwrap(function)
+    module = sys.modules.get(getattr(function, "__module__", None) or "")
+    scope = getattr(function, "__globals__", None) or getattr(module, "__dict__", {})
+    holder = types.SimpleNamespace(__annotations__={"hint": annotation})
+    try:
+        try:
+            return typing.get_type_hints(holder, scope, {}, include_extras=True)["hint"]
+        except NameError:
+            return typing.get_type_hints(holder, scope, _locals_on_stack(scope), include_extras=True)["hint"]
+    except Exception as error:
+        if not required:
+            return Any
+        raise ConfigurationError(
+            f"an annotation of action {name!r} cannot be resolved ({summary(error)}); "
+            "define or import the type before the action, and not only under TYPE_CHECKING"
+        ) from None
+
+
+def _locals_on_stack(scope: Mapping[str, Any]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_globals is scope:
+            found = {**frame.f_locals, **found}
+        frame = frame.f_back
+    return found

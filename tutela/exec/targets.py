@@ -1,0 +1,76 @@
+"""What `run` and `submit` take, beside a bare action."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeAlias, Unpack
+
+from tutela.core import checks
+from tutela.core.errors import InvalidInputError
+from tutela.core.text import brief
+from tutela.core.values import fields_of, is_model
+from tutela.exec import options as settings
+from tutela.exec.action import Action, as_action
+from tutela.exec.options import CallOptions
+from tutela.exec.result import Directive
+
+Params: TypeAlias = Any
+"""A mapping, key-value pairs or a pydantic model."""
+
+
+class Instruction(Directive):
+    """A call as a value: a target for `run`, a step of a chain, or work for an agent's turn."""
+
+    def __init__(
+        self, action: Target, params: Params = None, context: Params = None, **options: Unpack[CallOptions]
+    ) -> None:
+        self.action = as_target(action)
+        self.params = dict(as_mapping("params", params))
+        self.context = dict(as_mapping("context", context))
+        self.options = settings.checked(options)
+
+    @property
+    def name(self) -> str:
+        return self.action.name
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Instruction) and vars(self) == vars(other)
+
+    def __repr__(self) -> str:
+        return f"Instruction({self.name}, params={list(self.params)})"
+
+
+class Chain:
+    """Steps in order. Each output is merged into the params that go on, and the result is the merged dict."""
+
+    name = "chain"
+
+    def __init__(self, steps: Iterable[Target], interrupt_check: Callable[[], object] | None = None) -> None:
+        self.steps = tuple(as_target(step) for step in checks.several("a chain's steps", steps))
+        self.interrupt_check = None if interrupt_check is None else checks.function("interrupt_check", interrupt_check)
+
+    def __repr__(self) -> str:
+        return f"Chain([{', '.join(step.name for step in self.steps)}])"
+
+
+Target: TypeAlias = Callable[..., Any] | Instruction | Chain
+Runnable: TypeAlias = Action[..., Any] | Instruction | Chain
+
+
+def as_target(target: Target) -> Runnable:
+    return target if isinstance(target, Action | Instruction | Chain) else as_action(target)
+
+
+def as_mapping(what: str, given: Params) -> dict[str, Any]:
+    if type(given) is dict:
+        return given
+    if given is None:
+        return {}
+    if is_model(given):
+        return fields_of(given)
+    if isinstance(given, Mapping) or not isinstance(given, str | bytes):
+        try:
+            return dict(given)
+        except (TypeError, ValueError):
+            pass
+    raise InvalidInputError(f"{what} must be a mapping, key-value pairs or a pydantic model, got {brief(given)}")

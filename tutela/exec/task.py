@@ -1,0 +1,86 @@
+"""The handle that `submit` returns."""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from typing import Any, Generic, TypeVar
+
+from tutela.actors.future import Future
+from tutela.actors.here import on_event_loop, thread
+from tutela.core.checks import Duration, seconds
+from tutela.core.errors import ActionTimeoutError, NotOwnerError, TaskCancelledError
+from tutela.exec.call import Call
+
+R = TypeVar("R")
+
+
+class Task(Generic[R]):
+    __slots__ = ("_call", "_future", "_timed_out")
+
+    def __init__(self, call: Call, future: Future[R]) -> None:
+        self._call = call
+        self._future = future
+        self._timed_out: ActionTimeoutError | None = None
+
+    def done(self) -> bool:
+        return self._future.done()
+
+    def result(self, timeout: Duration | None = None) -> R:
+        """The result, or the task's error. Running out of time kills the task and raises `ActionTimeoutError`."""
+        self._check_caller("wait on")
+        limit = None if timeout is None else seconds("timeout", timeout)
+        if not self._future._outcomes and not self._future._wait(limit):
+            name = self._call.name
+            self._timed_out = ActionTimeoutError(
+                f"task {name!r} did not finish within {limit:g} seconds, and was killed", {"action": name}
+            )
+            self._call.cancel("", grace=0)
+            if not self._wait_for_end():
+                raise self._timed_out
+        try:
+            return self._future.get()
+        except TaskCancelledError as cancelled:
+            if self._timed_out is None:
+                raise
+            self._timed_out.details.update(cancelled.details)
+            raise self._timed_out from None
+
+    def cancel(self) -> bool:
+        """End the task, giving `finally` blocks a second. False if it finished first.
+
+        It returns once the task is over, except on an event loop, which it never blocks.
+        """
+        self._check_caller("cancel")
+        if self._future.done():
+            return False
+        self._call.cancel("")
+        if on_event_loop() or not self._wait_for_end():
+            return True
+        return isinstance(self._future._outcomes[0][1], TaskCancelledError)
+
+    def __await__(self) -> Generator[Any, None, R]:
+        import asyncio
+
+        self._check_caller("wait on")
+        try:
+            return (yield from self._future.__await__())
+        except asyncio.CancelledError:
+            self._call.cancel(" with the coroutine that awaited it")
+            raise
+
+    def __repr__(self) -> str:
+        return f"<Task {self._call.name!r} {'done' if self.done() else 'pending'}>"
+
+    def _wait_for_end(self) -> bool:
+        """False if it is running inline, where nothing can stop it."""
+        while not self._future._wait(0.1):
+            if self._call.inline:
+                return False
+        return True
+
+    def _check_caller(self, verb: str) -> None:
+        call, caller = self._call, thread.here.cell
+        if call.owner is not None and caller is not None and caller is not call.owner:
+            raise NotOwnerError(f"{caller} cannot {verb} task {call.name!r}, which belongs to {call.owner}")
+        if call.engine.runtime.forked:
+            call.engine.runtime.check_open()

@@ -1,0 +1,1 @@
+"""Worker processes: the host's pool, the process itself, and what passes between them."""

@@ -1,0 +1,71 @@
+"""A worker's end of its socket.
+
+Any thread may send, under the lock. The main thread reads between tasks, until an action makes a call of its own; from
+then on a reader thread does, since answers arrive while the main thread is in the action.
+"""
+
+from __future__ import annotations
+
+import queue
+import socket
+import threading
+from collections.abc import Callable
+
+from tutela.exec.workers.protocol import ANSWER_ERROR, ANSWER_VALUE, FRAME, SMALL
+from tutela.supervision.spawner_process import leave
+
+
+class Channel:
+    def __init__(self, descriptor: int) -> None:
+        self.next_frame: Callable[[], tuple[int, int, bytes]] = self._read
+        self.open = True
+        self.sending = False
+        self._socket = socket.socket(fileno=descriptor)
+        self._reader = open(descriptor, "rb", 2**16, closefd=False)  # noqa: SIM115
+        self._lock = threading.RLock()
+
+    def send(self, kind: int, number: int, body: bytes) -> None:
+        header = FRAME.pack(len(body), kind, number)
+        with self._lock:
+            self.sending = True
+            try:
+                if len(body) > SMALL:
+                    self._socket.sendall(header)
+                    self._socket.sendall(body)
+                else:
+                    self._socket.sendall(header + body)
+            except OSError:
+                leave()
+            finally:
+                self.sending = False
+
+    def read_in_background(self, answer: Callable[[int, int, bytes], None]) -> None:
+        for_main: queue.SimpleQueue[tuple[int, int, bytes]] = queue.SimpleQueue()
+
+        def sort_frames() -> None:
+            while True:
+                frame = self._read()
+                if frame[0] in (ANSWER_VALUE, ANSWER_ERROR):
+                    answer(*frame)
+                else:
+                    for_main.put(frame)
+
+        self.next_frame = for_main.get
+        threading.Thread(target=sort_frames, name="tutela-host-link", daemon=True).start()
+
+    def disown(self) -> None:
+        """In a process that the action forked."""
+        self.open = False
+        self._lock = threading.RLock()
+        self._socket.close()
+
+    def _read(self) -> tuple[int, int, bytes]:
+        try:
+            header = self._reader.read(FRAME.size)
+            if len(header) == FRAME.size:
+                length, kind, number = FRAME.unpack(header)
+                if len(body := self._reader.read(length)) == length:
+                    return kind, number, body
+        except OSError:
+            pass
+        return leave()

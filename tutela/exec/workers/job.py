@@ -1,0 +1,191 @@
+"""One attempt on its way through a worker.
+
+The caller's thread makes it. From then until it wakes its call, it belongs to whichever thread owns its worker, or to
+the pool's thread while it waits. Only `cancel` and `expire` are for any thread.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from tutela.core.codec import CodecError
+from tutela.core.errors import (
+    ActionTimeoutError,
+    InvalidInputError,
+    InvalidOutputError,
+    TutelaError,
+    WorkerCrashedError,
+)
+from tutela.core.signal import Signal, attributes_of
+from tutela.exec import failures
+from tutela.exec.call import Call, Effect
+from tutela.exec.context import ActionInfo, Context, Scene, blank_context
+from tutela.exec.workers import protocol, shipping, surroundings
+from tutela.exec.workers.shipping import TO_HOST, TO_WORKER
+
+if TYPE_CHECKING:
+    from tutela.core.clock import Alarm
+    from tutela.exec.action import Action
+    from tutela.exec.options import Settings
+    from tutela.exec.workers.handle import Worker
+    from tutela.exec.workers.output import Relay
+
+_numbers = itertools.count(1)
+
+
+class Job(Effect):
+    __slots__ = (
+        *("number", "action", "request", "timeout", "deadline", "grace", "call", "surroundings"),
+        *("queued", "worker", "alarm", "abort", "strikes", "children", "relay", "began", "over", "_reply", "_error"),
+    )
+
+    def __init__(self, action: Action[..., Any], request: bytes, settings: Settings, deadline: float, call: Call):
+        if action._definition is None:
+            action._definition = shipping.define(action.name, action._function)
+        self.number = next(_numbers)
+        self.action = action
+        self.request = request
+        self.timeout = settings.timeout
+        self.deadline = deadline
+        self.grace = settings.grace
+        self.call = call
+        self.surroundings = surroundings.current()
+        self.queued = False
+        self.worker: Worker | None = None
+        self.alarm: Alarm | None = None
+        self.abort: TutelaError | None = None
+        """Set to ask the pool to end it with this error."""
+        self.strikes = 0
+        """Workers that died before they were of any use to it."""
+        self.children: dict[int, Call] | None = None
+        self.relay: Relay | None = None
+        self.began = False
+        self.over = False
+        self._reply: tuple[int, bytes] | None = None
+        self._error: TutelaError | None = None
+
+    def begin(self, call: Call) -> None:
+        call.engine.pool.submit(self)
+
+    def begin_in_place(self, call: Call, patience: float) -> bool:
+        return call.engine.pool.run_in_place(self, patience)
+
+    def is_quick(self) -> bool:
+        return self.action._quick
+
+    def cancel(self, grace: float) -> None:
+        if not self.over:
+            self.grace, self.abort = grace, self.abort or self.call.cancellation()
+            self.call.engine.pool.reconsider(self)
+
+    def expire(self) -> None:
+        if not self.over:
+            self.abort = self.abort or self.timed_out(by_deadline=True)
+            self.call.engine.pool.reconsider(self)
+
+    def where(self) -> tuple[str, int | None]:
+        worker = self.worker
+        return ("queued", None) if worker is None or worker.pid is None else ("running", worker.pid)
+
+    def answered(self, kind: int, body: bytes, *, began: bool) -> None:
+        self.over, self.began, self._reply, self.request = True, began, (kind, body), b""
+        self.action._quick = kind == protocol.QUICK_VALUE
+
+    def failed(self, error: TutelaError, *, began: bool = False) -> None:
+        self.over, self.began, self._error, self.request = True, began, error, b""
+        if began:
+            self.action._quick = False
+
+    def output(self) -> Any:
+        """On the thread that continues the call, since unpickling may run user code."""
+        if self._reply is None:
+            assert self._error is not None
+            error, self._error = self._error, None
+            raise error
+        (kind, body), self._reply = self._reply, None
+        if kind >= protocol.ERROR:
+            raise failures.unpack(TO_WORKER, body)
+        try:
+            return TO_WORKER.decode(body)
+        except CodecError as error:
+            raise unsendable(InvalidOutputError, f"the result of action {self.action.name!r}", error) from error
+
+    def timed_out(self, *, by_deadline: bool) -> ActionTimeoutError:
+        name = self.action.name
+        if by_deadline:
+            return ActionTimeoutError(f"action {name!r} did not finish before its deadline")
+        return ActionTimeoutError(
+            f"action {name!r} did not finish within {self.timeout:g} seconds, and was killed", {"timeout": self.timeout}
+        )
+
+    def crashed(self, fate: str, *, began: bool, **details: object) -> WorkerCrashedError:
+        doing = "running" if began else "loading"
+        return WorkerCrashedError(f"the worker that was {doing} action {self.action.name!r} {fate}", details)
+
+
+def unsendable(kind: type[TutelaError], what: str, error: CodecError) -> TutelaError:
+    path = error.details.get("path")
+    details = {"path": path, "fields": {path: error.details["reason"]}} if path else {}
+    return kind(f"{what} cannot be sent: {error.message}", details)
+
+
+def encode_request(
+    action: Action[..., Any],
+    arguments: dict[str, Any],
+    params: Mapping[str, Any],
+    scene: Scene,
+    attempt: int,
+    key: str,
+    traceparent: str | None,
+) -> bytes:
+    """The arguments; and in a list with them, what the worker needs for a `Context`, if anything."""
+    context_name = action._signature.context_name
+    try:
+        if context_name is None and traceparent is None:
+            return TO_WORKER.encode(arguments, "params")
+        context = context_name and _context_fields(action, arguments, params, scene, attempt, key)
+        try:
+            return TO_WORKER.encode([arguments, traceparent, context_name, context])
+        except CodecError:  # again in parts, for a path that means something to the user
+            TO_WORKER.encode(arguments, "params")
+            TO_WORKER.encode(dict(scene.values), "context")
+            TO_WORKER.encode(dict(params), "params")
+            TO_WORKER.encode(scene.state, "state")
+            raise
+    except CodecError as error:
+        raise unsendable(InvalidInputError, f"the input of action {action.name!r}", error) from None
+
+
+def _context_fields(
+    action: Action[..., Any], arguments: dict[str, Any], params: Mapping[str, Any], scene: Scene, attempt: int, key: str
+) -> list[Any]:
+    # A large value that is an argument, a param and the signal's data travels once.
+    repeated = [name for name, value in params.items() if type(value) in (str, bytes) and arguments.get(name) is value]
+    others = {name: value for name, value in params.items() if name not in repeated}
+    signal = None if scene.signal is None else attributes_of(scene.signal)
+    if data_is_params := signal is not None and signal.get("data") is params:
+        del signal["data"]
+    own = [dict(scene.values), scene.state, scene.agent_id, dict(scene.ambient)]
+    return [*action._info, attempt, key, repeated, others, signal, data_is_params, *own]
+
+
+def decode_request(request: memoryview) -> tuple[dict[str, Any], str | None, Context[Any] | None]:
+    """In a worker: the arguments, the trace context, and the `Context` that is among the arguments."""
+    decoded = TO_HOST.decode(request)
+    if type(decoded) is dict:
+        return decoded, None, None
+    arguments, traceparent, context_name, fields = decoded
+    if context_name is None:
+        return arguments, traceparent, None
+    name, description, attempt, key, repeated, others, attributes, data_is_params, values, state, agent_id, ambient = (
+        fields
+    )
+    params = {**{each: arguments[each] for each in repeated}, **others}
+    signal = attributes and Signal.from_dict({**attributes, "data": params} if data_is_params else attributes)
+    scene = Scene(values, state, signal, agent_id, ambient)
+    context = blank_context()._fill(scene, ActionInfo(name, description), params, attempt, key, traceparent, 0)
+    context._state = state  # already a copy
+    arguments[context_name] = context
+    return arguments, traceparent, context

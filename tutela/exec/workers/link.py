@@ -1,0 +1,96 @@
+"""A worker's side of the calls that its action makes. Any of its threads may call; the reader thread answers."""
+
+from __future__ import annotations
+
+import itertools
+from typing import TYPE_CHECKING, Any
+
+from tutela.core.codec import PLAIN, CodecError
+from tutela.core.errors import ConfigurationError, InvalidInputError
+from tutela.exec import failures
+from tutela.exec.call import Call, Effect, Frame, Steps
+from tutela.exec.context import Scene
+from tutela.exec.options import Options
+from tutela.exec.workers import protocol
+from tutela.exec.workers.job import unsendable
+from tutela.exec.workers.shipping import TO_HOST
+
+if TYPE_CHECKING:
+    from tutela.exec.action import Action
+    from tutela.exec.workers.channel import Channel
+
+
+class _Forwarded(Effect):
+    def __init__(self, link: HostLink, body: bytes) -> None:
+        self._link = link
+        self._body = body
+        self._number = next(link.numbers)
+        self.answer: tuple[int, bytes] | None = None
+
+    def begin(self, call: Call) -> None:
+        self.call = call
+        self._link.waiting[self._number] = self
+        self._link.channel.send(protocol.CALL, self._number, self._body)
+
+    def cancel(self, grace: float) -> None:
+        self._link.channel.send(protocol.CANCEL_CALL, self._number, PLAIN.encode(grace))
+
+
+class HostLink:
+    def __init__(self, channel: Channel) -> None:
+        self.channel = channel
+        self.running: Frame | None = None
+        """What the running action passes on. None between tasks."""
+        self.numbers = itertools.count(1)
+        self.waiting: dict[int, _Forwarded] = {}
+
+    def frame(self) -> Frame:
+        if self.running is None:
+            raise ConfigurationError(
+                "an action was run while a worker was importing its module, or after its task had ended; "
+                "move such a call into a function, or under `if __name__ == '__main__':`"
+            )
+        return self.running
+
+    def forward(
+        self,
+        call: Call,
+        action: Action[..., Any],
+        params: dict[str, Any],
+        scene: Scene,
+        options: Options,
+        limit: float,
+        *,
+        direct: bool,
+    ) -> Steps:
+        plain_scene = list(scene._replace(values=dict(scene.values), ambient=dict(scene.ambient)))
+        try:
+            request = [action, params, plain_scene, dict(options), limit, call.frame.depth, direct, call.shielded]
+            forwarded = _Forwarded(self, TO_HOST.encode(request))
+        except CodecError:
+            try:
+                TO_HOST.encode(params, "params")
+            except CodecError as in_params:
+                error = in_params
+            raise unsendable(InvalidInputError, f"the input of action {action.name!r}", error) from None
+        if call.cancelled is None or call.shielded:
+            yield forwarded
+        if forwarded.answer is None:
+            raise call.cancellation()
+        kind, body = forwarded.answer
+        if kind == protocol.ANSWER_ERROR:
+            raise failures.unpack(TO_HOST, body)
+        return TO_HOST.decode(body)
+
+    def answer(self, kind: int, number: int, body: bytes) -> None:
+        if (forwarded := self.waiting.pop(number, None)) is not None:
+            forwarded.answer = kind, body
+            forwarded.call.wake()
+
+    def end_task(self) -> None:
+        """The host ends the children; this ends the waits for them."""
+        self.running = None
+        for number in list(self.waiting):
+            if (forwarded := self.waiting.pop(number, None)) is not None:
+                forwarded.call.cancelled = " with its parent"
+                forwarded.call.wake()

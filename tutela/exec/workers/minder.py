@@ -1,0 +1,206 @@
+"""Seeing busy workers' jobs to their end: answers, limits, kills and deaths. It all runs on the pool's thread.
+
+A doomed worker is never given another job, so a kill cannot land on the next task. Its victim fails only once the
+spawner has reported the worker and all its descendants dead.
+"""
+
+from __future__ import annotations
+
+import math
+import selectors
+import time
+from typing import TYPE_CHECKING
+
+from tutela.actors.sequence import all_of, follow
+from tutela.core.errors import ConfigurationError, TutelaError
+from tutela.exec.workers import nested, protocol
+from tutela.exec.workers.handle import Worker
+from tutela.exec.workers.job import Job
+from tutela.exec.workers.output import Relay
+from tutela.exec.workers.placement import STALL
+from tutela.supervision.killing import describe_exit
+
+if TYPE_CHECKING:
+    from tutela.exec.workers.pool import Pool
+
+LOAD_LIMIT = 120.0
+"""Seconds for the spawner to start, or for a worker to import an action."""
+_KILL_LIMIT = 5.0
+"""Seconds for the spawner to confirm a kill, after which the host kills it and its workers itself."""
+_ANSWER_LIMIT = 1.0
+_MAX_STRIKES = 3
+
+
+class Minder:
+    def __init__(self, pool: Pool) -> None:
+        self._pool = pool
+
+    def adopt(self, worker: Worker) -> None:
+        self._pool.busy.add(worker)
+        if worker.exited:
+            self._bury(worker)
+        else:
+            self._take_frames(worker)
+            self.review(worker)
+
+    def reconsider(self, job: Job) -> None:
+        if job.over or job.abort is None:
+            return
+        if job.queued:
+            self.fail(job, job.abort)
+        elif (worker := job.worker) is not None and worker in self._pool.busy:
+            if worker.doomed:
+                self.doom(worker, job.grace)  # the grace may now be shorter
+            else:
+                self._requeue(worker.take_back())
+                self.review(worker)
+
+    def review(self, worker: Worker) -> None:
+        """Decide what a worker needs now, and when to look at it again."""
+        if worker not in self._pool.busy:
+            return
+        now = time.monotonic()
+        if worker.doomed:
+            if now >= worker.check_at:
+                self._pool.lose_spawner()
+                return
+        elif worker.hung_up:
+            self.doom(worker, 0)
+        elif worker.jobs:
+            self._review_jobs(worker, now)
+        else:
+            self._watch(worker, 0)
+            self._pool.rest(worker)
+            return
+        relay = worker.jobs[0].relay if worker.jobs else None
+        flooding = relay is not None and relay.is_full()
+        if flooding and not worker.doomed:
+            worker.check_at = min(worker.check_at, now + STALL)
+        reading = 0 if worker.hung_up or flooding else selectors.EVENT_READ
+        self._watch(worker, reading | (selectors.EVENT_WRITE if worker.unsent else 0))
+
+    def doom(self, worker: Worker, grace: float) -> None:
+        due = time.monotonic() + grace + _KILL_LIMIT
+        worker.check_at = min(worker.check_at, due) if worker.doomed else due
+        worker.doomed = True
+        if self._pool.spawner is not None and not worker.exited:
+            self._pool.spawner.kill(worker.number, grace)
+
+    def fail(self, job: Job, error: TutelaError, *, began: bool = False) -> None:
+        job.failed(error, began=began)
+        self._conclude(job)
+
+    def _review_jobs(self, worker: Worker, now: float) -> None:
+        job = worker.jobs[0]
+        began_at = worker.began_at(job)
+        own_limit = worker.since + LOAD_LIMIT if began_at is None else began_at + job.timeout
+        limit = min(own_limit, job.deadline)
+        ending = job.abort is not None or now >= limit
+        if len(worker.jobs) > 1 and (ending or now >= worker.since + STALL):
+            job.action._quick = False
+            self._requeue(worker.take_back())
+        if not ending:
+            stalls_at = max(worker.since, now - STALL / 2) + STALL if len(worker.jobs) > 1 else math.inf
+            worker.check_at = min(limit, stalls_at, now + job.timeout if began_at is None else math.inf)
+            return
+        # The answer may have come while this thread waited for the interpreter.
+        if worker.receive():
+            self._take_frames(worker)
+        if not worker.jobs or worker.jobs[0] is not job:
+            worker.check_at = now
+        elif len(worker.jobs) > 1 and now < worker.since + _ANSWER_LIMIT:
+            worker.check_at = now + 0.001  # it has claimed the next job, so this one's answer is on its way
+        elif began_at is None and job.abort is None and limit == own_limit:
+            too_slow = f"a worker could not load action {job.action.name!r} in {LOAD_LIMIT:g} seconds"
+            self._kill_for(worker, ConfigurationError(too_slow))
+        else:
+            self._kill_for(worker, job.abort or job.timed_out(by_deadline=limit < own_limit))
+
+    def _kill_for(self, worker: Worker, error: TutelaError) -> None:
+        job = worker.jobs.popleft()
+        worker.victim = job, error
+        self.doom(worker, job.grace)
+        for child in (job.children or {}).values():
+            child.cancel(" with its parent", job.grace)
+
+    def _watch(self, worker: Worker, events: int) -> None:
+        if events == worker.watched_events:
+            return
+        if worker.watched_events:
+            self._pool.selector.unregister(worker.socket)
+        if events:
+            self._pool.selector.register(worker.socket, events, lambda mask: self._hear(worker, mask))
+        worker.watched_events = events
+
+    def _hear(self, worker: Worker, mask: int) -> None:
+        if worker not in self._pool.busy:
+            return
+        if mask & selectors.EVENT_WRITE:
+            worker.flush()
+        if mask & selectors.EVENT_READ and worker.receive():
+            self._take_frames(worker)
+        self.review(worker)
+
+    def _take_frames(self, worker: Worker) -> None:
+        for kind, number, body in worker.frames():
+            job = worker.jobs[0] if worker.jobs else None
+            if kind <= protocol.REFUSAL:
+                if job is not None and job.number == number:
+                    worker.jobs.popleft()
+                    worker.since = time.monotonic()
+                    job.answered(kind, body, began=kind != protocol.REFUSAL)
+                    self._conclude(job)
+            elif kind == protocol.CALL:
+                nested.start(self._pool, worker, None if worker.doomed else job, number, body, self.review)
+            elif kind == protocol.CANCEL_CALL:
+                nested.cancel(job, number, body)
+            else:
+                self._relay_for(worker.victim[0] if worker.victim else job).pass_on(kind, body)
+
+    def _relay_for(self, job: Job | None) -> Relay:
+        relay = (job and job.relay) or Relay(self._pool.engine.runtime.dispatcher)
+        if job is not None:
+            job.relay = relay
+        return relay
+
+    def _bury(self, worker: Worker) -> None:
+        while worker.receive():
+            self._take_frames(worker)
+        self._take_frames(worker)
+        self._watch(worker, 0)
+        ended = [(job, error, worker.began_at(job) is not None) for job, error in filter(None, [worker.victim])]
+        for job, error, _ in ended:
+            self._pool.engine.runtime.bus.report(
+                "tutela.worker.killed", pid=worker.pid, action=job.action.name, reason=error.type
+            )
+        untouched = []
+        for job in worker.jobs:
+            job.strikes += not worker.has_taken_any()
+            if worker.has_taken(job) or job.strikes >= _MAX_STRIKES:
+                began, code = worker.began_at(job) is not None, worker.exit_code
+                crash = job.crashed(describe_exit(code), began=began, pid=worker.pid, exit_code=code)
+                ended.append((job, job.abort or crash, began))
+            else:
+                untouched.append(job)
+        self._pool.forget(worker)
+        self._requeue(untouched)
+        for job, error, began in ended:
+            self.fail(job, error, began=began)
+
+    def _requeue(self, jobs: list[Job]) -> None:
+        for job in reversed(jobs):
+            if job.abort is None:
+                self._pool.enqueue(job, first=True)
+            else:
+                self.fail(job, job.abort)
+
+    def _conclude(self, job: Job) -> None:
+        """The caller hears only after the job's nested calls have ended and its prints have been passed on."""
+        if not job.children and job.relay is None:
+            self._pool.deliver(job)
+            return
+        awaited = [] if job.relay is None else [job.relay.drained()]
+        for child in list((job.children or {}).values()):
+            child.cancel(" with its parent", 0)
+            awaited.append(child.end_with_owner())
+        follow(all_of(awaited)).add_done_callback(lambda _: self._pool.deliver(job))

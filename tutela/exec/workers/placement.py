@@ -1,0 +1,50 @@
+"""Which jobs go to a worker together, and when to start another. Nothing here does I/O."""
+
+from __future__ import annotations
+
+import os
+from collections import deque
+from typing import TYPE_CHECKING
+
+from tutela.exec.workers.protocol import SMALL
+
+if TYPE_CHECKING:
+    from tutela.exec.workers.handle import Worker
+    from tutela.exec.workers.job import Job
+
+MAX_BATCH = 128
+STALL = 0.005
+"""Seconds after which a job counts as slow, and those queued behind it are taken back."""
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Tier:
+    """The workers for one level of nesting. Each level has `max_workers` of its own, so nesting cannot deadlock."""
+
+    def __init__(self) -> None:
+        self.waiting: deque[Job] = deque()
+        self.idle: deque[Worker] = deque()
+        self.size = 0
+
+
+def batchable(job: Job) -> bool:
+    return job.action._quick and len(job.request) <= SMALL and job.abort is None and not job.over
+
+
+def take_batch(first: Job, waiting: deque[Job], workers: int) -> list[Job]:
+    """The first job; and if it is quick, this worker's share of the quick ones behind it."""
+    batch = [first]
+    if batchable(first):
+        share = min(MAX_BATCH, len(waiting) // min(workers, CORES))
+        while len(batch) < share and waiting:
+            job = waiting.popleft()
+            if not batchable(job):
+                waiting.appendleft(job)
+                break
+            batch.append(job)
+    return batch
+
+
+def should_grow(*, quick: bool, starting: int, nearly_free: int) -> bool:
+    """Quick jobs gain nothing from more workers than cores, unless those are held up by slow ones."""
+    return starting < CORES and (not quick or nearly_free + starting < CORES)

@@ -1,0 +1,181 @@
+"""A worker process. Actions run on its main thread, one at a time."""
+
+from __future__ import annotations
+
+import mmap
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+from tutela.actors import here
+from tutela.actors.runtime import Runtime
+from tutela.core.codec import CodecError
+from tutela.core.errors import ConfigurationError, InvalidInputError, InvalidOutputError, TutelaError
+from tutela.core.text import summary
+from tutela.exec import failures
+from tutela.exec.call import Frame
+from tutela.exec.engine import Engine
+from tutela.exec.workers import output, protocol, shipping, surroundings
+from tutela.exec.workers.channel import Channel
+from tutela.exec.workers.job import decode_request, unsendable
+from tutela.exec.workers.link import HostLink
+from tutela.exec.workers.protocol import RUN_HEAD
+from tutela.exec.workers.shipping import TO_HOST
+from tutela.supervision.spawner_process import interrupt_signal, leave
+from tutela.supervision.supervisor import Root
+
+
+class TaskInterrupted(BaseException):
+    """Raised inside an action so that its `finally` blocks run before the worker is killed."""
+
+
+class _Process:
+    def __init__(self, channel: int, tickets: int, page: int) -> None:
+        self._channel = Channel(channel)
+        self._link = HostLink(self._channel)
+        self._tickets = tickets
+        self._page = memoryview(mmap.mmap(page, protocol.PAGE_SIZE)).cast("d")
+        os.close(page)
+        self._streams = output.forward_output(self._channel)
+        self._definitions: dict[int, bytes] = {}
+        self._functions: dict[int, tuple[str, Callable[..., Any]]] = {}
+        self._hosts_surroundings = b""
+        self._surroundings: surroundings.Surroundings | None = None
+        self._settings = b""
+        self._has_ticket = False
+        self._interrupted = False
+        self._runtime: Runtime | None = None
+        self._starting_runtime = threading.Lock()
+        here.fallbacks.append(self._runtime_for_calls)
+        os.register_at_fork(after_in_child=self._disown)
+        signal.signal(interrupt_signal(), self._interrupt)
+
+    def serve(self) -> None:
+        while not self._interrupted:
+            kind, number, body = self._channel.next_frame()
+            if kind == protocol.RUN:
+                self._take_job(number, body)
+            elif kind == protocol.DEFINE:
+                self._definitions[number] = body
+            elif kind == protocol.SURROUNDINGS:
+                self._hosts_surroundings, self._surroundings = body, None
+            elif kind == protocol.SETTINGS:
+                self._settings = body
+            del body
+
+    def _take_job(self, number: int, body: bytes) -> None:
+        action, timeout, deadline, needs_ticket, followed = RUN_HEAD.unpack_from(body)
+        if needs_ticket and not self._has_ticket:
+            return
+        self._page[protocol.TAKEN] = number
+        kind, answer = self._attempt(number, action, memoryview(body)[RUN_HEAD.size :], timeout, deadline)
+        if not self._channel.open:  # the action forked, and its child has returned from it
+            os._exit(0)
+        for stream in self._streams:
+            try:
+                stream.flush()
+            except ValueError:  # the action closed it
+                pass
+        if self._interrupted:
+            return
+        # Before the answer, so that a host which has every answer knows that no ticket will be read later.
+        self._has_ticket = followed and self._claim_ticket()
+        self._channel.send(kind, number, answer)
+        _reap_orphans()
+
+    def _claim_ticket(self) -> bool:
+        try:
+            return bool(os.read(self._tickets, 1))
+        except BlockingIOError:
+            return False
+
+    def _attempt(
+        self, number: int, action: int, request: memoryview, timeout: float, deadline: float
+    ) -> tuple[int, bytes]:
+        if self._surroundings is None or not self._surroundings.still_hold():  # an action may have changed them
+            self._surroundings = surroundings.adopt(self._hosts_surroundings)
+        try:
+            name, function = self._functions.get(action) or self._load(action)
+            arguments, traceparent, context = decode_request(request)
+        except CodecError as error:
+            return _failure(protocol.REFUSAL, unsendable(InvalidInputError, "an action's input", error))
+        except TutelaError as error:
+            return _failure(protocol.REFUSAL, error)
+        began = time.monotonic()
+        limit = min(began + timeout, deadline)
+        if context is not None:
+            context._limit = limit
+        self._page[protocol.BEGAN_AT] = began
+        self._page[protocol.BEGAN] = number
+        self._link.running = tuple.__new__(Frame, (None, limit, 1, 0, traceparent))
+        try:
+            value = function(**arguments)
+        except BaseException as raised:
+            return _failure(protocol.ERROR, failures.as_error(f"action {name!r}", raised))
+        finally:
+            self._link.end_task()
+        try:
+            answer = TO_HOST.encode(value, "result")
+        except CodecError as error:
+            return _failure(protocol.ERROR, unsendable(InvalidOutputError, f"the result of action {name!r}", error))
+        return protocol.QUICK_VALUE if time.monotonic() - began < protocol.QUICK else protocol.VALUE, answer
+
+    def _load(self, action: int) -> tuple[str, Callable[..., Any]]:
+        name, *definition = TO_HOST.decode(self._definitions[action])
+        try:
+            with output.without_new_handlers():
+                self._functions[action] = name, shipping.load(*definition)
+        except BaseException as raised:
+            raise ConfigurationError(f"a worker cannot load action {name!r}: {summary(raised)}") from raised
+        del self._definitions[action]
+        self._surroundings = surroundings.Surroundings()  # what an import sets up, such as a path, is meant to last
+        return self._functions[action]
+
+    def _runtime_for_calls(self) -> Runtime:
+        """Started at the action's first call of its own, so that other workers stay single-threaded."""
+        self._link.frame()
+        with self._starting_runtime:
+            if self._runtime is None:
+                self._runtime = Runtime("worker")
+                Root(self._runtime)
+                Engine(self._runtime, TO_HOST.decode(self._settings)).link = self._link
+                self._channel.read_in_background(self._link.answer)
+        return self._runtime
+
+    def _interrupt(self, number: int, _: object) -> None:
+        if self._channel.sending:  # half a frame would garble what the `finally` blocks print
+            threading.Timer(0.001, signal.pthread_kill, (threading.main_thread().ident, number)).start()
+        elif not self._interrupted:
+            self._interrupted = True
+            if self._link.running is None:
+                leave()
+            raise TaskInterrupted
+
+    def _disown(self) -> None:
+        self._channel.disown()
+        if self._runtime_for_calls in here.fallbacks:
+            here.fallbacks.remove(self._runtime_for_calls)
+
+
+def _failure(kind: int, error: TutelaError) -> tuple[int, bytes]:
+    return kind, failures.pack(TO_HOST, error)
+
+
+def _reap_orphans() -> None:
+    """This process adopts what its descendants leave behind, so it must collect them too."""
+    try:
+        while os.waitpid(-1, os.WNOHANG)[0]:
+            pass
+    except ChildProcessError:
+        pass
+
+
+def serve(descriptors: list[int]) -> None:
+    try:
+        _Process(*descriptors).serve()
+    except TaskInterrupted:
+        pass
+    leave()

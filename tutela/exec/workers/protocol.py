@@ -1,0 +1,31 @@
+"""What passes between the host and one worker. They share three things and no lock:
+
+- a socket, which carries frames;
+- a pipe of tickets. A job that is queued behind another starts only if the worker reads its ticket, and the host takes
+  jobs back by reading the tickets first. The kernel gives each ticket to exactly one of them;
+- a page of memory, where the worker notes which job it has reached and when that began. The host reads it when a limit
+  passes or the worker dies, which saves a message for each job.
+"""
+
+from __future__ import annotations
+
+import struct
+
+FRAME = struct.Struct("<IBq")
+"""The length of the body, a kind, and the number of a job, an action or a nested call."""
+
+# To the worker.
+SETTINGS, SURROUNDINGS, DEFINE, RUN, ANSWER_VALUE, ANSWER_ERROR = range(6)
+# To the host. QUICK_VALUE is a VALUE that took under QUICK seconds; a REFUSAL is an ERROR from before the action.
+QUICK_VALUE, VALUE, ERROR, REFUSAL, STDOUT, STDERR, LOG, CALL, CANCEL_CALL = range(10, 19)
+
+RUN_HEAD = struct.Struct("<qdd??")
+"""The action's number, the timeout, the deadline, whether it needs a ticket, and whether another follows."""
+
+TAKEN, BEGAN_AT, BEGAN = range(3)
+"""Positions in the page: the job that the worker has read, and the time and number of the one whose action began."""
+PAGE_SIZE = 24
+
+QUICK = 0.001
+SMALL = 16_384
+"""Bytes. A larger body is not copied to join its header, and its job is not queued behind another."""

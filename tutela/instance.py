@@ -1,0 +1,322 @@
+"""One named tree, wired together; and the module-level `run` and `submit`.
+
+`_lock` guards the table of open instances. Any thread may use or close an instance.
+"""
+
+from __future__ import annotations
+
+import atexit
+import os
+import threading
+import time
+from collections.abc import Callable, Iterable
+from typing import Any, Self, TypeVar, Unpack, overload
+
+from tutela.actors import here
+from tutela.actors.actor import Actor
+from tutela.actors.ref import ActorRef
+from tutela.actors.runtime import Runtime
+from tutela.actors.subscription import Subscriber, Subscription
+from tutela.agents.agent import Agent
+from tutela.agents.directory import Directory
+from tutela.agents.ref import AgentRef
+from tutela.core import checks
+from tutela.core.checks import Duration
+from tutela.core.clock import Clock
+from tutela.core.errors import ConfigurationError
+from tutela.core.log import log
+from tutela.core.node import TreeNode
+from tutela.core.patterns import Pattern
+from tutela.core.signal import Signal
+from tutela.exec.call import CANCEL_GRACE
+from tutela.exec.engine import Engine
+from tutela.exec.options import CallOptions, Settings, retry_backoff, retry_count
+from tutela.exec.targets import Chain, Instruction, Params
+from tutela.exec.task import Task
+from tutela.exec.workers.pool import Pool
+from tutela.supervision.backoff import Backoff
+from tutela.supervision.family import Family
+from tutela.supervision.specs import Child, Supervisor
+from tutela.supervision.supervisor import Root, SupervisorRef
+
+A = TypeVar("A", bound=Actor)
+R = TypeVar("R")
+S = TypeVar("S")
+
+IMPLICIT = "tutela.implicit"
+CLOSE_TIMEOUT = 10.0
+
+_open: dict[str, Instance] = {}
+_lock = threading.RLock()
+
+
+class Instance:
+    """A supervision tree with its own threads, workers, agents and bus. It is ready once built."""
+
+    def __init__(
+        self,
+        name: str = "default",
+        *,
+        agents: Iterable[Agent[Any]] = (),
+        max_workers: int = 32,
+        preload: Iterable[str] = (),
+        default_timeout: Duration = 30,
+        default_retries: int = 1,
+        default_backoff: Duration | Backoff = 0.25,
+        clock: Clock | None = None,
+    ) -> None:
+        self.name = checks.path_segment("an instance's name", name)
+        if name == IMPLICIT and type(self) is not _Implicit:
+            raise ConfigurationError(f"the name {IMPLICIT!r} is reserved")
+        if clock is not None and not isinstance(clock, Clock):
+            raise checks.refuse("clock", "a clock", clock)
+        checks.whole_number("max_workers", max_workers, minimum=1)
+        modules = [_module_name(module) for module in checks.several("preload", preload)]
+        definitions = checks.several("agents", agents)
+        defaults = Settings(
+            timeout=checks.seconds("default_timeout", default_timeout),
+            retries=retry_count("default_retries", default_retries),
+            backoff=retry_backoff("default_backoff", default_backoff),
+        )
+        self._closed = threading.Event()
+        self._subscribers: Family | None = None
+        with _lock:
+            if name in _open:
+                raise ConfigurationError(f"an instance named {name!r} is already open; close it, or pick another name")
+            self._runtime = Runtime(name, clock)
+            self._engine = Engine(self._runtime, defaults)
+            self._pool = Pool(self._engine, max_workers, modules)
+            self._root = Root(self._runtime)
+            self._agents = Directory(self._root)
+            _open[name] = self
+        atexit.unregister(_close_all)  # registered last, so it runs before the hooks of what actors may still use
+        atexit.register(_close_all)
+        try:
+            for agent in definitions:
+                self._agents.register(agent)
+        except BaseException:
+            self.close(0)
+            raise
+
+    @overload
+    def spawn(self, child: type[A]) -> ActorRef[A]: ...
+    @overload
+    def spawn(self, child: Supervisor) -> SupervisorRef: ...
+    @overload
+    def spawn(self, child: Child) -> ActorRef[Any]: ...
+    def spawn(self, child: Any) -> ActorRef[Any]:
+        """Start a supervised actor or a whole subtree, and return once it has started."""
+        self._runtime.check_open()
+        return self._root.spawn(child).ref
+
+    def find(self, path: str) -> ActorRef[Any] | None:
+        cell = self._root.family.find(path)
+        return None if cell is None else cell.ref
+
+    def tree(self) -> TreeNode:
+        status = "stopped" if self._runtime.closed else "stopping" if self._runtime.closing else "running"
+        return TreeNode(self.name, "instance", status, children=(self._pool.node(), *self._root.family.nodes()))
+
+    @overload
+    def agent(self, agent: Agent[S], id: str = "default", *, state: Any = None) -> AgentRef[S]: ...
+    @overload
+    def agent(self, agent: str, id: str = "default", *, state: Any = None) -> AgentRef[Any]: ...
+    def agent(self, agent: Any, id: str = "default", *, state: Any = None) -> AgentRef[Any]:
+        """Find the agent with that id, or start it. `state` is a new one's first state."""
+        self._runtime.check_open()
+        return self._agents.ref(self._agents.register(agent), id, state)
+
+    def agents(self) -> list[AgentRef[Any]]:
+        """The agents that are running, children included."""
+        return self._agents.refs()
+
+    @overload
+    def run(
+        self, target: Callable[..., R], params: Params = None, *, context: Params = None, **options: Unpack[CallOptions]
+    ) -> R: ...
+    @overload
+    def run(
+        self,
+        target: Instruction | Chain,
+        params: Params = None,
+        *,
+        context: Params = None,
+        **options: Unpack[CallOptions],
+    ) -> Any: ...
+    def run(self, target: Any, params: Params = None, *, context: Params = None, **options: Any) -> Any:
+        """Take an action through the pipeline, and return its result."""
+        return self._engine.run(target, params, context, options)
+
+    @overload
+    def submit(
+        self, target: Callable[..., R], params: Params = None, *, context: Params = None, **options: Unpack[CallOptions]
+    ) -> Task[R]: ...
+    @overload
+    def submit(
+        self,
+        target: Instruction | Chain,
+        params: Params = None,
+        *,
+        context: Params = None,
+        **options: Unpack[CallOptions],
+    ) -> Task[Any]: ...
+    def submit(self, target: Any, params: Params = None, *, context: Params = None, **options: Any) -> Task[Any]:
+        """Like `run`, but return a `Task` at once."""
+        return self._engine.submit(target, params, context, options)
+
+    def publish(self, signal: Signal) -> None:
+        if not isinstance(signal, Signal):
+            raise checks.refuse("what is published", "a Signal", signal)
+        self._runtime.check_open()
+        self._runtime.bus.publish(signal)
+
+    def subscribe(self, pattern: str, subscriber: Callable[[Signal], object] | ActorRef[Any]) -> Subscription:
+        """Call a function with each matching signal on the bus, or send it to an actor or agent."""
+        self._runtime.check_open()
+        parsed = Pattern(pattern)
+        if not isinstance(subscriber, ActorRef):
+            child = Child(Subscriber, args=(checks.function("a subscriber", subscriber),))
+            with _lock:
+                self._subscribers = self._subscribers or self._root.group("tutela.subscribers")
+            subscriber = self._subscribers.start(child).ref
+        return Subscription(self._runtime.bus, parsed, subscriber)
+
+    def close(self, timeout: Duration = CLOSE_TIMEOUT) -> None:
+        """Let queued and running work go on until `timeout`, stop the tree, and kill what is left."""
+        patience, runtime = checks.seconds("timeout", timeout), self._runtime
+        if runtime.forked:
+            return
+        if (dispatcher := here.thread.here.dispatcher) is not None and runtime.owns(dispatcher):
+            # The close would wait for this very thread.
+            threading.Thread(target=self.close, args=(patience,), name=f"tutela-{self.name}-close").start()
+            return
+        with runtime.lock:
+            first, runtime.closing = not runtime.closing, True
+        if not first:
+            self._closed.wait()
+            return
+        stop_by = time.monotonic() + patience
+        try:
+            # The last tenth is kept for stopping, so that the whole close fits in the timeout.
+            if not runtime.wait_until_quiet(patience - min(patience / 10, CANCEL_GRACE), self._engine.activity):
+                log.warning("instance %r still had work after %g seconds; stopping it", self.name, patience)
+        except BaseException:  # a second Ctrl-C
+            stop_by = 0
+            raise
+        finally:
+            self._stop(stop_by)
+
+    def _stop(self, stop_by: float) -> None:
+        runtime = self._runtime
+        runtime.stop_by = stop_by
+        try:
+            self._root.family.halt()._wait(None)
+            runtime.closed = True
+            self._engine.cancel_all(
+                f" because instance {self.name!r} closed", runtime.cap_patience(CANCEL_GRACE, busy=True)
+            )
+            self._engine.wait_for_calls(stop_by)
+        finally:
+            runtime.closed = True
+            self._pool.close()
+            self._engine.wait_for_calls(time.monotonic() + 0.1)
+            self._root.family.bury()
+            runtime.close()
+            with _lock:
+                _open.pop(self.name, None)
+            self._closed.set()
+
+    def __enter__(self) -> Self:
+        self._runtime.check_open()
+        here.enclosing.set((*here.enclosing.get(), self._runtime))
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._leave_scope()
+        self.close()
+
+    async def __aenter__(self) -> Self:
+        return self.__enter__()
+
+    async def __aexit__(self, *_: object) -> None:
+        import asyncio
+
+        self._leave_scope()
+        await asyncio.to_thread(self.close)
+
+    def __repr__(self) -> str:
+        return f"<Instance {self.name!r}{' closed' if self._runtime.closed else ''}>"
+
+    def __reduce__(self) -> Any:
+        raise TypeError("an instance works only in the process that made it; inside an action, use tutela.run")
+
+    def _leave_scope(self) -> None:
+        here.enclosing.set(tuple(runtime for runtime in here.enclosing.get() if runtime is not self._runtime))
+
+
+class _Implicit(Instance):
+    pass
+
+
+@overload
+def run(
+    target: Callable[..., R], params: Params = None, *, context: Params = None, **options: Unpack[CallOptions]
+) -> R: ...
+@overload
+def run(
+    target: Instruction | Chain, params: Params = None, *, context: Params = None, **options: Unpack[CallOptions]
+) -> Any: ...
+def run(target: Any, params: Params = None, *, context: Params = None, **options: Any) -> Any:
+    """`Instance.run` on the calling actor's or action's instance, else the enclosing `with`, else an implicit one."""
+    return here.current_runtime().engine.run(target, params, context, options)
+
+
+@overload
+def submit(
+    target: Callable[..., R], params: Params = None, *, context: Params = None, **options: Unpack[CallOptions]
+) -> Task[R]: ...
+@overload
+def submit(
+    target: Instruction | Chain, params: Params = None, *, context: Params = None, **options: Unpack[CallOptions]
+) -> Task[Any]: ...
+def submit(target: Any, params: Params = None, *, context: Params = None, **options: Any) -> Task[Any]:
+    """`Instance.submit` on the same instance that `run` uses."""
+    return here.current_runtime().engine.submit(target, params, context, options)  # type: ignore[no-any-return]
+
+
+def _module_name(name: object) -> str:
+    if not isinstance(name, str) or not all(part.isidentifier() for part in name.split(".")):
+        raise checks.refuse("a module to preload", "a module's name", name)
+    return name
+
+
+def _implicit_runtime() -> Runtime:
+    if (implicit := _open.get(IMPLICIT)) is None:
+        with _lock:
+            implicit = _open.get(IMPLICIT) or _Implicit(IMPLICIT)
+    return implicit._runtime
+
+
+def _close_all() -> None:
+    stop_by = time.monotonic() + CLOSE_TIMEOUT
+    try:
+        for instance in reversed(list(_open.values())):
+            instance.close(max(0, stop_by - time.monotonic()))
+    except KeyboardInterrupt:
+        for instance in list(_open.values()):
+            instance.close(0)
+
+
+def _disown_all() -> None:
+    global _lock
+    _lock = threading.RLock()
+    for instance in _open.values():
+        instance._runtime.disown()
+        instance._pool.disown()
+    _open.clear()
+    here.thread.here = here.Here()
+
+
+here.fallbacks.append(_implicit_runtime)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_disown_all)

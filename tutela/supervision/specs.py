@@ -1,0 +1,95 @@
+"""What users write to describe a tree."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, TypeAlias, get_args
+
+from tutela.actors.actor import Actor
+from tutela.core.checks import Duration, one_of, path_segment, refuse, seconds, several, whole_number
+from tutela.core.errors import ConfigurationError
+from tutela.supervision.backoff import Backoff
+from tutela.supervision.policy import Restart, RestartStrategy
+
+_NO_KWARGS: Mapping[str, Any] = MappingProxyType({})
+_RESTARTS, _STRATEGIES = get_args(Restart), get_args(RestartStrategy)
+
+
+class Child:
+    """An actor class or a `Supervisor`, and how to keep it alive."""
+
+    __slots__ = ("actor_class", "args", "kwargs", "name", "restart", "backoff", "shutdown", "_unlimited")
+
+    def __init__(
+        self,
+        actor_class: type[Actor] | Supervisor,
+        *,
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, Any] | None = None,
+        name: str | None = None,
+        restart: Restart = "transient",
+        backoff: Backoff | None = None,
+        shutdown: Duration = 5,
+    ) -> None:
+        if isinstance(actor_class, Supervisor):
+            args, name = (actor_class,), name or actor_class.name
+            actor_class = Supervisor._actor_class
+        if not (isinstance(actor_class, type) and Actor in actor_class.__mro__):
+            raise refuse("a child", "a subclass of tutela.Actor, a Child or a Supervisor", actor_class)
+        if not isinstance(args, tuple | list):
+            raise refuse("args", "a tuple or a list", args)
+        if kwargs is not None and not isinstance(kwargs, Mapping):
+            raise refuse("kwargs", "a mapping", kwargs)
+        if backoff is not None and not isinstance(backoff, Backoff):
+            raise refuse("backoff", "a Backoff", backoff)
+        self.actor_class: type[Actor] = actor_class
+        self.args = tuple(args)
+        self.kwargs = dict(kwargs) if kwargs else _NO_KWARGS
+        self.name = None if name is None else path_segment("a child's name", name)
+        self.restart = one_of("restart", restart, _RESTARTS)
+        self.backoff = backoff
+        self.shutdown = seconds("shutdown", shutdown)
+        self._unlimited = False
+        """Restarts spend no budget."""
+
+    def __repr__(self) -> str:
+        return f"Child({self.actor_class.__name__}, name={self.name!r}, restart={self.restart!r})"
+
+
+class Supervisor:
+    """Children that start in order, stop in reverse, and restart by `strategy` within a budget."""
+
+    _actor_class: type[Actor]
+
+    def __init__(
+        self,
+        children: Iterable[Spawnable] = (),
+        *,
+        strategy: RestartStrategy = "one_for_one",
+        max_restarts: int = 3,
+        within: Duration = 5,
+        name: str | None = None,
+    ) -> None:
+        self.children = tuple(as_child(child) for child in several("children", children))
+        self.strategy = one_of("strategy", strategy, _STRATEGIES)
+        self.max_restarts = max_restarts if max_restarts == float("inf") else whole_number("max_restarts", max_restarts)
+        self.within = seconds("within", within)
+        self.name = None if name is None else path_segment("a supervisor's name", name)
+        named: set[str | None] = set()
+        for child in self.children:
+            if child.name is not None and child.name in named:
+                raise ConfigurationError(f"a supervisor cannot have two children named {child.name!r}")
+            named.add(child.name)
+
+    def __repr__(self) -> str:
+        return f"Supervisor({list(self.children)}, strategy={self.strategy!r}, name={self.name!r})"
+
+
+Spawnable: TypeAlias = type[Actor] | Child | Supervisor
+
+
+def as_child(child: Spawnable, supervisor_restart: Restart = "transient") -> Child:
+    if isinstance(child, Child):
+        return child
+    return Child(child, restart=supervisor_restart) if isinstance(child, Supervisor) else Child(child)
