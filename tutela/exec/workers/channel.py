@@ -6,13 +6,36 @@ then on a reader thread does, since answers arrive while the main thread is in t
 
 from __future__ import annotations
 
+import io
 import queue
+import select
 import socket
 import threading
+import time
 from collections.abc import Callable
+from typing import Any
 
-from tutela.exec.workers.protocol import ANSWER_ERROR, ANSWER_VALUE, FRAME, SMALL
+from tutela.exec.workers.protocol import ANSWER_ERROR, ANSWER_VALUE, FRAME, QUICK, SMALL, wait_for_data
 from tutela.supervision.spawner_process import leave
+
+
+class _Incoming(io.RawIOBase):
+    """Waits with poll, since a blocked read is also woken, for nothing, each time the host reads."""
+
+    def __init__(self, source: socket.socket) -> None:
+        self._source = source
+        self._poller = select.poll()
+        self._poller.register(source, select.POLLIN)
+        self._in_demand = False
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        began = time.monotonic()
+        wait_for_data(self._poller, None, soon=self._in_demand)
+        self._in_demand = time.monotonic() - began < QUICK
+        return self._source.recv_into(buffer)
 
 
 class Channel:
@@ -21,7 +44,7 @@ class Channel:
         self.open = True
         self.sending = False
         self._socket = socket.socket(fileno=descriptor)
-        self._reader = open(descriptor, "rb", 2**16, closefd=False)  # noqa: SIM115
+        self._reader = io.BufferedReader(_Incoming(self._socket), 2**16)
         self._lock = threading.RLock()
 
     def send(self, kind: int, number: int, body: bytes) -> None:

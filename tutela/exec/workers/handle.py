@@ -141,7 +141,9 @@ class Worker:
 
     def answer_within(self, patience: float) -> bool:
         """Wait for the only job's answer. False if anything else comes, or nothing: the pool's thread takes over."""
-        if self.unsent or self._received or not self._poller.poll(patience * 1000) or not self.receive():
+        if self.unsent or self._received:
+            return False
+        if not protocol.wait_for_data(self._poller, patience, soon=self.jobs[0].action._quick) or not self.receive():
             return False
         received = self._received
         if len(received) < FRAME.size:

@@ -9,7 +9,10 @@
 
 from __future__ import annotations
 
+import os
+import select
 import struct
+import time
 
 FRAME = struct.Struct("<IBq")
 """The length of the body, a kind, and the number of a job, an action or a nested call."""
@@ -29,3 +32,16 @@ PAGE_SIZE = 24
 QUICK = 0.001
 SMALL = 16_384
 """Bytes. A larger body is not copied to join its header, and its job is not queued behind another."""
+
+_SPIN = 0.0002
+
+
+def wait_for_data(poller: select.poll, patience: float | None, *, soon: bool) -> bool:
+    """If data is expected `soon`, look for it busily first: waking an idle core costs more than a quick action."""
+    if soon:
+        give_up = time.monotonic() + _SPIN
+        while time.monotonic() < give_up:
+            if poller.poll(0):
+                return True
+            os.sched_yield()
+    return bool(poller.poll(None if patience is None else patience * 1000))
