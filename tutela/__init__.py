@@ -25,6 +25,7 @@ from tutela.core.errors import (
     NoRouteError,
     NotOwnerError,
     RestartLimitError,
+    StorageError,
     TaskCancelledError,
     Timeout,
     TutelaError,
@@ -38,6 +39,7 @@ from tutela.exec.result import Directive, Result
 from tutela.exec.targets import Chain, Instruction
 from tutela.exec.task import Task
 from tutela.instance import Instance, run, submit
+from tutela.schedules.specs import Cron, CronCancel, Every, Schedule
 from tutela.supervision.backoff import Backoff
 from tutela.supervision.specs import Child, Supervisor
 from tutela.supervision.supervisor import SupervisorRef
@@ -59,11 +61,14 @@ __all__ = [
     "Child",
     "ConfigurationError",
     "Context",
+    "Cron",
+    "CronCancel",
     "DeadlockError",
     "DeletePath",
     "Direct",
     "Directive",
     "Emit",
+    "Every",
     "Exited",
     "Future",
     "Instance",
@@ -78,11 +83,13 @@ __all__ = [
     "RestartLimitError",
     "Result",
     "RunTask",
+    "Schedule",
     "SetState",
     "Signal",
     "SpawnAgent",
     "Stop",
     "StopChild",
+    "StorageError",
     "Strategy",
     "Supervisor",
     "SupervisorRef",

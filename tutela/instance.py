@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import atexit
+import math
 import os
 import threading
 import time
@@ -22,7 +23,7 @@ from tutela.agents.directory import Directory
 from tutela.agents.ref import AgentRef
 from tutela.core import checks
 from tutela.core.checks import Duration
-from tutela.core.clock import Clock
+from tutela.core.clock import Clock, SilentClock
 from tutela.core.errors import ConfigurationError
 from tutela.core.log import log
 from tutela.core.node import TreeNode
@@ -33,7 +34,9 @@ from tutela.exec.engine import Engine
 from tutela.exec.options import CallOptions, Settings, retry_backoff, retry_count
 from tutela.exec.targets import Chain, Instruction, Params
 from tutela.exec.task import Task
+from tutela.exec.workers import shipping
 from tutela.exec.workers.pool import Pool
+from tutela.storage.store import Store, open_store
 from tutela.supervision.backoff import Backoff
 from tutela.supervision.family import Family
 from tutela.supervision.specs import Child, Supervisor
@@ -58,11 +61,13 @@ class Instance:
         name: str = "default",
         *,
         agents: Iterable[Agent[Any]] = (),
+        storage: str | os.PathLike[str] | None = None,
         max_workers: int = 32,
         preload: Iterable[str] = (),
         default_timeout: Duration = 30,
         default_retries: int = 1,
         default_backoff: Duration | Backoff = 0.25,
+        idle_timeout: Duration | None = None,
         clock: Clock | None = None,
     ) -> None:
         self.name = checks.path_segment("an instance's name", name)
@@ -78,6 +83,10 @@ class Instance:
             retries=retry_count("default_retries", default_retries),
             backoff=retry_backoff("default_backoff", default_backoff),
         )
+        idle = math.inf if idle_timeout is None else checks.seconds("idle_timeout", idle_timeout)
+        if shipping.importing:  # a worker is importing the module that makes this instance: the host's does the work
+            storage, clock = None, SilentClock()
+        self._store: Store | None = None
         self._closed = threading.Event()
         self._subscribers: Family | None = None
         with _lock:
@@ -87,13 +96,17 @@ class Instance:
             self._engine = Engine(self._runtime, defaults)
             self._pool = Pool(self._engine, max_workers, modules)
             self._root = Root(self._runtime)
-            self._agents = Directory(self._root)
             _open[name] = self
         atexit.unregister(_close_all)  # registered last, so it runs before the hooks of what actors may still use
         atexit.register(_close_all)
         try:
+            if storage is not None:
+                self._store = open_store(storage, self._runtime, self._root)
+            self._agents = Directory(self._runtime, self._root, self._store, idle)
             for agent in definitions:
                 self._agents.register(agent)
+            self._agents.resume()
+            self._runtime.clock.attach(self._wait_until_quiet)
         except BaseException:
             self.close(0)
             raise
@@ -122,9 +135,9 @@ class Instance:
     @overload
     def agent(self, agent: str, id: str = "default", *, state: Any = None) -> AgentRef[Any]: ...
     def agent(self, agent: Any, id: str = "default", *, state: Any = None) -> AgentRef[Any]:
-        """Find the agent with that id, or start it. `state` is a new one's first state."""
+        """Find the agent with that id, thaw it or start it. `state` is a new one's first state."""
         self._runtime.check_open()
-        return self._agents.ref(self._agents.register(agent), id, state)
+        return self._agents.loaded_ref(self._agents.register(agent), id, state)
 
     def agents(self) -> list[AgentRef[Any]]:
         """The agents that are running, children included."""
@@ -220,6 +233,8 @@ class Instance:
             runtime.closed = True
             self._pool.close()
             self._engine.wait_for_calls(time.monotonic() + 0.1)
+            if self._store is not None:
+                self._store.close()
             self._root.family.bury()
             runtime.close()
             with _lock:
@@ -249,6 +264,9 @@ class Instance:
 
     def __reduce__(self) -> Any:
         raise TypeError("an instance works only in the process that made it; inside an action, use tutela.run")
+
+    def _wait_until_quiet(self, patience: float) -> bool:
+        return self._runtime.closed or self._runtime.wait_until_quiet(patience)
 
     def _leave_scope(self) -> None:
         here.enclosing.set(tuple(runtime for runtime in here.enclosing.get() if runtime is not self._runtime))
@@ -313,6 +331,8 @@ def _disown_all() -> None:
     for instance in _open.values():
         instance._runtime.disown()
         instance._pool.disown()
+        if instance._store is not None:
+            instance._store.disown()
     _open.clear()
     here.thread.here = here.Here()
 

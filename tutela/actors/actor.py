@@ -11,6 +11,7 @@ import pykka
 
 from tutela.actors import lifecycle
 from tutela.actors.cell import Cell
+from tutela.actors.delayed import Delayed
 from tutela.actors.future import Future
 from tutela.actors.here import current_runtime
 from tutela.actors.messages import Exited
@@ -80,6 +81,11 @@ class Actor(pykka.Actor):
             raise cell.dead_error()
         return cell.runtime.nursery.spawn_under(cell, child).ref
 
+    def schedule(self, delay: Duration, message: Any) -> Delayed:
+        """Send this actor a message later, unless it has stopped or crashed by then, or `cancel()` was called."""
+        cell = _cell_of(self)
+        return Delayed(cell, type(message).__name__, seconds("delay", delay), lambda: cell.enqueue(message))
+
     def watch(self, ref: ActorRef[Any]) -> None:
         """Receive `Exited(ref, reason)` when that actor ends for good, or at once if it already has."""
         if not isinstance(ref, ActorRef):
@@ -112,6 +118,10 @@ class Actor(pykka.Actor):
     @property
     def actor_stopped(self) -> threading.Event:  # type: ignore[override]
         return self.actor_ref.actor_stopped
+
+    @classmethod
+    def _restarting(cls, cell: Cell, delay: float) -> None:
+        """Its supervisor is about to wait that long, and then restart it."""
 
     @staticmethod
     def _create_future() -> Future[Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import sys
+import weakref
 from collections.abc import Callable, Iterable
 from typing import Any, Generic, Literal, Self, TypeAlias
 
@@ -20,15 +21,21 @@ from tutela.core.signal import Signal
 from tutela.exec.call import Steps
 from tutela.exec.targets import Params, Target, as_mapping, as_target
 from tutela.exec.workers.shipping import Shared
+from tutela.schedules.specs import DECLARED, Recurring
 
 S = TypeVar("S", default=dict[str, Any])
 
 OnError: TypeAlias = Literal["log", "restart", "stop"] | Callable[..., object]
 _REACTIONS = ("log", "restart", "stop")
 
+DEFINED: weakref.WeakValueDictionary[str, Agent[Any]] = weakref.WeakValueDictionary()
+"""The latest agent of each name, for a stored child or signal whose agent the instance was not given."""
+
 
 class Agent(Router, Shared, Generic[S]):
     """A kind of agent. `Instance.agent(definition, id)` starts one of them."""
+
+    _host_class: Any = None
 
     def __init__(
         self,
@@ -36,11 +43,14 @@ class Agent(Router, Shared, Generic[S]):
         state: type[S] | None = None,
         *,
         routes: Routes | None = None,
+        schedules: Iterable[Recurring] = (),
         strategy: Strategy | None = None,
         on_error: OnError = "log",
         dedupe: int = 0,
+        version: int = 1,
+        migrate: Callable[[int, dict[str, Any]], Any] | None = None,
     ) -> None:
-        super().__init__(routes)
+        super().__init__(routes, schedules)
         if strategy is not None and (isinstance(strategy, type) or not isinstance(strategy, Strategy)):
             raise checks.refuse("strategy", "an object with advance(state, signal) and snapshot(state)", strategy)
         self.name = checks.path_segment("an agent's name", name)
@@ -48,11 +58,14 @@ class Agent(Router, Shared, Generic[S]):
         self._shape = StateShape(name, state)  # type: ignore[arg-type]
         self._on_error = _reaction(on_error)
         self._dedupe = checks.whole_number("dedupe", dedupe)
+        self.version = checks.whole_number("version", version)
+        self._migrate = None if migrate is None else checks.function("migrate", migrate)
         self._plugins: dict[str, Plugin] = {}
         self._module = sys._getframe(1).f_globals.get("__name__", "")
+        DEFINED[name] = self
 
     def include(self, plugin: Plugin) -> Self:
-        """Add the routes that a plugin has now."""
+        """Add the routes and schedules that a plugin has now."""
         if not isinstance(plugin, Plugin):
             raise checks.refuse("what an agent includes", "a Plugin", plugin)
         if plugin.name in self._plugins:
@@ -80,6 +93,15 @@ class Agent(Router, Shared, Generic[S]):
     def _accepts(self, signal_type: str) -> bool:
         """A strategy of the user's own may want any signal."""
         return type(self.strategy) is not Direct or bool(self._routes.find(signal_type))
+
+    def _declared_jobs(self) -> dict[tuple[str, str], Recurring]:
+        """By scope and job id."""
+        scopes: dict[str, Router] = {DECLARED: self, **self._plugins}
+        return {(scope, job_id): job for scope, each in scopes.items() for job_id, job in each._schedules.items()}
+
+    def _resumed_statuses(self) -> tuple[str, ...]:
+        """A stored agent with one of these starts with the instance, even if it has no stored work."""
+        return ("",) if self._declared_jobs() else ()
 
     def _address(self) -> tuple[str, str]:
         names = getattr(sys.modules.get(self._module), "__dict__", {})

@@ -7,19 +7,13 @@ from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from tutela.core.checks import identifier, refuse
-from tutela.core.signal import Signal
+from tutela.core.signal import Signal, as_signal
 from tutela.core.values import is_model
 from tutela.exec.result import Directive
 from tutela.exec.targets import Instruction, Target
 
 if TYPE_CHECKING:
     from tutela.agents.agent import Agent
-
-
-def as_signal(option: str, signal: Signal | str) -> Signal:
-    if not isinstance(signal, Signal | str):
-        raise refuse(option, "a Signal or its type", signal)
-    return Signal(signal) if isinstance(signal, str) else signal
 
 
 def _check_agent(option: str, agent: object) -> None:

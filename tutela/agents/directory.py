@@ -2,27 +2,51 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 import threading
+import time
+import weakref
 from typing import Any, cast
 
 from tutela.actors import lifecycle
-from tutela.agents.agent import Agent
+from tutela.actors.cell import Cell
+from tutela.actors.future import Future
+from tutela.actors.here import on_event_loop, thread
+from tutela.actors.runtime import Runtime
+from tutela.agents import formats
+from tutela.agents.agent import DEFINED, Agent
 from tutela.agents.host import AgentHost
-from tutela.agents.record import Record
+from tutela.agents.letters import Command, Delivery
+from tutela.agents.record import ASLEEP, Record
 from tutela.agents.ref import AgentRef
 from tutela.core.checks import identifier, refuse
-from tutela.core.errors import ConfigurationError
+from tutela.core.codec import PLAIN
+from tutela.core.errors import ActorDeadError, ConfigurationError, TutelaError
+from tutela.core.log import log
+from tutela.core.signal import Signal
 from tutela.core.text import listing, suggestion
+from tutela.storage.database import Database
+from tutela.storage.records import Key
+from tutela.storage.store import Store
 from tutela.supervision.specs import Child
 from tutela.supervision.supervisor import Root, family_of
 
+_COMPLAIN_EVERY = 10.0
+
 
 class Directory:
-    def __init__(self, root: Root) -> None:
+    def __init__(self, runtime: Runtime, root: Root, store: Store | None, idle_timeout: float) -> None:
+        self.runtime = runtime
+        self.store = store
+        self.idle_timeout = idle_timeout
         self._family = root.group("agents")
         self._definitions: dict[str, Agent[Any]] = {}
-        self._live: dict[tuple[str, str], AgentRef[Any]] = {}
+        self._live: weakref.WeakValueDictionary[Key, AgentRef[Any]] = weakref.WeakValueDictionary()
+        """Weak, because a hibernated agent leaves the tree and then lives only as long as someone holds its ref."""
         self._lock = threading.RLock()
+        self._complained: dict[str, float] = {}
+        lifecycle.on_burial(cast("Cell", root.family.find("agents")), self, self._bury_hibernated)
 
     def register(self, agent: Agent[Any] | str) -> Agent[Any]:
         """Like `definition`, but another definition under a known name is a mistake."""
@@ -42,27 +66,118 @@ class Directory:
             raise ConfigurationError(f"this instance knows no agent named {agent!r}{hint}")
         return self._definitions[agent]
 
+    def stored_definition(self, name: str) -> Agent[Any]:
+        return self.definition(DEFINED.get(name, name) if name not in self._definitions else name)
+
+    def running(self, key: Key) -> AgentRef[Any] | None:
+        ref = self._live.get(key)
+        return ref if ref is not None and ref.is_alive() else None
+
     def ref(
         self, agent: Agent[Any], agent_id: str, state: Any = None, under: tuple[AgentRef[Any], str] | None = None
     ) -> AgentRef[Any]:
-        """Find or start an agent. `under` is a parent and a tag."""
+        """Find or start an agent, without waiting for the store. `under` is a parent and a tag."""
         key = agent.name, identifier("an agent's id", agent_id)
-        if (ref := self._live.get(key)) is not None and ref.is_alive():
-            return ref
-        record = Record(self, agent, agent_id, agent._shape.first(state), under[0] if under else None)
-        with self._lock:
-            if (ref := self._live.get(key)) is not None and ref.is_alive():
-                return ref
-            family = family_of(under[0]._cell) if under else self._family
-            cell = family.start(Child(AgentHost, args=(record,)), f"{agent.name}/{under[1] if under else agent_id}")
-            ref = self._live[key] = cast("AgentRef[Any]", cell.ref)
-        lifecycle.on_burial(cell, self, lambda: self._forget(key, ref))
+        if (ref := self.running(key)) is None:
+            record = Record(self, agent, agent_id, None if state is None else agent._shape.first(state))
+            with self._lock:
+                if (ref := self.running(key)) is None:
+                    family = family_of(under[0]._cell) if under else self._family
+                    name = f"{agent.name}/{under[1] if under else agent_id}"
+                    cell = family.start(Child(agent._host_class or AgentHost, args=(record,)), name)
+                    ref = self._live[key] = cast("AgentRef[Any]", cell.ref)
+        if under is not None:
+            ref._record.parent, ref._record.tag = under
+        return ref
+
+    def loaded_ref(self, agent: Agent[Any], agent_id: str, state: Any) -> AgentRef[Any]:
+        """Find, thaw or start an agent. Raises if its record cannot be read, except on an event loop."""
+        ref = self.ref(agent, agent_id, state)
+        record = ref._record
+        if record.state is ASLEEP and thread.here.cell is not ref._cell:
+            if on_event_loop():
+                ref._cell.enqueue(Command.THAW)
+            else:
+                try:
+                    ref._command(Command.THAW)
+                except TutelaError:
+                    if not record.resumed and not ref._cell.mailbox:
+                        ref.stop()
+                    raise
         return ref
 
     def refs(self) -> list[AgentRef[Any]]:
-        return [ref for ref in list(self._live.values()) if ref.is_alive()]
+        def below(cells: list[Cell]) -> list[AgentRef[Any]]:
+            refs = [cell.ref for cell in cells if isinstance(cell.ref, AgentRef) and cell.ref.is_alive()]
+            return refs + [
+                each for ref in refs for each in below([c._cell for c in list(ref._record.children.values())])
+            ]
 
-    def _forget(self, key: tuple[str, str], ref: AgentRef[Any]) -> None:
-        with self._lock:
-            if self._live.get(key) is ref:
-                del self._live[key]
+        return below(self._family.members())
+
+    def detach(self, cell: Cell) -> None:
+        with self.runtime.lock:
+            self._family.forget(cell)
+
+    def attach(self, cell: Cell) -> None:
+        if cell.parent is self._family:
+            self._family.take_back(cell)
+
+    def resume(self) -> None:
+        """Start each agent of a known name that the store has work for. They thaw in the background."""
+        if self.store is None:
+            return
+        definitions = list(self._definitions.values())
+        for name, agent_id in self.store.read(lambda database: _with_work(database, definitions)).get():
+            self.ref(self._definitions[name], agent_id)._cell.enqueue(Command.THAW)
+
+    def deliver(self, key: Key, name: str, signal: Signal) -> None:
+        """On the writer's turn, where a signal is either found in the store or handed over at its commit, in order."""
+        try:
+            ref = self.ref(self.stored_definition(key[0]), key[1])
+        except ActorDeadError:  # the instance is closing; the store keeps it for the next start
+            return
+        if name not in ref._record.inbox:
+            ref._record.inbox[name] = None
+            ref._cell.enqueue(Delivery(signal, (formats.INBOX, name)))
+
+    def deliver_stored(self, key: Key) -> Future[None]:
+        def deliver_each(database: Database) -> None:
+            for (kind, name), data in sorted(database.load(key).parts.items()):
+                if kind == formats.INBOX:
+                    self.deliver(key, name, Signal.from_dict(PLAIN.decode(data)))
+
+        assert self.store is not None
+        return self.store.read(deliver_each)
+
+    def mark_erased(self, keys: list[Key]) -> None:
+        """On the writer's turn: from here on, a turn that is still running must not write them back."""
+        for key in keys:
+            if (ref := self.running(key)) is not None:
+                ref._record.erased = True
+
+    def complain(self, message: str) -> None:
+        """Log a failure that is being retried, but not each time."""
+        now = time.monotonic()
+        if now - self._complained.get(message, -math.inf) >= _COMPLAIN_EVERY:
+            if len(self._complained) >= 1000:
+                self._complained.clear()
+            self._complained[message] = now
+            log.error("%s", message)
+
+    def _bury_hibernated(self) -> None:
+        for ref in list(self._live.values()):
+            lifecycle.bury(ref._cell)
+
+
+def _with_work(database: Database, definitions: list[Agent[Any]]) -> list[Key]:
+    """Agents with stored work, or with jobs declared in code. Children are left for their parents to start."""
+    keys: dict[Key, None] = {}
+    for agent in definitions:
+        ids = database.ids_with_parts(agent.name, (*formats.DUTIES, formats.INBOX))
+        statuses = agent._resumed_statuses()
+        keys |= {(agent.name, each): None for each in (*ids, *(database.ids(agent.name, statuses) if statuses else ()))}
+    for name, agent_id, tag, data in database.parts_of_kind(formats.CHILD):
+        with contextlib.suppress(TutelaError, KeyError, TypeError):  # its parent reports a part that is unreadable
+            keys.pop((PLAIN.decode(data)["agent"], f"{name}/{agent_id}/{tag}"), None)
+    return list(keys)

@@ -1,11 +1,12 @@
 """The actor behind an agent.
 
-Everything here runs in that actor's turn. While a turn waits for a worker, the mailbox is paused and no thread is
-held; the turn goes on through a notice.
+Everything here runs in that actor's turn. While a turn waits for a worker or the store, the mailbox is paused and no
+thread is held; the turn goes on through a notice.
 """
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -14,27 +15,34 @@ from tutela.actors.actor import Actor
 from tutela.actors.cell import Cell
 from tutela.actors.future import Future
 from tutela.actors.messages import LATER
-from tutela.agents import effects
-from tutela.agents.directives import Stop
-from tutela.agents.record import Record
+from tutela.agents import formats, sleeping
+from tutela.agents.duties import Duties
+from tutela.agents.letters import Command, Delivery, Tick
+from tutela.agents.plan import Plan
+from tutela.agents.record import ASLEEP, Record
 from tutela.agents.ref import AgentRef
 from tutela.agents.turn import Turn
-from tutela.core.errors import TutelaError
+from tutela.core.clock import Alarm
+from tutela.core.errors import StorageError, TutelaError
 from tutela.core.log import log
 from tutela.core.signal import Signal
 from tutela.core.values import detached
 from tutela.exec.call import TOP, Call, Effect, Steps
 from tutela.exec.failures import as_error
+from tutela.schedules.specs import DYNAMIC
+from tutela.storage.records import Stored
 
-_PATIENCE_IN_PLACE = 0.001
+RETRY_STORE_AFTER = 1.0
+_PATIENCE_IN_PLACE = 0.002
 
 
-class _TurnCall(Call):
-    __slots__ = ("host", "signal", "reply")
+class TurnCall(Call):
+    __slots__ = ("host", "letter", "reply", "stopping")
 
     host: AgentHost
-    signal: Signal
+    letter: Any
     reply: Future[Any] | None
+    stopping: bool
 
     def wake(self) -> None:
         self.host.cell.notify(self.advance)
@@ -42,7 +50,8 @@ class _TurnCall(Call):
     def _begin(self, effect: Effect) -> bool:
         cell = self.host.cell
         self.enrol()
-        cell.receiver = None
+        if cell.actor is self.host:
+            cell.receiver = None
         # With nothing else for this thread to do, waiting a moment for a quick action saves two hand-overs.
         if effect.is_quick() and not cell.dispatcher.ready and not cell.notices:
             if effect.begin_in_place(self, _PATIENCE_IN_PLACE):
@@ -53,7 +62,7 @@ class _TurnCall(Call):
         return False
 
     def _conclude(self, value: object, error: BaseException | None) -> None:
-        self.host.end_turn(self, bool(value), error)
+        self.host.end_turn(self, value, error)
         if self._enrolled:
             super()._conclude(None, None)
 
@@ -65,67 +74,156 @@ class AgentHost(Actor):
     def __init__(self, record: Record) -> None:
         self.record = record
         self.cell: Cell = self.actor_ref._cell
+        self.duties = Duties(self.cell, record)
         self.turn: Call | None = None
+        self.active_at = 0.0
+        self.idle_alarm: Alarm | None = None
 
-    def on_receive(self, message: Signal) -> object:
-        cell, trace = self.cell, message.extensions.get("traceparent")
+    def on_start(self) -> None:
+        record = self.record
+        if record.directory.store is None and not record.resumed:
+            record.state, record.resumed = self.first_state(), True
+        if record.resumed:  # else the first thaw starts what the store has
+            jobs = record.jobs
+            dynamic = [job.spec for job in jobs.values() if job.scope == DYNAMIC]
+            self.duties.start_jobs(dynamic, lambda *key: jobs[key].last if key in jobs else None)
+            for name, (due, signal) in list(record.timers.items()):
+                self.duties.arm_durable(name, due, signal)
+
+    def on_receive(self, message: Any) -> object:
+        cell = self.cell
+        signal = message.signal if type(message) in (Delivery, Tick) else message
+        is_signal = isinstance(signal, Signal)
+        trace = signal.extensions.get("traceparent") if is_signal else None
         frame = TOP if trace is None else TOP._replace(traceparent=trace)
-        call = self.turn = _TurnCall(cell.runtime.engine, frame, cell, message.type)
-        call.host, call.signal, call.reply = self, message, cell.answering
-        call.steps = self._take_turn(call, message)
+        call = self.turn = TurnCall(cell.runtime.engine, frame, cell, signal.type if is_signal else "turn")
+        call.host, call.letter, call.reply, call.stopping = self, message, cell.answering, False
+        call.steps = self.take_signal(call, signal) if is_signal else self.obey(call, message)
         call.advance()
         return LATER
 
-    def _take_turn(self, call: Call, signal: Signal) -> Steps:
-        """True if the agent is to stop."""
-        record = self.record
-        agent = record.agent
-        if agent._dedupe and (signal.source, signal.id) in record.seen:
-            return False
-        turn = Turn(call, agent, record.id, record.state, signal)
-        yield from turn.take(signal)
-        if call.cancelled is not None:
-            raise call.cancellation()
-        if turn.directives:
-            effects.check(record, turn.directives)
-        record.state = turn.state
-        if agent._dedupe:
-            record.remember(signal)
-        if not turn.directives:
-            return False
-        yield from effects.carry_out(self, call, turn.directives)
-        return any(type(directive) is Stop for directive in turn.directives)
+    # What a workflow's run does differently.
 
-    def end_turn(self, call: _TurnCall, stopping: bool, error: BaseException | None) -> None:
+    def first_state(self) -> Any:
+        given, self.record.first_state = self.record.first_state, None
+        return self.record.agent._shape.first() if given is None else given
+
+    def read_state(self, stored: Stored) -> Any:
+        return self.first_state() if stored.body is None else formats.read_state(self.record, stored.body)
+
+    def thawed(self, call: TurnCall) -> Steps:
+        yield from ()
+
+    def obey(self, call: TurnCall, command: Any) -> Steps:
+        if command is Command.THAW:
+            yield from sleeping.thaw(self, call)
+        elif command is Command.DELETE:
+            plan = Plan(self.duties, call)
+            with contextlib.suppress(StorageError):  # to find its children; an unreadable record can go too
+                yield from sleeping.thaw(self, call)
+            plan.erase()
+            yield from plan.commit()
+            call.stopping = True
+        else:
+            return sleeping.hibernate(self, only_if_idle=command is Command.HIBERNATE_IF_IDLE)
+        return None
+
+    def take_signal(self, call: TurnCall, signal: Signal) -> Steps:
+        record, letter = self.record, call.letter
+        agent, store = record.agent, record.directory.store
+        if store is not None:
+            yield from sleeping.thaw(self, call)
+        if (
+            self.is_stale(letter)
+            or (seen := agent._dedupe and letter is signal and formats.seen_name(signal)) in record.seen
+        ):
+            return record.state
+        turn = Turn(call, agent, record.id, record.state, signal)
+        try:
+            yield from turn.take(signal)
+            if call.cancelled is not None:
+                raise call.cancellation()
+            if store is None and not turn.directives and not seen:
+                record.state = turn.state
+                return turn.state
+            plan = self.plan_for(call)
+            for directive in turn.directives:
+                plan.add(directive)
+            if seen:
+                self._remember(plan, seen)
+            if plan.change is not None:
+                plan.change.bodies[record.key] = formats.write_state(record, turn.state, "stopped" * plan.stopping)
+        except TutelaError:
+            if letter is not signal and call.cancelled is None:  # it has had its turn, and must not come again
+                yield from self.plan_for(call).commit()
+            raise
+        yield from plan.commit()
+        record.state, call.stopping = turn.state, plan.stopping
+        yield from plan.carry_out()
+        return turn.state
+
+    def is_stale(self, letter: object) -> bool:
+        """A tick that was still queued when its job was cancelled."""
+        return type(letter) is Tick and (letter.job.scope, letter.job.spec.job_id) not in self.record.jobs
+
+    def plan_for(self, call: TurnCall) -> Plan:
+        """A plan that starts by settling the stored part that this turn's signal stands for."""
+        plan, letter = Plan(self.duties, call), call.letter
+        if plan.change is not None and type(letter) is Delivery:
+            plan.remove(*letter.part)
+            plan.change.on_commit.append(lambda: self.record.inbox.pop(letter.part[1], None))
+        elif type(letter) is Tick and (planned := letter.signal.time) is not None:
+            plan.put(formats.MARK, formats.mark_name(letter.job.scope, letter.job.spec.job_id), planned.timestamp)
+        return plan
+
+    def end_turn(self, call: TurnCall, value: object, error: BaseException | None) -> None:
         cell, reply = self.cell, call.reply
         self.turn = None
         if cell.actor is self:
             cell.receiver, cell.answering = self, None
-        if error is None:
-            state = None if reply is None else detached(self.record.state)
-            if stopping:
-                self._stop_then(lambda _: reply is not None and reply._settle(state))
-            elif reply is not None:
-                reply._settle(state)
-            return
-        failure = as_error(f"a turn of {self.record}", error)
-        cell.runtime.bus.report(
-            "tutela.agent.failed",
-            agent=self.record.agent.name,
-            id=self.record.id,
-            signal=call.signal.type,
-            error=failure.to_dict(),
-        )
-        if reply is not None:
-            reply._settle(None, failure)
-        else:
-            self._react(failure, call.signal)
+            if self.record.directory.store is not None and self.record.state is not ASLEEP:
+                sleeping.note_activity(self, restart_count=call.letter is not Command.HIBERNATE_IF_IDLE)
+        if error is not None:
+            self._fail(call, as_error(f"a turn of {self.record}", error))
+        elif call.stopping:
+            answer = detached(value)
+            self._stop_then(lambda _: reply is not None and reply._settle(answer))
+        elif reply is not None:
+            reply._settle(detached(value))
+
+    def _remember(self, plan: Plan, name: str) -> None:
+        seen = self.record.seen
+        plan.put(formats.SEEN, name, formats.ordered_name)
+        plan.then(seen.setdefault, name)
+        for oldest, _ in zip(seen, range(len(seen) + 1 - self.record.agent._dedupe), strict=False):
+            plan.remove(formats.SEEN, oldest)
+            plan.then(seen.pop, oldest)
+
+    def _fail(self, call: TurnCall, error: TutelaError) -> None:
+        record, letter, runtime = self.record, call.letter, self.cell.runtime
+        signal = letter.signal if type(letter) in (Delivery, Tick) else letter
+        if isinstance(signal, Signal):
+            failed = {"agent": record.agent.name, "id": record.id, "signal": signal.type, "error": error.to_dict()}
+            runtime.bus.report("tutela.agent.failed", **failed)
+        if call.reply is not None:
+            call.reply._settle(None, error)
+        elif isinstance(error, StorageError) and not isinstance(letter, Signal | Tick):
+            self._try_again_later(letter, error)
+        elif isinstance(signal, Signal):
+            self._react(error, signal)
+        elif not runtime.closing:
+            log.error("%s could not go on: %s", record, error.message)
+
+    def _try_again_later(self, letter: object, error: StorageError) -> None:
+        """What the store holds is not lost with a turn that the store failed."""
+        cell, store = self.cell, self.record.directory.store
+        self.record.directory.complain(f"{self.record} cannot go on: {error.message}")
+        if store is not None and store.lost is None and "agent" not in error.details:  # unreadable stays unreadable
+            cell.runtime.real_clock.call_later(RETRY_STORE_AFTER, lambda: cell.limit >= 0 and cell.enqueue(letter))  # type: ignore[func-returns-value]
 
     def _react(self, error: TutelaError, signal: Signal) -> None:
-        trace = error.details.get("traceback")
-        log.error(
-            "%s failed on signal %r: %s%s", self.record, signal.type, error.message, f"\n{trace}" if trace else ""
-        )
+        trace = f"\n{error.details['traceback']}" if "traceback" in error.details else ""
+        log.error("%s failed on signal %r: %s%s", self.record, signal.type, error.message, trace)
         reaction: object = self.record.agent._on_error
         if callable(reaction):
             try:

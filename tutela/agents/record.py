@@ -1,4 +1,7 @@
-"""What one agent keeps between turns and across restarts. Its turn writes it; any thread may read `state`."""
+"""What one agent keeps between turns and across restarts.
+
+Its turn writes it, and any thread may read `state`. `inbox` alone belongs to the store's writer.
+"""
 
 from __future__ import annotations
 
@@ -9,27 +12,55 @@ if TYPE_CHECKING:
     from tutela.agents.directory import Directory
     from tutela.agents.ref import AgentRef
     from tutela.core.signal import Signal
+    from tutela.schedules.timer import Job
+    from tutela.storage.records import Key, PartKey
+
+ASLEEP: Any = object()
+"""In place of a state that is only in the store."""
 
 
 class Record:
-    __slots__ = ("directory", "agent", "id", "parent", "state", "seen", "children")
+    __slots__ = (
+        *("directory", "agent", "id", "parent", "tag", "state", "first_state", "resumed", "erased"),
+        *("seen", "children", "jobs", "timers", "parts", "repairs", "inbox"),
+    )
 
-    def __init__(
-        self, directory: Directory, agent: Agent[Any], agent_id: str, state: Any, parent: AgentRef[Any] | None
-    ) -> None:
+    def __init__(self, directory: Directory, agent: Agent[Any], agent_id: str, first_state: Any) -> None:
         self.directory = directory
         self.agent = agent
         self.id = agent_id
-        self.parent = parent
-        self.state = state
+        self.parent: AgentRef[Any] | None = None
+        self.tag = ""
+        self.state = ASLEEP
         """Never changed in place, only replaced."""
-        self.seen: dict[tuple[str, str], None] = {}
+        self.first_state = first_state
+        """For when the store has none."""
+        self.resumed = False
+        """Its jobs and its stored work have been started."""
+        self.erased = False
+        self.seen: dict[str, None] = {}
         self.children: dict[str, AgentRef[Any]] = {}
+        self.jobs: dict[tuple[str, str], Job] = {}
+        """By scope and job id."""
+        self.timers: dict[str, tuple[float, Signal]] = {}
+        """The durable ones: when each is due, by the wall clock."""
+        self.parts: dict[tuple[str, str], bytes] = {}
+        """A mirror of its stored parts."""
+        self.repairs: dict[PartKey, bytes | None] | None = None
+        """A commit that failed may still have reached the disk. The next one puts these back."""
+        self.inbox: dict[str, None] = {}
+        """The stored signals that have been put in the mailbox."""
 
     def __str__(self) -> str:
         return f"agent {f'{self.agent.name}/{self.id}'!r}"
 
-    def remember(self, signal: Signal) -> None:
-        self.seen[signal.source, signal.id] = None
-        if len(self.seen) > self.agent._dedupe:
-            del self.seen[next(iter(self.seen))]
+    @property
+    def key(self) -> Key:
+        return self.agent.name, self.id
+
+    def child_id(self, tag: str) -> str:
+        return f"{self.agent.name}/{self.id}/{tag}"
+
+    def family_keys(self) -> list[Key]:
+        """Its own key, and those of all its descendants."""
+        return [self.key, *(key for child in list(self.children.values()) for key in child._record.family_keys())]

@@ -7,13 +7,16 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, overload
 
 from tutela.actors.future import Future
 from tutela.actors.ref import ActorRef
-from tutela.agents.record import Record
+from tutela.agents import formats
+from tutela.agents.letters import Command
+from tutela.agents.record import ASLEEP, Record
 from tutela.agents.strategy import AgentSnapshot
 from tutela.core.checks import Duration
 from tutela.core.errors import InvalidInputError
 from tutela.core.signal import Signal
 from tutela.core.text import brief
 from tutela.core.values import detached
+from tutela.schedules.timer import JobInfo
 
 if TYPE_CHECKING:
     from tutela.agents.agent import Agent
@@ -53,7 +56,33 @@ class AgentRef(ActorRef[Any], Generic[S]):
         """A copy of the last committed state. It does not wait for a running turn, or for the mailbox."""
         if not self.is_alive():
             raise self._cell.dead_error()
-        return detached(self._record.state)  # type: ignore[no-any-return]
+        record = self._record
+        if (state := record.state) is ASLEEP and record.directory.store is not None:  # read it, and let it sleep on
+            body = record.directory.store.read(lambda database: database.load(record.key)).get().body
+            state = record.agent._shape.first(record.first_state) if body is None else formats.read_state(record, body)
+        return detached(state)  # type: ignore[no-any-return]
+
+    def jobs(self) -> list[JobInfo]:
+        """Its recurring jobs, each with `job_id`, `scope` and `next_at`."""
+        if not self._record.resumed:
+            self._command(Command.THAW)
+        return [job.info() for job in list(self._record.jobs.values())] if self.is_alive() else []
+
+    def hibernate(self) -> bool:
+        """Free its memory, after the signals sent before. False if it has a task running, or no storage."""
+        return bool(self._command(Command.HIBERNATE))
+
+    def delete(self) -> None:
+        """Stop it and remove it from the store, with its jobs and children, after the signals sent before."""
+        record = self._record
+        if self.is_alive():
+            self._command(Command.DELETE)
+        elif record.directory.store is not None and not record.erased:
+            record.directory.runtime.check_open()
+            record.directory.ref(record.agent, record.id)._command(Command.DELETE)
+
+    def _command(self, command: object) -> Any:
+        return ActorRef.ask(self, command)
 
     def snapshot(self) -> Any:
         """What the agent's strategy says of that state."""

@@ -6,12 +6,14 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple, ParamSpec, TypeAlias, TypeVar, Unpack, overload
 
 from tutela.core import checks
+from tutela.core.errors import ConfigurationError
 from tutela.core.patterns import Pattern, PatternTable
 from tutela.core.signal import Signal
 from tutela.exec import options as settings
 from tutela.exec.action import Action
 from tutela.exec.options import CallOptions, Options
 from tutela.exec.targets import Chain, Instruction, Runnable, Target, as_target
+from tutela.schedules.specs import DECLARED, DYNAMIC, Cron, Every, Recurring
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -29,7 +31,13 @@ class Route(NamedTuple):
 class Router:
     """What an agent and a plugin have in common."""
 
-    def __init__(self, routes: Routes | None) -> None:
+    def __init__(self, routes: Routes | None, schedules: Iterable[Recurring]) -> None:
+        self._schedules: dict[str, Recurring] = {}
+        for job in checks.several("schedules", schedules):
+            if not isinstance(job, Cron | Every):
+                raise checks.refuse("a declared schedule", "a Cron or an Every", job)
+            if self._schedules.setdefault(job.job_id, job) is not job:
+                raise ConfigurationError(f"two schedules have the job id {job.job_id!r}; give one a job_id of its own")
         self._routes: PatternTable[Route] = PatternTable()
         try:
             pairs = [
@@ -77,10 +85,12 @@ class Router:
 
 
 class Plugin(Router):
-    """A bundle of routes that any agent can `include`."""
+    """A bundle of routes and schedules that any agent can `include`."""
 
-    def __init__(self, name: str, routes: Routes | None = None) -> None:
-        super().__init__(routes)
+    def __init__(self, name: str, routes: Routes | None = None, schedules: Iterable[Recurring] = ()) -> None:
+        super().__init__(routes, schedules)
+        if name in (DECLARED, DYNAMIC):
+            raise checks.refuse("a plugin's name", f"other than the scopes {DECLARED!r} and {DYNAMIC!r}", name)
         self.name = checks.identifier("a plugin's name", name)
 
     def __repr__(self) -> str:

@@ -32,6 +32,12 @@ class StateShape:
     def replaced(self, given: Any, failure: type[TutelaError] = InvalidOutputError) -> Any:
         return self._validated({}, _fields(self._own(given, failure)), failure)
 
+    def restored(self, data: Any, failure: type[TutelaError]) -> Any:
+        """From stored plain data, which even a strict model must convert."""
+        if not isinstance(data, Mapping) and not is_model(data):
+            raise failure(f"the state of agent {self._agent_name!r} must be a mapping, got {brief(data)}")
+        return self._validated({}, _fields(data), failure, strict=False)
+
     def merged(self, state: Any, given: Any) -> Any:
         if given is None:
             return state
@@ -52,12 +58,12 @@ class StateShape:
         except Exception as error:
             raise failure(f"the state of agent {self._agent_name!r} cannot hold this: {summary(error)}") from None
 
-    def _validated(self, base: Any, update: Any, failure: type[TutelaError]) -> Any:
+    def _validated(self, base: Any, update: Any, failure: type[TutelaError], strict: bool | None = None) -> Any:
         try:
             fields = _merge(base, update)
             if self.model is None:
                 return fields
-            state = self.model.__pydantic_validator__.validate_python(fields, by_name=True)
+            state = self.model.__pydantic_validator__.validate_python(fields, by_name=True, strict=strict)
         except Exception as error:
             refusal = invalid(failure, f"the state of agent {self._agent_name!r} would be invalid", error, "state")
             raise refusal from refusal.__cause__

@@ -43,7 +43,7 @@ class Turn:
         return self._follow_strategy(signal)
 
     def run(self, target: Runnable, params: dict[str, Any], options: Options, *, direct: bool = False) -> Steps:
-        scene = tuple.__new__(Scene, (NOTHING, self.state, self._signal, self._agent_id, NOTHING, None))
+        scene = tuple.__new__(Scene, (NOTHING, self.state, self._signal, self._agent_id, NOTHING, None, 0))
         call = self._call
         output = yield from perform(call, target, params, scene, options, call.frame.deadline, direct=direct)
         if type(output) is Result:

@@ -15,6 +15,9 @@ from typing import Protocol, runtime_checkable
 
 from tutela.core.log import log
 
+_WALL_CHECK = 1.0
+"""Seconds between looks at the wall clock, which may step while this thread sleeps."""
+
 
 class Alarm:
     __slots__ = ("callback",)
@@ -43,6 +46,12 @@ class Clock(Protocol):
 
     def call_later(self, delay: float, callback: Callable[[], object]) -> Alarm: ...
 
+    def call_at(self, wall: float, callback: Callable[[], object]) -> Alarm:
+        """When the wall clock shows that time or later, however it gets there."""
+
+    def attach(self, wait_until_quiet: Callable[[float], bool]) -> None:
+        """An instance has begun to use this clock."""
+
 
 class Agenda:
     """Alarms in the order they fall due. The caller provides the lock."""
@@ -52,13 +61,15 @@ class Agenda:
         self._order = itertools.count()
         self._sweep_at = 64
 
-    def add(self, due: float, alarm: Alarm) -> None:
+    def add(self, due: float, callback: Callable[[], object]) -> Alarm:
+        alarm = Alarm(callback)
         if len(self._heap) >= self._sweep_at:
             # Cancelled alarms would otherwise pile up until their time comes.
             self._heap = [entry for entry in self._heap if entry[2].callback is not None]
             heapq.heapify(self._heap)
             self._sweep_at = 2 * len(self._heap) + 64
         heapq.heappush(self._heap, (due, next(self._order), alarm))
+        return alarm
 
     def next_due(self) -> float:
         while self._heap and self._heap[0][2].callback is None:
@@ -71,7 +82,7 @@ class Agenda:
 
 class SystemClock:
     def __init__(self, name: str) -> None:
-        self._agenda = Agenda()
+        self._by_monotonic, self._by_wall = Agenda(), Agenda()
         self._changed = threading.Condition(threading.Lock())
         self._wakes_at = math.inf
         self._closed = False
@@ -85,12 +96,20 @@ class SystemClock:
         return time.monotonic()
 
     def call_later(self, delay: float, callback: Callable[[], object]) -> Alarm:
-        alarm, due = Alarm(callback), time.monotonic() + delay
+        due = time.monotonic() + delay
         with self._changed:
-            self._agenda.add(due, alarm)
             if due < self._wakes_at:
                 self._changed.notify()
-        return alarm
+            return self._by_monotonic.add(due, callback)
+
+    def call_at(self, wall: float, callback: Callable[[], object]) -> Alarm:
+        with self._changed:
+            if time.monotonic() + min(wall - time.time(), _WALL_CHECK) < self._wakes_at:
+                self._changed.notify()
+            return self._by_wall.add(wall, callback)
+
+    def attach(self, wait_until_quiet: Callable[[float], bool]) -> None:
+        """Real time waits for nobody."""
 
     def close(self) -> None:
         with self._changed:
@@ -105,9 +124,27 @@ class SystemClock:
     def _next_alarm(self) -> Alarm | None:
         with self._changed:
             while not self._closed:
-                self._wakes_at = self._agenda.next_due()
-                wait = self._wakes_at - time.monotonic()
-                if wait <= 0:
-                    return self._agenda.pop()
-                self._changed.wait(min(wait, 3600))
+                now = time.monotonic()
+                by_monotonic, by_wall = self._by_monotonic.next_due() - now, self._by_wall.next_due() - time.time()
+                if min(by_monotonic, by_wall) <= 0:
+                    return (self._by_wall if by_wall < by_monotonic else self._by_monotonic).pop()
+                wait = min(by_monotonic, by_wall, 3600 if by_wall == math.inf else _WALL_CHECK)
+                self._wakes_at = now + wait
+                self._changed.wait(wait)
         return None
+
+
+class SilentClock:
+    """Real time, with alarms that never ring."""
+
+    monotonic = staticmethod(time.monotonic)
+    time = staticmethod(time.time)
+
+    def call_later(self, delay: float, callback: Callable[[], object]) -> Alarm:
+        return Alarm(callback)
+
+    def call_at(self, wall: float, callback: Callable[[], object]) -> Alarm:
+        return Alarm(callback)
+
+    def attach(self, wait_until_quiet: Callable[[float], bool]) -> None:
+        pass

@@ -106,6 +106,10 @@ class RestartLimitError(TutelaError):
     """A supervisor's children crashed more often than its budget allows."""
 
 
+class StorageError(TutelaError):
+    """The store cannot be opened, read or written, or a record in it cannot be understood."""
+
+
 class ActorDeadError(TutelaError, pykka.ActorDeadError):
     """The actor, or its whole instance, has ended."""
 

@@ -13,6 +13,7 @@ from typing import Any
 
 from pydantic_core import to_jsonable_python
 
+from tutela.core.checks import refuse
 from tutela.core.errors import InvalidInputError
 from tutela.core.ids import new_id
 from tutela.core.text import brief, summary
@@ -183,3 +184,9 @@ def _restore(attributes: dict[str, Any]) -> Signal:
     if named["time"] is None:
         signal._time = None
     return signal
+
+
+def as_signal(option: str, signal: Signal | str) -> Signal:
+    if not isinstance(signal, Signal | str):
+        raise refuse(option, "a Signal or its type", signal)
+    return Signal(signal) if isinstance(signal, str) else signal

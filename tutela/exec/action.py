@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 import itertools
+import weakref
 from collections.abc import Callable
 from typing import Any, Generic, ParamSpec, TypeVar, Unpack, overload
 
@@ -20,6 +21,8 @@ P = ParamSpec("P")
 R = TypeVar("R")
 F = TypeVar("F", bound=Callable[..., Any])
 
+DEFINED: weakref.WeakValueDictionary[str, Action[..., Any]] = weakref.WeakValueDictionary()
+"""The latest `@action` of each name, for a stored task to find."""
 _numbers = itertools.count(1)
 
 
@@ -138,15 +141,20 @@ def action(function: Any = None, /, *, name: str | None = None, description: str
 
     def define(function: Callable[P, R]) -> Action[P, R]:
         if not isinstance(function, Action):
-            return Action(function, checked, name, description)
+            return remember(Action(function, checked, name, description))
         options = {**function._options, **checked}
         again: Action[P, R] = Action(
             function._function, options, name or function.name, description or function.description
         )
         again._on_error, again._undo = function._on_error, function._undo
-        return again
+        return remember(again)
 
     return define if function is None else define(function)
+
+
+def remember(defined: Action[P, R]) -> Action[P, R]:
+    DEFINED[defined.name] = defined
+    return defined
 
 
 def as_action(function: Any) -> Action[..., Any]:

@@ -34,6 +34,8 @@ class Scene(NamedTuple):
     ambient: Mapping[str, Any] = NOTHING
     key: str | None = None
     """The idempotency key, where it must be the same after a recovery."""
+    attempts_used: int = 0
+    """By a task that a crash of the host cut off."""
 
 
 class Context(Generic[S]):

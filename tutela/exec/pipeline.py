@@ -18,6 +18,7 @@ from tutela.core.errors import (
     ConfigurationError,
     InvalidOutputError,
     TutelaError,
+    WorkerCrashedError,
 )
 from tutela.core.ids import new_id
 from tutela.core.log import log
@@ -86,7 +87,12 @@ def _perform_action(
         limit = min(limit, time.monotonic() + settings.deadline)
     bus = call.engine.runtime.bus
     key = scene.key or (new_id() if signature.context_name or action._on_error else "")
-    attempt = 0
+    attempt = scene.attempts_used
+    if attempt > settings.retries:
+        raise WorkerCrashedError(
+            f"action {name!r} was cut off when its instance ended, and has no attempt left",
+            {"action": name, "attempts": attempt},
+        )
     if call.must_hop and not settings.timeout:
         yield Hop()
     while True:
@@ -115,7 +121,9 @@ def _perform_action(
         error.details["attempts"] = attempt
         started = job.began if job is not None else not settings.timeout
         if started and settings.compensate and action._on_error is not None:
-            yield from _compensate(call, action._on_error, {**params, **arguments}, error, scene._replace(key=key))
+            yield from _compensate(
+                call, action._on_error, {**params, **arguments}, error, scene._replace(key=key, attempts_used=0)
+            )
         bus.report("tutela.action.failed", action=name, attempt=attempt, error=error.to_dict())
         wait = retry.next_wait(settings, error, attempt, limit - time.monotonic(), random.random())
         if wait is None or not _retry_allowed(settings, error):

@@ -103,6 +103,13 @@ class Family:
         halted.add_done_callback(lambda _: (lifecycle.bury(cell), removed._settle(None)))  # type: ignore[func-returns-value]
         return removed
 
+    def take_back(self, child: Cell) -> None:
+        """Undo `forget` for a child that is still alive."""
+        with self._runtime.lock:
+            if not self._open:
+                raise ActorDeadError(f"instance {self._runtime.name!r} is closed")
+            self.children[child.name] = child
+
     def reopen(self) -> None:
         """The owner has restarted."""
         self._open, self._spent, self._pending = True, (), _NOTHING_PENDING
@@ -186,6 +193,7 @@ class Family:
                 if _spec(sibling).restart == "temporary":
                     lifecycle.bury(sibling)
             if delay := self._backoff(failed, history):
+                _spec(failed).actor_class._restarting(failed, delay)
                 yield self._runtime.sleep(delay)
             history.up_since = self._runtime.clock.monotonic()
             for child in group:

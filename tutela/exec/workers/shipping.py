@@ -23,6 +23,9 @@ from tutela.core.errors import ConfigurationError
 from tutela.core.ids import new_id
 from tutela.core.text import shorten, summary
 
+importing: list[str] = []
+"""Not empty while a worker imports a module that the host has already run."""
+
 _tokens: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
 _by_token: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
 _from_host: weakref.WeakSet[Any] = weakref.WeakSet()
@@ -124,7 +127,11 @@ def load(module_name: str, load_number: int, code: bytes) -> Any:
         sys.modules.pop(module_name, None)
     _loads[module_name] = None, load_number
     importlib.invalidate_caches()
-    function = _unpickle(code)
+    importing.append(module_name)
+    try:
+        function = _unpickle(code)
+    finally:
+        importing.pop()
     if module_name == "__main__":  # so that multiprocessing, inside the action, finds the script's functions by name
         used = getattr(function, "__globals__", {})
         vars(sys.modules["__main__"]).update({name: value for name, value in used.items() if name[:2] != "__"})

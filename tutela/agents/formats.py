@@ -1,0 +1,117 @@
+"""How an agent's state and parts are written in a store: plain data under names, never import paths.
+
+This is the stored format. A field may be added, with a default for records that lack it; none may change its meaning.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import time
+import zoneinfo
+from datetime import timedelta, timezone
+from typing import TYPE_CHECKING, Any
+
+from tutela.core.codec import PLAIN, CodecError
+from tutela.core.errors import ConfigurationError, InvalidOutputError, StorageError, TutelaError
+from tutela.core.ids import new_id
+from tutela.core.plain import first_change, plain
+from tutela.core.signal import Signal, attributes_of
+from tutela.core.text import summary
+from tutela.schedules.specs import Cron, Every, Recurring
+from tutela.storage.records import Body
+
+if TYPE_CHECKING:
+    from tutela.agents.record import Record
+
+JOB, MARK, TIMER, TASK, INBOX, CHILD, SEEN = "job", "mark", "timer", "task", "inbox", "child", "seen"
+DUTIES = (JOB, MARK, TIMER, TASK, CHILD)
+"""The kinds of part that end with their agent."""
+
+_last_moment = 0
+
+
+def ordered_name() -> str:
+    """A unique name that sorts after those made before it."""
+    global _last_moment
+    moment = _last_moment = max(time.time_ns(), _last_moment + 1)
+    return f"{moment:016x}-{new_id()}"
+
+
+def seen_name(signal: Signal) -> str:
+    return hashlib.blake2b(f"{signal.source}\n{signal.id}".encode(), digest_size=16).hexdigest()
+
+
+def mark_name(scope: str, job_id: str) -> str:
+    return f"{len(scope)}:{scope}:{job_id}"
+
+
+def encode(what: str, value: object, root: str = "value") -> bytes:
+    try:
+        return PLAIN.encode(value, root)
+    except CodecError as error:
+        raise InvalidOutputError(f"{what} cannot be stored: {error.message}", error.details) from None
+
+
+def write_state(record: Record, state: Any, status: str = "") -> Body:
+    """Refuses a state that would not come back as it is."""
+    agent, data = record.agent, plain(state)
+    encoded = encode(f"the state of {record}", data, "state")
+    if (change := first_change(state, agent._shape.restored(data, InvalidOutputError))) is not None:
+        path, before, after = f"state{change[0]}", type(change[1]).__name__, type(change[2]).__name__
+        raise InvalidOutputError(
+            f"the state of {record} cannot be stored: {path} is a {before}, and would come back as a {after}; "
+            "declare its type in the state's model",
+            {"path": path},
+        )
+    return Body(agent.version, encoded, status)
+
+
+def read_state(record: Record, body: Body) -> Any:
+    agent = record.agent
+    if body.version > agent.version:
+        raise unreadable(record, f"it has version {body.version}, and the code has only {agent.version}")
+    if body.version < agent.version and agent._migrate is None:
+        raise unreadable(record, f"it has version {body.version}, and version {agent.version} has no `migrate`")
+    try:
+        data = PLAIN.decode(body.state)
+        if body.version < agent.version and agent._migrate is not None:
+            data = agent._migrate(body.version, data)
+        return agent._shape.restored(data, StorageError)
+    except Exception as error:
+        raise unreadable(record, error) from error
+
+
+def unreadable(record: Record, cause: str | Exception) -> StorageError:
+    reason = cause if isinstance(cause, str) else cause.message if isinstance(cause, TutelaError) else summary(cause)
+    return StorageError(
+        f"the stored record of {record} cannot be read, and was left as it is: {reason}",
+        {"agent": record.agent.name, "id": record.id},
+    )
+
+
+def write_signal(signal: Signal) -> dict[str, Any]:
+    return {**attributes_of(signal), "data": plain(signal.data)}
+
+
+def write_job(spec: Recurring) -> dict[str, Any]:
+    if isinstance(spec, Every):
+        return {"interval": spec.interval, "signal": write_signal(spec.signal)}
+    zone: str | float
+    if isinstance(spec.timezone, zoneinfo.ZoneInfo) and spec.timezone.key:
+        zone = spec.timezone.key
+    elif isinstance(spec.timezone, timezone):
+        zone = spec.timezone.utcoffset(None).total_seconds()
+    else:
+        raise ConfigurationError(
+            f"job {spec.job_id!r} cannot be stored: its timezone must be a name, a ZoneInfo or a fixed offset",
+            {"field": "timezone"},
+        )
+    return {"expression": spec.expression, "zone": zone, "catch_up": spec.catch_up, "signal": write_signal(spec.signal)}
+
+
+def read_job(job_id: str, data: dict[str, Any]) -> Recurring:
+    signal = Signal.from_dict(data["signal"])
+    if "interval" in data:
+        return Every(data["interval"], signal, job_id=job_id)
+    zone = data["zone"] if isinstance(data["zone"], str) else timezone(timedelta(seconds=data["zone"]))
+    return Cron(data["expression"], signal, job_id=job_id, timezone=zone, catch_up=data["catch_up"])

@@ -1,0 +1,256 @@
+"""A turn's directives as writes to commit and steps to take afterwards. All that can be refused is refused first."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from tutela.actors import overflow
+from tutela.actors.future import Future
+from tutela.agents import formats, recall
+from tutela.agents.directives import Emit, RunTask, SpawnAgent, Stop, StopChild
+from tutela.agents.duties import Duties
+from tutela.agents.record import Record
+from tutela.agents.ref import AgentRef
+from tutela.core.checks import identifier
+from tutela.core.errors import ConfigurationError, InvalidOutputError, StorageError, TutelaError
+from tutela.core.log import log
+from tutela.core.signal import Signal
+from tutela.core.text import summary
+from tutela.exec.call import Call, Steps, Wait
+from tutela.schedules.specs import DYNAMIC, Cron, CronCancel, Every, Schedule
+from tutela.storage.records import Change, Key
+
+
+class Plan:
+    __slots__ = ("change", "stopping", "_duties", "_record", "_call", "_afterwards", "_tags")
+
+    def __init__(self, duties: Duties, call: Call) -> None:
+        self.change = None if duties.record.directory.store is None else Change()
+        self.stopping = False
+        self._duties = duties
+        self._record = duties.record
+        self._call = call
+        self._afterwards: list[Callable[[], object]] = []
+        self._tags: dict[str, str | None] = {}
+        """The children that this turn starts or stops."""
+
+    def add(self, directive: object) -> None:
+        match directive:
+            case Emit():
+                self._emit(directive)
+            case RunTask():
+                self._run_task(directive)
+            case SpawnAgent():
+                self._spawn(directive)
+            case StopChild():
+                self._stop_child(directive.tag)
+            case Schedule():
+                self._schedule(directive)
+            case Cron() | Every():
+                self._register_job(directive)
+            case CronCancel():
+                self._cancel_job(directive)
+            case Stop():
+                self.stopping = True
+            case _:
+                raise InvalidOutputError(f"{self._record} cannot carry out a {type(directive).__name__}")
+
+    def then(self, step: Callable[..., object], *args: Any) -> None:
+        """Once the turn is committed. If the step returns a future, the next one waits for it."""
+        self._afterwards.append(functools.partial(step, *args))
+
+    def put(self, kind: str, name: str, value: Callable[[], object], what: str = "", key: Key | None = None) -> None:
+        """`value` is called only if there is a store."""
+        if self.change is not None:
+            self.change.parts[*(key or self._record.key), kind, name] = formats.encode(what, value())
+
+    def remove(self, kind: str, name: str) -> None:
+        if self.change is not None:
+            self.change.parts[*self._record.key, kind, name] = None
+
+    def commit(self) -> Steps:
+        record, change, store = self._record, self.change, self._record.directory.store
+        if change is None or store is None:
+            return
+        if self.stopping:
+            self._end_duties(change)
+        if record.repairs:
+            change.parts = {**record.repairs, **change.parts}
+        change.unless = lambda: record.erased and f"{record} has been removed"
+        committed = store.commit(change)
+        yield Wait(committed)
+        own = record.key
+        try:
+            committed.get()
+        except StorageError:
+            record.repairs = {
+                key: record.parts.get(key[2:]) if key[:2] == own else None
+                for key, data in change.parts.items()
+                if data is not None or (key[:2] == own and key[2:] in record.parts) or key in (record.repairs or ())
+            }
+            raise
+        record.repairs = None
+        self._mirror(change)
+
+    def commit_in_background(self) -> None:
+        assert self.change is not None and self._record.directory.store is not None
+        self._record.directory.store.commit_in_background(self.change, f"the start of {self._record}")
+        self._mirror(self.change)
+
+    def _mirror(self, change: Change) -> None:
+        record, own = self._record, self._record.key
+        for key, data in change.parts.items():
+            if key[:2] == own and key[2] in formats.DUTIES:
+                if data is None:
+                    record.parts.pop(key[2:], None)
+                else:
+                    record.parts[key[2:]] = data
+
+    def carry_out(self) -> Steps:
+        for step in self._afterwards:
+            try:
+                if isinstance(pending := step(), Future) and not pending.done():
+                    yield Wait(pending)
+            except TutelaError as error:  # the turn stands; what was undeliverable is a dead letter by now
+                log.warning("%s could not carry out a directive: %s", self._record, error.message)
+
+    def _emit(self, directive: Emit) -> None:
+        record, signal, to = self._record, directive.signal, directive.to
+        if (trace := self._call.frame.traceparent) is not None and "traceparent" not in signal.extensions:
+            signal = signal.replace(traceparent=trace)
+        if to is None:
+            self.then(self._duties.cell.runtime.bus.publish, signal)
+            return
+        directory = record.directory
+        key = (directory.definition(to[0]).name, to[1]) if isinstance(to, tuple) else self._relative(to)
+        if key is None or self.change is None:
+            self.then(self._send, signal, to)
+            return
+        if (receiver := directory.running(key)) is not None and key != record.key:
+            overflow.make_room(receiver._cell, signal)  # a stored signal is never dropped, so its sender must wait
+        name = formats.ordered_name()
+        self.put(formats.INBOX, name, lambda: formats.write_signal(signal), f"signal {signal.type!r}", key)
+        if isinstance(to, str) and self._tags.get(to):  # its child does not exist until this turn is carried out
+            self.then(directory.deliver_stored, key)
+        else:
+            self.change.on_commit.append(lambda: directory.deliver(key, name, signal))
+
+    def _relative(self, to: str) -> Key | None:
+        record = self._record
+        if to == "self":
+            return record.key
+        if to == "parent":
+            return None if record.parent is None else record.parent._record.key
+        return (name, record.child_id(to)) if (name := self._agent_tagged(to)) else None
+
+    def _send(self, signal: Signal, to: Any) -> None:
+        record, cell = self._record, self._duties.cell
+        receiver: AgentRef[Any] | None
+        try:
+            if isinstance(to, tuple):
+                receiver = record.directory.ref(record.directory.definition(to[0]), to[1])
+            else:
+                receiver = {"self": cell.ref, "parent": record.parent}.get(to) or record.children.get(to)  # type: ignore[assignment]
+            if receiver is None:
+                raise ConfigurationError("it has no parent" if to == "parent" else f"it has no child tagged {to!r}")
+        except TutelaError as error:
+            cell.runtime.bus.report("tutela.dead_letter", actor=str(to), message=signal, reason=error.message)
+            raise
+        receiver.tell(signal)
+
+    def _run_task(self, directive: RunTask) -> None:
+        name, frame, target = formats.ordered_name(), self._call.frame, directive.instruction
+
+        def stored() -> object:
+            written = recall.write_target(self._record.agent, target)
+            return {"target": written, "reply": directive.reply, "attempts": 1, "traceparent": frame.traceparent}
+
+        self.put(formats.TASK, name, stored, f"task {target.name!r}")
+        self.then(self._duties.run_task, name, target, directive.reply, frame)
+
+    def _agent_tagged(self, tag: str) -> str | None:
+        if tag in self._tags:
+            return self._tags[tag]
+        child = self._record.children.get(tag)
+        return None if child is None else child.agent.name
+
+    def _spawn(self, directive: SpawnAgent) -> None:
+        record, tag = self._record, directive.tag
+        agent = record.directory.definition(directive.agent)
+        if (present := self._agent_tagged(tag)) is not None:
+            if present != agent.name:
+                raise ConfigurationError(f"{record} already has a {present!r} tagged {tag!r}")
+            return
+        child = Record(record.directory, agent, identifier("a child's id", record.child_id(tag)), None)
+        state = agent._shape.first(directive.state)
+        self._tags[tag] = agent.name
+        if self.change is not None:
+            self.change.wipes.append(child.key)  # whatever an earlier child of that tag left
+            self.change.bodies[child.key] = formats.write_state(child, state)
+            self.put(formats.CHILD, tag, lambda: {"agent": agent.name})
+        self.then(functools.partial(self._duties.start_child, announce=True), agent, tag, state)
+
+    def _stop_child(self, tag: str) -> None:
+        if (name := self._agent_tagged(tag)) is None:
+            return
+        self._tags[tag] = None
+        child = self._record.children.get(tag)
+        if self.change is not None:
+            self._wipe([(name, self._record.child_id(tag))] if child is None else child._record.family_keys())
+            self.remove(formats.CHILD, tag)
+        self.then(self._duties.stop_child, tag)
+
+    def _wipe(self, keys: list[Key]) -> None:
+        change, directory = self.change, self._record.directory
+        assert change is not None
+        change.wipes += keys
+        change.bodies = {key: body for key, body in change.bodies.items() if key not in keys}
+        change.parts = {key: data for key, data in change.parts.items() if key[:2] not in keys}
+        change.on_commit.append(functools.partial(directory.mark_erased, keys))
+
+    def erase(self) -> None:
+        """Remove the agent and its descendants from the store, and stop."""
+        self.stopping = True
+        if self.change is not None:
+            self._record.repairs = None
+            self._wipe(self._record.family_keys())
+            if (parent := self._record.parent) is not None:
+                self.change.parts[*parent._record.key, formats.CHILD, self._record.tag] = None
+
+    def _schedule(self, directive: Schedule) -> None:
+        signal = directive.signal
+        if not directive.durable:
+            self.then(self._duties.send_later, directive.delay, signal)
+            return
+        name, due = formats.ordered_name(), self._duties.cell.runtime.clock.time() + directive.delay
+        self.put(formats.TIMER, name, lambda: {"due": due, "signal": formats.write_signal(signal)}, "a timer's signal")
+        self.then(self._duties.arm_durable, name, due, signal)
+
+    def _register_job(self, spec: Cron | Every) -> None:
+        try:
+            job = self._duties.new_job(spec, DYNAMIC, None)
+        except Exception as error:
+            raise ConfigurationError(f"job {spec.job_id!r} has no next tick: {summary(error)}") from error
+        self.put(formats.JOB, spec.job_id, lambda: formats.write_job(spec), f"job {spec.job_id!r}")
+        self.put(formats.MARK, formats.mark_name(DYNAMIC, spec.job_id), lambda: job.last)
+        self.then(self._duties.stop_job, DYNAMIC, spec.job_id)
+        self.then(self._duties.start_job, job)
+
+    def _cancel_job(self, directive: CronCancel) -> None:
+        if directive.scope == DYNAMIC:
+            self.remove(formats.JOB, directive.job_id)
+            self.remove(formats.MARK, formats.mark_name(DYNAMIC, directive.job_id))
+        self.then(self._duties.stop_job, directive.scope, directive.job_id)
+
+    def _end_duties(self, change: Change) -> None:
+        record = self._record
+        if record.parent is not None and record.key not in change.wipes:
+            self.erase()  # a child's record lasts no longer than the child
+        elif record.key not in change.wipes:
+            self._wipe(record.family_keys()[1:])
+            staged = [key[2:] for key in change.parts if key[:2] == record.key]
+            for kind, name in (*record.parts, *staged):
+                if kind in formats.DUTIES:
+                    self.remove(kind, name)

@@ -1,0 +1,95 @@
+"""Typed values as the plain data that a store keeps. Validation turns them back."""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+from collections import deque
+from collections.abc import Mapping
+from datetime import date, datetime, time, timedelta
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+from uuid import UUID
+
+from pydantic import RootModel
+from pydantic_core import to_jsonable_python
+
+from tutela.core.codec import MAX_DEPTH
+from tutela.core.text import shorten
+from tutela.core.values import fields_of, is_model
+
+_SCALARS = frozenset({type(None), bool, int, float, str, bytes})
+_KEPT = _SCALARS | {date, datetime, time, timedelta, Decimal, UUID, type(Path()), bytearray, complex}
+_CONTAINERS = (list, tuple, set, frozenset)
+
+
+def plain(value: Any, depth: int = 0) -> Any:
+    """A copy with models, dataclasses and enums taken apart. What has no plain form is left for the codec to refuse."""
+    kind = type(value)
+    if kind in _KEPT or depth > MAX_DEPTH:
+        return value
+    if (fields := _fields(value)) is not None:
+        return {
+            key if type(key) in _KEPT else _plain_key(key, depth): item
+            if type(item) in _KEPT
+            else plain(item, depth + 1)
+            for key, item in fields.items()
+        }
+    if isinstance(value, set | frozenset):
+        return (frozenset if isinstance(value, frozenset) else set)(_plain_key(item, depth) for item in value)
+    if isinstance(value, list | tuple | deque):
+        items = [item if type(item) in _KEPT else plain(item, depth + 1) for item in value]
+        return tuple(items) if isinstance(value, tuple) else items
+    if isinstance(value, enum.Enum):
+        return plain(value.value, depth + 1)
+    if isinstance(value, RootModel):
+        return plain(value.root, depth + 1)
+    if hasattr(value, "get_secret_value"):
+        return plain(value.get_secret_value(), depth + 1)
+    if kind.__module__.partition(".")[0] in ("pydantic", "pydantic_core", "ipaddress", "fractions", "re"):
+        return to_jsonable_python(value, fallback=str)
+    return value
+
+
+def first_change(before: Any, after: Any) -> tuple[str, Any, Any] | None:
+    """The path to a value that came back as another type, with both values."""
+    if type(before) is not type(after):
+        return "", before, after
+    if type(before) in _KEPT:
+        return None
+    pairs: Any = ()
+    if (fields := _fields(before)) is not None:
+        restored = _fields(after) or {}
+        pairs = [(key, item, restored.get(key)) for key, item in fields.items()]
+        if type(before) is dict:
+            pairs += [(old, old, new) for old, new in zip(fields, restored, strict=False)]
+    elif isinstance(before, set | frozenset):
+        pairs = [(item, item, None) for item in before - after]
+    elif isinstance(before, list | tuple | deque):
+        pairs = zip(range(len(before)), before, after, strict=False)
+    for key, old, new in pairs:
+        if (type(old) is not type(new) or type(old) not in _SCALARS) and (found := first_change(old, new)):
+            return f"[{shorten(repr(key), 40)}]{found[0]}", found[1], found[2]
+    return None
+
+
+def _plain_key(key: Any, depth: int) -> Any:
+    lowered = plain(key, depth + 1)
+    try:
+        hash(lowered)
+    except TypeError:
+        return key
+    return lowered
+
+
+def _fields(value: Any) -> Mapping[Any, Any] | None:
+    if type(value) is dict:
+        return value
+    if type(value) in _CONTAINERS:
+        return None
+    if is_model(value):
+        return None if isinstance(value, RootModel) else fields_of(value)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    return value if isinstance(value, Mapping) else None

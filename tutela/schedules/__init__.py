@@ -1,0 +1,1 @@
+"""Cron arithmetic, and the timers that keep jobs ticking."""

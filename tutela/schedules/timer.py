@@ -1,0 +1,129 @@
+"""The supervised actor behind each job. It costs one alarm and no thread."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from datetime import UTC, datetime
+from typing import Any
+
+from tutela.actors.actor import Actor
+from tutela.actors.cell import Cell
+from tutela.core.clock import Alarm, Clock
+from tutela.core.errors import InvalidInputError
+from tutela.core.ids import new_id
+from tutela.core.signal import Signal
+from tutela.core.text import brief
+from tutela.core.values import detached
+from tutela.schedules import timing
+from tutela.schedules.specs import Cron, Recurring
+from tutela.schedules.timing import Plan, Reading
+from tutela.supervision.backoff import Backoff
+from tutela.supervision.specs import Child
+
+_BACKOFF = Backoff(0.5, cap=30)
+
+
+@dataclasses.dataclass(frozen=True)
+class JobInfo:
+    job_id: str
+    scope: str
+    next_at: datetime | None
+    """None while its timer is down."""
+    spec: Recurring
+
+
+class Job:
+    """What outlives a timer's restarts. The timer's turn writes it; any thread may read."""
+
+    __slots__ = ("spec", "scope", "last", "plan", "deliver", "cell")
+
+    def __init__(
+        self, spec: Recurring, scope: str, last: float | None, clock: Clock, deliver: Callable[[Job, Signal], object]
+    ) -> None:
+        """Works out the first tick, so that a job which cannot run fails here."""
+        now = read(clock)
+        self.spec = spec
+        self.scope = scope
+        self.last = now.wall if last is None else last
+        self.plan: Plan | None = timing.first_plan(spec, last, now)
+        self.deliver = deliver
+        self.cell: Cell | None = None
+
+    def child(self) -> Child:
+        child = Child(Timer, args=(self,), backoff=_BACKOFF)
+        child._unlimited = True
+        return child
+
+    def info(self) -> JobInfo:
+        plan = self.plan
+        return JobInfo(self.spec.job_id, self.scope, plan and self.moment(plan.at), self.spec)
+
+    def moment(self, instant: float) -> datetime:
+        return datetime.fromtimestamp(instant, self.spec.timezone if isinstance(self.spec, Cron) else UTC)
+
+
+class Timer(Actor):
+    _kind = "timer"
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._alarm: Alarm | None = None
+
+    def on_start(self) -> None:
+        job = self._job
+        self._arm(job.plan or timing.first_plan(job.spec, job.last, read(self._clock)))
+
+    def on_receive(self, message: Any) -> None:
+        job = self._job
+        if type(message) is not tuple or len(message) != 2 or not isinstance(message[0], Plan):
+            raise InvalidInputError(f"a timer takes no messages, got {brief(message)}")
+        plan, now = message
+        if job.plan is None or plan is not job.plan:  # an earlier incarnation's alarm
+            return
+        if (tick := timing.tick_to_fire(job.spec, plan, now)) is not None:
+            signal = fresh(job.spec.signal, job.moment(tick))
+            job.last = tick
+            job.deliver(job, signal)
+            cell = self.actor_ref._cell
+            if cell.runtime.bus.listening:
+                cell.runtime.bus.report("tutela.timer.fired", actor=cell.path, job_id=job.spec.job_id, time=signal.time)
+        self._arm(timing.next_plan(job.spec, plan, now))
+
+    def on_stop(self) -> None:
+        self._job.plan = None
+        if self._alarm is not None:
+            self._alarm.cancel()
+
+    def on_failure(self, *_: Any) -> None:
+        self.on_stop()
+
+    @classmethod
+    def _restarting(cls, cell: Cell, delay: float) -> None:
+        job_id = cell.recipe.args[0].spec.job_id
+        cell.runtime.bus.report("tutela.timer.restarting", actor=cell.path, job_id=job_id, delay=delay)
+
+    @property
+    def _clock(self) -> Clock:
+        return self.actor_ref._cell.runtime.clock
+
+    def _arm(self, plan: Plan) -> None:
+        self._job.plan, clock = plan, self._clock
+        if isinstance(self._job.spec, Cron):
+            self._alarm = clock.call_at(plan.at, self._ring)
+        else:
+            self._alarm = clock.call_later(plan.monotonic - clock.monotonic(), self._ring)
+
+    def _ring(self) -> None:
+        """On the clock's thread. The time is read here, so that a busy dispatcher does not make a tick look missed."""
+        cell = self.actor_ref._cell
+        if (plan := self._job.plan) is not None and cell.actor is self and not cell.runtime.closing:
+            cell.enqueue((plan, read(self._clock)))
+
+
+def read(clock: Clock) -> Reading:
+    return Reading(clock.time(), clock.monotonic())
+
+
+def fresh(template: Signal, planned: datetime) -> Signal:
+    return template.replace(id=new_id(), time=planned, data=detached(template.data))

@@ -1,0 +1,1 @@
+"""One contract for keeping agents, on SQLite and PostgreSQL."""

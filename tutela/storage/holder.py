@@ -1,0 +1,44 @@
+"""Who holds a lease, in enough detail for another process on the same machine to see that it has died."""
+
+from __future__ import annotations
+
+import os
+import socket
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+
+class Holder(NamedTuple):
+    host: str
+    machine: str
+    """Equal only where pids mean the same: one boot, one pid namespace."""
+    pid: int
+    started: float
+
+    def is_known_dead(self) -> bool:
+        return self.machine == _machine() and _started(self.pid) != self.started
+
+
+def this_process() -> Holder:
+    return Holder(socket.gethostname(), _machine(), os.getpid(), _started(os.getpid()) or 0)
+
+
+def _machine() -> str:
+    try:
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + os.readlink("/proc/self/ns/pid")
+    except OSError:
+        return socket.gethostname()
+
+
+def _started(pid: int) -> float | None:
+    """None if there is no such process. Linux counts from the boot, so a step of the clock does not change it."""
+    try:
+        if os.path.exists("/proc/self/stat"):
+            fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
+            return None if fields[0] in (b"Z", b"X") else float(fields[19])
+        process = psutil.Process(pid)
+        return None if process.status() == psutil.STATUS_ZOMBIE else process.create_time()
+    except (OSError, psutil.Error):
+        return None

@@ -1,0 +1,57 @@
+"""The tables, as numbered migrations. A released migration never changes; a new format appends one."""
+
+from __future__ import annotations
+
+from tutela.core.errors import StorageError
+from tutela.storage.connection import Connection
+
+MIGRATIONS: list[list[str]] = [
+    [
+        # One row for each process that serves an instance. Its fence is higher than any before it.
+        """CREATE TABLE tutela_leases (
+            instance TEXT NOT NULL, fence BIGINT NOT NULL, holder {blob} NOT NULL, expires DOUBLE PRECISION NOT NULL,
+            PRIMARY KEY (instance, fence))""",
+        # An agent's fence is that of the lease under which it was last written.
+        """CREATE TABLE tutela_agents (
+            instance TEXT NOT NULL, agent TEXT NOT NULL, id TEXT NOT NULL,
+            fence BIGINT NOT NULL, version BIGINT NOT NULL, status TEXT NOT NULL, state {blob} NOT NULL,
+            PRIMARY KEY (instance, agent, id))""",
+        """CREATE TABLE tutela_parts (
+            instance TEXT NOT NULL, agent TEXT NOT NULL, id TEXT NOT NULL,
+            kind TEXT NOT NULL, name TEXT NOT NULL, data {blob} NOT NULL,
+            PRIMARY KEY (instance, agent, id, kind, name)){clustered}""",
+    ],
+]
+
+
+def version_of(connection: Connection) -> int:
+    """0 for an empty store. A newer or foreign one is refused."""
+    tables = connection.tables()
+    if "tutela_format" not in tables:
+        if tables:
+            raise StorageError(f"{connection.label} holds tables that are not Tutela's, so it was left unchanged")
+        return 0
+    rows = connection.execute("SELECT version FROM tutela_format")
+    if len(rows) != 1 or not isinstance(version := rows[0][0], int) or version < 0:
+        raise StorageError(f"{connection.label} does not say which format it has, so it was left unchanged")
+    if version > len(MIGRATIONS):
+        raise StorageError(
+            f"{connection.label} has format {version}, and this Tutela knows up to {len(MIGRATIONS)}; "
+            "upgrade Tutela. The store was left unchanged",
+            {"format": version},
+        )
+    return version
+
+
+def upgrade(connection: Connection) -> None:
+    with connection.transaction():
+        connection.exclude_others("schema")
+        version = version_of(connection)
+        if version == len(MIGRATIONS):
+            return
+        connection.execute("CREATE TABLE IF NOT EXISTS tutela_format (version INTEGER NOT NULL)")
+        for migration in MIGRATIONS[version:]:
+            for statement in migration:
+                connection.execute(statement.format(**connection.words))
+        connection.execute("DELETE FROM tutela_format")
+        connection.execute("INSERT INTO tutela_format VALUES (?)", [len(MIGRATIONS)])

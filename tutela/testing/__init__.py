@@ -1,0 +1,5 @@
+"""Tools for testing programs that use Tutela."""
+
+from tutela.testing.clock import ManualClock
+
+__all__ = ["ManualClock"]

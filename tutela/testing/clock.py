@@ -1,0 +1,90 @@
+"""A clock that moves only when told. Any thread may set an alarm; the thread that moves the clock rings them."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Callable
+from datetime import UTC, datetime, timedelta
+
+from tutela.core.checks import Duration, refuse, seconds
+from tutela.core.clock import Agenda, Alarm
+from tutela.core.errors import Timeout
+
+_ROUNDING = 1e-6
+_PATIENCE = 120.0
+
+
+class ManualClock:
+    """For `Instance(clock=...)`. It drives timers, backoff and idle timeouts; a running action's timeout stays real."""
+
+    def __init__(self, start: datetime | str | float = "2030-01-01T00:00:00Z") -> None:
+        try:
+            moment = datetime.fromisoformat(start) if isinstance(start, str) else start
+            if isinstance(moment, datetime):
+                moment = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+            self._wall_at_zero = float(moment)
+        except (TypeError, ValueError):
+            raise refuse("start", "a datetime, ISO text or a timestamp", start) from None
+        self._elapsed = 0.0
+        self._lock = threading.Lock()
+        self._by_elapsed, self._by_wall = Agenda(), Agenda()
+        self._waits_for_quiet: list[Callable[[float], bool]] = []
+
+    def now(self) -> datetime:
+        return datetime.fromtimestamp(self.time(), UTC)
+
+    def advance(self, duration: Duration) -> None:
+        """Fire what falls due, in order, and return when the work that it caused is done."""
+        amount = seconds("the time to advance", duration)
+        if math.isinf(amount):
+            raise refuse("the time to advance", "finite", amount)
+        end = self._elapsed + amount
+        self._settle()
+        while alarms := self._step_towards(end):
+            for alarm in alarms:
+                alarm.ring()
+            self._settle()
+
+    def jump(self, duration: Duration) -> None:
+        """Move the wall clock alone, forwards or back, as a suspend or a clock step does."""
+        amount = duration.total_seconds() if isinstance(duration, timedelta) else duration
+        if not isinstance(amount, int | float) or not math.isfinite(amount):
+            raise refuse("the time to jump", "seconds or a timedelta", amount)
+        self._settle()
+        self._wall_at_zero += amount
+        self.advance(0)
+
+    # What an instance uses.
+
+    def time(self) -> float:
+        return self._wall_at_zero + self._elapsed
+
+    def monotonic(self) -> float:
+        return self._elapsed
+
+    def call_later(self, delay: float, callback: Callable[[], object]) -> Alarm:
+        with self._lock:
+            return self._by_elapsed.add(self._elapsed + delay, callback)
+
+    def call_at(self, wall: float, callback: Callable[[], object]) -> Alarm:
+        with self._lock:
+            return self._by_wall.add(wall, callback)
+
+    def attach(self, wait_until_quiet: Callable[[float], bool]) -> None:
+        self._waits_for_quiet.append(wait_until_quiet)
+
+    def _step_towards(self, end: float) -> list[Alarm]:
+        """Move to the next instant that has alarms, and return them; or move to the end."""
+        with self._lock:
+            due = min(self._by_elapsed.next_due(), self._by_wall.next_due() - self._wall_at_zero)
+            self._elapsed = max(self._elapsed, min(due, end))
+            alarms = []
+            for agenda, now in ((self._by_elapsed, self._elapsed), (self._by_wall, self.time())):
+                while agenda.next_due() <= now + _ROUNDING:
+                    alarms.append(agenda.pop())
+            return alarms
+
+    def _settle(self) -> None:
+        if not all(wait(_PATIENCE) for wait in self._waits_for_quiet):
+            raise Timeout(f"the instance was still working {_PATIENCE:g} real seconds after the clock moved")
