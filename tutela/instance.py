@@ -11,7 +11,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterable
-from typing import Any, Self, TypeVar, Unpack, overload
+from typing import Any, Literal, Self, TypeVar, Unpack, overload
 
 from tutela.actors import here
 from tutela.actors.actor import Actor
@@ -41,6 +41,10 @@ from tutela.supervision.backoff import Backoff
 from tutela.supervision.family import Family
 from tutela.supervision.specs import Child, Supervisor
 from tutela.supervision.supervisor import Root, SupervisorRef
+from tutela.workflows.dataflow import Dataflow
+from tutela.workflows.handle import Run
+from tutela.workflows.machine import Workflow
+from tutela.workflows.runs import Runs
 
 A = TypeVar("A", bound=Actor)
 R = TypeVar("R")
@@ -60,13 +64,14 @@ class Instance:
         self,
         name: str = "default",
         *,
-        agents: Iterable[Agent[Any]] = (),
+        agents: Iterable[Agent[Any] | Workflow | Dataflow] = (),
         storage: str | os.PathLike[str] | None = None,
         max_workers: int = 32,
         preload: Iterable[str] = (),
         default_timeout: Duration = 30,
         default_retries: int = 1,
         default_backoff: Duration | Backoff = 0.25,
+        default_run_deadline: Duration | None = None,
         idle_timeout: Duration | None = None,
         clock: Clock | None = None,
     ) -> None:
@@ -84,6 +89,9 @@ class Instance:
             backoff=retry_backoff("default_backoff", default_backoff),
         )
         idle = math.inf if idle_timeout is None else checks.seconds("idle_timeout", idle_timeout)
+        run_deadline = (
+            math.inf if default_run_deadline is None else checks.seconds("default_run_deadline", default_run_deadline)
+        )
         if shipping.importing:  # a worker is importing the module that makes this instance: the host's does the work
             storage, clock = None, SilentClock()
         self._store: Store | None = None
@@ -103,8 +111,12 @@ class Instance:
             if storage is not None:
                 self._store = open_store(storage, self._runtime, self._root)
             self._agents = Directory(self._runtime, self._root, self._store, idle)
-            for agent in definitions:
-                self._agents.register(agent)
+            self._runs = Runs(self._agents, run_deadline)
+            for each in definitions:
+                if isinstance(each, Workflow | Dataflow):
+                    self._runs.register(each)
+                else:
+                    self._agents.register(each)
             self._agents.resume()
             self._runtime.clock.attach(self._wait_until_quiet)
         except BaseException:
@@ -150,7 +162,7 @@ class Instance:
     @overload
     def run(
         self,
-        target: Instruction | Chain,
+        target: Instruction | Chain | Workflow | Dataflow,
         params: Params = None,
         *,
         context: Params = None,
@@ -167,7 +179,7 @@ class Instance:
     @overload
     def submit(
         self,
-        target: Instruction | Chain,
+        target: Instruction | Chain | Workflow | Dataflow,
         params: Params = None,
         *,
         context: Params = None,
@@ -176,6 +188,26 @@ class Instance:
     def submit(self, target: Any, params: Params = None, *, context: Params = None, **options: Any) -> Task[Any]:
         """Like `run`, but return a `Task` at once."""
         return self._engine.submit(target, params, context, options)
+
+    def start(
+        self,
+        workflow: Workflow | Dataflow,
+        params: Params = None,
+        *,
+        id: str | None = None,
+        deadline: Duration | None = None,
+        mode: Literal["auto", "step"] = "auto",
+    ) -> Run:
+        """Start a run, and return once it is stored. The same id gives the same run."""
+        return self._runs.start(workflow, params, id, deadline, mode, self._engine.new_call("start").frame)
+
+    def find_run(self, id: str) -> Run | None:
+        self._runtime.check_open()
+        return self._runs.find(id)
+
+    def runs(self, status: str | None = None) -> list[Run]:
+        self._runtime.check_open()
+        return self._runs.list(status)
 
     def publish(self, signal: Signal) -> None:
         if not isinstance(signal, Signal):
@@ -282,7 +314,11 @@ def run(
 ) -> R: ...
 @overload
 def run(
-    target: Instruction | Chain, params: Params = None, *, context: Params = None, **options: Unpack[CallOptions]
+    target: Instruction | Chain | Workflow | Dataflow,
+    params: Params = None,
+    *,
+    context: Params = None,
+    **options: Unpack[CallOptions],
 ) -> Any: ...
 def run(target: Any, params: Params = None, *, context: Params = None, **options: Any) -> Any:
     """`Instance.run` on the calling actor's or action's instance, else the enclosing `with`, else an implicit one."""
@@ -295,7 +331,11 @@ def submit(
 ) -> Task[R]: ...
 @overload
 def submit(
-    target: Instruction | Chain, params: Params = None, *, context: Params = None, **options: Unpack[CallOptions]
+    target: Instruction | Chain | Workflow | Dataflow,
+    params: Params = None,
+    *,
+    context: Params = None,
+    **options: Unpack[CallOptions],
 ) -> Task[Any]: ...
 def submit(target: Any, params: Params = None, *, context: Params = None, **options: Any) -> Task[Any]:
     """`Instance.submit` on the same instance that `run` uses."""

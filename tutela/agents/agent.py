@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
-import sys
 import weakref
 from collections.abc import Callable, Iterable
 from typing import Any, Generic, Literal, Self, TypeAlias
@@ -16,11 +14,10 @@ from tutela.agents.state import StateShape
 from tutela.agents.strategy import Direct, Strategy
 from tutela.agents.turn import Turn
 from tutela.core import checks
-from tutela.core.errors import ConfigurationError, TutelaError
-from tutela.core.signal import Signal
+from tutela.core.errors import ConfigurationError
 from tutela.exec.call import Steps
 from tutela.exec.targets import Params, Target, as_mapping, as_target
-from tutela.exec.workers.shipping import Shared
+from tutela.exec.workers.shipping import Shared, defining_module
 from tutela.schedules.specs import DECLARED, Recurring
 
 S = TypeVar("S", default=dict[str, Any])
@@ -28,14 +25,14 @@ S = TypeVar("S", default=dict[str, Any])
 OnError: TypeAlias = Literal["log", "restart", "stop"] | Callable[..., object]
 _REACTIONS = ("log", "restart", "stop")
 
+RUNS_AGENT = "tutela.run"
+"""The agent that hosts the runs of every workflow. A run's id is its id."""
 DEFINED: weakref.WeakValueDictionary[str, Agent[Any]] = weakref.WeakValueDictionary()
 """The latest agent of each name, for a stored child or signal whose agent the instance was not given."""
 
 
 class Agent(Router, Shared, Generic[S]):
     """A kind of agent. `Instance.agent(definition, id)` starts one of them."""
-
-    _host_class: Any = None
 
     def __init__(
         self,
@@ -55,13 +52,21 @@ class Agent(Router, Shared, Generic[S]):
             raise checks.refuse("strategy", "an object with advance(state, signal) and snapshot(state)", strategy)
         self.name = checks.path_segment("an agent's name", name)
         self.strategy = Direct() if strategy is None else strategy
+        self._host_class: Any = getattr(strategy, "_host_class", None)
+        """A workflow brings its own driver."""
+        if self._host_class is not None and (state is not None or routes):
+            raise ConfigurationError(f"agent {name!r} has a workflow as its strategy, so it takes no state or routes")
         self._shape = StateShape(name, state)  # type: ignore[arg-type]
-        self._on_error = _reaction(on_error)
+        self._on_error = (
+            checks.one_or_two("on_error", "error", "signal", on_error)
+            if callable(on_error)
+            else checks.one_of("on_error", on_error, _REACTIONS)
+        )
         self._dedupe = checks.whole_number("dedupe", dedupe)
         self.version = checks.whole_number("version", version)
         self._migrate = None if migrate is None else checks.function("migrate", migrate)
         self._plugins: dict[str, Plugin] = {}
-        self._module = sys._getframe(1).f_globals.get("__name__", "")
+        self._module = defining_module()
         DEFINED[name] = self
 
     def include(self, plugin: Plugin) -> Self:
@@ -101,22 +106,6 @@ class Agent(Router, Shared, Generic[S]):
 
     def _resumed_statuses(self) -> tuple[str, ...]:
         """A stored agent with one of these starts with the instance, even if it has no stored work."""
+        if self._host_class is not None:
+            return self._host_class.resumed_statuses  # type: ignore[no-any-return]
         return ("",) if self._declared_jobs() else ()
-
-    def _address(self) -> tuple[str, str]:
-        names = getattr(sys.modules.get(self._module), "__dict__", {})
-        return self._module, next((name for name, value in list(names.items()) if value is self), "<unnamed>")
-
-
-def _reaction(on_error: OnError) -> str | Callable[[TutelaError, Signal], object]:
-    if not callable(on_error):
-        return checks.one_of("on_error", on_error, _REACTIONS)
-    for count in (2, 1):
-        try:
-            inspect.signature(on_error).bind(*range(count))
-        except TypeError:
-            continue
-        except ValueError:  # a built-in
-            pass
-        return on_error if count == 2 else lambda error, _: on_error(error)
-    raise checks.refuse("on_error", "a function of (error) or (error, signal)", on_error)

@@ -10,7 +10,7 @@ from tutela.core.checks import identifier, refuse
 from tutela.core.signal import Signal, as_signal
 from tutela.core.values import is_model
 from tutela.exec.result import Directive
-from tutela.exec.targets import Instruction, Target
+from tutela.exec.targets import Instruction, Program, Target
 
 if TYPE_CHECKING:
     from tutela.agents.agent import Agent
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 def _check_agent(option: str, agent: object) -> None:
     from tutela.agents.agent import Agent
 
-    if not isinstance(agent, Agent | str):
+    if not isinstance(agent, Agent | str | Program):
         raise refuse(option, "an Agent or its name", agent)
 
 
@@ -63,9 +63,9 @@ class Emit(Directive):
     """Publish on the bus, or send to "self", "parent", a child's tag, or `(agent, id)`."""
 
     signal: Signal
-    to: str | tuple[Agent[Any] | str, str] | None
+    to: str | tuple[Agent[Any] | Program | str, str] | None
 
-    def __init__(self, signal: Signal | str, to: str | tuple[Agent[Any] | str, str] | None = None) -> None:
+    def __init__(self, signal: Signal | str, to: str | tuple[Agent[Any] | Program | str, str] | None = None) -> None:
         if isinstance(to, tuple) and len(to) == 2:
             _check_agent("the agent that Emit sends to", to[0])
             identifier("an agent's id", to[1])

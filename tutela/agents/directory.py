@@ -15,7 +15,7 @@ from tutela.actors.future import Future
 from tutela.actors.here import on_event_loop, thread
 from tutela.actors.runtime import Runtime
 from tutela.agents import formats
-from tutela.agents.agent import DEFINED, Agent
+from tutela.agents.agent import DEFINED, RUNS_AGENT, Agent
 from tutela.agents.host import AgentHost
 from tutela.agents.letters import Command, Delivery
 from tutela.agents.record import ASLEEP, Record
@@ -26,6 +26,7 @@ from tutela.core.errors import ActorDeadError, ConfigurationError, TutelaError
 from tutela.core.log import log
 from tutela.core.signal import Signal
 from tutela.core.text import listing, suggestion
+from tutela.exec.targets import Program
 from tutela.storage.database import Database
 from tutela.storage.records import Key
 from tutela.storage.store import Store
@@ -51,6 +52,10 @@ class Directory:
     def register(self, agent: Agent[Any] | str) -> Agent[Any]:
         """Like `definition`, but another definition under a known name is a mistake."""
         known = self.definition(agent)
+        if isinstance(agent, Program):
+            raise ConfigurationError(
+                f"{agent!r} is not an agent: start it, or make it one with Agent(name, strategy=...)"
+            )
         if known is not agent and not isinstance(agent, str):
             raise ConfigurationError(f"this instance already has a different agent named {known.name!r}")
         return known
@@ -59,12 +64,24 @@ class Directory:
         """The first definition seen under a name stands, since one that a worker built arrives as a copy each time."""
         if isinstance(agent, Agent):
             return self._definitions.setdefault(agent.name, agent)
+        if isinstance(agent, Program) or (agent not in self._definitions and f"/{agent}" in self._definitions):
+            return self._definitions[RUNS_AGENT]
         if not isinstance(agent, str):
             raise refuse("an agent", "an Agent or its name", agent)
         if agent not in self._definitions:
-            hint = suggestion(agent, self._definitions) or f"; it knows {listing(self._definitions)}"
+            known = [name.lstrip("/") for name in self._definitions if name != RUNS_AGENT]
+            hint = suggestion(agent, known) or f"; it knows {listing(known)}"
             raise ConfigurationError(f"this instance knows no agent named {agent!r}{hint}")
         return self._definitions[agent]
+
+    def alias(self, name: str, agent: Agent[Any]) -> None:
+        """Let `Emit` reach a run by its workflow's name."""
+        self._definitions.setdefault(f"/{name}", agent)
+
+    def of_name(self, name: str) -> list[AgentRef[Any]]:
+        with self._lock:
+            refs = [self._live.get(key) for key in self._live.data.copy() if key[0] == name]  # type: ignore[attr-defined]
+        return [ref for ref in refs if ref is not None and ref.is_alive()]
 
     def stored_definition(self, name: str) -> Agent[Any]:
         return self.definition(DEFINED.get(name, name) if name not in self._definitions else name)
@@ -74,12 +91,20 @@ class Directory:
         return ref if ref is not None and ref.is_alive() else None
 
     def ref(
-        self, agent: Agent[Any], agent_id: str, state: Any = None, under: tuple[AgentRef[Any], str] | None = None
+        self,
+        agent: Agent[Any],
+        agent_id: str,
+        state: Any = None,
+        under: tuple[AgentRef[Any], str] | None = None,
+        *,
+        stored: bool = True,
     ) -> AgentRef[Any]:
         """Find or start an agent, without waiting for the store. `under` is a parent and a tag."""
         key = agent.name, identifier("an agent's id", agent_id)
         if (ref := self.running(key)) is None:
             record = Record(self, agent, agent_id, None if state is None else agent._shape.first(state))
+            if not stored or (under is not None and under[0]._record.store is None):
+                record.store = None
             with self._lock:
                 if (ref := self.running(key)) is None:
                     family = family_of(under[0]._cell) if under else self._family
@@ -113,14 +138,14 @@ class Directory:
                 each for ref in refs for each in below([c._cell for c in list(ref._record.children.values())])
             ]
 
-        return below(self._family.members())
+        return [ref for ref in below(self._family.members()) if ref.agent.name != RUNS_AGENT]
 
     def detach(self, cell: Cell) -> None:
         with self.runtime.lock:
             self._family.forget(cell)
 
     def attach(self, cell: Cell) -> None:
-        if cell.parent is self._family:
+        if cell.parent is self._family and cell.name not in self._family.children:
             self._family.take_back(cell)
 
     def resume(self) -> None:

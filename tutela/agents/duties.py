@@ -107,7 +107,7 @@ class Duties:
 
         if announce:
             report("tutela.child.started")
-        if record.directory.store is not None:
+        if record.store is not None:
             child._cell.enqueue(Command.THAW)
         lifecycle.on_burial(child._cell, cell, exited)
         return child
@@ -120,7 +120,7 @@ class Duties:
         return finished(None) if child is None else family_of(self.cell).remove(child._cell)
 
     def _erase_child(self, tag: str, child: Record) -> None:
-        record, store = self.record, self.record.directory.store
+        record, store = self.record, self.record.store
         if store is not None and not child.erased:  # as it is by the turn that stops it on purpose
             record.parts.pop((formats.CHILD, tag), None)
             child.erased = True

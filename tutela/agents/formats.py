@@ -45,11 +45,11 @@ def mark_name(scope: str, job_id: str) -> str:
     return f"{len(scope)}:{scope}:{job_id}"
 
 
-def encode(what: str, value: object, root: str = "value") -> bytes:
+def encode(what: str, value: object, root: str = "value", failure: type[TutelaError] = InvalidOutputError) -> bytes:
     try:
         return PLAIN.encode(value, root)
     except CodecError as error:
-        raise InvalidOutputError(f"{what} cannot be stored: {error.message}", error.details) from None
+        raise failure(f"{what} cannot be stored: {error.message}", error.details) from None
 
 
 def write_state(record: Record, state: Any, status: str = "") -> Body:

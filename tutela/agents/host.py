@@ -17,7 +17,7 @@ from tutela.actors.future import Future
 from tutela.actors.messages import LATER
 from tutela.agents import formats, sleeping
 from tutela.agents.duties import Duties
-from tutela.agents.letters import Command, Delivery, Tick
+from tutela.agents.letters import WITH_SIGNAL, Command, Delegated, Delivery, Tick
 from tutela.agents.plan import Plan
 from tutela.agents.record import ASLEEP, Record
 from tutela.agents.ref import AgentRef
@@ -81,7 +81,7 @@ class AgentHost(Actor):
 
     def on_start(self) -> None:
         record = self.record
-        if record.directory.store is None and not record.resumed:
+        if record.store is None and not record.resumed:
             record.state, record.resumed = self.first_state(), True
         if record.resumed:  # else the first thaw starts what the store has
             jobs = record.jobs
@@ -92,7 +92,7 @@ class AgentHost(Actor):
 
     def on_receive(self, message: Any) -> object:
         cell = self.cell
-        signal = message.signal if type(message) in (Delivery, Tick) else message
+        signal = message.signal if type(message) in WITH_SIGNAL else message
         is_signal = isinstance(signal, Signal)
         trace = signal.extensions.get("traceparent") if is_signal else None
         frame = TOP if trace is None else TOP._replace(traceparent=trace)
@@ -111,8 +111,8 @@ class AgentHost(Actor):
     def read_state(self, stored: Stored) -> Any:
         return self.first_state() if stored.body is None else formats.read_state(self.record, stored.body)
 
-    def thawed(self, call: TurnCall) -> Steps:
-        yield from ()
+    def thawed(self, call: TurnCall) -> None:
+        pass
 
     def obey(self, call: TurnCall, command: Any) -> Steps:
         if command is Command.THAW:
@@ -130,15 +130,14 @@ class AgentHost(Actor):
 
     def take_signal(self, call: TurnCall, signal: Signal) -> Steps:
         record, letter = self.record, call.letter
-        agent, store = record.agent, record.directory.store
+        agent, store = record.agent, record.store
         if store is not None:
             yield from sleeping.thaw(self, call)
-        if (
-            self.is_stale(letter)
-            or (seen := agent._dedupe and letter is signal and formats.seen_name(signal)) in record.seen
-        ):
+        if self.is_stale(letter) or (seen := self.repeat_key(call, signal)) in record.seen:
             return record.state
         turn = Turn(call, agent, record.id, record.state, signal)
+        if type(letter) is Delegated:
+            turn.ambient, turn.key = letter.ambient, letter.key
         try:
             yield from turn.take(signal)
             if call.cancelled is not None:
@@ -150,7 +149,7 @@ class AgentHost(Actor):
             for directive in turn.directives:
                 plan.add(directive)
             if seen:
-                self._remember(plan, seen)
+                self.remember(plan, seen)
             if plan.change is not None:
                 plan.change.bodies[record.key] = formats.write_state(record, turn.state, "stopped" * plan.stopping)
         except TutelaError:
@@ -161,6 +160,10 @@ class AgentHost(Actor):
         record.state, call.stopping = turn.state, plan.stopping
         yield from plan.carry_out()
         return turn.state
+
+    def repeat_key(self, call: TurnCall, signal: Signal) -> str:
+        """What `dedupe` knows an outside sender's signal by. Empty if it does not apply."""
+        return formats.seen_name(signal) if self.record.agent._dedupe and call.letter is signal else ""
 
     def is_stale(self, letter: object) -> bool:
         """A tick that was still queued when its job was cancelled."""
@@ -181,7 +184,7 @@ class AgentHost(Actor):
         self.turn = None
         if cell.actor is self:
             cell.receiver, cell.answering = self, None
-            if self.record.directory.store is not None and self.record.state is not ASLEEP:
+            if self.record.store is not None and self.record.state is not ASLEEP:
                 sleeping.note_activity(self, restart_count=call.letter is not Command.HIBERNATE_IF_IDLE)
         if error is not None:
             self._fail(call, as_error(f"a turn of {self.record}", error))
@@ -191,7 +194,7 @@ class AgentHost(Actor):
         elif reply is not None:
             reply._settle(detached(value))
 
-    def _remember(self, plan: Plan, name: str) -> None:
+    def remember(self, plan: Plan, name: str) -> None:
         seen = self.record.seen
         plan.put(formats.SEEN, name, formats.ordered_name)
         plan.then(seen.setdefault, name)
@@ -201,13 +204,13 @@ class AgentHost(Actor):
 
     def _fail(self, call: TurnCall, error: TutelaError) -> None:
         record, letter, runtime = self.record, call.letter, self.cell.runtime
-        signal = letter.signal if type(letter) in (Delivery, Tick) else letter
+        signal = letter.signal if type(letter) in WITH_SIGNAL else letter
         if isinstance(signal, Signal):
             failed = {"agent": record.agent.name, "id": record.id, "signal": signal.type, "error": error.to_dict()}
             runtime.bus.report("tutela.agent.failed", **failed)
         if call.reply is not None:
             call.reply._settle(None, error)
-        elif isinstance(error, StorageError) and not isinstance(letter, Signal | Tick):
+        elif isinstance(error, StorageError) and not isinstance(letter, Signal | Tick | Delegated):
             self._try_again_later(letter, error)
         elif isinstance(signal, Signal):
             self._react(error, signal)
@@ -216,7 +219,7 @@ class AgentHost(Actor):
 
     def _try_again_later(self, letter: object, error: StorageError) -> None:
         """What the store holds is not lost with a turn that the store failed."""
-        cell, store = self.cell, self.record.directory.store
+        cell, store = self.cell, self.record.store
         self.record.directory.complain(f"{self.record} cannot go on: {error.message}")
         if store is not None and store.lost is None and "agent" not in error.details:  # unreadable stays unreadable
             cell.runtime.real_clock.call_later(RETRY_STORE_AFTER, lambda: cell.limit >= 0 and cell.enqueue(letter))  # type: ignore[func-returns-value]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import enum
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
     from tutela.core.signal import Signal
@@ -20,6 +20,17 @@ class Delivery(NamedTuple):
 class Tick(NamedTuple):
     signal: Signal
     job: Job
+
+
+class Delegated(NamedTuple):
+    """A workflow's step, for a child agent."""
+
+    signal: Signal
+    ambient: dict[str, Any]
+    key: str
+
+
+WITH_SIGNAL = (Delivery, Tick, Delegated)
 
 
 class Command(enum.Enum):

@@ -9,6 +9,7 @@ from typing import Any
 from tutela.actors import overflow
 from tutela.actors.future import Future
 from tutela.agents import formats, recall
+from tutela.agents.approval import ApprovalRequest, Suspend
 from tutela.agents.directives import Emit, RunTask, SpawnAgent, Stop, StopChild
 from tutela.agents.duties import Duties
 from tutela.agents.record import Record
@@ -16,6 +17,7 @@ from tutela.agents.ref import AgentRef
 from tutela.core.checks import identifier
 from tutela.core.errors import ConfigurationError, InvalidOutputError, StorageError, TutelaError
 from tutela.core.log import log
+from tutela.core.plain import plain
 from tutela.core.signal import Signal
 from tutela.core.text import summary
 from tutela.exec.call import Call, Steps, Wait
@@ -27,7 +29,7 @@ class Plan:
     __slots__ = ("change", "stopping", "_duties", "_record", "_call", "_afterwards", "_tags")
 
     def __init__(self, duties: Duties, call: Call) -> None:
-        self.change = None if duties.record.directory.store is None else Change()
+        self.change = None if duties.record.store is None else Change()
         self.stopping = False
         self._duties = duties
         self._record = duties.record
@@ -52,6 +54,8 @@ class Plan:
                 self._register_job(directive)
             case CronCancel():
                 self._cancel_job(directive)
+            case Suspend():
+                self._suspend(directive.request)
             case Stop():
                 self.stopping = True
             case _:
@@ -71,7 +75,7 @@ class Plan:
             self.change.parts[*self._record.key, kind, name] = None
 
     def commit(self) -> Steps:
-        record, change, store = self._record, self.change, self._record.directory.store
+        record, change, store = self._record, self.change, self._record.store
         if change is None or store is None:
             return
         if self.stopping:
@@ -95,8 +99,8 @@ class Plan:
         self._mirror(change)
 
     def commit_in_background(self) -> None:
-        assert self.change is not None and self._record.directory.store is not None
-        self._record.directory.store.commit_in_background(self.change, f"the start of {self._record}")
+        assert self.change is not None and self._record.store is not None
+        self._record.store.commit_in_background(self.change, f"the start of {self._record}")
         self._mirror(self.change)
 
     def _mirror(self, change: Change) -> None:
@@ -227,6 +231,12 @@ class Plan:
         name, due = formats.ordered_name(), self._duties.cell.runtime.clock.time() + directive.delay
         self.put(formats.TIMER, name, lambda: {"due": due, "signal": formats.write_signal(signal)}, "a timer's signal")
         self.then(self._duties.arm_durable, name, due, signal)
+
+    def _suspend(self, request: ApprovalRequest) -> None:
+        data = {**plain(request), "agent": self._record.agent.name, "agent_id": self._record.id}
+        self._emit(Emit(Signal("tutela.approval.requested", data)))
+        if request.timeout is not None and self._record.agent._accepts("tutela.approval.timed_out"):
+            self._schedule(Schedule(request.timeout, Signal("tutela.approval.timed_out", data), durable=True))
 
     def _register_job(self, spec: Cron | Every) -> None:
         try:

@@ -29,6 +29,8 @@ def write_target(agent: Agent[Any], target: Runnable) -> dict[str, Any]:
         if target.interrupt_check is not None:
             raise _unstorable(target, "its interrupt_check is code")
         return {"steps": [write_target(agent, step) for step in target.steps]}
+    if not isinstance(target, Instruction):
+        raise _unstorable(target, "it is a workflow; start that as a run, which is stored by itself")
     if "retry_if" in target.options:
         raise _unstorable(target, "its retry_if is code; put that on the action's definition")
     options = {name: dataclasses.asdict(each) if name == "backoff" else each for name, each in target.options.items()}

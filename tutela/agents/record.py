@@ -22,11 +22,15 @@ ASLEEP: Any = object()
 class Record:
     __slots__ = (
         *("directory", "agent", "id", "parent", "tag", "state", "first_state", "resumed", "erased"),
-        *("seen", "children", "jobs", "timers", "parts", "repairs", "inbox"),
+        *("seen", "children", "jobs", "timers", "parts", "repairs", "inbox", "store", "watches"),
     )
 
     def __init__(self, directory: Directory, agent: Agent[Any], agent_id: str, first_state: Any) -> None:
         self.directory = directory
+        self.store = directory.store
+        """None for an agent that is kept only in memory."""
+        self.watches: list[Any] | None = None
+        """Those who wait on a workflow's run."""
         self.agent = agent
         self.id = agent_id
         self.parent: AgentRef[Any] | None = None

@@ -57,8 +57,8 @@ class AgentRef(ActorRef[Any], Generic[S]):
         if not self.is_alive():
             raise self._cell.dead_error()
         record = self._record
-        if (state := record.state) is ASLEEP and record.directory.store is not None:  # read it, and let it sleep on
-            body = record.directory.store.read(lambda database: database.load(record.key)).get().body
+        if (state := record.state) is ASLEEP and record.store is not None:  # read it, and let it sleep on
+            body = record.store.read(lambda database: database.load(record.key)).get().body
             state = record.agent._shape.first(record.first_state) if body is None else formats.read_state(record, body)
         return detached(state)  # type: ignore[no-any-return]
 
@@ -77,7 +77,7 @@ class AgentRef(ActorRef[Any], Generic[S]):
         record = self._record
         if self.is_alive():
             self._command(Command.DELETE)
-        elif record.directory.store is not None and not record.erased:
+        elif record.store is not None and not record.erased:
             record.directory.runtime.check_open()
             record.directory.ref(record.agent, record.id)._command(Command.DELETE)
 

@@ -12,7 +12,7 @@ from tutela.core.signal import Signal
 from tutela.exec import options as settings
 from tutela.exec.action import Action
 from tutela.exec.options import CallOptions, Options
-from tutela.exec.targets import Chain, Instruction, Runnable, Target, as_target
+from tutela.exec.targets import Chain, Instruction, Program, Runnable, Target, as_target
 from tutela.schedules.specs import DECLARED, DYNAMIC, Cron, Every, Recurring
 
 P = ParamSpec("P")
@@ -71,7 +71,7 @@ class Router:
             checks.function("when", when)
 
         def route(target: Any) -> Runnable:
-            if isinstance(target, Action | Instruction | Chain):
+            if isinstance(target, Action | Instruction | Chain | Program):
                 added = Route(target, checked, when)
             else:
                 added = Route(Action(target, checked, name, description), {}, when)

@@ -20,7 +20,7 @@ _SHORTEST_WAIT, _ROUNDING = 0.01, 1e-5
 
 def thaw(host: AgentHost, call: TurnCall) -> Steps:
     """Have the state in memory, and at the first thaw start the stored work. A failure leaves it asleep."""
-    record, store = host.record, host.record.directory.store
+    record, store = host.record, host.record.store
     if store is None:
         return
     if store.lost is not None or record.erased:  # so that no action runs for a turn that could not be committed
@@ -52,13 +52,18 @@ def thaw(host: AgentHost, call: TurnCall) -> Steps:
     record.seen = dict.fromkeys(sorted(seen, key=seen.__getitem__))
     record.state, record.first_state, record.resumed = state, None, True
     yield from plan.carry_out()
-    yield from host.thawed(call)
+    host.thawed(call)
 
 
 def hibernate(host: AgentHost, *, only_if_idle: bool) -> bool:
     record, cell = host.record, host.cell
     directory = record.directory
-    if directory.store is None or record.repairs or any(isinstance(task, Call) for task in list(cell.tasks or ())):
+    if (
+        record.store is None
+        or record.repairs
+        or record.watches
+        or any(isinstance(task, Call) for task in list(cell.tasks or ()))
+    ):
         host.active_at = cell.runtime.clock.monotonic()
         return False
     if only_if_idle and _idle_in(host) > 0:

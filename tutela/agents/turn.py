@@ -27,11 +27,14 @@ if TYPE_CHECKING:
 class Turn:
     """Gathers the new `state`, and the `directives` that are left to carry out."""
 
-    __slots__ = ("state", "directives", "_call", "_agent", "_agent_id", "_signal")
+    __slots__ = ("state", "directives", "_call", "_agent", "_agent_id", "_signal", "ambient", "key")
 
     def __init__(self, call: Call, agent: Agent[Any], agent_id: str | None, state: Any, signal: Signal | None) -> None:
         self.state = state
         self.directives: list[Directive] = []
+        self.ambient = NOTHING
+        self.key: str | None = None
+        """Set for a workflow's step, whose actions need the same idempotency keys after a recovery."""
         self._call = call
         self._agent = agent
         self._agent_id = agent_id
@@ -43,7 +46,8 @@ class Turn:
         return self._follow_strategy(signal)
 
     def run(self, target: Runnable, params: dict[str, Any], options: Options, *, direct: bool = False) -> Steps:
-        scene = tuple.__new__(Scene, (NOTHING, self.state, self._signal, self._agent_id, NOTHING, None, 0))
+        self.key = key = self.key and f"{self.key}+"
+        scene = tuple.__new__(Scene, (NOTHING, self.state, self._signal, self._agent_id, self.ambient, key, 0))
         call = self._call
         output = yield from perform(call, target, params, scene, options, call.frame.deadline, direct=direct)
         if type(output) is Result:

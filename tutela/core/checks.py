@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from datetime import timedelta
 from typing import Any, TypeAlias, TypeVar
 
@@ -71,3 +72,23 @@ def several(option: str, value: Iterable[T]) -> list[T]:
     if isinstance(value, str) or not isinstance(value, Iterable):
         raise refuse(option, "a list", value)
     return list(value)
+
+
+def known_options(given: Iterable[str], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            raise ConfigurationError(f"there is no option {name!r}{suggestion(name, known)}", {"option": name})
+
+
+def one_or_two(option: str, first: str, second: str, value: Any) -> Callable[[Any, Any], Any]:
+    """A function of the user's that may leave out its second parameter, as one that takes both."""
+    function(option, value)
+    for count in (1, 2):
+        try:
+            inspect.signature(value).bind(*range(count))
+        except TypeError:
+            continue
+        except ValueError:  # a built-in
+            pass
+        return value if count == 2 else lambda one, _: value(one)  # type: ignore[no-any-return]
+    raise refuse(option, f"a function of ({first}) or ({first}, {second})", value)

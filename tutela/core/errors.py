@@ -110,9 +110,53 @@ class StorageError(TutelaError):
     """The store cannot be opened, read or written, or a record in it cannot be understood."""
 
 
+class TransitionError(TutelaError):
+    """A state machine has no transition for an outcome."""
+
+
+class WorkflowFailedError(TutelaError):
+    """A run failed without any step's error to blame."""
+
+
+class DeadlineError(TutelaError, TimeoutError):
+    """A run's deadline passed."""
+
+
+class SuspendedError(TutelaError):
+    """A run needs an answer or a signal. `run` is its handle, and `requests` its open approval requests."""
+
+    run: Any
+    requests: list[Any]
+
+
+class RequestClosedError(TutelaError):
+    """An approval request already has another answer, or has expired."""
+
+
+class RunEndedError(TutelaError):
+    """A run that has ended was sent something."""
+
+
+class RunBlockedError(TutelaError):
+    """A stored run does not fit the definition that the instance has."""
+
+
+class DefinitionWarning(UserWarning):
+    """A workflow is allowed, but probably not what was meant."""
+
+
 class ActorDeadError(TutelaError, pykka.ActorDeadError):
     """The actor, or its whole instance, has ended."""
 
 
-class Timeout(TutelaError, pykka.Timeout):
+class Timeout(TutelaError, pykka.Timeout, TimeoutError):
     """A reply did not come in time."""
+
+
+def error_from_dict(data: Mapping[str, Any]) -> TutelaError:
+    """The reverse of `to_dict`. A class of the user's own comes back as a stand-in with the same name."""
+    name = str(data.get("type", "ActionError"))
+    kind = globals().get(name)
+    if not (isinstance(kind, type) and issubclass(kind, TutelaError)):
+        kind = type(name, (TutelaError,), {})
+    return kind(data.get("message", ""), data.get("details"))  # type: ignore[no-any-return]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from typing import TypeVar
 
 from pydantic import ValidationError
@@ -16,7 +17,7 @@ _SECRET_NAME = re.compile(r"pass|pwd|token|secret|key|auth|credential|dsn|url|ur
 _FIELDS_IN_MESSAGE, _FIELDS_IN_DETAILS = 5, 100
 
 
-def invalid(kind: type[E], what: str, error: Exception, root: str = "value") -> E:
+def invalid(kind: type[E], what: str, error: Exception, root: str = "value", secret: Collection[str] = ()) -> E:
     """An error whose `details["fields"]` maps each bad field to its reason. Secrets and long values are left out."""
     if not isinstance(error, ValidationError):
         failure = kind(f"{what}: a validator raised {summary(error)}", {"fields": {}})
@@ -28,7 +29,11 @@ def invalid(kind: type[E], what: str, error: Exception, root: str = "value") -> 
         reason = shorten(problem["msg"])
         if problem["type"] != "missing":
             arrived = problem["input"]
-            hidden = _SECRET_NAME.search(path) or (isinstance(arrived, str) and "://" in arrived)
+            hidden = (
+                _SECRET_NAME.search(path)
+                or path.partition(".")[0] in secret
+                or (isinstance(arrived, str) and "://" in arrived)
+            )
             reason += f", got {f'a value of type {type(arrived).__name__}' if hidden else brief(arrived)}"
         fields.setdefault(path, reason)
     shown = "; ".join(f"{path}: {reason}" for path, reason in list(fields.items())[:_FIELDS_IN_MESSAGE])

@@ -100,7 +100,7 @@ Steps: TypeAlias = Generator[Effect, None, Any]
 class Call:
     __slots__ = (
         *("engine", "frame", "owner", "name", "steps", "effect", "cancelled", "shielded", "must_hop", "future"),
-        *("_life", "_gate", "_grace", "_enrolled", "inline"),
+        *("_life", "_gate", "_grace", "_enrolled", "inline", "winding_down"),
     )
 
     steps: Steps
@@ -116,6 +116,7 @@ class Call:
         self.shielded = False
         """A compensation is running, which no cancel may touch."""
         self.must_hop = False
+        self.winding_down = False
         self.inline = False
         """An action is running on a thread of this process, where nothing can stop it."""
         self.future: Future[Any] | None = None
@@ -192,8 +193,15 @@ class Call:
         self.cancelled = self.cancelled or why
         self._pass_on_cancel()
 
+    def wind_down(self) -> None:
+        """Let an attempt that has begun finish, and begin no other."""
+        self.winding_down = True
+        effect = self.effect
+        if effect is not None and not self.shielded and effect.where()[0] != "running":
+            effect.cancel(0)
+
     def cancellation(self) -> TaskCancelledError:
-        return TaskCancelledError(f"task {self.name!r} was cancelled{self.cancelled}", {"action": self.name})
+        return TaskCancelledError(f"task {self.name!r} was cancelled{self.cancelled or ''}", {"action": self.name})
 
     def enrol(self) -> None:
         """Become known to the instance and the owner, so that either can end this call."""

@@ -29,6 +29,8 @@ _EMPTY_SCENE = Scene()
 
 class Engine:
     pool: Pool
+    runs: Any
+    """Runs workflows. The layer that sets and reads it is above this one."""
 
     def __init__(self, runtime: Runtime, defaults: Settings) -> None:
         self.runtime = runtime

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 import random
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from tutela.actors.here import thread
@@ -30,7 +30,7 @@ from tutela.exec.call import Call, Frame, Hop, Pause, Steps
 from tutela.exec.context import Scene, blank_context
 from tutela.exec.options import Options, Settings
 from tutela.exec.result import Directive, Result
-from tutela.exec.targets import Chain, Instruction, Runnable
+from tutela.exec.targets import Chain, Instruction, Program, Runnable
 from tutela.exec.workers.job import Job, encode_request
 
 MAX_DEPTH = 32
@@ -52,6 +52,10 @@ def perform(
         target, scene = target.action, scene._replace(values=values)
     if isinstance(target, Chain):
         return _perform_chain(call, target, params, scene, options, limit)
+    if isinstance(target, Program):
+        if call.engine.link is None:
+            return target._steps(call, params, scene, options, limit)  # type: ignore[no-any-return]
+        return call.engine.link.forward(call, target, params, scene, options, limit, direct=direct)
     settings = target._settings(call.engine.defaults, options)
     if settings.timeout and call.engine.link is not None:
         return call.engine.link.forward(call, target, params, scene, options, limit, direct=direct)
@@ -126,15 +130,17 @@ def _perform_action(
             )
         bus.report("tutela.action.failed", action=name, attempt=attempt, error=error.to_dict())
         wait = retry.next_wait(settings, error, attempt, limit - time.monotonic(), random.random())
-        if wait is None or not _retry_allowed(settings, error):
+        if wait is None or call.winding_down or not _retry_allowed(settings, error):
             raise error
         bus.report("tutela.action.retrying", action=name, attempt=attempt + 1, wait=wait)
         if wait:
             yield Pause(wait)
+        if call.winding_down:
+            raise error
 
 
 def _check_may_begin(call: Call, name: str, limit: float, attempts: int) -> None:
-    if call.cancelled is not None and not call.shielded:
+    if (call.cancelled is not None or call.winding_down) and not call.shielded:
         error = call.cancellation()
         error.details["attempts"] = attempts
         raise error
@@ -197,22 +203,26 @@ def _perform_chain(
     merged, outcome = dict(params), "ok"
     directives: list[Directive] = []
     for position, step in enumerate(chain.steps):
-        if chain.interrupt_check is not None and failures.guarded("a chain's interrupt_check", chain.interrupt_check):
-            interruption = ChainInterruptedError(
-                f"the chain was interrupted before step {position + 1}, {step.name!r}", {"step": step.name}
-            )
-            interruption.result = merged
-            raise interruption
+        check_interruption(chain.interrupt_check, position, step.name, merged)
         step_scene = scene._replace(key=f"{scene.key}.{position}") if scene.key else scene
         output = yield from perform(call, step, merged, step_scene, options, limit, direct=False)
         if type(output) is Result:
             directives += output.directives
             output, outcome = output.value, output.outcome
-        merged = {**merged, **_as_update(step.name, output)}
+        merged = {**merged, **as_update(step.name, output)}
     return Result(merged, *directives, outcome=outcome) if directives or outcome != "ok" else merged
 
 
-def _as_update(name: str, output: Any) -> Mapping[str, Any]:
+def check_interruption(check: Callable[[], object] | None, position: int, name: str, merged: dict[str, Any]) -> None:
+    if check is not None and failures.guarded("a chain's interrupt_check", check):
+        interruption = ChainInterruptedError(
+            f"the chain was interrupted before step {position + 1}, {name!r}", {"step": name}
+        )
+        interruption.result = merged
+        raise interruption
+
+
+def as_update(name: str, output: Any) -> Mapping[str, Any]:
     if output is None:
         return {}
     if is_model(output):

@@ -53,12 +53,22 @@ class Chain:
         return f"Chain([{', '.join(step.name for step in self.steps)}])"
 
 
-Target: TypeAlias = Callable[..., Any] | Instruction | Chain
-Runnable: TypeAlias = Action[..., Any] | Instruction | Chain
+class Program:
+    """A target that a higher layer knows how to run: a workflow."""
+
+    name: str
+    _host_class: Any
+
+    def _steps(self, *call: Any) -> Any:
+        raise NotImplementedError
+
+
+Target: TypeAlias = Callable[..., Any] | Instruction | Chain | Program
+Runnable: TypeAlias = Action[..., Any] | Instruction | Chain | Program
 
 
 def as_target(target: Target) -> Runnable:
-    return target if isinstance(target, Action | Instruction | Chain) else as_action(target)
+    return target if isinstance(target, (Action, Instruction, Chain, Program)) else as_action(target)
 
 
 def as_mapping(what: str, given: Params) -> dict[str, Any]:

@@ -82,6 +82,9 @@ class Database:
         body = next((Body(version, data, status) for kind, status, version, data in rows if not kind), None)
         return Stored(body, {(kind, name): data for kind, name, _, data in rows if kind})
 
+    def has(self, key: Key) -> bool:
+        return bool(self._execute("SELECT 1 FROM tutela_agents WHERE instance = ? AND agent = ? AND id = ?", *key))
+
     def ids_with_parts(self, agent: str, kinds: Collection[str]) -> list[str]:
         marks = ", ".join("?" * len(kinds))
         listed = f"SELECT DISTINCT id FROM tutela_parts WHERE instance = ? AND agent = ? AND kind IN ({marks})"

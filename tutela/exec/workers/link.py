@@ -16,7 +16,7 @@ from tutela.exec.workers.job import unsendable
 from tutela.exec.workers.shipping import TO_HOST
 
 if TYPE_CHECKING:
-    from tutela.exec.action import Action
+    from tutela.exec.targets import Runnable
     from tutela.exec.workers.channel import Channel
 
 
@@ -55,7 +55,7 @@ class HostLink:
     def forward(
         self,
         call: Call,
-        action: Action[..., Any],
+        action: Runnable,
         params: dict[str, Any],
         scene: Scene,
         options: Options,

@@ -38,9 +38,20 @@ _load_numbers = itertools.count()
 class Shared:
     """A definition that keeps its identity across processes, as a function does."""
 
+    _module = ""
+
     def _address(self) -> tuple[str, str]:
         """The module and name under which it may be found."""
-        raise NotImplementedError
+        names = getattr(sys.modules.get(self._module), "__dict__", {})
+        return self._module, next((name for name, value in list(names.items()) if value is self), "<unnamed>")
+
+
+def defining_module() -> str:
+    """The module of the nearest caller outside Tutela."""
+    frame: types.FrameType | None = sys._getframe(1)
+    while frame is not None and (name := frame.f_globals.get("__name__", "")).startswith("tutela."):
+        frame = frame.f_back
+    return str(name)
 
 
 _SHAREABLE = (type, types.FunctionType, Shared)

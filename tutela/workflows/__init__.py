@@ -1,0 +1,1 @@
+"""State machines and dataflows: their nodes, and the run driver they share."""

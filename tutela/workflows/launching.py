@@ -1,0 +1,115 @@
+"""A step's task, started under the run's agent. Its report comes back on whichever thread finished it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from tutela.actors.future import Future
+from tutela.actors.ref import ActorRef
+from tutela.agents.agent import Agent
+from tutela.agents.letters import Delegated
+from tutela.core.errors import ConfigurationError, WorkerCrashedError
+from tutela.core.plain import plain
+from tutela.core.signal import Signal
+from tutela.core.values import detached
+from tutela.exec.call import Call, Effect, Steps
+from tutela.exec.context import Scene
+from tutela.exec.failures import as_error
+from tutela.exec.pipeline import perform, perform_handler
+from tutela.exec.result import Result
+from tutela.supervision.supervisor import family_of
+from tutela.workflows.nodes.tasks import ActionNode, Delegate
+from tutela.workflows.orders import Launch, Report
+from tutela.workflows.run_state import RunState
+
+if TYPE_CHECKING:
+    from tutela.workflows.host import RunHost
+
+
+def launch(host: RunHost, run: RunState, order: Launch, done: Callable[[Report], None]) -> Call:
+    visit, number = order.visit, order.number
+    node = visit.node
+    call = Call(host.cell.runtime.engine, host.frame, host.cell, node.label)
+    call.must_hop = True
+    key = f"{run.nonce}-{visit.id}{'-undo' * order.undo}"
+    used = (visit.undo_attempts if order.undo else visit.attempts) - 1
+    if isinstance(node, ActionNode):
+        values = {**run.values, **node.values} if node.values else run.values
+        scene = tuple.__new__(Scene, (values, None, None, run.id, visit.ambient, key, used))
+        if order.undo:
+            assert node.action._undo is not None
+            steps = perform_handler(call, node.action._undo, *node.undo_values(visit), scene)
+        else:
+            options = {**run.options, **node.options} if run.options else node.options
+            # An inline action is handed the very objects, and must not be able to change the context through them.
+            inline = not node.action._settings(call.engine.defaults, options).timeout
+            params = detached(order.params) if inline else order.params
+            steps = perform(call, node.action, params, scene, options, host.frame.deadline, direct=False)
+    else:
+        assert isinstance(node, Delegate)
+        signal = Signal(node.signal_type, detached(order.params), traceparent=host.frame.traceparent)
+        agent = _definition(host, run, node, visit.path)
+        steps = _delegate(host, call, agent, f"{visit.path}#{visit.id}", Delegated(signal, visit.ambient, key), used)
+
+    def report(ended: Future[Any]) -> None:
+        value, error = ended._outcomes[0]
+        if error is not None:
+            done(Report(number, error=as_error(f"step {visit.path!r}", error)))
+        elif type(value) is Result:
+            done(Report(number, plain(value.value), value.outcome, value.directives))
+        else:
+            done(Report(number, plain(value)))
+
+    call.start(steps).add_done_callback(report)
+    return call
+
+
+def _definition(host: RunHost, run: RunState, node: Delegate, step: str) -> Agent[Any] | ConfigurationError:
+    try:
+        agent = host.record.directory.definition(node.agent) if isinstance(node.agent, str) else node.agent
+    except ConfigurationError as error:
+        host.publish(run, "child_missing", {"step": step, "agent": node.label})
+        return ConfigurationError(f"step {step!r} cannot be delegated: {error.message}", {"agent": node.label})
+    if agent._host_class is not None:
+        return ConfigurationError(f"step {step!r} is delegated to a workflow; make the workflow itself the step")
+    return agent
+
+
+class _ChildTurn(Effect):
+    """A child agent takes one signal and ends. It is never stored: the step is what is recovered."""
+
+    def __init__(self, host: RunHost, agent: Agent[Any], tag: str, letter: Delegated) -> None:
+        self._family = family_of(host.cell)
+        self._child = host.record.directory.ref(
+            agent,
+            host.record.child_id(tag),
+            under=(host.cell.ref, tag),
+            stored=False,  # type: ignore[arg-type]
+        )
+        self.reply = ActorRef.ask(self._child, letter, block=False)
+
+    def begin(self, call: Call) -> None:
+        self.reply.add_done_callback(lambda _: self._end().add_done_callback(lambda _: call.wake()))
+
+    def cancel(self, grace: float) -> None:
+        self._end()
+
+    def where(self) -> tuple[str, int | None]:
+        return "running", None
+
+    def _end(self) -> Future[Any]:
+        return self._family.remove(self._child._cell)
+
+
+def _delegate(
+    host: RunHost, call: Call, agent: Agent[Any] | ConfigurationError, tag: str, letter: Delegated, used: int
+) -> Steps:
+    if isinstance(agent, ConfigurationError):
+        raise agent
+    if used > call.engine.defaults.retries:
+        raise WorkerCrashedError(f"agent {agent.name!r} was cut off when its instance ended, and has no attempt left")
+    yield (turn := _ChildTurn(host, agent, tag, letter))
+    if call.cancelled is not None and turn.reply._outcomes[0][1] is not None:
+        raise call.cancellation()
+    return turn.reply.get()

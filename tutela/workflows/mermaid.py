@@ -1,0 +1,28 @@
+"""Definitions as Mermaid flowcharts."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+
+_SHAPES = {"human": "{{%s}}", "await": "{{%s}}", "action": "[%s]", "terminal": "([%s])"}
+_KEYWORDS = frozenset({"end", "graph", "subgraph", "flowchart", "class", "classDef", "style", "click", "call", "href"})
+_PLAIN_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
+
+
+def flowchart(kinds: Mapping[str, str], arrows: Iterable[tuple[str, str, str]], first: str | None = None) -> str:
+    """`kinds` has each name's kind of node. An arrow is a start, a label, which may be empty, and an end."""
+    ids = {
+        name: name if _PLAIN_NAME.fullmatch(name) and name not in _KEYWORDS else f"_{position}"
+        for position, name in enumerate(kinds)
+    }
+    lines = [ids[name] + _SHAPES.get(kind, "[[%s]]") % _quoted(name) for name, kind in kinds.items()]
+    if first is not None:
+        lines.append(f'_start((" ")) --> {ids[first]}')
+    lines += [f"{ids[start]} -->{label and f'|{_quoted(label)}|'} {ids[end]}" for start, label, end in arrows]
+    return "\n    ".join(["flowchart TD", *lines]) + "\n"
+
+
+def _quoted(text: str) -> str:
+    """Anything that Mermaid or a page could read as markup becomes an entity."""
+    return '"' + re.sub(r"[^\w .,:*/-]", lambda found: f"#{ord(found.group())};", text) + '"'

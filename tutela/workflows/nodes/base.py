@@ -1,0 +1,69 @@
+"""What the run asks of every node."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from tutela.exec.targets import Instruction
+    from tutela.workflows.orders import Launch, Report
+    from tutela.workflows.run_state import Gate, RunState
+    from tutela.workflows.visit import Visit
+
+
+class Node:
+    """Its methods are the driver's, and private to Tutela."""
+
+    kind = ""
+    """Stored with each visit. A definition whose node has another kind no longer fits the run."""
+    label = ""
+    saga = False
+    occupies = True
+    """It counts towards `max_concurrency`."""
+
+    def enter(self, run: RunState, visit: Visit) -> None:
+        raise NotImplementedError
+
+    def recover(self, run: RunState, visit: Visit) -> None:
+        """Go on with a visit that was running when the host ended."""
+
+    def expire(self, run: RunState, visit: Visit) -> None:
+        """The alarm that it set has rung."""
+
+    # For a node that launches a task.
+
+    def instruction(self, launch: Launch) -> Instruction:
+        raise NotImplementedError
+
+    def returned(self, run: RunState, visit: Visit, report: Report) -> None:
+        raise NotImplementedError
+
+    # For a node with steps of its own.
+
+    def child(self, name: str) -> Node | None:
+        return None
+
+    def parts(self) -> Iterable[Node]:
+        return ()
+
+    def scope_for(self, visit: Visit, name: str) -> Mapping[str, Any]:
+        """The context that one of its steps sees."""
+        raise NotImplementedError
+
+    def gate_for(self, run: RunState, visit: Visit) -> Gate | None:
+        return None
+
+    def step_done(self, run: RunState, visit: Visit, step: Visit) -> None:
+        raise NotImplementedError
+
+    def rebuild(self, visit: Visit) -> None:
+        """Set `visit.work` from its stored children."""
+
+    def waiting(self, visit: Visit) -> dict[str, tuple[str, ...]]:
+        """The steps that are not ready, with the steps that each waits for."""
+        return {}
+
+
+def finished_steps(visit: Visit) -> list[Visit]:
+    return sorted((step for step in visit.children or () if step.order), key=lambda step: step.order)

@@ -1,0 +1,114 @@
+"""Nodes whose work is a task: an action, or a child agent."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from tutela.agents.agent import Agent
+from tutela.agents.approval import ApprovalRequest, Suspend
+from tutela.core import checks
+from tutela.core.errors import ConfigurationError, TutelaError
+from tutela.core.plain import plain
+from tutela.core.signal import Signal
+from tutela.core.values import detached
+from tutela.exec.action import Action
+from tutela.exec.targets import Instruction
+from tutela.workflows.nodes import waits
+from tutela.workflows.nodes.base import Node
+from tutela.workflows.orders import Launch, Report
+from tutela.workflows.run_state import RunState
+from tutela.workflows.status import SUCCESS
+from tutela.workflows.visit import Visit
+
+
+class TaskNode(Node):
+    def params_for(self, visit: Visit) -> dict[str, Any]:
+        return dict(visit.scope)
+
+    def recover(self, run: RunState, visit: Visit) -> None:
+        if visit.request is None and visit.id not in run.tasks:
+            run.launch(visit, self.params_for(visit))
+
+    def expire(self, run: RunState, visit: Visit) -> None:
+        waits.expire_request(run, visit)
+
+    def returned(self, run: RunState, visit: Visit, report: Report) -> None:
+        asked = None
+        for directive in report.directives:
+            if type(directive) is Suspend:
+                asked = directive.request
+            else:
+                run.orders.append(directive)
+        if (report.outcome != "suspend" and asked is None) or visit.ending is not None:
+            run.finish(visit, SUCCESS, report.value, report.outcome)
+            return
+        visit.output = report.value
+        prompt = report.value.get("prompt") if isinstance(report.value, Mapping) else None
+        waits.open_request(run, visit, asked or ApprovalRequest(prompt=str(prompt or f"Resume after {visit.path}?")))
+
+
+class ActionNode(TaskNode):
+    kind = "action"
+
+    def __init__(self, action: Action[..., Any], around: Instruction | None, default_timeout: float | None) -> None:
+        self.action = action
+        self.label = action.name
+        self.own_params = around.params if around else {}
+        self.values = around.context if around else {}
+        self.options = dict(around.options) if around else {}
+        if default_timeout is not None and "timeout" not in action._options:
+            self.options.setdefault("timeout", default_timeout)
+
+    def enter(self, run: RunState, visit: Visit) -> None:
+        signature, scope = self.action._signature, visit.scope
+        named = dict(scope) if signature.takes_any else {name: scope[name] for name in signature.names if name in scope}
+        visit.input = {**named, **plain(self.own_params)} if self.own_params else named
+        if self.action._undo is not None:
+            visit.undo_action = self.action._undo.name
+        run.launch(visit, self.params_for(visit))
+
+    def params_for(self, visit: Visit) -> dict[str, Any]:
+        """Only an action with a `Context` is sent the whole context, whose size may grow with the run."""
+        seen = visit.input if self.action._signature.context_name is None else dict(visit.scope)
+        return {**seen, **self.own_params}
+
+    def undo_values(self, visit: Visit) -> tuple[dict[str, Any], Any]:
+        """The params and the result, with the types that the action declares, as far as they still validate."""
+        params, result = detached({**visit.input, **self.own_params}), detached(visit.output)
+        try:
+            params.update(self.action._signature.bind(params, strict=False))
+            return params, self.action._signature.accept(result)
+        except TutelaError:
+            return params, result
+
+    def instruction(self, launch: Launch) -> Instruction:
+        if launch.undo and (undo := self.action._undo) is not None:
+            return Instruction(undo, undo.arguments(*self.undo_values(launch.visit)), self.values)
+        return Instruction(self.action, {**launch.visit.input, **self.own_params}, self.values, **self.options)
+
+
+class Delegate(TaskNode):
+    """A child agent takes the context as one signal, and its state is the output."""
+
+    kind = "delegate"
+
+    def __init__(self, agent: Agent[Any] | str, signal_type: str) -> None:
+        if not isinstance(agent, Agent | str):
+            raise checks.refuse("the agent of a Delegate", "an Agent or its name", agent)
+        try:
+            self.signal_type = Signal(signal_type).type
+        except TutelaError:
+            raise checks.refuse("the signal of a Delegate", "a signal's type", signal_type) from None
+        self.agent = agent
+        self.label = agent if isinstance(agent, str) else agent.name
+
+    def enter(self, run: RunState, visit: Visit) -> None:
+        from tutela.workflows.flow import forked_ambient
+
+        visit.own_ambient = forked_ambient(visit)
+        visit.input = self.params_for(visit)
+        run.launch(visit, visit.input)
+
+    def instruction(self, launch: Launch) -> Instruction:
+        raise ConfigurationError(f"step {launch.visit.path!r} is handed to an agent, and has no instruction")

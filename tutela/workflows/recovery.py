@@ -1,0 +1,160 @@
+"""A run as records, and back. The header, the kinds of part and their names are the stored format."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections import deque
+from collections.abc import Collection, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+from tutela.core.errors import RunBlockedError, TutelaError
+from tutela.supervision.backoff import Backoff
+from tutela.workflows.run_state import RunState
+from tutela.workflows.status import PENDING, RUNNING
+from tutela.workflows.visit import Visit
+
+if TYPE_CHECKING:
+    from tutela.workflows.flow import Flow
+
+PART_KINDS = ("visit", "early", "names")
+_HEADER = (
+    "flow_name",
+    "version",
+    "nonce",
+    "trace_id",
+    "mode",
+    "deadline",
+    "values",
+    "cancelled",
+    "count",
+    "productions",
+)
+
+
+def header_of(run: RunState) -> dict[str, Any]:
+    options = {name: dataclasses.asdict(each) if name == "backoff" else each for name, each in run.options.items()}
+    return {**{name: getattr(run, name) for name in _HEADER}, "options": options}
+
+
+def part_name(number: int) -> str:
+    return f"{number:012d}"
+
+
+def all_parts(run: RunState) -> Iterator[tuple[str, int, Any]]:
+    yield "names", 0, run.step_names
+    yield from (("visit", visit.id, visit.to_record()) for visit in run.visits.values())
+    for signal_type, early in run.early.items():
+        yield from (("early", number, [signal_type, data]) for number, data in early)
+
+
+def read(run_id: str, header: Mapping[str, Any], parts: Collection[tuple[str, int, Any]]) -> RunState:
+    """A run that can be described. It cannot go on until `attach` has given it a definition."""
+    run = RunState(run_id)
+    for name in _HEADER:
+        setattr(run, name, header[name])
+    run.options = {name: Backoff(**each) if name == "backoff" else each for name, each in header["options"].items()}
+    for kind, number, data in sorted(parts, key=lambda part: part[1]):
+        if kind == "names":
+            run.step_names = data
+        elif kind == "early":
+            run.early.setdefault(data[0], deque()).append((number, data[1]))
+        else:
+            _add(run, Visit.from_record(number, run.visits[data["parent"]] if data["parent"] else None, data))
+    return run
+
+
+def attach(run: RunState, flow: Flow | None, still_running: Collection[int] = ()) -> None:
+    """Give each visit its node again, or block the run. Nothing is launched and nothing changes on disk."""
+    try:
+        if flow is None:
+            raise _misfit(f"this instance was given no workflow named {run.flow_name!r}")
+        if flow.version != run.version:
+            raise _misfit(f"it was started with version {run.version}, and the definition has version {flow.version}")
+        for root in filter(None, (run.latest, *run.inputs.values())):
+            _attach_input(flow, root)
+    except TutelaError as error:
+        if run.inputs or flow is None:
+            reason = {"run_id": run.id, "reason": error.message}
+            misfit = RunBlockedError(f"run {run.id!r} of {run.flow_name!r} is blocked: {error.message}", reason)
+            run.blocked = misfit if run.inputs or run.status == "idle" else None
+            return
+    assert flow is not None
+    run.flow, run.version, run.step_names = flow, flow.version, list(dict.fromkeys((*flow.nodes, *run.step_names)))
+    run.tasks = {number for number in still_running if _awaits_report(run.visits.get(abs(number)), undo=number < 0)}
+
+
+def go_on(run: RunState, now: float) -> None:
+    """Start again what was cut off. Deadlines come first, so that nothing starts after its time."""
+    unfinished = [visit for root in run.inputs.values() for visit in root.walk() if not visit.order]
+    for visit in unfinished:
+        if visit.status == RUNNING and visit.parent is not None and visit.node.occupies:
+            if (gate := visit.parent.node.gate_for(run, visit.parent)) is not None:
+                gate.free -= 1
+                visit.gate = gate
+        if visit.due is not None:
+            run.set_alarm(visit, visit.due)
+    run.now = now
+    for visit in unfinished:
+        if visit.ending is not None and not visit.unfinished and visit.id not in run.tasks:
+            run.drained(visit)
+    run.pass_time(now)
+    for visit in unfinished:
+        if visit.ending is None and not visit.order:
+            if visit.status == PENDING:
+                run.admit(visit)
+            else:
+                run.guard(visit, visit.node.recover, run, visit)
+    run.settle()
+
+
+def _add(run: RunState, visit: Visit) -> None:
+    run.visits[visit.id] = visit
+    if visit.parent is not None:
+        visit.parent.adopt(visit)
+        visit.parent.unfinished += not visit.order
+    elif visit.order:
+        run.latest = visit
+    else:
+        run.inputs[visit.id] = visit
+    if not visit.order and visit.request is not None:
+        run.requests[visit.id] = visit
+    elif not visit.order and visit.awaits is not None:
+        run.waiters.setdefault(visit.awaits, {})[visit.id] = visit
+
+
+def _attach_input(flow: Flow, root: Visit) -> None:
+    for visit in root.walk():
+        parent = visit.parent
+        around = getattr(parent, "node", None)
+        node = flow if parent is None else around and around.child(visit.name)
+        fits = node is not None and node.kind == visit.kind
+        if not root.order and not fits and not visit.order:
+            raise _misfit(f"it is at step {visit.path!r}, which the definition no longer has as a {visit.kind}")
+        if not root.order and _owes_undo(visit) and not (fits and getattr(node, "action")._undo):  # noqa: B009
+            raise _misfit(f"step {visit.path!r} may have to be undone, and the definition no longer has its undo")
+        if node is not None and fits:
+            visit.node = node
+            if not visit.order:
+                if parent is not None:
+                    visit.scope = parent.node.scope_for(parent, visit.name)
+                if visit.status == RUNNING and (visit.ending is None or visit.unfinished):
+                    node.rebuild(visit)
+
+
+def _owes_undo(visit: Visit) -> bool:
+    if not visit.returned or not visit.undo_action or visit.undo_status is not None:
+        return False
+    around = visit.parent
+    while around is not None and not (hasattr(around, "node") and around.node.saga):
+        around = around.parent
+    return around is not None
+
+
+def _awaits_report(visit: Visit | None, *, undo: bool) -> bool:
+    if visit is None:
+        return False
+    return visit.undo_status is None if undo else not visit.order and not visit.returned
+
+
+def _misfit(reason: str) -> RunBlockedError:
+    return RunBlockedError(reason)

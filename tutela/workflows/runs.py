@@ -1,0 +1,175 @@
+"""An instance's runs: starting, finding and listing them. Any thread may call; `keep` is for a run's own turn."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import OrderedDict
+from collections.abc import Mapping
+from typing import Any, cast
+
+from tutela.actors.cell import Cell
+from tutela.actors.future import Future
+from tutela.actors.ref import ActorRef
+from tutela.agents import formats
+from tutela.agents.agent import RUNS_AGENT, Agent
+from tutela.agents.directory import Directory
+from tutela.core import checks
+from tutela.core.errors import ConfigurationError, InvalidInputError, SuspendedError, TaskCancelledError, TutelaError
+from tutela.core.ids import new_id
+from tutela.core.plain import plain
+from tutela.core.signal import Signal
+from tutela.core.text import brief, listing
+from tutela.exec.call import Call, Effect, Frame, Steps
+from tutela.exec.context import Scene
+from tutela.exec.options import Options
+from tutela.exec.targets import Params
+from tutela.workflows.flow import Flow
+from tutela.workflows.handle import Run, is_at_rest, outcome_of
+from tutela.workflows.host import RunHost, RunRef, Start
+from tutela.workflows.run_state import RunState
+from tutela.workflows.signals import MODES
+from tutela.workflows.snapshot import request_of
+from tutela.workflows.status import ENDED, UNFINISHED, RunStatus
+
+KEPT_RUNS = 1000
+"""Finished runs that an instance with no storage remembers, beside those whose handles are held."""
+
+
+class Runs:
+    def __init__(self, directory: Directory, default_deadline: float) -> None:
+        self.known: dict[str, Flow] = {}
+        self.default_deadline = default_deadline
+        self._directory = directory
+        self._agent: Agent[Any] = Agent(RUNS_AGENT)
+        self._agent._host_class = RunHost
+        self._finished: OrderedDict[str, Cell] = OrderedDict()
+        directory.register(self._agent)
+        directory.runtime.engine.runs = self
+
+    def register(self, flow: Flow) -> None:
+        """The latest of a name is the one that stored runs go on with."""
+        self.known[flow.name] = flow
+        self._directory.alias(flow.name, self._agent)
+
+    def replacement(self, given: Any) -> Flow:
+        known = self.known.get(given.name if isinstance(given, Flow) else given if isinstance(given, str) else "")
+        if isinstance(given, Flow) and (self._directory.store is None or given is known):
+            return given
+        if known is None or isinstance(given, Flow):
+            name = given.name if isinstance(given, Flow) else given
+            raise ConfigurationError(
+                f"this instance knows no such dataflow as {brief(name)}; pass it in Instance(agents=[...]). "
+                f"It knows {listing(self.known)}"
+            )
+        return known
+
+    def start(
+        self, flow: Flow, params: Params, run_id: str | None, deadline: checks.Duration | None, mode: str, frame: Frame
+    ) -> Run:
+        if not isinstance(flow, Flow):
+            raise checks.refuse("what is started", "a Workflow or a Dataflow", flow)
+        limit = None if deadline is None else checks.seconds("deadline", deadline)
+        given = None if params is None and flow.starts_idle else flow.admit(params)
+        start = Start(
+            flow, given, checks.one_of("mode", mode, MODES), limit, frame=Frame(traceparent=frame.traceparent)
+        )
+        run, started = self._begin(start, run_id)
+        started.get()
+        return run
+
+    def steps(
+        self, flow: Flow, call: Call, params: dict[str, Any], scene: Scene, options: Options, limit: float
+    ) -> Steps:
+        """A run as a call: it ends with the result, the original error, or SuspendedError."""
+        own = {name: value for name, value in options.items() if name != "deadline"}
+        if "retry_if" in own and self._directory.store is not None:
+            raise ConfigurationError("retry_if is code and cannot be stored with a run; put it on the actions")
+        deadline = next((each for each in (options.get("deadline"), flow.deadline) if each is not None), None)
+        if limit != math.inf:
+            deadline = min(max(0, limit - time.monotonic()), self.default_deadline if deadline is None else deadline)
+        frame = call.frame._replace(deadline=limit, depth=call.frame.depth + 1)
+        start = Start(flow, flow.admit(params), "auto", deadline, own, plain(scene.values), frame)
+        yield (resting := _UntilRest(*self._begin(start, None)))
+        return resting.outcome.get()
+
+    def find(self, run_id: str) -> Run | None:
+        key = RUNS_AGENT, checks.identifier("a run's id", run_id)
+        if (store := self._directory.store) is not None:
+            return Run(self, run_id) if store.read(lambda database: database.has(key)).get() else None
+        ref = self._directory.running(key)
+        return Run(self, run_id, cast("RunRef", ref)) if ref is not None and ref._record.state.flow_name else None
+
+    def list(self, status: str | None) -> list[Run]:
+        wanted = None if status is None else checks.one_of("status", str(status), [each.value for each in RunStatus])
+        if (store := self._directory.store) is None:
+            runs = [run for ref in self._directory.of_name(RUNS_AGENT) if (run := self.find(ref.id)) is not None]
+            return [run for run in runs if wanted is None or run.status == wanted]
+        # The store cannot know that a run is blocked, so an unfinished one is asked.
+        stored = () if wanted is None else (*UNFINISHED, "idle") if wanted == "blocked" else (wanted,)
+        runs = [Run(self, run_id) for run_id in store.read(lambda database: database.ids(RUNS_AGENT, stored)).get()]
+        return runs if wanted is None or wanted in ENDED else [run for run in runs if _status_of(run) == wanted]
+
+    def ref(self, run_id: str) -> RunRef:
+        self._directory.runtime.check_open()
+        return cast("RunRef", self._directory.ref(self._agent, run_id))
+
+    def keep(self, cell: Cell, *, finished: bool) -> None:
+        """A finished run leaves the tree, and stays in memory only for a while or while its handle is held."""
+        record = cell.recipe.args[0]
+        if finished and not record.jobs and not record.children and not record.timers:
+            self._directory.detach(cell)
+            if self._directory.store is None and record.state.flow_name:
+                with cell.runtime.lock:
+                    self._finished[record.id] = cell
+                    if len(self._finished) > KEPT_RUNS:
+                        self._finished.popitem(last=False)
+        elif cell.actor is not None:
+            self._directory.attach(cell)
+
+    def _begin(self, start: Start, run_id: str | None) -> tuple[Run, Future[Any]]:
+        if self._directory.store is not None:
+            _check_storable(start)
+        self.register(start.flow)
+        ref = self.ref(new_id() if run_id is None else checks.identifier("a run's id", run_id))
+        return Run(self, ref.id, ref), ActorRef.ask(ref, start, block=False)
+
+
+class _UntilRest(Effect):
+    def __init__(self, run: Run, started: Future[Any]) -> None:
+        self.outcome: Future[Any] = run._ref._watch(is_at_rest, self._read)
+        self._run = run
+        self._cancelled = False
+        started.add_done_callback(lambda _: (error := started._outcomes[0][1]) and self.outcome._settle(None, error))
+
+    def begin(self, call: Call) -> None:
+        self.outcome.add_done_callback(lambda _: call.wake())
+
+    def cancel(self, grace: float) -> None:
+        cell = self._run._ref._cell
+        if cell.runtime.closing:  # a stored run goes on at the next start
+            self.outcome._settle(None, TaskCancelledError(f"instance {cell.runtime.name!r} closed during the run"))
+        elif not self._cancelled and not self.outcome.done():
+            self._cancelled = True
+            cell.enqueue(Signal("run.cancel"))
+
+    def _read(self, run: RunState) -> Any:
+        if run.status not in ("suspended", "waiting", "paused"):
+            return outcome_of(run)
+        steps = listing(visit.path for each in (run.requests, *run.waiters.values()) for visit in each.values())
+        error = SuspendedError(f"run {run.id!r} of {run.flow_name!r} is {run.status}, at {steps}", {"run_id": run.id})
+        error.run, error.requests = self._run, [request_of(run, visit) for visit in run.requests.values()]
+        raise error
+
+
+def _status_of(run: Run) -> str:
+    try:
+        return run.status
+    except TutelaError:  # its record cannot be read
+        return "blocked"
+
+
+def _check_storable(start: Start) -> None:
+    parts: Mapping[str, Any] = {"input": start.given, "context": start.values}
+    for name, value in parts.items():
+        formats.encode(f"the {name} of workflow {start.flow.name!r}", value, name, InvalidInputError)
