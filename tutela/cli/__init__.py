@@ -1,1 +1,53 @@
-"""The `tutela` command."""
+"""The `tutela` command. Each subcommand has a file of its own, and is listed here."""
+
+from __future__ import annotations
+
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+import tutela
+from tutela.cli import run
+from tutela.cli.output import FAILED, MISTAKE, complain
+from tutela.core.errors import ConfigurationError, TutelaError
+
+commands = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+commands.command("run", epilog=run.EXAMPLE)(run.run)
+
+
+@commands.callback(invoke_without_command=True, epilog=run.EXAMPLE)
+def _root(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version and exit.")] = False,
+) -> None:
+    """Supervised actors and agents for Python, with timeouts that really kill."""
+    if version or context.invoked_subcommand is None:
+        print(f"tutela {tutela.__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+def main() -> None:
+    sys.exit(exit_code_of(sys.argv[1:]))
+
+
+def exit_code_of(arguments: list[str]) -> int:
+    """Run a command. It reports a user's mistake by raising `ConfigurationError`."""
+    try:
+        return int(commands(arguments, prog_name="tutela", standalone_mode=False) or 0)
+    except ConfigurationError as error:
+        complain(error.message)
+        return MISTAKE
+    except (TutelaError, OSError) as error:
+        complain(str(error))
+        return FAILED
+    except (KeyboardInterrupt, typer.Abort):
+        return 128 + signal.SIGINT
+    except Exception as error:
+        # A usage error. Its class is click's or typer's own, depending on typer's version.
+        if not hasattr(error, "format_message"):
+            raise
+        command = getattr(getattr(error, "ctx", None), "command_path", "tutela")
+        complain(f"{error.format_message()} (see '{command} --help')")
+        return MISTAKE

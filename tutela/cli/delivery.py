@@ -1,0 +1,171 @@
+"""Hands a file's signals to agents, and keeps the score.
+
+The main thread sends. Agents' threads report each turn's end. `_changed` guards the counts that both use.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from tutela.actors.future import Future
+from tutela.agents.agent import Agent
+from tutela.agents.ref import AgentRef
+from tutela.cli.failures import Failure, Failures
+from tutela.cli.reader import Entry
+from tutela.core.checks import identifier
+from tutela.core.errors import ConfigurationError, InvalidInputError, NoRouteError, TutelaError
+from tutela.core.patterns import Pattern
+from tutela.core.signal import Signal
+from tutela.core.text import listing, shorten, suggestion
+from tutela.exec.failures import as_error
+from tutela.instance import Instance
+
+MAX_IN_FLIGHT = 5000
+MAX_CHARACTERS_IN_FLIGHT = 32 * 2**20
+_POLL = 0.05
+
+
+@dataclasses.dataclass(slots=True)
+class _Flight:
+    """One signal on its way to every agent that routes it."""
+
+    entry: Entry
+    type: str
+    receivers: int
+    answers: int = 0
+    failures: tuple[Failure, ...] = ()
+
+
+class Delivery:
+    def __init__(
+        self, instance: Instance, agents: Sequence[Agent[Any]], failures: Failures, check: Callable[[], object]
+    ) -> None:
+        """`check` is called while waiting, and may raise to end the wait."""
+        self.handled = 0
+        self.in_flight = 0
+        self.failures = failures
+        self._instance = instance
+        self._agents = agents
+        self._check = check
+        self._characters = 0
+        self._changed = threading.Condition()
+        self._refs: dict[tuple[str, str], AgentRef[Any]] = {}
+        self._others: dict[tuple[str, str], AgentRef[Any]] = {}
+        """Agents as they end, which includes those that turns started and the file never named."""
+        # Not subscribers, which hear later and may drop events: these run before the turn's reply is settled.
+        instance._runtime.bus.attach(Pattern("tutela.agent.failed"), self._note_failed_turn)
+        instance._runtime.bus.attach(Pattern("tutela.actor.stopped"), self._note_stop)
+
+    def send(self, entry: Entry) -> None:
+        """Returns once there is room for another."""
+        self._check()
+        signal = entry.content
+        if not isinstance(signal, Signal):
+            self.failures.add(Failure(entry.line, None, None, None, signal.to_dict()))
+            return
+        try:
+            agents, agent_id = self._receivers(signal.type), _agent_id(signal)
+        except TutelaError as error:
+            self.failures.add(Failure(entry.line, None, None, None, error.to_dict()))
+            return
+        flight = _Flight(entry, signal.type, len(agents))
+        with self._changed:
+            self.in_flight += 1
+            self._characters += entry.size
+        for agent in agents:
+            key = agent.name, agent_id
+            try:
+                reply = self._ref(key).ask(signal, block=False)
+            except TutelaError as error:
+                reply = Future()
+                reply._settle(None, error)
+            reply.add_done_callback(functools.partial(self._note_reply, flight, key))
+        if self.in_flight >= MAX_IN_FLIGHT or self._characters > MAX_CHARACTERS_IN_FLIGHT:
+            # Waiting for a good deal of room saves a hand-over between threads for each signal.
+            self._wait_for(self._has_room)
+
+    def finish(self) -> None:
+        """Wait for every reply, then for the turns and tasks that those turns began."""
+        self._wait_for(lambda: not self.in_flight)
+        while not self._instance._runtime.wait_until_quiet(_POLL, self._instance._engine.activity):
+            self._check()
+
+    def close(self, timeout: float) -> None:
+        self._others.update({(ref.agent.name, ref.id): ref for ref in self._instance.agents()})
+        self._instance.close(timeout)
+
+    def refs(self) -> list[AgentRef[Any]]:
+        """After `close`: the agents, by name and id. Each one's record still holds its last state."""
+        refs = {**self._refs, **self._others}
+        return [refs[key] for key in sorted(refs)]
+
+    def _receivers(self, signal_type: str) -> list[Agent[Any]]:
+        if agents := [agent for agent in self._agents if agent._accepts(signal_type)]:
+            return agents
+        routes = list(dict.fromkeys(pattern.text for agent in self._agents for pattern, _ in agent._routes.entries))
+        hint = suggestion(signal_type, routes) or f"; the routes are {listing(routes)}"
+        shown = shorten(signal_type)
+        raise NoRouteError(f"no agent has a route for signal {shown!r}{hint}", {"signal": shown, "routes": routes})
+
+    def _ref(self, key: tuple[str, str]) -> AgentRef[Any]:
+        """One that has stopped is not started afresh, or the outcome would depend on how far the reader had got."""
+        if (ref := self._refs.get(key)) is None:
+            ref = self._refs[key] = self._instance.agent(*key)
+        return ref
+
+    def _has_room(self) -> bool:
+        return self.in_flight <= MAX_IN_FLIGHT * 0.9 and self._characters <= MAX_CHARACTERS_IN_FLIGHT
+
+    def _wait_for(self, condition: Callable[[], bool]) -> None:
+        with self._changed:
+            while not self._changed.wait_for(condition, _POLL):
+                self._check()
+
+    def _note_reply(self, flight: _Flight, key: tuple[str, str], reply: Future[Any]) -> None:
+        error = reply._outcomes[0][1]
+        with self._changed:
+            if error is not None:
+                failure = Failure(flight.entry.line, *key, flight.type, as_error("a turn", error).to_dict())
+                self.failures.withdraw(failure)
+                flight.failures += (failure,)
+            flight.answers += 1
+            if flight.answers == flight.receivers:
+                self._land(flight)
+
+    def _land(self, flight: _Flight) -> None:
+        # An agent whose `when` turned the signal down does not route it, which matters only if none does.
+        failures = [failure for failure in flight.failures if not _is_refusal(failure)]
+        if not failures and len(flight.failures) == flight.receivers:
+            failures = list(flight.failures)
+        for failure in failures:
+            self.failures.add(failure)
+        self.handled += not failures
+        self.in_flight -= 1
+        self._characters -= flight.entry.size
+        if self._has_room():
+            self._changed.notify()
+
+    def _note_failed_turn(self, event: Signal) -> None:
+        """The event does not say who sent the signal. If the file did, `_note_reply` withdraws this."""
+        self.failures.add(Failure(None, *(event.data[name] for name in ("agent", "id", "signal", "error"))))
+
+    def _note_stop(self, event: Signal) -> None:
+        group, _, name = event.data["actor"].partition("/")
+        agent, _, agent_id = name.partition("/")
+        if group == "agents" and (ref := self._instance._agents._live.get((agent, agent_id))) is not None:
+            self._others[agent, agent_id] = ref
+
+
+def _agent_id(signal: Signal) -> str:
+    try:
+        return identifier("a signal's 'subject', which is an agent's id,", signal.subject or "default")
+    except ConfigurationError as error:
+        raise InvalidInputError(error.message) from None
+
+
+def _is_refusal(failure: Failure) -> bool:
+    return bool(failure.error["type"] == "NoRouteError" and failure.error["details"].get("agent") == failure.agent)

@@ -1,0 +1,97 @@
+"""What every command prints through. Users' text comes out as text: never markup, never a terminal escape."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TextIO
+
+from rich.console import Console
+from rich.live import Live
+from rich.spinner import Spinner
+from rich.text import Text
+
+from tutela.core.text import printable
+
+FAILED = 1
+MISTAKE = 2
+
+
+def complain(message: str) -> None:
+    print(f"tutela: {printable(message)}", file=sys.stderr, flush=True)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+class Output:
+    """A command's result. Make it before any of the user's code runs."""
+
+    def __init__(self, *, as_json: bool) -> None:
+        self.as_json = as_json
+        self._stream = _reserve_stdout() if as_json else sys.stdout
+        self._console = _console(self._stream) if self._stream.isatty() else None
+
+    def line(self, *parts: str | tuple[str, str]) -> None:
+        """Each part is text, or text and its style."""
+        styled = [(printable(part), "") if isinstance(part, str) else (printable(part[0]), part[1]) for part in parts]
+        encoding = self._stream.encoding
+        styled = [(text.encode(encoding, "backslashreplace").decode(encoding), style) for text, style in styled]
+        if self._console is None:
+            self._stream.write("".join(text for text, _ in styled) + "\n")
+        else:
+            self._console.print(Text.assemble(*styled), soft_wrap=True)
+
+    def json(self, document: Mapping[str, Any]) -> None:
+        """One object on one line. A member that is an iterator becomes an array, without being held in memory."""
+        write = self._stream.write
+        write("{")
+        for position, (name, value) in enumerate(document.items()):
+            write(f"{', ' if position else ''}{json.dumps(name)}: ")
+            if isinstance(value, Iterator):
+                write("[")
+                for index, item in enumerate(value):
+                    write(f"{', ' if index else ''}{json.dumps(item)}")
+                write("]")
+            else:
+                write(json.dumps(value))
+        write("}\n")
+
+    def flush(self) -> None:
+        self._stream.flush()
+
+
+@contextlib.contextmanager
+def progress(describe: Callable[[], str]) -> Iterator[None]:
+    """On a terminal, keep one line up to date below whatever is printed meanwhile. Another thread calls `describe`."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    console, spinner = _console(sys.stderr), Spinner("dots")
+
+    def draw() -> Spinner:
+        spinner.text = Text(printable(describe()))
+        return spinner
+
+    with Live(
+        console=console, get_renderable=draw, transient=True, refresh_per_second=8, redirect_stdout=sys.stdout.isatty()
+    ):
+        console.show_cursor()  # a process that is killed could not bring it back
+        yield
+
+
+def _console(stream: TextIO) -> Console:
+    return Console(file=stream, markup=False, emoji=False, highlight=False)
+
+
+def _reserve_stdout() -> TextIO:
+    """Send all else to stderr for good: by descriptor, which subprocesses, C code and exit hooks also write to."""
+    sys.stdout.flush()
+    reserved = os.fdopen(os.dup(1), "w", encoding="utf-8")
+    os.dup2(2, 1)
+    sys.stdout = sys.stderr
+    return reserved

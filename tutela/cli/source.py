@@ -1,0 +1,87 @@
+"""A file or a pipe as text, piece by piece, whatever its Unicode encoding and line ends."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import select
+import stat
+from collections.abc import Callable
+from typing import Self
+
+from tutela.core.errors import ConfigurationError
+
+CHUNK = 65536
+UNDECODABLE = "\udcff"
+"""Stands for bytes that are not valid in the encoding. No valid bytes decode to it."""
+
+_POLL = 0.05
+_MARKS = {
+    codecs.BOM_UTF32_LE: "UTF-32-LE",  # before UTF-16-LE's, with which it begins
+    codecs.BOM_UTF32_BE: "UTF-32-BE",
+    codecs.BOM_UTF16_LE: "UTF-16-LE",
+    codecs.BOM_UTF16_BE: "UTF-16-BE",
+}
+_ZEROS = {"x000": "UTF-32-LE", "000x": "UTF-32-BE", "x0x0": "UTF-16-LE", "0x0x": "UTF-16-BE"}
+
+codecs.register_error("tutela.mark", lambda error: (UNDECODABLE, error.end))
+
+
+class Source:
+    def __init__(self, name: str, check: Callable[[], object] = lambda: None) -> None:
+        """`-` is standard input. `check` is called while waiting for input, and may raise to end the wait."""
+        try:
+            self._file = open(0 if name == "-" else name, "rb", buffering=0, closefd=name != "-")  # noqa: SIM115
+        except OSError as error:
+            raise ConfigurationError(f"cannot read signals from {name!r}: {error.strerror}") from None
+        status = os.fstat(self._file.fileno())
+        self.encoding = "UTF-8"
+        self._size = status.st_size if stat.S_ISREG(status.st_mode) else 0
+        self._taken = 0
+        self._check = check
+        self._decoder: codecs.IncrementalDecoder | None = None
+        self._after_return = False
+        self._ended = False
+
+    def fraction_read(self) -> float | None:
+        return min(1, self._taken / self._size) if self._size else None
+
+    def read(self, wanted: int = 0) -> str:
+        """What has arrived, with "\\n" for each line end; empty at the end. It lingers a moment for `wanted` bytes."""
+        text = ""
+        while not text and not self._ended:
+            data = self._bytes(wanted)
+            if self._decoder is None:
+                while len(data) < 4 and not self._ended:
+                    data += self._bytes(0)
+                self.encoding = _encoding_of(data[:4])
+                self._decoder = codecs.getincrementaldecoder(self.encoding)("tutela.mark")
+            if decoded := self._decoder.decode(data, self._ended):
+                text = decoded.removeprefix("\n") if self._after_return else decoded
+                self._after_return = decoded.endswith("\r")
+        return text.replace("\r\n", "\n").replace("\r", "\n")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._file.close()
+
+    def _bytes(self, wanted: int) -> bytes:
+        data = bytearray()
+        while not self._ended and (not data or len(data) < wanted):
+            self._check()
+            if select.select([self._file], [], [], _POLL)[0]:
+                piece = os.read(self._file.fileno(), CHUNK)
+                self._ended = not piece
+                data += piece
+            elif data:
+                break
+        self._taken += len(data)
+        return bytes(data)
+
+
+def _encoding_of(start: bytes) -> str:
+    """JSON begins with ASCII, so without a byte-order mark the zero bytes give the encoding away."""
+    marked = next((encoding for mark, encoding in _MARKS.items() if start.startswith(mark)), None)
+    return marked or _ZEROS.get("".join("x" if byte else "0" for byte in start), "UTF-8")

@@ -1,0 +1,67 @@
+"""The outcome of `tutela run`, for people and as JSON."""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from tutela.agents.ref import AgentRef
+from tutela.cli.delivery import Delivery
+from tutela.cli.failures import Failure
+from tutela.cli.output import Output, counted
+from tutela.core.jsonable import jsonable
+
+_ONE_LINE = 120
+_CUT_SHORT = ("ActorDeadError", "TaskCancelledError")
+
+
+def print_summary(output: Output, delivery: Delivery, *, interrupted: bool) -> None:
+    refs, digits = delivery.refs(), sys.get_int_max_str_digits()
+    sys.set_int_max_str_digits(0)  # a state may hold a number of any size
+    try:
+        if output.as_json:
+            agents = ({"agent": ref.agent.name, "id": ref.id, "state": jsonable(ref._record.state)} for ref in refs)
+            output.json({"agents": agents, "handled": delivery.handled, "failed": map(_as_data, delivery.failures)})
+        else:
+            _print_states(output, refs)
+            _print_failures(output, delivery, interrupted)
+    finally:
+        sys.set_int_max_str_digits(digits)
+    output.flush()
+
+
+def _as_data(failure: Failure) -> dict[str, Any]:
+    turn = {} if failure.agent is None else {"agent": failure.agent, "id": failure.id, "signal": failure.signal}
+    return {"line": failure.line, "error": {**failure.error, "details": {**turn, **failure.error["details"]}}}
+
+
+def _print_states(output: Output, refs: Sequence[AgentRef[Any]]) -> None:
+    if refs:
+        output.line(("Agents", "bold"))
+    width = min(40, max((len(ref.agent.name) + 1 + len(ref.id) for ref in refs), default=0))
+    for ref in refs:
+        name, state = f"{ref.agent.name}/{ref.id}", jsonable(ref._record.state)
+        if len(text := json.dumps(state, ensure_ascii=False)) <= _ONE_LINE:
+            output.line("  ", (name.ljust(width), "cyan"), "  ", text)
+            continue
+        output.line("  ", (name, "cyan"))
+        for field, value in state.items():
+            output.line(f"    {field}: {json.dumps(value, ensure_ascii=False)}")
+
+
+def _print_failures(output: Output, delivery: Delivery, interrupted: bool) -> None:
+    shown = unfinished = 0
+    for failure in delivery.failures:
+        if interrupted and failure.error["type"] in _CUT_SHORT:
+            unfinished += 1
+            continue
+        if not shown:
+            output.line(("Failed", "bold"))
+        shown += 1
+        where = f"follow-on signal {failure.signal!r}" if failure.line is None else f"line {failure.line}"
+        agent = "" if failure.agent is None else f" ({failure.agent}/{failure.id})"
+        output.line(f"  {where}{agent}: ", (failure.error["type"], "red"), f": {failure.error['message']}")
+    score = f"{counted(delivery.handled, 'signal')} handled, {shown:,} failed"
+    output.line((score + (f"; interrupted with {unfinished:,} unfinished" if interrupted else ""), "bold"))
