@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import threading
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Literal, NamedTuple, Self
@@ -17,8 +16,6 @@ from tutela.actors.messages import Exited
 from tutela.actors.ref import ActorRef
 from tutela.core.checks import Duration, one_of, refuse, seconds, whole_number
 from tutela.core.errors import ActorDeadError
-
-_pykka_log = logging.getLogger("pykka")
 
 
 class _Unsupervised(NamedTuple):
@@ -58,20 +55,14 @@ class Actor(pykka.Actor):
     def start(cls, *args: Any, **kwargs: Any) -> ActorRef[Self]:
         """Start the actor unsupervised, as pykka does. `Instance.spawn` starts it supervised."""
         cell = current_runtime().nursery.enlist(_Unsupervised(cls, args, kwargs))
-        try:
-            actor = lifecycle.construct(cell)
-        except BaseException:
-            lifecycle.bury(cell)
-            raise
-        cell.registered = True
-        pykka.ActorRegistry.register(cell.ref)
-        _pykka_log.debug("Starting %s", actor)
-        lifecycle.boot(cell)
+        lifecycle.boot_unsupervised(cell)
         return cell.ref
 
     def stop(self) -> None:
         """Stop once the messages that are already in the mailbox have been handled."""
-        self.actor_ref.stop(block=False)
+        cell = _cell_of(self)
+        if cell.actor is self:  # an incarnation that was given up must not stop its successor
+            cell.ref.stop(block=False)
 
     def spawn(self, child: Any) -> ActorRef[Any]:
         """Start an actor class, a `Child` or a `Supervisor` that is supervised by this actor and stops with it."""
@@ -85,6 +76,8 @@ class Actor(pykka.Actor):
         if not isinstance(ref, ActorRef):
             raise refuse("what an actor watches", "the ref of a tutela.Actor", ref)
         watcher, watched = _cell_of(self), ref._cell
+        if watcher.actor is not self:
+            return
 
         def deliver() -> None:
             lifecycle.cancel_on_burial(watcher, ("watching", watched))

@@ -7,6 +7,7 @@ whoever pops it.
 from __future__ import annotations
 
 import contextlib
+import itertools
 import queue
 import sys
 import threading
@@ -32,6 +33,8 @@ class Future(pykka.Future[T]):
     """A `pykka.Future` with `done()`, `add_done_callback()` and an `await` that leaves the event loop free."""
 
     _get_hook = None
+    _hook_may_block = True
+    """False for a derived future that is done only once its sources are."""
 
     def __init__(self, _source: Cell | None = None) -> None:
         self._outcomes: list[tuple[Any, BaseException | None]] = []
@@ -46,6 +49,9 @@ class Future(pykka.Future[T]):
 
     def add_done_callback(self, callback: Callable[[Future[T]], object]) -> None:
         """Call `callback(future)` once it is done, on the thread that finishes it. It must not block."""
+        if self._outcomes:  # not through the list, where another thread could take it and run it after we return
+            self._call(callback)
+            return
         self._callbacks.append(callback)
         if self._outcomes:
             self._run_callbacks()
@@ -95,7 +101,7 @@ class Future(pykka.Future[T]):
     def __await__(self) -> Generator[Any, None, T]:
         import asyncio
 
-        if self._get_hook is not None:
+        if self._get_hook is not None and self._hook_may_block:
             return (yield from asyncio.to_thread(self.get).__await__())
         if not self._outcomes:
             loop = asyncio.get_running_loop()
@@ -130,10 +136,13 @@ class Future(pykka.Future[T]):
                 callback = self._callbacks.pop(0)
             except IndexError:
                 return
-            try:
-                callback(self)
-            except Exception:
-                log.exception("a future's done callback failed")
+            self._call(callback)
+
+    def _call(self, callback: Callable[[Any], object]) -> None:
+        try:
+            callback(self)
+        except Exception:
+            log.exception("a future's done callback failed")
 
     def _forget(self, callback: Callable[[Any], object]) -> None:
         with contextlib.suppress(ValueError):
@@ -141,8 +150,10 @@ class Future(pykka.Future[T]):
 
     def _wait(self, limit: float | None) -> bool:
         """Block until done, and let other actors have the dispatcher meanwhile. False if time ran out."""
+        if self._source is not None and self._source.runtime.forked:
+            self._source.runtime.check_open()
         here = thread.here
-        waiter = here.cell
+        waiter = here.waiter()
         gate = threading.Lock()
         gate.acquire()
 
@@ -157,7 +168,7 @@ class Future(pykka.Future[T]):
                 here.dispatcher.step_aside(here)
             gate.acquire(True, -1 if limit is None or limit > threading.TIMEOUT_MAX else limit)
         finally:
-            if waiter is not None:
+            if waiter is not None and waiter.waiting_on is self:
                 waiter.waiting_on = None
             if not self._outcomes:
                 self._forget(wake)
@@ -168,8 +179,10 @@ def _done_after(derived: pykka.Future[U], sources: list[pykka.Future[Any]]) -> F
     """pykka computes a derived future's value in `get`. This makes `done` and callbacks follow its sources."""
     future = cast("Future[U]", derived)
     ours = [source for source in sources if isinstance(source, Future)]
+    future._hook_may_block = len(ours) < len(sources) or any(each._get_hook and each._hook_may_block for each in ours)
+    arrivals = itertools.count(1)
     for source in ours:
-        source.add_done_callback(lambda _: all(each.done() for each in ours) and future._settle(None))
+        source.add_done_callback(lambda _: next(arrivals) == len(ours) and future._settle(None))
     return future
 
 

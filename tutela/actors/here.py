@@ -27,6 +27,11 @@ class Here:
         self.frame: Any = None
         """The inline action that is running, for the calls it makes to inherit from."""
 
+    def waiter(self) -> Cell | None:
+        """The cell that is held up when this thread blocks. A handler that was given up holds up nobody."""
+        cell = self.cell
+        return cell if cell is not None and self in cell.inside else None
+
 
 class _PerThread(threading.local):
     def __init__(self) -> None:

@@ -10,6 +10,7 @@ gave up waiting for it.
 from __future__ import annotations
 
 import logging
+import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,7 @@ from tutela.actors import overflow, waits
 from tutela.actors.future import Future, finished
 from tutela.actors.here import on_event_loop, thread
 from tutela.actors.sequence import Steps, all_of, follow
+from tutela.core.clock import Alarm
 from tutela.core.log import log
 from tutela.core.text import summary
 
@@ -30,6 +32,7 @@ DOWN, STARTING, RUNNING, STOPPING, DEAD = "restarting", "starting", "running", "
 
 _pykka_log = logging.getLogger("pykka")
 _ALREADY: Future[None] = finished(None)
+_REVIEW_PATIENCE_EVERY = 0.5
 
 
 def construct(cell: Cell) -> Actor:
@@ -45,8 +48,29 @@ def boot(cell: Cell) -> Future[BaseException | None]:
     started: Future[BaseException | None] = Future(cell)
     life = cell.life
     cell.answering = started  # so that it resolves if the start is abandoned
-    cell.notify(lambda: _start(cell, life, started))
+    cell.notices.insert(0, lambda: _start(cell, life, started))  # the other notices need a running actor
+    cell.schedule()
     return started
+
+
+def boot_unsupervised(cell: Cell) -> None:
+    """pykka's start: `__init__` on the calling thread, which gets its error, and `on_start` in the background."""
+    life = cell.life
+    cell.turn.acquire()  # notices that `__init__` causes wait for `on_start`
+    try:
+        actor = construct(cell)
+        cell.registered = True
+        ActorRegistry.register(cell.ref)
+        _pykka_log.debug("Starting %s", actor)
+        boot(cell)
+    except BaseException as error:
+        _end(cell, life, error)
+        raise
+    finally:
+        cell.turn.release()
+        cell.schedule()
+    if cell.status is DEAD:  # its instance may have closed before it was listed
+        _unlist(cell)
 
 
 def boot_and_wait(cell: Cell) -> None:
@@ -56,17 +80,17 @@ def boot_and_wait(cell: Cell) -> None:
         started = boot(cell)
     else:
         started = Future(cell)
-        outer, frame = here.cell, here.frame
-        if outer is not None:
-            waits.begin(outer, started)
+        outer, frame, waiter = here.cell, here.frame, here.waiter()
+        if waiter is not None:
+            waits.begin(waiter, started)
         here.cell, here.frame = cell, None
         cell.inside.append(here)
         try:
             _start(cell, cell.life, started)
         finally:
             here.cell, here.frame = outer, frame
-            if outer is not None:
-                outer.waiting_on = None
+            if waiter is not None and waiter.waiting_on is started:
+                waiter.waiting_on = None
             cell.leave(here)
     if (error := started.get()) is not None:
         raise error
@@ -74,7 +98,7 @@ def boot_and_wait(cell: Cell) -> None:
 
 def _start(cell: Cell, life: int, started: Future[BaseException | None]) -> None:
     try:
-        if cell.life == life:
+        if cell.life == life and cell.status is STARTING:
             actor = cell.actor or construct(cell)
             actor.on_start()
     except BaseException as error:
@@ -83,8 +107,11 @@ def _start(cell: Cell, life: int, started: Future[BaseException | None]) -> None
         _end(cell, life, error, started, error, tell_parent=cell.registered)
         return
     with cell.runtime.lock:
-        if current := cell.life == life:
+        if current := cell.life == life and cell.status is STARTING:
             cell.status, cell.receiver, cell.answering = RUNNING, actor, None
+            cell.reason = "normal"  # a crash's traceback would keep the old actor alive
+            if cell.halting is not None:  # its own notice may have come before there was an actor to stop
+                cell.notices.append(lambda: _stop_for_halt(cell, life))
     if current and cell.runtime.bus.listening:
         event = "tutela.actor.restarted" if cell.restarts else "tutela.actor.started"
         cell.runtime.bus.report(event, actor=cell.path, restarts=cell.restarts)
@@ -94,9 +121,10 @@ def _start(cell: Cell, life: int, started: Future[BaseException | None]) -> None
 def stop(cell: Cell, reason: str, reply: Future[bool] | None = None) -> None:
     """In the cell's turn: end the incarnation in order."""
     actor, life = cell.actor, cell.life
-    if actor is None or cell.status is not RUNNING:
+    if actor is None or cell.status is not RUNNING or not _stop_receiving(cell, life):
+        if reply is not None:
+            reply._settle(False)
         return
-    _stop_receiving(cell)
     cell.answering = cell.answering or reply
     if cell.registered:
         _pykka_log.debug("Stopped %s", actor)
@@ -110,14 +138,13 @@ def stop(cell: Cell, reason: str, reply: Future[bool] | None = None) -> None:
 def crash(cell: Cell, life: int, error: BaseException) -> None:
     """In the cell's turn: a handler raised with nobody to tell."""
     actor = cell.actor
-    if actor is None or cell.life != life:
-        log.error("%s raised after it had been given up", cell, exc_info=error)
-    elif cell.registered and not isinstance(error, Exception):
+    if cell.registered and cell.life == life and not isinstance(error, Exception):
         _pykka_log.debug("%r in %s. Stopping all actors.", error, actor)
         stop(cell, "normal")
         ActorRegistry.stop_all(block=False)
+    elif actor is None or not _stop_receiving(cell, life):
+        log.error("%s raised after it had been given up", cell, exc_info=error)
     else:
-        _stop_receiving(cell)
         _log_crash(cell, error)
         try:
             actor.on_failure(type(error), error, error.__traceback__)
@@ -142,34 +169,62 @@ def halt(cell: Cell, patience: float) -> Future[Any]:
         _end(cell, life, "shutdown")
         cell.leave(here)
         return halted
-    cell.notify(lambda: cell.life == life and stop(cell, "shutdown"))  # type: ignore[func-returns-value]
-    patience = cell.runtime.cap_patience(patience, busy=cell.waiting_on is not None or bool(cell.inside))
-    alarm = cell.runtime.real_clock.call_later(patience, lambda: _abandon(cell, life, patience))
+    busy = bool(cell.inside)  # before the notice, so that `on_stop` itself does not count
+    cell.notify(lambda: _stop_for_halt(cell, life))
+    alarm = _set_alarm(cell, life, time.monotonic(), patience, busy)
     halted.add_done_callback(lambda _: alarm.cancel())
     return halted
 
 
-def _abandon(cell: Cell, life: int, patience: float) -> None:
+def _stop_for_halt(cell: Cell, life: int) -> None:
+    if cell.life == life:
+        stop(cell, "shutdown")
+
+
+def _set_alarm(cell: Cell, life: int, began: float, patience: float, busy: bool) -> Alarm:
+    """A long wait goes in stretches, since a close that begins meanwhile shortens it."""
+    runtime = cell.runtime
+    left = runtime.cap_patience(began + patience - time.monotonic(), busy=busy)
+    if left <= _REVIEW_PATIENCE_EVERY:
+        return runtime.real_clock.call_later(max(0, left), lambda: _abandon(cell, life, time.monotonic() - began))
+    return runtime.real_clock.call_later(
+        _REVIEW_PATIENCE_EVERY, lambda: cell.life == life and _set_alarm(cell, life, began, patience, True)
+    )
+
+
+def _abandon(cell: Cell, life: int, waited: float) -> None:
     """A thread cannot be killed, so it is left to finish alone while the cell goes on without it."""
     if not _claim_end(cell, life):
         return
     stuck = cell.inside[:]
     if stuck:
-        log.warning("%s did not stop within %.3g seconds; its handler is left to finish alone", cell, patience)
+        log.warning("%s did not stop within %.2g seconds; its handler is left to finish alone", cell, waited)
         if cell.dispatcher.pinned:
             cell.runtime.unpin(cell)
             if not cell.runtime.closing:
                 cell.dispatcher = cell.runtime.pin(cell.name)
+    elif cell.recipe.actor_class._has_on_stop:
+        log.warning("%s was stopped before its on_stop could run", cell)
     cell.waiting_on = None
     for here in stuck:
         cell.leave(here)
     follow(_clear_up(cell, "shutdown", None, None, True))
 
 
-def _stop_receiving(cell: Cell) -> None:
-    cell.receiver, cell.status = None, STOPPING
+def _stop_receiving(cell: Cell, life: int) -> bool:
+    """False if that incarnation has been given up."""
+    with cell.runtime.lock:
+        if cell.life != life or cell.status is DEAD:
+            return False
+        cell.receiver, cell.status = None, STOPPING
     if cell.registered:  # pykka's hooks see an actor that is already dead
         cell.limit = -1
+        ActorRegistry.unregister(cell.ref)
+    return True
+
+
+def _unlist(cell: Cell) -> None:
+    if cell.registered and cell.ref in ActorRegistry.get_all():
         ActorRegistry.unregister(cell.ref)
 
 
@@ -202,8 +257,6 @@ def _clear_up(
 ) -> Steps:
     cell.reason = reason
     unanswered, cell.answering = cell.answering, None
-    if reply is not None:
-        reply._source = None  # the actor itself is done; what remains has its own time limits
     if isinstance(reason, BaseException):
         cell.runtime.bus.report("tutela.actor.crashed", actor=cell.path, error=summary(reason))
     if cell.tasks:
@@ -214,10 +267,14 @@ def _clear_up(
         halted, cell.halting = cell.halting, None
         if cell.status is not DEAD:
             cell.status = DOWN
+        # A stop on purpose holds even if a halt overlaps it. Marked here, or a sibling's restart could take it along.
+        tell_parent = tell_parent and (halted is None or reason == "normal")
+        if tell_parent and not cell.parent.restarts(cell, reason):
+            cell.removed = True
+    if tell_parent:
+        cell.parent.exited(cell, reason)
     if halted is not None:
         halted._settle(None)
-    elif tell_parent:
-        cell.parent.exited(cell, reason)
     if reply is not None:
         reply._settle(answer)
     if unanswered is not None:
@@ -229,11 +286,10 @@ def bury(cell: Cell) -> None:
     with cell.runtime.lock:
         if cell.status is DEAD:
             return
-        cell.status, cell.limit = DEAD, -1
+        cell.status, cell.limit, cell.waiting_on = DEAD, -1, None
         callbacks, cell.at_burial = cell.at_burial, None
         cell.parent.forget(cell)
-    if cell.registered and cell.ref in ActorRegistry.get_all():
-        ActorRegistry.unregister(cell.ref)
+    _unlist(cell)
     if cell.children is not None:
         cell.children.bury()
     if cell.dispatcher.pinned:

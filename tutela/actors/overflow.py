@@ -9,28 +9,35 @@ from tutela.actors.future import Future
 from tutela.actors.here import on_event_loop, thread
 from tutela.actors.messages import Request, StopRequest
 from tutela.core.checks import seconds
-from tutela.core.errors import MailboxFullError, TutelaError
+from tutela.core.errors import MailboxFullError, Timeout, TutelaError
 from tutela.core.log import log
 from tutela.core.signal import Signal
 
 if TYPE_CHECKING:
     from tutela.actors.cell import Cell
 
+DEAD_LETTER = "tutela.dead_letter"
 
-def make_room(cell: Cell, message: object, *, may_block: bool = True) -> None:
-    """Return once the mailbox can take `message`, or raise."""
+
+def make_room(cell: Cell, message: object, *, may_block: bool = True, timeout: float | None = None) -> None:
+    """Return once the mailbox can take `message`, or raise. `timeout` is that of the `ask`, if it is one."""
+    if cell.runtime.forked:
+        cell.runtime.check_open()
     actor_class = cell.recipe.actor_class
-    give_up = time.monotonic() + seconds("send_timeout", actor_class.send_timeout)
+    send_timeout = seconds("send_timeout", actor_class.send_timeout)
+    limit = send_timeout if timeout is None else min(timeout, send_timeout)
+    give_up = time.monotonic() + limit
     while len(cell.mailbox) >= cell.limit:
         if cell.limit < 0:
             raise _undelivered(cell, message, cell.dead_error())
         if actor_class.overflow == "drop_oldest":
             _drop_oldest(cell, message)
-            return
+            continue
         if actor_class.overflow == "reject" or not may_block or thread.here.cell is cell or on_event_loop():
             raise _undelivered(cell, message, _full(cell))
         if (patience := give_up - time.monotonic()) <= 0:
-            raise _undelivered(cell, message, _full(cell, f" and stayed so for {actor_class.send_timeout} seconds"))
+            error = _full(cell, f" and stayed so for {limit:g} seconds")
+            raise _undelivered(cell, message, error if limit == send_timeout else Timeout(error.message, error.details))
         _wait_for_room(cell, patience)
 
 
@@ -44,6 +51,14 @@ def offer(cell: Cell, message: object) -> bool:
         return False
     cell.enqueue(message)
     return True
+
+
+def offer_dead_letter(cell: Cell, signal: Signal) -> None:
+    """It neither pushes a message out nor takes the place of the one it reports, or each loss would cause the next."""
+    if len(cell.mailbox) >= cell.limit:
+        cell.runtime.warn_of_loss(cell, _full(cell).message)
+    elif not (isinstance(signal.data, dict) and signal.data.get("actor") == cell.path):
+        cell.enqueue(signal)
 
 
 def admit_sender(cell: Cell) -> None:
@@ -119,6 +134,6 @@ def _discard(cell: Cell, message: object, error: TutelaError) -> None:
 def _undelivered(cell: Cell, message: object, error: TutelaError) -> TutelaError:
     if type(message) is Request:
         message = message.message
-    if not (isinstance(message, Signal) and message.type == "tutela.dead_letter"):  # or it would go round for ever
-        cell.runtime.bus.report("tutela.dead_letter", actor=cell.path, message=message, reason=error.message)
+    if not (isinstance(message, Signal) and message.type == DEAD_LETTER):  # or it would go round for ever
+        cell.runtime.bus.report(DEAD_LETTER, actor=cell.path, message=message, reason=error.message)
     return error

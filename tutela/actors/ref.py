@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+import time
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
 
 import pykka
@@ -64,26 +65,29 @@ class ActorRef(pykka.ActorRef[A]):
         reply: Future[Any] = Future(cell)
         request = Request(message, reply)
         here = thread.here
-        if timeout is not None:
-            seconds("timeout", timeout)
-        if block and here.cell is not None:
-            waits.begin(here.cell, reply)  # before the send, so that a refused ask has no effect
-            here.cell.waiting_on = None
+        limit = None if timeout is None else seconds("timeout", timeout)
+        asker = here.cell
+        if block and asker is not None and here in asker.inside:
+            waits.begin(asker, reply)  # before the send, so that a refused ask has no effect
+            asker.waiting_on = None
+        else:
+            asker = None
         if len(cell.mailbox) >= cell.limit:
+            began = time.monotonic()
             try:
-                overflow.make_room(cell, request)
+                overflow.make_room(cell, request, timeout=limit if block else None)
             except ActorDeadError as error:
                 reply._settle(None, error)
                 return reply.get() if block else reply
+            if limit is not None:
+                timeout = max(0.0, round(limit - (time.monotonic() - began), 3))
         cell.mailbox.append(request)
         if cell.turn.acquire(False):
             lendable = here.dispatcher is cell.dispatcher and here.nesting < _MAX_NESTING
-            if block and timeout is None and lendable and here.cell is not None:
-                _lend_thread(here, here.cell, cell, reply)
+            if asker is not None and timeout is None and lendable:
+                _lend_thread(here, asker, cell, reply)
             else:
                 cell.dispatcher.submit(cell)
-        elif cell.runtime.forked:
-            cell.runtime.check_open()
         return reply.get(timeout=timeout) if block else reply
 
     @overload  # type: ignore[override]
@@ -94,15 +98,20 @@ class ActorRef(pykka.ActorRef[A]):
         """Stop the actor once it has handled what was sent before. False if it was dead already."""
         cell = self._cell
         reply: Future[bool] = Future(cell)
+        if timeout is not None:
+            seconds("timeout", timeout)
         if cell.limit < 0:
             reply._settle(False)
-        elif block and thread.here.cell is cell:
+        elif block and thread.here.waiter() is cell:
             raise DeadlockError(
                 f"{cell} would wait for ever on its own stop; call self.stop() instead", {"cycle": [cell.label] * 2}
             )
         else:
             cell.enqueue(StopRequest(reply))
-        return reply.get(timeout=timeout) if block else reply
+        try:
+            return reply.get(timeout=timeout) if block else reply
+        except ActorDeadError:  # it was given up, or it waits only for the caller, its child, to stop
+            return True
 
     def proxy(self) -> pykka.ActorProxy[A]:
         return Proxy(self)
@@ -164,4 +173,6 @@ def _lend_thread(here: Here, asker: Cell, cell: Cell, reply: Future[Any]) -> Non
         cell.run(here, 1)
     finally:
         here.nesting -= 1
-        here.frame, asker.waiting_on = frame, None
+        here.frame = frame
+        if asker.waiting_on is reply:
+            asker.waiting_on = None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, Protocol
 
 from tutela.actors.dispatcher import Dispatcher, forked_error
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 _LAST_CHANCE = 0.25
 """Seconds that an idle actor's `on_stop` gets after the close timeout has passed."""
+_ALL_LAST_CHANCES = 1.0
+"""What they get between them, so that many slow ones cannot drag a close out."""
 _WARN_EVERY = 10.0
 
 
@@ -28,6 +30,7 @@ class Nursery(Protocol):
 
     def spawn_under(self, parent: Cell, child: Any) -> Cell: ...
     def enlist(self, recipe: Recipe) -> Cell: ...
+    def cells(self) -> Iterator[Cell]: ...
 
 
 class Runtime:
@@ -48,6 +51,7 @@ class Runtime:
         self.closed = False
         self.forked = False
         self.stop_by = math.inf
+        self._overdue_since = math.inf
         self._pinned: set[Dispatcher] = set()
         self._warned: dict[str, float] = {}
 
@@ -78,7 +82,11 @@ class Runtime:
 
     def cap_patience(self, patience: float, *, busy: bool) -> float:
         """How long to wait for one actor to stop, given that the instance may be running out of time to close."""
-        return min(patience, max(self.stop_by - time.monotonic(), 0.002 if busy else _LAST_CHANCE))
+        now = time.monotonic()
+        if now >= self.stop_by:
+            self._overdue_since = min(self._overdue_since, now)
+        last_chance = 0 if busy else min(_LAST_CHANCE, self._overdue_since + _ALL_LAST_CHANCES - now)
+        return min(patience, max(self.stop_by - now, last_chance, 0.002))
 
     def wait_until_quiet(self, patience: float, *also: Callable[[], int | None]) -> bool:
         """Block until nothing is running or queued. Two equal looks rule out work in passing between the parts."""
@@ -114,3 +122,5 @@ class Runtime:
         self.lock = threading.RLock()
         for dispatcher in (self.dispatcher, *self._pinned):
             dispatcher.disown()
+        for cell in self.nursery.cells():
+            cell.limit = -1  # sends every message down the slow path, which refuses it

@@ -29,6 +29,12 @@ class Subscriber(Actor):
         except Exception:
             log.exception("a subscriber failed on signal %r", message.type)
 
+    def on_stop(self) -> None:
+        # Closing an instance publishes events of its own, just ahead of this stop.
+        cell = self.actor_ref._cell
+        while cell.halting is not None and cell.actor is self and cell.mailbox and type(cell.mailbox[0]) is Signal:
+            self.on_receive(cell.mailbox.popleft())
+
 
 class Subscription:
     """Ends with `cancel()`, at the end of a `with` block, or when the subscribed actor does."""
@@ -52,5 +58,9 @@ class Subscription:
         self.cancel()
 
     def _deliver(self, signal: Signal) -> None:
-        if self._cell.limit >= 0:
+        if self._cell.limit < 0:
+            return
+        if signal.type == overflow.DEAD_LETTER:
+            overflow.offer_dead_letter(self._cell, signal)
+        else:
             overflow.offer(self._cell, signal)

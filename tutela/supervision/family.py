@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import dataclasses
 import random
+from collections.abc import Iterator
 from typing import Any, cast
 
-from tutela.actors import lifecycle
+from tutela.actors import lifecycle, waits
 from tutela.actors.cell import Cell, Recipe
 from tutela.actors.future import Future, finished
 from tutela.actors.runtime import Runtime
@@ -75,7 +76,7 @@ class Family:
                 raise ActorDeadError(f"{self._owner or f'instance {self._runtime.name!r}'} is stopping")
             if name is None:
                 name = stem = recipe.actor_class.__name__.lstrip("_")
-                while name in self.children:
+                while name in self.children or (self._rules and name in self._rules._names):
                     self._made += 1
                     name = f"{stem}-{self._made + 1}"
             elif name in self.children:
@@ -115,6 +116,12 @@ class Family:
         with self._runtime.lock:
             return list(self.children.values())
 
+    def descendants(self) -> Iterator[Cell]:
+        for child in self.members():
+            yield child
+            if isinstance(family := child.children, Family):
+                yield from family.descendants()
+
     def find(self, path: str) -> Cell | None:
         if (whole := self.children.get(path)) is not None:
             return whole
@@ -147,8 +154,11 @@ class Family:
         for child in reversed(self.members()):
             lifecycle.bury(child)
 
+    def restarts(self, child: Cell, reason: str | BaseException) -> bool:
+        return policy.restarts(_spec(child).restart, crashed=isinstance(reason, BaseException))
+
     def exited(self, child: Cell, reason: str | BaseException) -> None:
-        if not policy.restarts(_spec(child).restart, crashed=isinstance(reason, BaseException)):
+        if not self.restarts(child, reason):
             lifecycle.bury(child)
         elif self._rules is None or self._rules.strategy == "one_for_one":
             follow(self._recover(child, self._epoch, _NOTHING_PENDING))
@@ -159,16 +169,37 @@ class Family:
             follow(self._recover(child, self._epoch, earlier)).add_done_callback(lambda _: mine._settle(None))
 
     def _halt_all(self) -> Steps:
-        children = self.members()[::-1]
+        children, owner = self.members()[::-1], self._owner
+        delay: Future[None] = Future()
+        if owner is not None:
+            owner.waiting_on = delay
+        self._keep_down(children, delay)
         if not self.ordered:
             yield from all_of([lifecycle.halt(child, _spec(child).shutdown) for child in children])
         for child in children:
-            yield lifecycle.halt(child, _spec(child).shutdown)
+            yield from self._halt_one(child, delay)
             # A supervisor keeps its children's cells, so that their refs outlive its own restart.
             if self._rules is None or _spec(child).restart == "temporary":
                 lifecycle.bury(child)
-        if self._rules is None and self._owner is not None:
-            self._owner.children = None
+        if owner is not None:
+            owner.waiting_on, delay._source = None, owner
+            if self._rules is None:
+                owner.children = None
+
+    def _halt_one(self, child: Cell, delay: Future[None]) -> Steps:
+        halted = lifecycle.halt(child, _spec(child).shutdown)
+        if not halted.done():
+            waits.hold_up(delay, by=child)
+            yield halted
+            delay._source = None
+        self._keep_down([child], delay)
+
+    def _keep_down(self, cells: list[Cell], delay: Future[None]) -> None:
+        """Those that are down wait for their siblings, so a sibling must not be left to block on one of them."""
+        with self._runtime.lock:
+            for cell in cells:
+                if cell.status is lifecycle.DOWN:
+                    cell.waiting_on = delay
 
     def _recover(self, failed: Cell, epoch: int, earlier: Future[Any]) -> Steps:
         life = failed.life
@@ -181,26 +212,34 @@ class Family:
             if not self._spend(failed, history):
                 self._give_up(failed)
                 return
+            delay: Future[None] = Future()
+            self._keep_down(group, delay)
             for sibling in reversed(group):
-                yield lifecycle.halt(sibling, _spec(sibling).shutdown)
+                if epoch != self._epoch:
+                    return
+                yield from self._halt_one(sibling, delay)
                 if _spec(sibling).restart == "temporary":
                     lifecycle.bury(sibling)
-            if delay := self._backoff(failed, history):
-                yield self._runtime.sleep(delay)
+            if pause := self._backoff(failed, history):
+                yield self._runtime.sleep(pause)
             history.up_since = self._runtime.clock.monotonic()
             for child in group:
-                if self._claim_start(child, epoch) and (error := (yield from self._boot(child))) is not None:
+                if self._claim_start(child, epoch) and (error := (yield from self._boot(child, delay))) is not None:
                     log.error("%s failed to restart", child, exc_info=error)
-                    failed = child
-                    break
+                    if not child.removed:  # or those after it would stay down
+                        failed = child
+                        break
             else:
                 return
 
-    def _boot(self, child: Cell) -> Steps:
+    def _boot(self, child: Cell, delay: Future[None]) -> Steps:
+        waits.hold_up(delay, by=child)
         try:
             return (yield lifecycle.boot(child))
         except ActorDeadError:  # whoever gave up on the start decides what follows
             return None
+        finally:
+            delay._source = None
 
     def _group_of(self, failed: Cell, strategy: str, epoch: int) -> list[Cell] | None:
         """Who restarts with it, or None if it no longer needs restarting."""
@@ -215,7 +254,7 @@ class Family:
     def _claim_start(self, child: Cell, epoch: int) -> bool:
         with self._runtime.lock:
             if claimed := self._may_start(child, epoch):
-                child.status = lifecycle.STARTING
+                child.status, child.waiting_on = lifecycle.STARTING, None
                 child.restarts += 1
             return claimed
 

@@ -76,11 +76,11 @@ class Supervisor:
         self.max_restarts = max_restarts if max_restarts == float("inf") else whole_number("max_restarts", max_restarts)
         self.within = seconds("within", within)
         self.name = None if name is None else path_segment("a supervisor's name", name)
-        named: set[str | None] = set()
+        self._names: set[str | None] = set()
         for child in self.children:
-            if child.name is not None and child.name in named:
+            if child.name is not None and child.name in self._names:
                 raise ConfigurationError(f"a supervisor cannot have two children named {child.name!r}")
-            named.add(child.name)
+            self._names.add(child.name)
 
     def __repr__(self) -> str:
         return f"Supervisor({list(self.children)}, strategy={self.strategy!r}, name={self.name!r})"

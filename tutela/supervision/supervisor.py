@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, cast
 
 from tutela.actors.actor import Actor
@@ -99,11 +100,18 @@ class Root:
     def spawn(self, child: Spawnable) -> Cell:
         return self.family.start(as_child(child, supervisor_restart="temporary"))
 
-    def group(self, name: str) -> Family:
-        return family_of(self.family.start(Child(Group, name=name, restart="permanent")))
+    def group(self, name: str, *, stops_last: bool = False) -> Family:
+        cell = self.family.start(Child(Group, name=name, restart="permanent"))
+        with cell.runtime.lock:
+            if stops_last and name in self.family.children:
+                self.family.children = {name: cell, **self.family.children}
+        return family_of(cell)
 
     def spawn_under(self, parent: Cell, child: Spawnable) -> Cell:
         return family_of(parent).start(as_child(child))
 
     def enlist(self, recipe: Recipe) -> Cell:
         return self.family.enlist(recipe, None)
+
+    def cells(self) -> Iterator[Cell]:
+        return self.family.descendants()
