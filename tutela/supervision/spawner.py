@@ -38,10 +38,11 @@ class Spawner:
         package_home = os.path.dirname(os.path.dirname(os.path.dirname(os.path.abspath(__file__))))
         path = [*(entry for entry in sys.path if isinstance(entry, str)), package_home]
         told = [str(theirs.fileno()), str(os.getpid()), entry, ",".join(preload)]
+        options = subprocess._args_from_interpreter_flags()  # type: ignore[attr-defined]  # as multiprocessing does
         with theirs:
             try:
                 self._process = subprocess.Popen(
-                    [sys.executable, *["-O"] * sys.flags.optimize, "-c", _BOOT, *told, *path],
+                    [sys.executable, *options, "-c", _BOOT, *told, *path],
                     stdin=subprocess.DEVNULL,
                     pass_fds=[theirs.fileno()],
                     start_new_session=True,  # Ctrl-C is for the host, which then stops its workers in order

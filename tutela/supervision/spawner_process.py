@@ -46,6 +46,7 @@ class _Spawner:
         self._entry = entry
         self._children: dict[int, BaseProcess] = {}
         self._kill_at: dict[int, float] = {}
+        self._preloads_own = killing.own_children()
         self._adopts = killing.adopt_orphans()
         self._woken, self._waker = socket.socketpair()
         self._waker.setblocking(False)
@@ -114,7 +115,7 @@ class _Spawner:
             os.set_inheritable(descriptor, False)
         os.setsid()
         killing.adopt_orphans()
-        signal.signal(signal.SIGUSR2, lambda *_: leave())
+        signal.signal(signal.SIGUSR2, _die_of)
         killing.signal_when_parent_dies(signal.SIGUSR2)
         self._entry(descriptors)
 
@@ -142,7 +143,7 @@ class _Spawner:
             self._kill_at.pop(number, None)
             if not self._adopts:
                 self._kill_group(child)
-        killing.kill_own_children(spare={child.pid or 0 for child in self._children.values()})
+        killing.kill_own_children(spare={*self._preloads_own, *(each.pid or 0 for each in self._children.values())})
         for number, child in exited.items():
             self._send(EXITED, number, child.exitcode or 0)
             child.close()
@@ -157,10 +158,19 @@ def leave() -> NoReturn:
     os._exit(0)
 
 
+def _die_of(number: int, _: object) -> None:
+    killing.kill_own_children()
+    signal.signal(number, signal.SIG_DFL)
+    signal.raise_signal(number)
+
+
 def main(descriptor: str, host: str, entry: str, preload: str) -> None:
     control = socket.socket(fileno=int(descriptor))
     control.set_inheritable(False)
     signal.pthread_sigmask(signal.SIG_SETMASK, [])
+    killing.signal_when_parent_dies(signal.SIGKILL)  # an import may hang, and there is no worker to see to yet
+    if os.getppid() != int(host):
+        return
     for name in [entry, *filter(None, preload.split(","))]:
         try:
             importlib.import_module(name)
@@ -168,6 +178,7 @@ def main(descriptor: str, host: str, entry: str, preload: str) -> None:
             text = f"workers cannot preload {name!r}: {summary(error)}".encode(errors="backslashreplace")
             control.sendall(MESSAGE.pack(FAILED, 0, len(text)) + text)
             return
+    killing.signal_when_parent_dies(signal.SIGCONT)  # even if it was paused, it must kill the workers
     gc.freeze()  # or each worker's first collection would copy every page it shares with the spawner
     _Spawner(control, int(host), sys.modules[entry].serve).serve()
     os._exit(0)

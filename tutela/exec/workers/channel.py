@@ -9,6 +9,7 @@ from __future__ import annotations
 import io
 import queue
 import select
+import signal
 import socket
 import threading
 import time
@@ -42,7 +43,8 @@ class Channel:
     def __init__(self, descriptor: int) -> None:
         self.next_frame: Callable[[], tuple[int, int, bytes]] = self._read
         self.open = True
-        self.sending = False
+        self._sender: int | None = None
+        self._put_off: int | None = None
         self._socket = socket.socket(fileno=descriptor)
         self._reader = io.BufferedReader(_Incoming(self._socket), 2**16)
         self._lock = threading.RLock()
@@ -50,7 +52,7 @@ class Channel:
     def send(self, kind: int, number: int, body: bytes) -> None:
         header = FRAME.pack(len(body), kind, number)
         with self._lock:
-            self.sending = True
+            self._sender = threading.get_ident()
             try:
                 if len(body) > SMALL:
                     self._socket.sendall(header)
@@ -60,7 +62,17 @@ class Channel:
             except OSError:
                 leave()
             finally:
-                self.sending = False
+                self._sender = None
+            if (put_off := self._put_off) is not None:
+                self._put_off = None
+                signal.raise_signal(put_off)
+
+    def put_off(self, signal_number: int) -> bool:
+        """For a signal's handler: True if it broke into a frame. The signal then comes again after the frame."""
+        if self._sender != threading.get_ident():
+            return False
+        self._put_off = signal_number
+        return True
 
     def read_in_background(self, answer: Callable[[int, int, bytes], None]) -> None:
         for_main: queue.SimpleQueue[tuple[int, int, bytes]] = queue.SimpleQueue()

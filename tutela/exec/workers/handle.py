@@ -37,6 +37,8 @@ class Worker:
         """When the first job became the first, or when the worker became idle."""
         self.check_at = math.inf
         self.doomed = False
+        self.dead_by = math.inf
+        """Once doomed, when the spawner must have reported its death."""
         self.victim: tuple[Job, TutelaError] | None = None
         self.hung_up = False
         self.exited = False
@@ -75,16 +77,16 @@ class Worker:
             os.write(self._tickets_in, bytes(last))
         parts: list[bytes] = []
         for position, job in enumerate(jobs):
-            job.worker, job.queued, action = self, False, job.action
+            job.worker, job.queued, definition = self, False, job.definition
             if job.surroundings is not self._surroundings:
                 self._surroundings = job.surroundings
                 parts += _frame(protocol.SURROUNDINGS, 0, job.surroundings.encoded)
-            if action._number not in self.known_actions:
-                self.known_actions.add(action._number)
-                parts += _frame(protocol.DEFINE, action._number, action._definition or b"")
+            if definition.number not in self.known_actions:
+                self.known_actions.add(definition.number)
+                parts += _frame(protocol.DEFINE, definition.number, definition)
             parts += (
                 FRAME.pack(RUN_HEAD.size + len(job.request), protocol.RUN, job.number),
-                RUN_HEAD.pack(action._number, job.timeout, job.deadline, position > 0, position < last),
+                RUN_HEAD.pack(definition.number, job.timeout, job.deadline, position > 0, position < last),
                 job.request,
             )
         self.unsent.extend(parts if len(jobs[0].request) > SMALL else [b"".join(parts)])
@@ -163,6 +165,11 @@ class Worker:
 
     def began_at(self, job: Job) -> float | None:
         return self._page[protocol.BEGAN_AT] if self._page[protocol.BEGAN] == job.number else None
+
+    def in_action_since(self) -> float | None:
+        """By the worker's own account, which is right even when the host is late in reading its answers."""
+        page = self._page
+        return None if page[protocol.BEGAN] == page[protocol.ENDED] else page[protocol.BEGAN_AT]
 
     def close(self) -> None:
         if self.socket.fileno() >= 0:

@@ -37,13 +37,15 @@ _numbers = itertools.count(1)
 
 class Job(Effect):
     __slots__ = (
-        *("number", "action", "request", "timeout", "deadline", "grace", "call", "surroundings"),
+        *("number", "action", "request", "timeout", "deadline", "grace", "call", "surroundings", "definition"),
         *("queued", "worker", "alarm", "abort", "strikes", "children", "relay", "began", "over", "_reply", "_error"),
     )
 
     def __init__(self, action: Action[..., Any], request: bytes, settings: Settings, deadline: float, call: Call):
-        if action._definition is None:
-            action._definition = shipping.define(action.name, action._function)
+        definition = action._definition
+        if not isinstance(definition, shipping.Definition) or definition.captured.changed():
+            definition = action._definition = shipping.define(action.name, action._function)
+        self.definition = definition
         self.number = next(_numbers)
         self.action = action
         self.request = request

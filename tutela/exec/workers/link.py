@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from tutela.core.codec import PLAIN, CodecError
 from tutela.core.errors import ConfigurationError, InvalidInputError
 from tutela.exec import failures
+from tutela.exec.action import Action, as_action
 from tutela.exec.call import Call, Effect, Frame, Steps
 from tutela.exec.context import Scene
 from tutela.exec.options import Options
@@ -16,7 +17,6 @@ from tutela.exec.workers.job import unsendable
 from tutela.exec.workers.shipping import TO_HOST
 
 if TYPE_CHECKING:
-    from tutela.exec.action import Action
     from tutela.exec.workers.channel import Channel
 
 
@@ -34,6 +34,13 @@ class _Forwarded(Effect):
 
     def cancel(self, grace: float) -> None:
         self._link.channel.send(protocol.CANCEL_CALL, self._number, PLAIN.encode(grace))
+
+
+def _as_written(action: Action[..., Any]) -> object:
+    """A plain function goes up without its wrapper, which the host would take for a new action each time."""
+    function = action._function
+    wrapped_here = type(action) is Action and not action._options and as_action(function) is action
+    return function if wrapped_here else action
 
 
 class HostLink:
@@ -65,7 +72,8 @@ class HostLink:
     ) -> Steps:
         plain_scene = list(scene._replace(values=dict(scene.values), ambient=dict(scene.ambient)))
         try:
-            request = [action, params, plain_scene, dict(options), limit, call.frame.depth, direct, call.shielded]
+            target = _as_written(action)
+            request = [target, params, plain_scene, dict(options), limit, call.frame.depth, direct, call.shielded]
             forwarded = _Forwarded(self, TO_HOST.encode(request))
         except CodecError:
             try:

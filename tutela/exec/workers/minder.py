@@ -25,10 +25,19 @@ if TYPE_CHECKING:
 
 LOAD_LIMIT = 120.0
 """Seconds for the spawner to start, or for a worker to import an action."""
-_KILL_LIMIT = 5.0
-"""Seconds for the spawner to confirm a kill, after which the host kills it and its workers itself."""
+_SPAWNER_LIMIT = 5.0
+"""Seconds for the spawner to confirm a start or a kill, after which the host kills it and its workers itself."""
 _ANSWER_LIMIT = 1.0
 _MAX_STRIKES = 3
+
+
+def _spawner_due(worker: Worker) -> float:
+    return worker.dead_by if worker.pid is not None else min(worker.dead_by, worker.since + _SPAWNER_LIMIT)
+
+
+def _speaker(worker: Worker) -> Job | None:
+    """The job whose output is arriving."""
+    return worker.victim[0] if worker.victim else worker.jobs[0] if worker.jobs else None
 
 
 class Minder:
@@ -60,10 +69,14 @@ class Minder:
         if worker not in self._pool.busy:
             return
         now = time.monotonic()
-        if worker.doomed:
-            if now >= worker.check_at:
+        if now >= _spawner_due(worker):
+            worker.check_at = now
+            self._pool.hear_spawner()  # it may be this thread that is late
+            if worker in self._pool.busy and now >= _spawner_due(worker):
                 self._pool.lose_spawner()
-                return
+            return
+        if worker.doomed:
+            worker.check_at = math.inf
         elif worker.hung_up:
             self.doom(worker, 0)
         elif worker.jobs:
@@ -72,19 +85,18 @@ class Minder:
             self._watch(worker, 0)
             self._pool.rest(worker)
             return
-        relay = worker.jobs[0].relay if worker.jobs else None
-        flooding = relay is not None and relay.is_full()
-        if flooding and not worker.doomed:
-            worker.check_at = min(worker.check_at, now + STALL)
+        job = _speaker(worker)
+        flooding = job is not None and job.relay is not None and job.relay.is_full()
+        worker.check_at = min(worker.check_at, _spawner_due(worker), now + STALL if flooding else math.inf)
         reading = 0 if worker.hung_up or flooding else selectors.EVENT_READ
         self._watch(worker, reading | (selectors.EVENT_WRITE if worker.unsent else 0))
 
     def doom(self, worker: Worker, grace: float) -> None:
-        due = time.monotonic() + grace + _KILL_LIMIT
-        worker.check_at = min(worker.check_at, due) if worker.doomed else due
         worker.doomed = True
         if self._pool.spawner is not None and not worker.exited:
             self._pool.spawner.kill(worker.number, grace)
+        worker.dead_by = min(worker.dead_by, time.monotonic() + grace + _SPAWNER_LIMIT)
+        worker.check_at = min(worker.check_at, worker.dead_by)
 
     def fail(self, job: Job, error: TutelaError, *, began: bool = False) -> None:
         job.failed(error, began=began)
@@ -97,7 +109,8 @@ class Minder:
         limit = min(own_limit, job.deadline)
         ending = job.abort is not None or now >= limit
         if len(worker.jobs) > 1 and (ending or now >= worker.since + STALL):
-            job.action._quick = False
+            if began_at is not None and worker.in_action_since() == began_at:
+                job.action._quick = False
             self._requeue(worker.take_back())
         if not ending:
             stalls_at = max(worker.since, now - STALL / 2) + STALL if len(worker.jobs) > 1 else math.inf
@@ -155,7 +168,7 @@ class Minder:
             elif kind == protocol.CANCEL_CALL:
                 nested.cancel(job, number, body)
             else:
-                self._relay_for(worker.victim[0] if worker.victim else job).pass_on(kind, body)
+                self._relay_for(_speaker(worker)).pass_on(kind, body)
 
     def _relay_for(self, job: Job | None) -> Relay:
         relay = (job and job.relay) or Relay(self._pool.engine.runtime.dispatcher)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from tutela.core.codec import PLAIN, CodecError
 from tutela.core.errors import InvalidInputError, InvalidOutputError, TaskCancelledError
 from tutela.exec import failures
+from tutela.exec.action import as_action
 from tutela.exec.call import Call, Frame, Hop, Steps
 from tutela.exec.context import Scene
 from tutela.exec.pipeline import perform
@@ -52,10 +53,10 @@ def _serve(call: Call, body: bytes) -> Steps:
     yield Hop()  # off the pool's thread, before anything is unpickled
     try:
         try:
-            action, params, scene, options, limit, depth, direct, call.shielded = TO_WORKER.decode(body)
+            target, params, scene, options, limit, depth, direct, call.shielded = TO_WORKER.decode(body)
         except CodecError as error:
             raise unsendable(InvalidInputError, "a nested call", error) from error
-        parent = call.frame
+        action, parent = as_action(target), call.frame
         call.frame = Frame(None, limit, parent.depth + depth, parent.tier + 1, parent.traceparent)
         output = yield from perform(call, action, params, Scene(*scene), options, limit, direct=direct)
         try:

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from tutela.exec.workers.channel import Channel
 
 _MAX_BACKLOG = 1000
+_MAX_BACKLOG_BYTES = 2**20
 
 
 class _Stream(io.RawIOBase):
@@ -31,10 +32,14 @@ class _Stream(io.RawIOBase):
         self._channel = channel
         self._kind = kind
         self._descriptor = descriptor
+        self.name = "<stdout>" if kind == protocol.STDOUT else "<stderr>"
         self._decoder = codecs.getincrementaldecoder("utf-8")("replace")
 
     def writable(self) -> bool:
         return True
+
+    def close(self) -> None:
+        """The next task needs it too."""
 
     def fileno(self) -> int:
         return self._descriptor
@@ -63,16 +68,35 @@ class _Forwarder(logging.Handler):
             self.handleError(record)
 
 
-def forward_output(channel: Channel) -> list[io.TextIOWrapper[Any]]:
-    """In a worker: send prints and log records to the host. Returns the streams, to flush after each task."""
-    streams = [
-        io.TextIOWrapper(io.BufferedWriter(_Stream(channel, *which)), "utf-8", "backslashreplace", line_buffering=True)
-        for which in ((protocol.STDOUT, 1), (protocol.STDERR, 2))
-    ]
-    sys.stdout, sys.stderr = streams
+class Streams:
+    """A worker's `sys.stdout` and `sys.stderr`, which send each line to the host."""
+
+    def __init__(self, channel: Channel) -> None:
+        self._raw = _Stream(channel, protocol.STDOUT, 1), _Stream(channel, protocol.STDERR, 2)
+        self._install()
+
+    def end_task(self) -> None:
+        """Send what is left, and undo whatever the action did to them."""
+        try:
+            sys.stdout.flush()
+            sys.stderr.flush()
+            if sys.stdout is self._out and sys.stderr is self._err:
+                return
+        except Exception:
+            pass
+        self._install()
+
+    def _install(self) -> None:
+        # No buffer in between: it would send a line again if the task was interrupted just after sending it.
+        self._out, self._err = sys.stdout, sys.stderr = [
+            io.TextIOWrapper(raw, "utf-8", "backslashreplace", line_buffering=True) for raw in self._raw
+        ]
+
+
+def forward_logs(channel: Channel) -> None:
+    """In a worker: send log records to the host."""
     _drop_handlers_except(set())
     logging.root.addHandler(_Forwarder(channel))
-    return streams
 
 
 @contextlib.contextmanager
@@ -107,12 +131,18 @@ class Relay:
         self._dispatcher = dispatcher
         self._backlog: deque[Callable[[], object]] = deque()
         self._turn = threading.Lock()
+        self._bytes_in = self._bytes_out = 0  # two counts, so that each has one writer
 
     def pass_on(self, kind: int, body: bytes) -> None:
-        self._add(lambda: _write(kind, body))
+        def write() -> None:
+            self._bytes_out += len(body)
+            _write(kind, body)
+
+        self._bytes_in += len(body)
+        self._add(write)
 
     def is_full(self) -> bool:
-        return len(self._backlog) >= _MAX_BACKLOG
+        return len(self._backlog) >= _MAX_BACKLOG or self._bytes_in - self._bytes_out >= _MAX_BACKLOG_BYTES
 
     def drained(self) -> Future[None]:
         future: Future[None] = Future()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import deque
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from tutela.exec.workers.protocol import SMALL
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 MAX_BATCH = 128
 STALL = 0.005
 """Seconds after which a job counts as slow, and those queued behind it are taken back."""
+_WARM_UP = 0.05
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -45,6 +47,12 @@ def take_batch(first: Job, waiting: deque[Job], workers: int) -> list[Job]:
     return batch
 
 
-def should_grow(*, quick: bool, starting: int, nearly_free: int) -> bool:
-    """Quick jobs gain nothing from more workers than cores, unless those are held up by slow ones."""
-    return starting < CORES and (not quick or nearly_free + starting < CORES)
+def should_grow(job: Job, running: Iterable[Worker], now: float) -> bool:
+    """Not while there is a worker for each core that is short of processor time, rather than held by a slow action."""
+    return sum(_wants_a_core(worker, job, now) for worker in running) < CORES
+
+
+def _wants_a_core(worker: Worker, waiting: Job, now: float) -> bool:
+    if (began_at := worker.in_action_since()) is None:  # starting, loading, or between jobs
+        return not worker.has_taken_any() or now - worker.since < _WARM_UP
+    return waiting.action._quick and worker.jobs[0].action._quick and now - began_at < STALL

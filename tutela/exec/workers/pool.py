@@ -89,6 +89,10 @@ class Pool:
         try:
             worker.give([job])
             answered = worker.answer_within(max(0, min(patience, job.timeout, job.deadline - worker.since)))
+        except BaseException:
+            if job.over:  # Ctrl-C came just after the answer, and the call goes on in the background
+                job.call.wake()
+            raise
         finally:
             if answered and len(worker.known_actions) <= _MAX_KNOWN_ACTIONS:
                 tier.idle.append(worker)
@@ -256,19 +260,15 @@ class Pool:
         now = time.monotonic()
         self._grow_at = now + placement.STALL
         running = [worker for worker in self.busy if worker.tier is tier and worker.jobs]
-        return placement.should_grow(
-            quick=job.action._quick,
-            starting=sum(not worker.has_taken_any() for worker in running),
-            nearly_free=sum(w.jobs[0].action._quick and now - w.since < placement.STALL for w in running),
-        )
+        return placement.should_grow(job, running, now)
 
     def _start_spawner(self) -> None:
         check_platform()
         self.spawner = Spawner("tutela.exec.workers.process", self._preload)
         self._spawner_due = time.monotonic() + LOAD_LIMIT
-        self.selector.register(self.spawner.socket, selectors.EVENT_READ, self._hear_spawner)
+        self.selector.register(self.spawner.socket, selectors.EVENT_READ, lambda _: self.hear_spawner())
 
-    def _hear_spawner(self, _: int) -> None:
+    def hear_spawner(self) -> None:
         if self.spawner is None:
             return
         try:

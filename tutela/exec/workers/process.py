@@ -39,7 +39,8 @@ class _Process:
         self._tickets = tickets
         self._page = memoryview(mmap.mmap(page, protocol.PAGE_SIZE)).cast("d")
         os.close(page)
-        self._streams = output.forward_output(self._channel)
+        self._streams = output.Streams(self._channel)
+        output.forward_logs(self._channel)
         self._definitions: dict[int, bytes] = {}
         self._functions: dict[int, tuple[str, Callable[..., Any]]] = {}
         self._hosts_surroundings = b""
@@ -74,11 +75,7 @@ class _Process:
         kind, answer = self._attempt(number, action, memoryview(body)[RUN_HEAD.size :], timeout, deadline)
         if not self._channel.open:  # the action forked, and its child has returned from it
             os._exit(0)
-        for stream in self._streams:
-            try:
-                stream.flush()
-            except ValueError:  # the action closed it
-                pass
+        self._streams.end_task()
         if self._interrupted:
             return
         # Before the answer, so that a host which has every answer knows that no ticket will be read later.
@@ -116,6 +113,7 @@ class _Process:
         except BaseException as raised:
             return _failure(protocol.ERROR, failures.as_error(f"action {name!r}", raised))
         finally:
+            self._page[protocol.ENDED] = number
             self._link.end_task()
         try:
             answer = TO_HOST.encode(value, "result")
@@ -146,9 +144,8 @@ class _Process:
         return self._runtime
 
     def _interrupt(self, number: int, _: object) -> None:
-        if self._channel.sending:  # half a frame would garble what the `finally` blocks print
-            threading.Timer(0.001, signal.pthread_kill, (threading.main_thread().ident, number)).start()
-        elif not self._interrupted:
+        # Half a frame would garble what the `finally` blocks print.
+        if not self._interrupted and not self._channel.put_off(number):
             self._interrupted = True
             if self._link.running is None:
                 leave()

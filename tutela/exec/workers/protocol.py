@@ -25,9 +25,9 @@ QUICK_VALUE, VALUE, ERROR, REFUSAL, STDOUT, STDERR, LOG, CALL, CANCEL_CALL = ran
 RUN_HEAD = struct.Struct("<qdd??")
 """The action's number, the timeout, the deadline, whether it needs a ticket, and whether another follows."""
 
-TAKEN, BEGAN_AT, BEGAN = range(3)
-"""Positions in the page: the job that the worker has read, and the time and number of the one whose action began."""
-PAGE_SIZE = 24
+TAKEN, BEGAN_AT, BEGAN, ENDED = range(4)
+"""Positions in the page: the last job read, the time and number of the last whose action began, and the last ended."""
+PAGE_SIZE = 32
 
 QUICK = 0.001
 SMALL = 16_384

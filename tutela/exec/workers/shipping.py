@@ -6,9 +6,12 @@ the host gets its own class back and not a copy. The tables below are only ever 
 
 from __future__ import annotations
 
+import copyreg
+import functools
 import importlib
 import io
 import itertools
+import operator
 import pickle
 import sys
 import types
@@ -22,6 +25,7 @@ from tutela.core.codec import Codec, Refusal
 from tutela.core.errors import ConfigurationError
 from tutela.core.ids import new_id
 from tutela.core.text import shorten, summary
+from tutela.exec.workers.captured import Captured, globals_read
 
 _tokens: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
 _by_token: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
@@ -29,7 +33,10 @@ _from_host: weakref.WeakSet[Any] = weakref.WeakSet()
 _class_definitions: weakref.WeakKeyDictionary[type, bytes] = weakref.WeakKeyDictionary()
 _judged_modules: dict[str, tuple[types.ModuleType, bool]] = {}
 _loads: dict[str, tuple[object, int]] = {}
-_load_numbers = itertools.count()
+_numbers = itertools.count(1)
+_named_classes: set[type] = set()
+"""Classes that were found to go by name. Judging one costs more than pickling a small model."""
+_MAX_NAMED_CLASSES = 4096
 
 
 class Shared:
@@ -40,25 +47,41 @@ class Shared:
         raise NotImplementedError
 
 
+class Definition(bytes):
+    """What a worker needs to load a function. Workers remember it by its number."""
+
+    number: int
+    captured: Captured
+
+
 _SHAREABLE = (type, types.FunctionType, Shared)
+
+
+@functools.lru_cache(maxsize=1)
+def _reducers(registered: int) -> dict[type, Any]:
+    """cloudpickle's table as a plain dict, made anew when `copyreg` grows. Its chain costs a microsecond an object."""
+    return dict(cloudpickle.Pickler.dispatch_table)
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     def __init__(self, *, upward: bool, defining: bool = False) -> None:
         self._file = io.BytesIO()
+        self.dispatch_table = _reducers(len(copyreg.dispatch_table))
         super().__init__(self._file, protocol=5)
         self._upward = upward
         self._defining = defining
-        self._by_value: list[Any] = []
+        self.by_value: list[Any] = []
 
     def pickled(self, value: object) -> bytes:
         self.dump(value)
-        if self._by_value:  # the memo is shared, so this adds only references
-            self.dump([(_token_of(each), each) for each in self._by_value])
+        if self.by_value:  # the memo is shared, so this adds only references
+            self.dump([(_token_of(each), each) for each in self.by_value])
         return self._file.getvalue()
 
     def reducer_override(self, obj: Any) -> Any:
         if not isinstance(obj, _SHAREABLE):
+            return NotImplemented
+        if obj in _named_classes and getattr(sys.modules.get(obj.__module__), obj.__qualname__, None) is obj:
             return NotImplemented
         if self._upward and obj in _from_host:
             return _by_its_token, (_tokens[obj],)
@@ -67,7 +90,15 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         if (by_name := _by_name(obj)) is not None:
             return by_name
         reduced = super().reducer_override(obj)
+        generic = getattr(obj, "__pydantic_generic_metadata__", None)
+        if generic and generic["origin"] and (self._upward or reduced is NotImplemented):
+            return operator.getitem, (
+                generic["origin"],
+                generic["args"],
+            )  # `Page[int]` exists only where it was written
         if reduced is NotImplemented and not isinstance(obj, Shared):
+            if isinstance(obj, type) and len(_named_classes) < _MAX_NAMED_CLASSES:
+                _named_classes.add(obj)
             return reduced
         if isinstance(obj, type) and len(reduced) > 2:
             if "__pydantic_parent_namespace__" in reduced[2][0]:  # every local of the function that defined the model
@@ -76,7 +107,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
                 _class_definitions[obj] = _Pickler(upward=False, defining=True).pickled(obj)
                 return self.reducer_override(obj)
         if not self._upward:
-            self._by_value.append(obj)
+            self.by_value.append(obj)
         return reduced
 
 
@@ -100,10 +131,10 @@ TO_WORKER = Codec(_Pickles(upward=False))
 TO_HOST = Codec(_Pickles(upward=True))
 
 
-def define(name: str, function: Any) -> bytes:
-    """What a worker needs to load a function."""
+def define(name: str, function: Any) -> Definition:
+    pickler = _Pickler(upward=False, defining=True)
     try:
-        code = _Pickler(upward=False, defining=True).pickled(function)
+        code = pickler.pickled(function)
     except Exception as error:
         steps, culprit = _locate(function)
         raise ConfigurationError(
@@ -114,8 +145,10 @@ def define(name: str, function: Any) -> bytes:
     module_name = getattr(function, "__module__", None) or ""
     spec = getattr(sys.modules.get(module_name), "__spec__", None)
     if module_name not in _loads or _loads[module_name][0] is not spec:
-        _loads[module_name] = spec, next(_load_numbers)
-    return TO_WORKER.encode([name, module_name, _loads[module_name][1], code])
+        _loads[module_name] = spec, next(_numbers)
+    definition = Definition(TO_WORKER.encode([name, module_name, _loads[module_name][1], code]))
+    definition.number, definition.captured = next(_numbers), Captured(pickler.by_value)
+    return definition
 
 
 def load(module_name: str, load_number: int, code: bytes) -> Any:
@@ -232,7 +265,7 @@ def _parts(value: Any) -> Iterator[tuple[str, object]]:
     elif isinstance(value, types.FunctionType):
         cells = zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
         yield from ((f"'s variable {name!r}", cell.cell_contents) for name, cell in cells if cell != types.CellType())
-        used = (name for name in value.__code__.co_names if name in value.__globals__)
+        used = (name for name in globals_read(value.__code__) if name in value.__globals__)
         yield from ((f"'s variable {name!r}", value.__globals__[name]) for name in used)
     elif not type(value).__module__.startswith(("tutela.instance", "tutela.actors")):
         yield from ((f".{name}", item) for name, item in getattr(value, "__dict__", {}).items())

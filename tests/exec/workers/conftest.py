@@ -1,0 +1,57 @@
+import contextlib
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import psutil
+import pytest
+
+import tutela
+from tests.exec.workers.marks import Marks
+from tutela.supervision.killing import kill_tree
+
+_HOME = str(Path(tutela.__file__).parent.parent)
+_PRELOAD = ["tests.exec.workers.actions"]
+
+
+@pytest.fixture(scope="session")
+def pool():
+    """Shared, because a spawner takes a while to start."""
+    instance = tutela.Instance("workers", default_retries=0, default_backoff=0, preload=_PRELOAD)
+    yield instance
+    instance.close(2)
+
+
+@pytest.fixture(scope="session")
+def single():
+    instance = tutela.Instance("one-worker", max_workers=1, default_retries=0, default_backoff=0, preload=_PRELOAD)
+    yield instance
+    instance.close(2)
+
+
+@pytest.fixture
+def marks(tmp_path):
+    return Marks(tmp_path / "marks")
+
+
+@pytest.fixture
+def python(tmp_path):
+    """Starts an interpreter in an empty folder. A `script` is saved there and run."""
+    with contextlib.ExitStack() as started:
+
+        def start(*arguments, script=None):
+            if script is not None:
+                (tmp_path / "script.py").write_text(textwrap.dedent(script))
+                arguments = (*arguments, "script.py")
+            pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+            environment = {**os.environ, "PYTHONPATH": _HOME}
+            process = subprocess.Popen(
+                [sys.executable, *arguments], cwd=tmp_path, env=environment, text=True, start_new_session=True, **pipes
+            )
+            started.enter_context(process)
+            started.callback(lambda: process.poll() is None and kill_tree(psutil.Process(process.pid)))
+            return process
+
+        yield start

@@ -1,0 +1,103 @@
+"""Quick jobs are queued on a worker ahead of time. None may suffer for it."""
+
+import os
+import random
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+
+import pytest
+
+import tutela
+from tests.exec.workers import actions
+from tests.waiting import PATIENCE, until
+from tutela import ActionTimeoutError, WorkerCrashedError
+from tutela.exec.workers import placement
+
+
+@tutela.action
+def usually_quick(marks, number, fate=None):
+    marks.add(number)
+    if fate == "hang":
+        time.sleep(600)
+    if fate == "crash":
+        os._exit(1)
+    return number
+
+
+def submit_in_batches(instance, marks, fates, **options):
+    """Hold the pool's thread while submitting, so that the jobs go out together."""
+    until(lambda: instance.run(usually_quick, {"marks": marks, "number": "warm"}) and usually_quick._quick)
+    instance._pool.command(lambda: marks.wait_for("submitted"))
+    try:
+        return [
+            instance.submit(usually_quick, {"marks": marks, "number": number, "fate": fate}, **options)
+            for number, fate in enumerate(fates)
+        ]
+    finally:
+        marks.add("submitted")
+
+
+def test_none_waits_behind_a_slow_task(pool, marks):
+    fates = ["hang" if number % 50 == 3 else None for number in range(200)]
+    tasks = submit_in_batches(pool, marks, fates, timeout=600)
+    for number, task in enumerate(tasks):
+        assert fates[number] or task.result(PATIENCE) == number
+    until(lambda: len(marks.pids()) >= 200)
+    assert [task.cancel() for task in tasks] == list(map(bool, fates))
+    assert sorted(marks.pids()) == list(range(200))
+
+
+@pytest.mark.parametrize("which", ["pool", "single"])
+def test_none_runs_twice_or_loses_an_attempt_to_a_neighbour(request, marks, which):
+    fates = [None] * 290 + ["crash"] * 8 + ["hang"] * 2
+    random.Random(which).shuffle(fates)
+    tasks = submit_in_batches(request.getfixturevalue(which), marks, fates, timeout=0.5)
+    for number, (fate, task) in enumerate(zip(fates, tasks, strict=True)):
+        if fate is None:
+            assert task.result() == number
+        else:
+            with pytest.raises(WorkerCrashedError if fate == "crash" else ActionTimeoutError):
+                task.result()
+    assert Counter(marks.pids()) == Counter(range(300))
+
+
+def test_every_thread_gets_its_own_answers(single):
+    def call(thread):
+        submitted = [single.submit(actions.echo, {"value": (thread, n)}) for n in range(200)]
+        blocking = [single.run(actions.echo, {"value": (thread, n)}) for n in range(200)]
+        return blocking == [task.result() for task in submitted] == [(thread, n) for n in range(200)]
+
+    with ThreadPoolExecutor(6) as threads:
+        assert all(threads.map(call, range(6)))
+
+
+def test_slow_tasks_get_a_worker_each(pool, marks):
+    tasks = [pool.submit(actions.hold, {"marks": marks}) for _ in range(12)]
+    marks.wait_for("holding", 12)
+    marks.add("release")
+    assert len({task.result() for task in tasks}) == 12
+
+
+def test_never_more_than_max_workers(single):
+    assert len({task.result() for task in [single.submit(actions.nap, {"seconds": 0.01}) for _ in range(6)]}) == 1
+
+
+@pytest.mark.parametrize(
+    ("quick", "given_ago", "began_ago", "grows"),
+    [
+        pytest.param(True, 0.02, 0.0005, False, id="running quick jobs, whose answers the host is late in reading"),
+        pytest.param(False, 0.02, None, False, id="loading, or between jobs"),
+        pytest.param(False, 1, None, True, id="held by a slow import"),
+        pytest.param(True, 0.02, 0.02, True, id="held by a job that turned out slow"),
+        pytest.param(False, 0.0005, 0.0005, True, id="running jobs that are known to be slow"),
+    ],
+)
+def test_another_worker_starts_only_if_it_would_help(quick, given_ago, began_ago, grows):
+    job = SimpleNamespace(action=SimpleNamespace(_quick=quick))
+    worker = SimpleNamespace(
+        jobs=[job], since=-given_ago, in_action_since=lambda: began_ago and -began_ago, has_taken_any=lambda: True
+    )
+    assert placement.should_grow(job, [worker] * placement.CORES, now=0) == grows
+    assert placement.should_grow(job, [worker] * (placement.CORES - 1), now=0)
