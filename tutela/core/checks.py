@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import numbers
 import re
 from collections.abc import Collection, Iterable
 from datetime import timedelta
@@ -14,6 +16,7 @@ Duration: TypeAlias = float | timedelta
 T = TypeVar("T")
 
 MAX_NAME_LENGTH = 1000
+_NUMBERS = (int, float, numbers.Real)  # the last is slow to check, and admits NumPy's
 _NOT_IN_NAMES = re.compile("[\x00\ud800-\udfff]")
 
 
@@ -23,9 +26,12 @@ def refuse(option: str, expected: str, got: object, hint: str = "") -> Configura
 
 def seconds(option: str, value: object) -> float:
     amount = value.total_seconds() if isinstance(value, timedelta) else value
-    if isinstance(amount, bool) or not isinstance(amount, int | float) or not amount >= 0:
+    if isinstance(amount, bool) or not isinstance(amount, _NUMBERS) or amount < 0 or amount != amount:
         raise refuse(option, "seconds or a timedelta, zero or more", amount)
-    return float(amount)
+    try:
+        return float(amount)
+    except OverflowError:
+        return math.inf
 
 
 def whole_number(option: str, value: object, minimum: int = 0) -> int:

@@ -5,36 +5,57 @@ from __future__ import annotations
 import base64
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
 
 _MAX_DEPTH = 200
+_MAX_INT_BITS = 14_000  # Python refuses to write more than 4,300 decimal digits
 
 
 def jsonable(value: Any, depth: int = 0) -> Any:
     """Lossy by design: bytes become base64, and what JSON has no form for becomes text."""
-    if value is None or type(value) in (str, int, bool):
+    return _convert(value, depth, set())
+
+
+def _convert(value: Any, depth: int, enclosing: set[int]) -> Any:
+    if value is None or type(value) in (str, bool):
         return value
+    if type(value) is int:
+        return value if value.bit_length() <= _MAX_INT_BITS else hex(value)
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else str(value)
-    if depth > _MAX_DEPTH:
+    if depth > _MAX_DEPTH or id(value) in enclosing:
         return "..."
+    enclosing.add(id(value))
+    try:
+        return _convert_object(value, depth + 1, enclosing)
+    except Exception:  # its serializer or its __str__ is broken
+        return f"<{type(value).__name__}>"
+    finally:
+        enclosing.remove(id(value))
+
+
+def _convert_object(value: Any, depth: int, enclosing: set[int]) -> Any:
     if isinstance(value, BaseModel):
-        value = value.model_dump(warnings=False)
-    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return _convert(value.model_dump(warnings=False), depth - 1, enclosing)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if isinstance(value, Mapping):
-        return {str(jsonable(key, depth + 1)): jsonable(item, depth + 1) for key, item in value.items()}
+        return {str(_convert(key, depth, enclosing)): _convert(item, depth, enclosing) for key, item in value.items()}
     if isinstance(value, list | tuple | set | frozenset):
-        return [jsonable(item, depth + 1) for item in value]
+        return [_convert(item, depth, enclosing) for item in value]
     if isinstance(value, bytes | bytearray):
         return base64.b64encode(value).decode()
     if isinstance(value, BaseException) and hasattr(value, "to_dict"):
-        return value.to_dict()
+        return _convert(value.to_dict(), depth, enclosing)
+    if type(value).__module__ == "numpy" and hasattr(value, "tolist"):
+        return _convert(value.tolist(), depth, enclosing)
+    if isinstance(value, Iterator):  # pydantic would use it up
+        return str(value)
     try:
-        return to_jsonable_python(value)
+        return to_jsonable_python(value, inf_nan_mode="strings")
     except ValueError:
         return str(value)

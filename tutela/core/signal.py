@@ -48,7 +48,7 @@ def _moment(value: object) -> datetime:
 
 def _checked_extensions(given: Mapping[str, Any]) -> Mapping[str, Any]:
     for name, value in given.items():
-        if not _EXTENSION_NAME.fullmatch(name):
+        if not isinstance(name, str) or not _EXTENSION_NAME.fullmatch(name):
             raise InvalidInputError(
                 f"a signal has no attribute {brief(name)}, and an extension's name must be lower-case letters and "
                 "digits; parameters belong in 'data'"
@@ -98,6 +98,8 @@ class Signal:
         self._time: datetime | float | None = now() if time is None else _moment(time)
         self.extensions = _NO_EXTENSIONS
         if extensions or more_extensions:
+            if extensions and not isinstance(extensions, Mapping):
+                raise _bad("extensions", "a mapping", extensions)
             merged = {**(extensions or {}), **more_extensions}
             if (version := merged.pop("specversion", "1.0")) != "1.0":
                 raise _bad("specversion", "'1.0'", version)
@@ -114,7 +116,8 @@ class Signal:
 
     def replace(self, **changes: Any) -> Signal:
         """A copy with some attributes or extensions changed."""
-        return _restore({**attributes_of(self), **changes})
+        extensions = changes.pop("extensions", None) or {}
+        return _restore({**attributes_of(self), **extensions, **changes})
 
     def to_dict(self) -> dict[str, Any]:
         """The event in the shape of the JSON format."""

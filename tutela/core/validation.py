@@ -12,7 +12,9 @@ from tutela.core.text import brief, shorten, summary
 
 E = TypeVar("E", bound=TutelaError)
 
-_SECRET_NAME = re.compile(r"pass|pwd|token|secret|key|auth|credential|dsn|url|uri|pin\b|card", re.IGNORECASE)
+_SECRET_NAME = re.compile(
+    r"pass|pwd|token|secret|key|auth|credential|cookie|session|bearer|jwt|dsn|url|uri|pin\b|card", re.IGNORECASE
+)
 _FIELDS_IN_MESSAGE, _FIELDS_IN_DETAILS = 5, 100
 
 

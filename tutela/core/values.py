@@ -6,7 +6,8 @@ import copy
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
-from pydantic import BaseModel
+from pydantic import AliasChoices, AliasPath, BaseModel
+from pydantic.fields import FieldInfo
 
 T = TypeVar("T")
 
@@ -30,8 +31,9 @@ def detached(value: T) -> T:
         twin: T = kind.__new__(kind)
         _set(twin, "__dict__", detached(source.__dict__))
         _set(twin, "__pydantic_fields_set__", set(source.__pydantic_fields_set__))
-        _set(twin, "__pydantic_extra__", detached(getattr(source, "__pydantic_extra__", None)))
-        _set(twin, "__pydantic_private__", detached(getattr(source, "__pydantic_private__", None)))
+        if not kind.__pydantic_root_model__:  # it has no slots for these
+            _set(twin, "__pydantic_extra__", detached(getattr(source, "__pydantic_extra__", None)))
+            _set(twin, "__pydantic_private__", detached(getattr(source, "__pydantic_private__", None)))
         return twin
     return copy.deepcopy(value)
 
@@ -50,6 +52,13 @@ def fields_of(model: BaseModel) -> dict[str, Any]:
     if model.__pydantic_extra__:
         fields.update(model.__pydantic_extra__)
     return fields
+
+
+def aliases_of(field: FieldInfo) -> list[str]:
+    """The keys, other than its name, under which pydantic looks for a field."""
+    alias = field.validation_alias or field.alias
+    choices = alias.choices if isinstance(alias, AliasChoices) else [alias]
+    return [str(choice.path[0]) if isinstance(choice, AliasPath) else choice for choice in choices if choice]
 
 
 def deep_merge(base: Mapping[Any, Any], update: Mapping[Any, Any]) -> dict[Any, Any]:
