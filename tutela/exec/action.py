@@ -42,9 +42,15 @@ class Action(Shared, Generic[P, R]):
         self._on_error: Handler | None = None
         self._undo: Handler | None = None
         self._prepare()
-        self._signature  # noqa: B018 - a mistake is reported where the action is written
+        self._has_field_defaults = bool(self._signature.field_defaults)  # also reports a mistake where it is written
+        if inspect.isfunction(function) and self._signature.names[:1] == ["self"]:
+            raise ConfigurationError(
+                f"action {self.name!r} is a method with no object; pass a bound method, as in action(obj.{self.name})"
+            )
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        if self._has_field_defaults:
+            kwargs.update(self._signature.missing_defaults(args, kwargs))
         return self._function(*args, **kwargs)
 
     def __repr__(self) -> str:

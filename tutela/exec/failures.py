@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from tutela.core import errors
-from tutela.core.codec import Codec, CodecError
+from tutela.core.codec import MAX_DEPTH, Codec, CodecError
 from tutela.core.errors import ActionError, TutelaError
 from tutela.core.jsonable import jsonable
 from tutela.core.text import shorten, summary
@@ -43,7 +43,8 @@ def pack(codec: Codec, error: TutelaError) -> bytes:
     """The error and its cause, each as an object where it can be pickled and always as text."""
     parts = [error] if error.__cause__ is None else [error, error.__cause__]
     described = [[_pickled(codec, part), type(part).__name__, summary(part), _traceback_of(part)] for part in parts]
-    return codec.encode([shorten(error.message, _MAX_TRACEBACK), jsonable(error.details), error.retry, described])
+    details = jsonable(error.details, depth=MAX_DEPTH // 2)  # cut off well inside the codec's limit
+    return codec.encode([shorten(error.message, _MAX_TRACEBACK), details, error.retry, described])
 
 
 def unpack(codec: Codec, data: bytes) -> TutelaError:

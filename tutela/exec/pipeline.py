@@ -104,6 +104,8 @@ def _perform_action(
                 output = job.output()
             else:
                 output = _attempt_inline(call, action, arguments, params, scene, attempt, key, limit)
+                if call.cancelled is not None and not call.shielded:  # it could not be stopped, but `cancel` said True
+                    raise call.cancellation()
             output = signature.accept(output)
         except TutelaError as failure:
             error = failure

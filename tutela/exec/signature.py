@@ -10,14 +10,15 @@ import typing
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, NotRequired, Union, get_args, get_origin
 
-from pydantic import ConfigDict, PydanticUserError, TypeAdapter
+from pydantic import ConfigDict, TypeAdapter
 from pydantic.fields import FieldInfo
-from typing_extensions import TypedDict
+from typing_extensions import TypeAliasType, TypedDict
 
 from tutela.core.errors import ConfigurationError, InvalidInputError, InvalidOutputError
 from tutela.core.jsonable import jsonable
 from tutela.core.text import listing, shorten, suggestion, summary
 from tutela.core.validation import invalid
+from tutela.core.values import aliases_of
 from tutela.exec.context import Context
 from tutela.exec.result import Result
 
@@ -33,12 +34,17 @@ class Signature:
         self.takes_any = False
         self._defaults: dict[str, Any] = {}
         self._fields: dict[str, Any] = {}
+        self._aliases: dict[str, list[str]] = {}
+        self.field_defaults: dict[str, FieldInfo] = {}
+        """Defaults written as `Field(...)`, which the function cannot apply itself."""
+        self._other: Any = Any
+        self._check_others: Callable[[Any], Any] = dict
         self._output: Any = Any
         self._check_output: Callable[[Any], Any] | None = None
-        signature = self._read(function)
+        signature = self.declared = self._read(function)
         for parameter in signature.parameters.values():
             self._add(parameter, _resolve(name, function, parameter.annotation, required=validated))
-        self._known = frozenset(self.names)
+        self._known = frozenset(self.names).union(*self._aliases.values())
         if validated:
             self._output = _without_result(_resolve(name, function, signature.return_annotation))
             self._build_validators()
@@ -52,11 +58,13 @@ class Signature:
                 raise self._unknown(self.context_name if self.takes_any else next(iter(others)))
         try:
             arguments: dict[str, Any] = self._check_input(params, by_name=True)
+            if others and self.takes_any:
+                arguments |= self._check_others(
+                    {key: value for key, value in others.items() if isinstance(key, str) and key != self.context_name}
+                )
         except Exception as error:
             failure = invalid(InvalidInputError, f"action {self._name!r} got bad input", error)
             raise failure from failure.__cause__
-        if others and self.takes_any:
-            arguments.update({k: v for k, v in others.items() if isinstance(k, str) and k != self.context_name})
         return arguments
 
     def accept(self, output: Any) -> Any:
@@ -71,13 +79,24 @@ class Signature:
             failure = invalid(InvalidOutputError, f"action {self._name!r} returned bad output", error, "result")
             raise failure from failure.__cause__
 
+    def missing_defaults(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> dict[str, Any]:
+        """What a plain call must add, so that the function does not get a `Field` for a value."""
+        given = self.declared.bind_partial(*args, **kwargs).arguments
+        missing = {name: field for name, field in self.field_defaults.items() if name not in given}
+        if required := [name for name, field in missing.items() if field.is_required()]:
+            raise TypeError(f"{self._name}() needs a value for {listing(required)}")
+        return {
+            name: field.get_default(call_default_factory=True, validated_data=given) for name, field in missing.items()
+        }
+
     def json_schema(self) -> dict[str, Any]:
         try:
             schema = self._input.json_schema()
         except Exception as error:
             raise ConfigurationError(f"action {self._name!r} has no JSON Schema: {shorten(summary(error))}") from error
         for name, default in self._defaults.items():
-            schema["properties"][name]["default"] = jsonable(default)
+            for key in schema["properties"].keys() & {name, *self._aliases[name]}:
+                schema["properties"][key]["default"] = jsonable(default)
         return {**schema, "additionalProperties": self.takes_any}
 
     def _read(self, function: Callable[..., Any]) -> inspect.Signature:
@@ -95,13 +114,19 @@ class Signature:
         name, default = parameter.name, parameter.default
         if parameter.kind is parameter.POSITIONAL_ONLY:
             raise ConfigurationError(f"action {self._name!r} must take its parameter {name!r} by name")
-        if parameter.kind in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL):
-            self.takes_any |= parameter.kind is parameter.VAR_KEYWORD
+        if parameter.kind is parameter.VAR_POSITIONAL:
+            return
+        if parameter.kind is parameter.VAR_KEYWORD:
+            self.takes_any = True
+            self._other = Any if getattr(get_origin(hint), "_name", None) == "Unpack" else hint
         elif any((get_origin(option) or option) is Context for option in _options_of(hint)):
             self.context_name = name
         else:
             self.names.append(name)
+            fields = [each for each in (*getattr(hint, "__metadata__", ()), default) if isinstance(each, FieldInfo)]
+            self._aliases[name] = [alias for field in fields for alias in aliases_of(field)]
             if isinstance(default, FieldInfo):
+                self.field_defaults[name] = default
                 self._fields[name] = Annotated[hint, default]
             elif default is _EMPTY:
                 self._fields[name] = hint
@@ -114,8 +139,10 @@ class Signature:
             shape.__pydantic_config__ = _CONFIG  # type: ignore[attr-defined]
             self._input: TypeAdapter[Any] = TypeAdapter(shape)
             self._check_input = self._input.validator.validate_python
+            if self._other is not Any:
+                self._check_others = _validator(types.GenericAlias(dict, (str, self._other)))
             if self._output is not Any:
-                self._check_output = functools.partial(_adapter(self._output).validator.validate_python, by_name=True)
+                self._check_output = _validator(self._output)
         except Exception as error:
             problem = shorten(summary(error), 400)
             raise ConfigurationError(f"the annotations of action {self._name!r} are not a schema: {problem}") from error
@@ -128,11 +155,11 @@ class Signature:
         )
 
 
-def _adapter(hint: Any) -> TypeAdapter[Any]:
-    try:
-        return TypeAdapter(hint, config=_CONFIG)
-    except PydanticUserError:  # a model, dataclass or TypedDict brings a config of its own
-        return TypeAdapter(hint)
+def _validator(hint: Any) -> Callable[[Any], Any]:
+    # pydantic refuses a config for a bare dataclass or TypedDict, yet their fields need it as much as any.
+    alias: Any = TypeAliasType
+    adapter: TypeAdapter[Any] = TypeAdapter(alias("Value", hint), config=_CONFIG)
+    return functools.partial(adapter.validator.validate_python, by_name=True)
 
 
 def _options_of(hint: Any) -> tuple[Any, ...]:
