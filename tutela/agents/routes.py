@@ -9,7 +9,7 @@ from tutela.core import checks
 from tutela.core.patterns import Pattern, PatternTable
 from tutela.core.signal import Signal
 from tutela.exec import options as settings
-from tutela.exec.action import Action
+from tutela.exec.action import Action, action
 from tutela.exec.options import CallOptions, Options
 from tutela.exec.targets import Chain, Instruction, Runnable, Target, as_target
 
@@ -63,6 +63,8 @@ class Router:
             checks.function("when", when)
 
         def route(target: Any) -> Runnable:
+            if isinstance(target, Action) and (name or description):
+                target = action(name=name, description=description)(target)
             if isinstance(target, Action | Instruction | Chain):
                 added = Route(target, checked, when)
             else:

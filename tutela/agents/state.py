@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-from pydantic import BaseModel, RootModel
+from pydantic import AliasPath, BaseModel, RootModel
 
 from tutela.core.checks import refuse
 from tutela.core.errors import InvalidInputError, InvalidOutputError, TutelaError
 from tutela.core.text import brief, listing, shorten, suggestion, summary
 from tutela.core.validation import invalid
-from tutela.core.values import detached, fields_of, is_model
+from tutela.core.values import aliases_of, detached, fields_of, is_model
 
 _SCALARS = frozenset({type(None), bool, int, float, str, bytes})
 
@@ -25,6 +26,7 @@ class StateShape:
             raise refuse(f"the state of agent {agent_name!r}", "a pydantic model class with fields, or None", model)
         self.model = model
         self._agent_name = agent_name
+        self._may_edit = model is not None and _runs_code(model)
 
     def first(self, given: Any = None) -> Any:
         return self.replaced({} if given is None else given, InvalidInputError)
@@ -41,12 +43,10 @@ class StateShape:
         return self._validated(_delete(state, keys), {}, InvalidOutputError)
 
     def _own(self, given: Any, failure: type[TutelaError]) -> Any:
-        if type(given) is not dict and not is_model(given):
-            if not isinstance(given, Mapping):
-                raise failure(
-                    f"the state of agent {self._agent_name!r} takes a mapping, a model or None; got {brief(given)}"
-                )
-            given = dict(given)
+        if type(given) is not dict and (not is_model(given) or given.__pydantic_root_model__):
+            if not _has_keys(given):
+                raise failure(f"the state of agent {self._agent_name!r} takes a mapping or a model; got {brief(given)}")
+            given = _fields(given)
         try:
             return detached(given)
         except Exception as error:
@@ -54,7 +54,9 @@ class StateShape:
 
     def _validated(self, base: Any, update: Any, failure: type[TutelaError]) -> Any:
         try:
-            fields = _merge(base, update)
+            if self._may_edit:  # nested models are otherwise shared with the committed state
+                base = detached(base)
+            fields = _merge(base, update, typed=self.model is not None)
             if self.model is None:
                 return fields
             state = self.model.__pydantic_validator__.validate_python(fields, by_name=True)
@@ -72,8 +74,45 @@ class StateShape:
         return state
 
 
+def _runs_code(model: type[BaseModel]) -> bool:
+    decorators = model.__pydantic_decorators__
+    return bool(decorators.model_validators or decorators.field_validators or model.__pydantic_post_init__)
+
+
 def _fields(value: Any) -> dict[Any, Any]:
-    return value if type(value) is dict else fields_of(value) if is_model(value) else dict(value)
+    """A new dict of what a mapping, a model or a dataclass holds."""
+    if type(value) is dict:
+        return value.copy()
+    if is_model(value):
+        return _fields(value.root) if value.__pydantic_root_model__ else fields_of(value)
+    if isinstance(value, Mapping):
+        return dict(value)
+    return {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
+
+
+def _has_keys(value: Any) -> bool:
+    if is_model(value):
+        return not value.__pydantic_root_model__ or _has_keys(value.root)
+    return isinstance(value, Mapping)
+
+
+def _by_name(model: BaseModel, given: Mapping[Any, Any]) -> Mapping[Any, Any]:
+    """Aliases as field names, so that a new value meets the old one and does not sit beside it."""
+    declared = model.__pydantic_fields__
+    if given.keys() <= declared.keys():
+        return given
+    names = {
+        alias: name
+        for name, field in declared.items()
+        for alias in aliases_of(field)
+        if alias not in declared and not _is_path(field.validation_alias, alias)
+    }
+    return {names.get(key, key): value for key, value in given.items()}
+
+
+def _is_path(validation_alias: object, key: str) -> bool:
+    choices = getattr(validation_alias, "choices", [validation_alias])
+    return any(isinstance(choice, AliasPath) and choice.path[0] == key for choice in choices)
 
 
 def _set_fields(model: BaseModel) -> dict[str, Any]:
@@ -91,49 +130,65 @@ def _set_fields(model: BaseModel) -> dict[str, Any]:
     }
 
 
-def _merge(old: Any, update: Any) -> dict[Any, Any]:
-    merged = fields_of(old) if is_model(old) else dict(old)
-    for key, value in (_set_fields(update) if is_model(update) else update).items():
+def _merge(old: Any, update: Any, *, typed: bool) -> dict[Any, Any]:
+    """In `typed` state, validation follows, and makes a dataclass again from its fields."""
+    merged = _fields(old)
+    if is_model(update):
+        update = _fields(update) if update.__pydantic_root_model__ else _set_fields(update)
+    elif not update.keys() <= merged.keys() and is_model(old):
+        update = _by_name(old, update)
+    for key, value in update.items():
         if type(value) not in _SCALARS and (present := merged.get(key)) is not None:
-            if is_model(value) and type(present) is type(value):
-                value = value.model_validate(_merge(present, value), by_name=True)
-            elif isinstance(value, Mapping) and (isinstance(present, Mapping) or is_model(present)):
-                value = _merge(present, value)
+            if is_model(value) and type(present) is type(value) and _has_keys(value) and _has_keys(present):
+                value = value.model_validate(_merge(present, value, typed=True), by_name=True)
+            elif isinstance(value, Mapping) and (_has_keys(present) or (typed and _is_dataclass(present))):
+                value = _merge(present, value, typed=typed)
         merged[key] = value
     return merged
 
 
+def _is_dataclass(value: object) -> bool:
+    return hasattr(type(value), "__dataclass_fields__")
+
+
 def _delete(value: Any, keys: Sequence[Hashable]) -> Any:
-    if not (isinstance(value, Mapping) or is_model(value)) or keys[0] not in (fields := dict(_fields(value))):
+    if not (_has_keys(value) or _is_dataclass(value)) or keys[0] not in (fields := _fields(value)):
         return value
     if len(keys) == 1:
         del fields[keys[0]]
+    elif (inner := _delete(fields[keys[0]], keys[1:])) is fields[keys[0]]:
+        return value
     else:
-        fields[keys[0]] = _delete(fields[keys[0]], keys[1:])
+        fields[keys[0]] = inner
     return fields
 
 
 def _undeclared(kept: Any, given: Any) -> tuple[list[object], list[str]] | None:
     """The path of a key that validation dropped in silence, with the fields that would have been accepted there."""
     pairs: Any = ()
-    if type(given) is dict and is_model(kept):
+    if type(given) is dict and is_model(kept) and not kept.__pydantic_root_model__:
         declared = kept.__pydantic_fields__
-        for key in given:
-            if key not in declared and kept.__pydantic_extra__ is None and not _is_alias(declared, key):
-                return [key], list(declared)
+        if not given.keys() <= declared.keys():
+            given = _by_name(kept, given)
+            for key in given if kept.__pydantic_extra__ is None else ():
+                if key not in declared and not any(key in aliases_of(field) for field in declared.values()):
+                    return [key], list(declared)
         pairs = [(key, kept.__dict__.get(key), item) for key, item in given.items() if type(item) not in _SCALARS]
+    elif is_model(kept) and kept.__pydantic_root_model__:
+        return _undeclared(kept.root, given)
+    elif type(given) is dict and _is_dataclass(kept):
+        declared = getattr(kept, "__pydantic_fields__", None)  # only pydantic's dataclasses have aliases
+        names = [field.name for field in dataclasses.fields(kept)]
+        aliases = [alias for field in (declared or {}).values() for alias in aliases_of(field)]
+        for key in given:
+            if key not in names and key not in aliases:
+                return [key], names
+        pairs = [(key, getattr(kept, key, None), item) for key, item in given.items()]
     elif type(given) is dict and isinstance(kept, dict):
         pairs = [(key, kept.get(key), item) for key, item in given.items() if type(item) not in _SCALARS]
-    elif type(given) is list and isinstance(kept, list | tuple) and not _SCALARS.issuperset(map(type, given)):
+    elif type(given) in (list, tuple) and isinstance(kept, list | tuple) and not _SCALARS.issuperset(map(type, given)):
         pairs = zip(range(len(given)), kept, given, strict=False)
     for key, kept_item, given_item in pairs:
         if found := _undeclared(kept_item, given_item):
             return [key, *found[0]], found[1]
     return None
-
-
-def _is_alias(declared: Mapping[str, Any], key: object) -> bool:
-    return any(
-        key in (field.alias, field.validation_alias, *getattr(field.validation_alias, "choices", ()))
-        for field in declared.values()
-    )
