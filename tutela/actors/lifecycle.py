@@ -161,6 +161,8 @@ def halt(cell: Cell, patience: float) -> Future[Any]:
         if cell.halting is not None:
             return cell.halting
         halted = cell.halting = Future(cell)
+        if cell.status is STOPPING and cell.actor is None:
+            return halted  # only clearing up is left, and `life` already stands for the next incarnation
         life = cell.life
     if cell.status is RUNNING and not cell.recipe.actor_class._has_on_stop and cell.turn.acquire(False):
         # Idle, and no user code to run: a large tree stops without a hand-over for each actor.

@@ -22,7 +22,8 @@ _lock = threading.Lock()  # one for the process, since a cycle may cross instanc
 def begin(waiter: Cell, future: Future[Any]) -> None:
     """Record that `waiter` blocks on `future`, unless that closes a cycle."""
     with _lock:
-        if future._source is not None and (cycle := _way_back(waiter, future)):
+        source = future._source  # most are waiting on nothing, which saves the walk
+        if source is not None and (source is waiter or source.waiting_on) and (cycle := _way_back(waiter, future)):
             raise _deadlock(waiter, cycle)
         waiter.waiting_on = future
 
