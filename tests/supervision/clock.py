@@ -1,0 +1,31 @@
+import queue
+
+from tests.waiting import PATIENCE
+from tutela.core.clock import Alarm
+
+
+class HandClock:
+    """Time that moves only when the test says so."""
+
+    def __init__(self):
+        self.now = 0.0
+        self._alarms = queue.SimpleQueue()
+
+    def time(self):
+        return self.now
+
+    monotonic = time
+
+    def call_later(self, delay, callback):
+        alarm = Alarm(callback)
+        self._alarms.put((delay, alarm))
+        return alarm
+
+    def next_alarm(self):
+        return self._alarms.get(timeout=PATIENCE)
+
+    def ring_next(self):
+        delay, alarm = self.next_alarm()
+        self.now += delay
+        alarm.ring()
+        return delay
