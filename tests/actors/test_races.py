@@ -117,3 +117,19 @@ def test_spawning_while_the_instance_closes_leaves_nobody_running():
         )
         assert not any(ref.is_alive() for ref in refs)
         until(lambda: not [each for each in threading.enumerate() if each.name.startswith("tutela-closing")])
+
+
+def test_escalations_from_all_sides_bring_the_whole_tree_back(instance):
+    diary = []
+
+    def branch(names, strategy):
+        children = [Child(Diarist, args=(diary,), name=name, shutdown=PATIENCE) for name in names]
+        return Child(Supervisor(children, strategy=strategy, max_restarts=1), shutdown=PATIENCE)
+
+    branches = [branch("ab", "one_for_one"), branch("cd", "rest_for_one")]
+    top = instance.spawn(Supervisor(branches, strategy="one_for_all", max_restarts=1000))
+    refs = [ref for middle in top.children() for ref in middle.children()]
+    in_threads(*(lambda ref=ref: [(ref.tell(boom), ask(ref, 1)) for _ in range(30)] for ref in refs))
+    assert [ask(ref, 1) for ref in refs] == [1] * 4
+    top.stop(timeout=PATIENCE)
+    assert balanced(diary)
