@@ -16,7 +16,7 @@ _HOME = str(Path(tutela.__file__).parent.parent)
 _PRELOAD = ["tests.exec.workers.actions"]
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="package")
 def pool():
     """Shared, because a spawner takes a while to start."""
     instance = tutela.Instance("workers", default_retries=0, default_backoff=0, preload=_PRELOAD)
@@ -24,7 +24,7 @@ def pool():
     instance.close(2)
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="package")
 def single():
     instance = tutela.Instance("one-worker", max_workers=1, default_retries=0, default_backoff=0, preload=_PRELOAD)
     yield instance

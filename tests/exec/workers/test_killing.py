@@ -12,6 +12,7 @@ from tests.exec.workers import actions
 from tests.exec.workers.marks import pids_of
 from tests.waiting import PATIENCE, Heard, is_running, until
 from tutela import ActionTimeoutError, TaskCancelledError, WorkerCrashedError
+from tutela.exec.workers.handle import Worker
 
 
 def gone(pids):
@@ -286,3 +287,22 @@ class TestBudgets:
 
     def test_zero_runs_in_the_caller(self, pool):
         assert pool.run(lambda: (os.getpid(), threading.get_ident()), timeout=0) == (os.getpid(), threading.get_ident())
+
+
+@pytest.mark.parametrize("method", ["give", "answer_within"])
+@pytest.mark.parametrize("after", [False, True])
+def test_ctrl_c_in_the_middle_of_a_quick_call_loses_neither_call_nor_worker(single, monkeypatch, method, after):
+    original = getattr(Worker, method)
+
+    def interrupted(*arguments):
+        if after:
+            original(*arguments)
+        raise KeyboardInterrupt
+
+    single.run(actions.pid)
+    until(lambda: single._pool._tiers[0].idle)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Worker, method, interrupted)
+        single.run(actions.pid)
+    until(lambda: not single._engine.calls)
+    assert single.run(actions.pid, deadline=PATIENCE)

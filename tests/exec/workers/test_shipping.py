@@ -15,6 +15,7 @@ import pytest
 
 import tutela
 from tests.exec.workers import actions
+from tests.exec.workers.marks import output_of
 from tutela import ActionError, ConfigurationError
 
 T = TypeVar("T")
@@ -172,3 +173,25 @@ def test_a_reloaded_module_runs_its_new_code(single, tmp_path, monkeypatch):
     assert single.run(module.act) == module.Reply(text="brand new")
     assert single.run(actions.echo, {"value": old}) == old
     del sys.modules["reloaded"]
+
+
+def test_a_scripts_string_annotations_cached_functions_and_aliases(python):
+    script = """
+        from __future__ import annotations
+        import functools, typing, pydantic, tutela
+        from typing_extensions import TypeAliasType
+        Count = TypeAliasType("Count", int)
+        class Order(pydantic.BaseModel):
+            n: int
+        @functools.cache
+        def fibonacci(n):
+            return n if n < 2 else fibonacci(n - 1) + fibonacci(n - 2)
+        def plain(order: Order, ctx: tutela.Context) -> typing.Optional[Count]:
+            return fibonacci(order.n)
+        decorated = tutela.action(plain)
+        def parent():
+            params = {"order": {"n": 50}}
+            return {tutela.run(child, params, timeout=limit) for child in (plain, decorated) for limit in (0, 20)}
+        print(tutela.run(parent))
+    """
+    assert output_of(python(script=script)) == "{12586269025}\n"

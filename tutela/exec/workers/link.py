@@ -39,8 +39,10 @@ class _Forwarded(Effect):
 def _as_written(action: Action[..., Any]) -> object:
     """A plain function goes up without its wrapper, which the host would take for a new action each time."""
     function = action._function
-    wrapped_here = type(action) is Action and not action._options and as_action(function) is action
-    return function if wrapped_here else action
+    try:
+        return function if not action._options and as_action(function) is action else action
+    except ConfigurationError:  # its annotations name locals of the host's
+        return action
 
 
 class HostLink:

@@ -78,30 +78,31 @@ class Pool:
     def run_in_place(self, job: Job, patience: float) -> bool:
         """True if the job was answered within `patience`. If not, it goes on as if it had been submitted."""
         tier = self._tiers[job.call.frame.tier]
+        worker = None
         try:
-            worker = None if tier.waiting or len(job.request) > SMALL else tier.idle.pop()
-        except IndexError:
-            worker = None
+            if not tier.waiting and len(job.request) <= SMALL:
+                try:
+                    for worker in iter(tier.idle.pop, None):  # noqa: B007 - Ctrl-C cannot fall between pop and store
+                        break
+                except IndexError:
+                    pass
+            if worker is not None:
+                worker.give([job])
+                answered = worker.answer_within(max(0, min(patience, job.timeout, job.deadline - worker.since)))
+        except BaseException:
+            self.command(lambda: self._pick_up(job, worker))
+            raise
         if worker is None:
             self.submit(job)
             return False
-        answered = False
-        try:
-            worker.give([job])
-            answered = worker.answer_within(max(0, min(patience, job.timeout, job.deadline - worker.since)))
-        except BaseException:
-            if job.over:  # Ctrl-C came just after the answer, and the call goes on in the background
-                job.call.wake()
-            raise
-        finally:
-            if answered and len(worker.known_actions) <= _MAX_KNOWN_ACTIONS:
-                tier.idle.append(worker)
-                if tier.waiting or self._closed:
-                    self._poke()
-            else:
-                if worker.jobs:
-                    self._unfinished[job] = None
-                self.command(lambda: self._minder.adopt(worker))
+        if answered and len(worker.known_actions) <= _MAX_KNOWN_ACTIONS:
+            tier.idle.append(worker)
+            if tier.waiting or self._closed:
+                self._poke()
+        else:
+            if not answered:
+                self._unfinished[job] = None
+            self.command(lambda: self._minder.adopt(worker))
         return answered
 
     def reconsider(self, job: Job) -> None:
@@ -155,6 +156,17 @@ class Pool:
         job.call.wake()
         self._finished += 1
         self._unfinished.pop(job, None)
+
+    def _pick_up(self, job: Job, worker: Worker | None) -> None:
+        """Ctrl-C broke into `run_in_place`, at any line. The call goes on in the background, so it must be woken."""
+        if worker is not None and job in worker.jobs:
+            job.worker, self._unfinished[job] = worker, None
+        else:
+            if not job.over:
+                job.failed(TaskCancelledError("the caller was interrupted"), began=job.worker is not None)
+            self.deliver(job)
+        if worker is not None:
+            self._minder.adopt(worker)
 
     def rest(self, worker: Worker) -> None:
         if len(worker.known_actions) > _MAX_KNOWN_ACTIONS:

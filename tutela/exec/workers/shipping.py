@@ -25,6 +25,7 @@ from tutela.core.codec import Codec, Refusal
 from tutela.core.errors import ConfigurationError
 from tutela.core.ids import new_id
 from tutela.core.text import shorten, summary
+from tutela.exec.workers.by_value import REDUCERS, annotation_globals
 from tutela.exec.workers.captured import Captured, globals_read
 
 _tokens: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
@@ -60,7 +61,17 @@ _SHAREABLE = (type, types.FunctionType, Shared)
 @functools.lru_cache(maxsize=1)
 def _reducers(registered: int) -> dict[type, Any]:
     """cloudpickle's table as a plain dict, made anew when `copyreg` grows. Its chain costs a microsecond an object."""
-    return dict(cloudpickle.Pickler.dispatch_table)
+    return {**cloudpickle.Pickler.dispatch_table, **dict.fromkeys(REDUCERS, _by_name_or_value)}
+
+
+def _by_name_or_value(obj: Any) -> Any:
+    name = getattr(obj, "__qualname__", None) or obj.__name__
+    try:
+        if _importable(obj.__module__) and _named(obj.__module__, name) is obj:
+            return name
+    except AttributeError:
+        pass
+    return REDUCERS[type(obj)](obj)
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
@@ -100,6 +111,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             if isinstance(obj, type) and len(_named_classes) < _MAX_NAMED_CLASSES:
                 _named_classes.add(obj)
             return reduced
+        if isinstance(obj, types.FunctionType) and obj.__annotations__:
+            reduced[2][1]["__globals__"].update(annotation_globals(obj))
         if isinstance(obj, type) and len(reduced) > 2:
             if "__pydantic_parent_namespace__" in reduced[2][0]:  # every local of the function that defined the model
                 reduced[2][0]["__pydantic_parent_namespace__"] = None

@@ -1,0 +1,42 @@
+"""What a script's functions need in a worker, and cloudpickle would leave behind."""
+
+from __future__ import annotations
+
+import functools
+import re
+import types
+import typing
+from collections.abc import Callable
+from typing import Any
+
+import typing_extensions
+
+
+def annotation_globals(function: types.FunctionType) -> dict[str, Any]:
+    """The globals named in annotations that are strings. A worker resolves them when an action runs this function."""
+    texts = " ".join(hint for hint in function.__annotations__.values() if isinstance(hint, str))
+    scope = function.__globals__
+    named = {name: scope[name] for name in re.findall(r"(?<![.\w])\w+", texts) if name in scope}
+    return {name: value for name, value in named.items() if _may_be_a_type(value)}
+
+
+def _may_be_a_type(value: object) -> bool:
+    return isinstance(value, type | types.ModuleType) or type(value).__module__.startswith(("typing", "types"))
+
+
+def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> object:
+    return functools.lru_cache(**parameters)(function)
+
+
+def _alias(kind: Any, name: str, value: object, parameters: tuple[Any, ...]) -> object:
+    return kind(name, value, type_params=parameters)
+
+
+REDUCERS: dict[type, Callable[[Any], tuple[Any, ...]]] = {
+    type(functools.cache(len)): lambda cached: (_cached, (cached.__wrapped__, cached.cache_parameters())),
+    **dict.fromkeys(
+        (typing_extensions.TypeAliasType, getattr(typing, "TypeAliasType", typing_extensions.TypeAliasType)),
+        lambda alias: (_alias, (type(alias), alias.__name__, alias.__value__, alias.__type_params__)),
+    ),
+}
+"""For objects that pickle sends only by name."""
