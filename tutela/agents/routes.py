@@ -10,7 +10,7 @@ from tutela.core.errors import ConfigurationError
 from tutela.core.patterns import Pattern, PatternTable
 from tutela.core.signal import Signal
 from tutela.exec import options as settings
-from tutela.exec.action import Action
+from tutela.exec.action import Action, action
 from tutela.exec.options import CallOptions, Options
 from tutela.exec.targets import Chain, Instruction, Program, Runnable, Target, as_target
 from tutela.schedules.specs import DECLARED, DYNAMIC, Cron, Every, Recurring
@@ -71,6 +71,8 @@ class Router:
             checks.function("when", when)
 
         def route(target: Any) -> Runnable:
+            if isinstance(target, Action) and (name or description):
+                target = action(name=name, description=description)(target)
             if isinstance(target, Action | Instruction | Chain | Program):
                 added = Route(target, checked, when)
             else:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from tutela.core.codec import PLAIN, CodecError
 from tutela.core.errors import ConfigurationError, InvalidInputError
 from tutela.exec import failures
+from tutela.exec.action import Action, as_action
 from tutela.exec.call import Call, Effect, Frame, Steps
 from tutela.exec.context import Scene
 from tutela.exec.options import Options
@@ -34,6 +35,15 @@ class _Forwarded(Effect):
 
     def cancel(self, grace: float) -> None:
         self._link.channel.send(protocol.CANCEL_CALL, self._number, PLAIN.encode(grace))
+
+
+def _as_written(action: Action[..., Any]) -> object:
+    """A plain function goes up without its wrapper, which the host would take for a new action each time."""
+    function = action._function
+    try:
+        return function if not action._options and as_action(function) is action else action
+    except ConfigurationError:  # its annotations name locals of the host's
+        return action
 
 
 class HostLink:
@@ -65,7 +75,8 @@ class HostLink:
     ) -> Steps:
         plain_scene = list(scene._replace(values=dict(scene.values), ambient=dict(scene.ambient)))
         try:
-            request = [action, params, plain_scene, dict(options), limit, call.frame.depth, direct, call.shielded]
+            target = _as_written(action)
+            request = [target, params, plain_scene, dict(options), limit, call.frame.depth, direct, call.shielded]
             forwarded = _Forwarded(self, TO_HOST.encode(request))
         except CodecError:
             try:
