@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import atexit
+import inspect
 import math
 import os
 import threading
@@ -220,9 +221,11 @@ class Instance:
         self._runtime.check_open()
         parsed = Pattern(pattern)
         if not isinstance(subscriber, ActorRef):
+            if inspect.iscoroutinefunction(subscriber):
+                raise ConfigurationError("a subscriber cannot be `async def`; hand the signal to your event loop")
             child = Child(Subscriber, args=(checks.function("a subscriber", subscriber),))
             with _lock:
-                self._subscribers = self._subscribers or self._root.group("tutela.subscribers")
+                self._subscribers = self._subscribers or self._root.group("tutela.subscribers", stops_last=True)
             subscriber = self._subscribers.start(child).ref
         return Subscription(self._runtime.bus, parsed, subscriber)
 
@@ -231,7 +234,8 @@ class Instance:
         patience, runtime = checks.seconds("timeout", timeout), self._runtime
         if runtime.forked:
             return
-        if (dispatcher := here.thread.here.dispatcher) is not None and runtime.owns(dispatcher):
+        dispatcher, cell = here.thread.here.dispatcher, here.thread.here.cell
+        if (dispatcher is not None and runtime.owns(dispatcher)) or (cell is not None and cell.runtime is runtime):
             # The close would wait for this very thread.
             threading.Thread(target=self.close, args=(patience,), name=f"tutela-{self.name}-close").start()
             return

@@ -60,7 +60,7 @@ class Directory:
             raise ConfigurationError(f"this instance already has a different agent named {known.name!r}")
         return known
 
-    def definition(self, agent: Agent[Any] | str) -> Agent[Any]:
+    def definition(self, agent: Agent[Any] | Program | str) -> Agent[Any]:
         """The first definition seen under a name stands, since one that a worker built arrives as a copy each time."""
         if isinstance(agent, Agent):
             return self._definitions.setdefault(agent.name, agent)

@@ -41,7 +41,7 @@ def read_work(record: Record, parts: dict[tuple[str, str], bytes]) -> StoredWork
             elif kind == formats.TASK:
                 work.tasks.append((name, recall.read_target(record.agent, data["target"]), data))
             elif kind == formats.CHILD:
-                work.children[name] = record.stored_definition(data["agent"])
+                work.children[name] = record.directory.stored_definition(data["agent"])
             else:
                 Signal.from_dict(data)
     except Exception as error:

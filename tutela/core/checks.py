@@ -96,5 +96,5 @@ def one_or_two(option: str, first: str, second: str, value: Any) -> Callable[[An
             continue
         except ValueError:  # a built-in
             pass
-        return value if count == 2 else lambda one, _: value(one)  # type: ignore[no-any-return]
+        return value if count == 2 else lambda one, _: value(one)
     raise refuse(option, f"a function of ({first}) or ({first}, {second})", value)

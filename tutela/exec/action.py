@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import inspect
-import itertools
 import weakref
 from collections.abc import Callable
 from typing import Any, Generic, ParamSpec, TypeVar, Unpack, overload
@@ -23,7 +22,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 DEFINED: weakref.WeakValueDictionary[str, Action[..., Any]] = weakref.WeakValueDictionary()
 """The latest `@action` of each name, for a stored task to find."""
-_numbers = itertools.count(1)
 
 
 class Action(Shared, Generic[P, R]):
@@ -87,7 +85,6 @@ class Action(Shared, Generic[P, R]):
         return register if handler is None else register(handler)
 
     def _prepare(self) -> None:
-        self._number = next(_numbers)
         self._info = ActionInfo(self.name, self.description)
         self._quick = False
         """Its last attempt was over so soon that several are worth sending to one worker."""
@@ -111,7 +108,7 @@ class Action(Shared, Generic[P, R]):
         return self.__module__, getattr(self, "__qualname__", "")
 
     def __getstate__(self) -> dict[str, Any]:
-        rebuilt = ("_signature", "_definition", "_settled", "_info", "_number", "_quick")
+        rebuilt = ("_signature", "_definition", "_settled", "_info", "_quick")
         return {name: value for name, value in vars(self).items() if name not in rebuilt}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

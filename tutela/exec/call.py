@@ -136,9 +136,14 @@ class Call:
     def finish_here(self, steps: Steps) -> Any:
         """Take every step on this thread, and return their result."""
         self.steps = steps
+        in_background = False
         try:
             while True:
-                effect = next(steps)
+                try:
+                    effect = next(steps)
+                except StopIteration as stop:
+                    self._conclude(stop.value, None)
+                    return stop.value
                 gate = self._gate = Future()
                 self.enrol()
                 self.effect = effect
@@ -147,13 +152,11 @@ class Call:
                         self._pass_on_cancel()
                         gate._wait(None)
                 except BaseException:
+                    in_background = True
                     self._leave_to_background(gate)
                     raise
-        except StopIteration as stop:
-            self._conclude(stop.value, None)
-            return stop.value
-        except BaseException as error:
-            if steps.gi_frame is None:  # type: ignore[attr-defined]
+        except BaseException as error:  # Ctrl-C too, wherever it lands
+            if not in_background:
                 self._conclude(None, error)
             raise
 

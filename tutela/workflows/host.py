@@ -165,7 +165,7 @@ class RunHost(AgentHost):
             log.warning(told, run.id, run.flow_name, data["elapsed"], data["deadline"] or 0, run.trace_id)
         elif event == "compensation_failed":
             log.error("run %r could not undo step %r: %s", run.id, data["step"], data["error"]["message"])
-        self.cell.runtime.bus.report(f"tutela.run.{event}", **about, **data)
+        self.cell.runtime.bus.report(f"tutela.run.{event}", **{**data, **about})
 
     def _take_up(self, run: RunState) -> None:
         run.changed = None if self.record.store is None else {}

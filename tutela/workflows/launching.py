@@ -81,12 +81,8 @@ class _ChildTurn(Effect):
 
     def __init__(self, host: RunHost, agent: Agent[Any], tag: str, letter: Delegated) -> None:
         self._family = family_of(host.cell)
-        self._child = host.record.directory.ref(
-            agent,
-            host.record.child_id(tag),
-            under=(host.cell.ref, tag),
-            stored=False,  # type: ignore[arg-type]
-        )
+        parent: Any = host.cell.ref
+        self._child = host.record.directory.ref(agent, host.record.child_id(tag), under=(parent, tag), stored=False)
         self.reply = ActorRef.ask(self._child, letter, block=False)
 
     def begin(self, call: Call) -> None:

@@ -87,10 +87,10 @@ def go_on(run: RunState, now: float) -> None:
     """Start again what was cut off. Deadlines come first, so that nothing starts after its time."""
     unfinished = [visit for root in run.inputs.values() for visit in root.walk() if not visit.order]
     for visit in unfinished:
-        if visit.status == RUNNING and visit.parent is not None and visit.node.occupies:
-            if (gate := visit.parent.node.gate_for(run, visit.parent)) is not None:
-                gate.free -= 1
-                visit.gate = gate
+        parent = visit.parent if visit.status == RUNNING and visit.node.occupies else None
+        if parent is not None and (gate := parent.node.gate_for(run, parent)) is not None:
+            gate.free -= 1
+            visit.gate = gate
         if visit.due is not None:
             run.set_alarm(visit, visit.due)
     run.now = now

@@ -50,9 +50,8 @@ def apply(run: RunState, signal: Signal, find_flow: Callable[[Any], Flow], *, op
         case _ if open_ended:
             feed(run, *flow.admit(data))
         case other:
-            raise NoRouteError(
-                f"run {run.id!r} of {flow.name!r} takes no signal {brief(other)}; it waits for {listing(sorted(flow.awaited))}"
-            )
+            awaits = listing(sorted(flow.awaited))
+            raise NoRouteError(f"run {run.id!r} of {flow.name!r} takes no signal {brief(other)}; it waits for {awaits}")
 
 
 def adopt(run: RunState, flow: Flow) -> None:

@@ -75,7 +75,7 @@ class HostLink:
     ) -> Steps:
         plain_scene = list(scene._replace(values=dict(scene.values), ambient=dict(scene.ambient)))
         try:
-            target = _as_written(action)
+            target = _as_written(action) if isinstance(action, Action) else action
             request = [target, params, plain_scene, dict(options), limit, call.frame.depth, direct, call.shielded]
             forwarded = _Forwarded(self, TO_HOST.encode(request))
         except CodecError:
