@@ -86,7 +86,9 @@ def test_a_failed_turn_changes_nothing(shop, name, timeout):
 
 
 @pytest.mark.parametrize(
-    "directive", [SetState({"count": "many"}), Emit("a", to=("nobody", "x")), SpawnAgent("nobody", "x")], ids=repr
+    "directive",
+    [SetState({"count": "many"}), Emit("a", to=("nobody", "x")), SpawnAgent("nobody", "x")],
+    ids=lambda directive: type(directive).__name__,
 )
 def test_a_directive_that_is_refused_fails_the_whole_turn(shop, name, directive):
     agent = counter(name)

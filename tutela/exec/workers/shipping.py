@@ -11,6 +11,7 @@ import functools
 import importlib
 import io
 import itertools
+import marshal
 import operator
 import pickle
 import sys
@@ -104,6 +105,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         return self._file.getvalue()
 
     def reducer_override(self, obj: Any) -> Any:
+        if type(obj) is types.CodeType:  # cloudpickle would drop the file name, and with it a traceback's lines
+            return marshal.loads, (marshal.dumps(obj),)
         if not isinstance(obj, _SHAREABLE):
             return NotImplemented
         if obj in _named_classes and getattr(sys.modules.get(obj.__module__), obj.__qualname__, None) is obj:
