@@ -11,7 +11,6 @@ from tutela.core.plain import plain
 from tutela.core.signal import Signal
 from tutela.exec.result import Result
 from tutela.workflows import signals
-from tutela.workflows.nodes.base import Node
 from tutela.workflows.orders import RESULT_SIGNAL, Report
 from tutela.workflows.run_state import RunState
 
@@ -65,6 +64,8 @@ def _report(number: int, data: Mapping[str, Any]) -> Report:
 
 
 def _as_flow(given: Any) -> Flow:
-    if not isinstance(given, Node):
+    from tutela.workflows.flow import Flow
+
+    if not isinstance(given, Flow):
         raise ConfigurationError("with no instance to look a name up in, run.replace needs the dataflow itself")
-    return given  # type: ignore[return-value]
+    return given
