@@ -108,11 +108,11 @@ class Timer(Actor):
         return self.actor_ref._cell.runtime.clock
 
     def _arm(self, plan: Plan) -> None:
-        self._job.plan, clock = plan, self._clock
-        if isinstance(self._job.spec, Cron):
+        self._job.plan, spec, clock = plan, self._job.spec, self._clock
+        if isinstance(spec, Cron):
             self._alarm = clock.call_at(plan.at, self._ring)
         else:
-            self._alarm = clock.call_later(plan.monotonic - clock.monotonic(), self._ring)
+            self._alarm = clock.call_later(timing.time_left(spec, plan, clock.monotonic()), self._ring)
 
     def _ring(self) -> None:
         """On the clock's thread. The time is read here, so that a busy dispatcher does not make a tick look missed."""

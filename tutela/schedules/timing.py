@@ -22,39 +22,48 @@ class Reading(NamedTuple):
 class Plan(NamedTuple):
     at: float
     """The planned instant, by the wall clock."""
-    made: Reading
-
-    @property
-    def monotonic(self) -> float:
-        return self.made.monotonic + (self.at - self.made.wall)
+    origin: Reading
+    """Both clocks at one moment: when a `Cron` was planned, or where an `Every` counts from."""
+    number: int = 0
+    """Of an `Every`'s tick. Multiplying by it keeps lateness and rounding from adding up."""
 
 
 def first_plan(spec: Recurring, last: float | None, now: Reading) -> Plan:
     """For a timer that starts. `last` is the job's latest tick, or when it was registered."""
     if isinstance(spec, Every):
-        behind = 0 if last is None else max(0.0, now.wall - last)
-        return Plan(now.wall + spec.interval - behind % spec.interval, now)
+        passed = 0 if last is None else (max(0.0, now.wall - last) + _ROUNDING) % spec.interval - _ROUNDING
+        return _numbered(spec, Reading(now.wall - passed, now.monotonic - passed), 1)
     since = now.wall if last is None else last if spec.catch_up else max(last, now.wall)
     return Plan(ticks.next_tick(spec._calendar, spec.timezone, since), now)
 
 
+def time_left(spec: Every, plan: Plan, monotonic: float) -> float:
+    return plan.origin.monotonic + plan.number * spec.interval - monotonic
+
+
 def tick_to_fire(spec: Recurring, plan: Plan, now: Reading) -> float | None:
     """The planned instant of the tick to send now that the alarm has rung, or None if it was missed."""
-    stepped = (now.wall - plan.made.wall) - (now.monotonic - plan.made.monotonic)
     if isinstance(spec, Every):
-        late = now.monotonic - plan.monotonic
-        return None if late > MAX_LATENESS else plan.at + (stepped if abs(stepped) > _CLOCK_NOISE else 0)
+        return None if -time_left(spec, plan, now.monotonic) > MAX_LATENESS else plan.at + _step(plan, now)
     if spec.catch_up:
         return ticks.last_tick(spec._calendar, spec.timezone, plan.at, now.wall)
     late = now.wall - plan.at
-    return None if late > MAX_LATENESS or min(late, stepped) > _CLOCK_NOISE else plan.at
+    return None if late > MAX_LATENESS or min(late, _step(plan, now)) > _CLOCK_NOISE else plan.at
 
 
 def next_plan(spec: Recurring, plan: Plan, now: Reading) -> Plan:
     if isinstance(spec, Cron):
         return Plan(ticks.next_tick(spec._calendar, spec.timezone, max(plan.at, now.wall)), now)
-    intervals = max(1, math.floor((now.monotonic - plan.monotonic + _ROUNDING) / spec.interval) + 1)
-    stepped = (now.wall - plan.made.wall) - (now.monotonic - plan.made.monotonic)
-    # Counted from the plan and not from now, so that lateness never adds up.
-    made = plan.made._replace(wall=plan.made.wall + stepped) if abs(stepped) > _CLOCK_NOISE else plan.made
-    return Plan(plan.at + (made.wall - plan.made.wall) + intervals * spec.interval, made)
+    passed = math.floor((now.monotonic - plan.origin.monotonic + _ROUNDING) / spec.interval)
+    origin = plan.origin._replace(wall=plan.origin.wall + _step(plan, now))
+    return _numbered(spec, origin, max(plan.number, passed) + 1)
+
+
+def _numbered(spec: Every, origin: Reading, number: int) -> Plan:
+    return Plan(origin.wall + number * spec.interval, origin, number)
+
+
+def _step(plan: Plan, now: Reading) -> float:
+    """How far the wall clock has moved by itself, through a suspend or by being set."""
+    step = (now.wall - plan.origin.wall) - (now.monotonic - plan.origin.monotonic)
+    return step if abs(step) > _CLOCK_NOISE else 0
