@@ -76,6 +76,10 @@ class WorkerCrashedError(TutelaError):
     retry = True
 
 
+class MemoryLimitError(TutelaError):
+    """A task's processes held more memory than its `memory_limit`."""
+
+
 class TaskCancelledError(TutelaError):
     """A task was cancelled, or its owner ended."""
 

@@ -36,6 +36,8 @@ class Engine:
         self.runtime = runtime
         self.defaults = defaults
         self.calls: dict[Call, None] = {}
+        self.attempts = 0
+        """How many have begun, for the dashboard and the metrics."""
         self.link: HostLink | None = None
         """In a worker, the way to the host, which runs what is not inline."""
         runtime.engine = self

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias, TypedDict
 
@@ -23,6 +24,7 @@ class CallOptions(TypedDict, total=False):
     backoff: Duration | Backoff | None
     retry_if: Callable[[TutelaError], object] | None
     grace: Duration | None
+    memory_limit: float | None
     compensate: bool | None
 
 
@@ -34,6 +36,7 @@ class Settings(NamedTuple):
     retry_if: Callable[[TutelaError], object] | None = None
     grace: float = 0
     compensate: bool = True
+    memory_limit: float = math.inf
 
 
 def retry_count(option: str, value: object) -> float:
@@ -44,6 +47,14 @@ def retry_backoff(option: str, value: object) -> Backoff:
     return value if isinstance(value, Backoff) else Backoff(checks.seconds(option, value))
 
 
+def byte_limit(option: str, value: object) -> float:
+    if value is None:
+        return math.inf
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not value >= 1:  # type: ignore[operator]
+        raise checks.refuse(option, "a number of bytes, such as 500 * 2**20", value)
+    return math.inf if value >= 2**63 else int(value)  # type: ignore[operator,call-overload]
+
+
 _CHECKS: dict[str, Callable[[str, Any], object]] = {
     "timeout": checks.seconds,
     "deadline": checks.seconds,
@@ -51,6 +62,7 @@ _CHECKS: dict[str, Callable[[str, Any], object]] = {
     "backoff": retry_backoff,
     "retry_if": checks.function,
     "grace": checks.seconds,
+    "memory_limit": byte_limit,
     "compensate": checks.flag,
 }
 

@@ -102,6 +102,7 @@ def _perform_action(
     while True:
         _check_may_begin(call, name, limit, attempt)
         attempt += 1
+        call.engine.attempts += 1
         if reporting := bus.listening:
             bus.report("tutela.action.started", action=name, attempt=attempt)
             began = time.monotonic()

@@ -20,6 +20,7 @@ from tutela.exec.workers.protocol import FRAME, RUN_HEAD, SMALL
 if TYPE_CHECKING:
     from tutela.core.errors import TutelaError
     from tutela.exec.workers.job import Job
+    from tutela.exec.workers.memory import Gauge
     from tutela.exec.workers.placement import Tier
     from tutela.supervision.spawner import Spawner
 
@@ -40,6 +41,8 @@ class Worker:
         self.dead_by = math.inf
         """Once doomed, when the spawner must have reported its death."""
         self.victim: tuple[Job, TutelaError] | None = None
+        self.gauge: Gauge | None = None
+        """While its job has a memory limit."""
         self.hung_up = False
         self.exited = False
         self.exit_code: int | None = None

@@ -7,6 +7,7 @@ the pool's thread while it waits. Only `cancel` and `expire` are for any thread.
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ from tutela.core.errors import (
     ActionTimeoutError,
     InvalidInputError,
     InvalidOutputError,
+    MemoryLimitError,
     TutelaError,
     WorkerCrashedError,
 )
@@ -39,6 +41,7 @@ class Job(Effect):
     __slots__ = (
         *("number", "action", "request", "timeout", "deadline", "grace", "call", "surroundings", "definition"),
         *("queued", "worker", "alarm", "abort", "strikes", "children", "relay", "began", "over", "_reply", "_error"),
+        *("memory_limit", "ordinary"),
     )
 
     def __init__(self, action: Action[..., Any], request: bytes, settings: Settings, deadline: float, call: Call):
@@ -52,6 +55,9 @@ class Job(Effect):
         self.timeout = settings.timeout
         self.deadline = deadline
         self.grace = settings.grace
+        self.memory_limit = settings.memory_limit
+        self.ordinary = settings.memory_limit == math.inf
+        """It needs no watching while it is quick, so it may go in a batch or from its caller's thread."""
         self.call = call
         self.surroundings = surroundings.current()
         self.queued = False
@@ -72,7 +78,10 @@ class Job(Effect):
         call.engine.pool.submit(self)
 
     def begin_in_place(self, call: Call, patience: float) -> bool:
-        return call.engine.pool.run_in_place(self, patience)
+        if self.ordinary:
+            return call.engine.pool.run_in_place(self, patience)
+        self.begin(call)
+        return False
 
     def is_quick(self) -> bool:
         return self.action._quick
@@ -120,6 +129,13 @@ class Job(Effect):
             return ActionTimeoutError(f"action {name!r} did not finish before its deadline")
         return ActionTimeoutError(
             f"action {name!r} did not finish within {self.timeout:g} seconds, and was killed", {"timeout": self.timeout}
+        )
+
+    def outgrew(self, used: int) -> MemoryLimitError:
+        return MemoryLimitError(
+            f"action {self.action.name!r} held {used:,} bytes of memory, over its limit of {self.memory_limit:,}, "
+            "and was killed",
+            {"memory_limit": self.memory_limit, "memory": used},
         )
 
     def crashed(self, fate: str, *, began: bool, **details: object) -> WorkerCrashedError:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 from tutela.actors.sequence import all_of, follow
 from tutela.core.errors import ConfigurationError, TutelaError
-from tutela.exec.workers import nested, protocol
+from tutela.exec.workers import memory, nested, protocol
 from tutela.exec.workers.handle import Worker
 from tutela.exec.workers.job import Job
 from tutela.exec.workers.output import Relay
@@ -52,6 +52,17 @@ class Minder:
             self._take_frames(worker)
             self.review(worker)
 
+    def prepare(self, worker: Worker, job: Job) -> bool:
+        """Before a job with a memory limit. False, and the worker goes, if earlier jobs left it too large."""
+        if worker.pid is None:
+            return True
+        if worker.has_taken_any() and memory.held(worker.pid, exact_above=job.memory_limit / 2) > job.memory_limit / 2:
+            self.doom(worker, 0)
+            self.adopt(worker)
+            return False
+        worker.gauge = memory.Gauge(worker.pid, job.memory_limit)
+        return True
+
     def reconsider(self, job: Job) -> None:
         if job.over or job.abort is None:
             return
@@ -77,6 +88,9 @@ class Minder:
             return
         if worker.doomed:
             worker.check_at = math.inf
+            if worker.gauge and (worker.victim is None or self._excess(worker, worker.victim[0], now)):
+                worker.gauge = None  # grace gives time, not memory
+                self.doom(worker, 0)
         elif worker.hung_up:
             self.doom(worker, 0)
         elif worker.jobs:
@@ -88,6 +102,8 @@ class Minder:
         job = _speaker(worker)
         flooding = job is not None and job.relay is not None and job.relay.is_full()
         worker.check_at = min(worker.check_at, _spawner_due(worker), now + STALL if flooding else math.inf)
+        if worker.gauge is not None:
+            worker.check_at = min(worker.check_at, worker.gauge.due)
         reading = 0 if worker.hung_up or flooding else selectors.EVENT_READ
         self._watch(worker, reading | (selectors.EVENT_WRITE if worker.unsent else 0))
 
@@ -104,6 +120,8 @@ class Minder:
 
     def _review_jobs(self, worker: Worker, now: float) -> None:
         job = worker.jobs[0]
+        if not job.ordinary and self._kill_if_too_large(worker, now):
+            return
         began_at = worker.began_at(job)
         own_limit = worker.since + LOAD_LIMIT if began_at is None else began_at + job.timeout
         limit = min(own_limit, job.deadline)
@@ -128,6 +146,20 @@ class Minder:
             self._kill_for(worker, ConfigurationError(too_slow))
         else:
             self._kill_for(worker, job.abort or job.timed_out(by_deadline=limit < own_limit))
+
+    def _excess(self, worker: Worker, job: Job, now: float) -> int | None:
+        if worker.pid is None:
+            return None
+        worker.gauge = worker.gauge or memory.Gauge(worker.pid, job.memory_limit)
+        return worker.gauge.excess() if now >= worker.gauge.due else None
+
+    def _kill_if_too_large(self, worker: Worker, now: float) -> bool:
+        job = worker.jobs[0]
+        if (used := self._excess(worker, job, now)) is None:
+            return False
+        job.grace, worker.gauge = 0, None
+        self._kill_for(worker, job.abort or job.outgrew(used))
+        return True
 
     def _kill_for(self, worker: Worker, error: TutelaError) -> None:
         job = worker.jobs.popleft()
@@ -159,6 +191,10 @@ class Minder:
             job = worker.jobs[0] if worker.jobs else None
             if kind <= protocol.REFUSAL:
                 if job is not None and job.number == number:
+                    if not job.ordinary:
+                        if not worker.exited and self._kill_if_too_large(worker, math.inf):
+                            continue
+                        worker.gauge = None
                     worker.jobs.popleft()
                     worker.since = time.monotonic()
                     job.answered(kind, body, began=kind != protocol.REFUSAL)

@@ -30,7 +30,7 @@ class Tier:
 
 
 def batchable(job: Job) -> bool:
-    return job.action._quick and len(job.request) <= SMALL and job.abort is None and not job.over
+    return job.action._quick and job.ordinary and len(job.request) <= SMALL and job.abort is None and not job.over
 
 
 def take_batch(first: Job, waiting: deque[Job], workers: int) -> list[Job]:

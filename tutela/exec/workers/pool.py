@@ -247,6 +247,9 @@ class Pool:
             if worker is None:
                 waiting.appendleft(job)
                 return
+            if not job.ordinary and not self._minder.prepare(worker, job):
+                waiting.appendleft(job)
+                continue
             worker.give(placement.take_batch(job, waiting, tier.size) if worker.pid else [job])
             self._minder.adopt(worker)
 
@@ -287,6 +290,7 @@ class Pool:
             for kind, number, figure in self.spawner.news():
                 if kind == SPAWNED:
                     self._workers[number].pid = figure
+                    self._workers[number].check_at = 0  # its memory can be watched from now on
                 else:
                     self._note_exit(self._workers[number], figure)
         except EOFError:
