@@ -1,30 +1,36 @@
-"""The handle of a run. Each method sends the run a signal, and returns once the run has taken it."""
+"""The handle of a run. It knows the run only through signals and queries, so the run may be in another process."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator
-from typing import TYPE_CHECKING, Any, Literal
+import math
+from collections.abc import Generator
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 from tutela.actors.future import Future
 from tutela.agents.approval import ApprovalRequest
 from tutela.core.checks import Duration, refuse, seconds
-from tutela.core.errors import TaskCancelledError, Timeout
+from tutela.core.errors import Timeout
 from tutela.core.signal import Signal
-from tutela.core.values import detached
 from tutela.exec.targets import Params
-from tutela.workflows.host import RunRef
-from tutela.workflows.run_state import RunState
-from tutela.workflows.snapshot import RunSnapshot, describe
-from tutela.workflows.status import ENDED, SUCCESS, WORKING, RunStatus
+from tutela.workflows import snapshot
+from tutela.workflows.queries import CROWD
+from tutela.workflows.ref import RunRef
+from tutela.workflows.snapshot import RunSnapshot
+from tutela.workflows.status import RunStatus
 
 if TYPE_CHECKING:
     from tutela.workflows.dataflow import Dataflow
     from tutela.workflows.runs import Runs
 
-_CROWD, _CROWD_PATIENCE = 512, 5.0
+_CROWD_PATIENCE = 5.0
 
 
 class Run:
+    """A method that changes the run returns once the run has taken its signal.
+
+    With `block=False` a method returns a future to await instead, and `await run` gives the result.
+    """
+
     def __init__(self, runs: Runs, run_id: str, ref: RunRef | None = None) -> None:
         self.id = run_id
         self._runs = runs
@@ -32,51 +38,79 @@ class Run:
 
     @property
     def status(self) -> RunStatus:
-        return RunStatus(self._wait_for(lambda _: True, lambda run: run.status))
+        return RunStatus(self._query("status").get())
 
-    def snapshot(self) -> RunSnapshot:
-        return self._wait_for(lambda _: True, describe)  # type: ignore[no-any-return]
+    @overload
+    def snapshot(self, *, block: Literal[True] = True) -> RunSnapshot: ...
+    @overload
+    def snapshot(self, *, block: Literal[False]) -> Future[RunSnapshot]: ...
+    def snapshot(self, *, block: bool = True) -> RunSnapshot | Future[RunSnapshot]:
+        reply = self._query("snapshot")
+        return snapshot.read(_get(reply)) if block else reply.map(snapshot.read)
 
-    def wait(self, timeout: Duration | None = None) -> RunSnapshot:
+    @overload
+    def wait(self, timeout: Duration | None = None, *, block: Literal[True] = True) -> RunSnapshot: ...
+    @overload
+    def wait(self, timeout: Duration | None = None, *, block: Literal[False]) -> Future[RunSnapshot]: ...
+    def wait(self, timeout: Duration | None = None, *, block: bool = True) -> RunSnapshot | Future[RunSnapshot]:
         """Return once the run has ended or needs something from outside. Running out of time kills nothing."""
-        return self._wait_for(is_at_rest, describe, timeout)  # type: ignore[no-any-return]
+        reply = self._query("wait", timeout)
+        return snapshot.read(_get(reply)) if block else reply.map(snapshot.read)
 
     def result(self, timeout: Duration | None = None) -> Any:
         """The result once the run has ended, or the error that ended it. Running out of time kills nothing."""
-        return self._wait_for(_is_over, outcome_of, timeout)
+        return _get(self._query("result", timeout))
 
     def __await__(self) -> Generator[Any, None, Any]:
-        watched = self._ref._watch(_is_over, outcome_of)
+        reply = self._query("result")
         try:
-            return (yield from watched.__await__())
+            return (yield from reply.__await__())
         finally:
-            watched._settle(None)
+            reply._settle(None)
 
-    def cancel(self) -> None:
+    @overload
+    def cancel(self, *, block: Literal[True] = True) -> None: ...
+    @overload
+    def cancel(self, *, block: Literal[False]) -> Future[None]: ...
+    def cancel(self, *, block: bool = True) -> Future[None] | None:
         """Kill the running steps and close the open requests. A saga then unwinds."""
-        self.send(Signal("run.cancel"))
+        return self._send(Signal("run.cancel"), block)
 
-    def respond(self, request_id: str | ApprovalRequest, response: str, data: Any = None) -> None:
+    @overload
+    def respond(
+        self, request_id: str | ApprovalRequest, response: str, data: Any = None, *, block: Literal[True] = True
+    ) -> None: ...
+    @overload
+    def respond(
+        self, request_id: str | ApprovalRequest, response: str, data: Any = None, *, block: Literal[False]
+    ) -> Future[None]: ...
+    def respond(
+        self, request_id: str | ApprovalRequest, response: str, data: Any = None, *, block: bool = True
+    ) -> Future[None] | None:
+        """Answer an approval request. An answer that is refused leaves the request open."""
         given = request_id.id if isinstance(request_id, ApprovalRequest) else request_id
-        self.send(Signal("run.respond", {"request_id": given, "response": response, "data": data}))
+        return self._send(Signal("run.respond", {"request_id": given, "response": response, "data": data}), block)
 
-    def send(self, signal: Signal) -> None:
+    @overload
+    def send(self, signal: Signal, *, block: Literal[True] = True) -> None: ...
+    @overload
+    def send(self, signal: Signal, *, block: Literal[False]) -> Future[None]: ...
+    def send(self, signal: Signal, *, block: bool = True) -> Future[None] | None:
         """Hand over a signal that an `Await` waits for, or will."""
         if not isinstance(signal, Signal):
             raise refuse("what is sent to a run", "a Signal", signal)
-        self._ref.ask(signal)
+        return self._send(signal, block)
 
     def feed(self, data: Params = None) -> None:
-        """Send one more input through a dataflow. While hundreds are at work, it first waits a little for room."""
-        if len(getattr(self._ref._record.state, "inputs", ())) > _CROWD:
-            room = self._ref._watch(lambda run: len(run.inputs) <= _CROWD // 2 or not run.tasks, lambda _: None)
+        """Send one more input through a dataflow. While hundreds are at work, it then waits a little for room."""
+        if self._ref.ask(Signal("run.feed", data)) > CROWD:
+            room = self._query("room")
             room._wait(_CROWD_PATIENCE)
             room._settle(None)
-        self.send(Signal("run.feed", data))
 
     def replace(self, dataflow: Dataflow | str) -> None:
         """Swap the graph and forget all inputs. What is running is killed."""
-        self.send(Signal("run.replace", {"workflow": dataflow}))
+        self.send(Signal("run.replace", {"workflow": self._runs.sendable(dataflow)}))
 
     def step(self) -> None:
         """Release the steps that are held."""
@@ -106,34 +140,36 @@ class Run:
 
     @property
     def _ref(self) -> RunRef:
-        if self._known_ref is None:  # so that listing many stored runs loads none of them
+        """Found at first use, so that listing many stored runs loads none of them."""
+        if self._known_ref is None or not self._known_ref.is_alive():
             self._known_ref = self._runs.ref(self.id)
         return self._known_ref
 
-    def _wait_for(
-        self, until: Callable[[RunState], bool], read: Callable[[RunState], Any], timeout: Duration | None = None
-    ) -> Any:
-        limit = None if timeout is None else seconds("timeout", timeout)
-        watched: Future[Any] = self._ref._watch(until, read)
-        try:
-            if not watched._wait(limit) and limit == 0:  # a look with no wait still needs the run's answer
-                self._wait_for(lambda _: True, lambda _: None)
-        finally:
-            watched._settle(
-                None, Timeout(f"run {self.id!r} was still going after {limit} seconds", {"run_id": self.id})
+    def _send(self, signal: Signal, block: bool) -> Future[None] | None:
+        if not block:
+            return self._ref.ask(signal, block=False).map(lambda _: None)
+        self._ref.ask(signal)
+        return None
+
+    def _query(self, name: str, timeout: Duration | None = None) -> Future[Any]:
+        limit, ref = math.inf if timeout is None else seconds("timeout", timeout), self._ref
+        reply = ref._query(name)
+
+        def give_up(*_: object) -> None:
+            reply._settle(
+                None, Timeout(f"run {self.id!r} was still going after {limit:g} seconds", {"run_id": self.id})
             )
-        return watched.get()
+
+        if limit == 0:  # a look with no wait still needs the run to have had its turn
+            ref._query("status").add_done_callback(give_up)
+        elif limit != math.inf:
+            alarm = ref._cell.runtime.real_clock.call_later(limit, give_up)
+            reply.add_done_callback(lambda _: alarm.cancel())
+        return reply
 
 
-def is_at_rest(run: RunState) -> bool:
-    return run.status not in WORKING
-
-
-def outcome_of(run: RunState) -> Any:
-    if run.blocked is None and run.latest is not None and run.latest.status == SUCCESS:
-        return detached(run.latest.output)
-    raise run.blocked or (run.latest and run.latest.error) or TaskCancelledError(f"run {run.id!r} was cancelled")
-
-
-def _is_over(run: RunState) -> bool:
-    return run.status in ENDED or run.blocked is not None
+def _get(reply: Future[Any]) -> Any:
+    try:
+        return reply.get()
+    finally:
+        reply._settle(None)  # after Ctrl-C, so that the run forgets the query

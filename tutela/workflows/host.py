@@ -10,75 +10,46 @@ from __future__ import annotations
 import math
 import uuid
 from collections import deque
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 from tutela.actors import lifecycle
 from tutela.actors.delayed import Delayed
-from tutela.actors.future import Future
 from tutela.agents import formats, sleeping
 from tutela.agents.approval import Suspend
+from tutela.agents.directives import Stop
 from tutela.agents.host import RETRY_STORE_AFTER, AgentHost, TurnCall
 from tutela.agents.letters import Command
 from tutela.agents.plan import Plan
 from tutela.agents.record import ASLEEP, Record
-from tutela.agents.ref import AgentRef
-from tutela.core.codec import PLAIN
-from tutela.core.errors import ConfigurationError, InvalidOutputError, RunBlockedError, StorageError, TutelaError
+from tutela.core.errors import (
+    ConfigurationError,
+    InvalidOutputError,
+    RunEndedError,
+    StorageError,
+    TaskCancelledError,
+    TutelaError,
+)
 from tutela.core.log import log
 from tutela.core.plain import plain
 from tutela.core.signal import Signal
-from tutela.exec.call import TOP, Call, Frame, Steps
-from tutela.storage.records import Body, Stored
-from tutela.workflows import launching, recovery, signals
+from tutela.core.text import summary
+from tutela.exec.call import TOP, Call, Steps
+from tutela.exec.failures import as_error
+from tutela.storage.records import Stored
+from tutela.workflows import launching, queries, recovery, signals
 from tutela.workflows.flow import Flow
 from tutela.workflows.orders import Abort, Launch, Report
+from tutela.workflows.queries import Query, Watch
+from tutela.workflows.ref import RunRef, Start
 from tutela.workflows.run_state import RunState
-from tutela.workflows.snapshot import describe
-from tutela.workflows.status import ENDED, SUCCESS, UNFINISHED
+from tutela.workflows.status import ENDED, UNFINISHED
 
 if TYPE_CHECKING:
     from tutela.workflows.runs import Runs
 
 _LOOK = object()
 """A letter that only makes the run take a turn."""
-
-
-class Start(NamedTuple):
-    flow: Flow
-    given: tuple[dict[str, Any], dict[str, Any]] | None
-    """The context and the ambient values."""
-    mode: str = "auto"
-    deadline: float | None = None
-    options: Any = None
-    values: Any = None
-    frame: Frame = TOP
-
-
-class Watch(NamedTuple):
-    """Settles `future` with `read(run)` after the first turn that leaves `until(run)` true."""
-
-    until: Callable[[RunState], bool]
-    read: Callable[[RunState], Any]
-    future: Future[Any]
-
-
-class RunRef(AgentRef[Any]):
-    def state(self) -> Any:
-        """The result of the latest input that succeeded."""
-        return self._watch(lambda _: True, lambda run: plain(_result_of(run))).get()
-
-    def snapshot(self) -> Any:
-        return self._watch(lambda _: True, describe).get()
-
-    def _watch(self, until: Callable[[RunState], bool], read: Callable[[RunState], Any]) -> Future[Any]:
-        cell = self._cell
-        future: Future[Any] = Future(cell)
-        lifecycle.on_burial(cell, future, lambda: future._settle(None, cell.dead_error()))
-        future.add_done_callback(lambda _: lifecycle.cancel_on_burial(cell, future))
-        if not future.done():
-            cell.enqueue(Watch(until, read, future))
-        return future
 
 
 class RunHost(AgentHost):
@@ -93,17 +64,20 @@ class RunHost(AgentHost):
         self._flow = self._strategy
         self._calls: dict[int, Call] = {}
         self._reports: deque[Report] = deque()
-        self._summoned = False
+        self._summoned = self._retrying = False
         self._alarm: tuple[float, Delayed] | None = None
-        if record.watches is None:
-            record.watches = []
+        self._tried: Flow | None = None
+        """The definition that the stored run was last fitted to."""
 
     def on_start(self) -> None:
         run = self.record.state
-        if run is not ASLEEP and run.inputs:  # restarted: the tasks died with the last incarnation
+        if run is not ASLEEP and run.flow_name:  # restarted: the tasks died with the last incarnation
             self._flow = run.flow
-            self.record.state = recovery.read(run.id, recovery.header_of(run), list(recovery.all_parts(run)))
-            self._take_up(self.record.state)
+            if self.record.store is not None:
+                self.record.state = ASLEEP
+            elif run.inputs:
+                self.record.state = recovery.read(run.id, recovery.header_of(run), list(recovery.all_parts(run)))
+                self._take_up(self.record.state)
             self._summon()
         super().on_start()
 
@@ -118,7 +92,7 @@ class RunHost(AgentHost):
         if stored.body is None:
             return self.first_state()
         try:
-            run = read_run(self.record.id, stored)
+            run = recovery.read_stored(self.record.id, stored)
         except Exception as error:
             raise formats.unreadable(self.record, error) from error
         self._take_up(run)
@@ -129,33 +103,43 @@ class RunHost(AgentHost):
             self._summon()
 
     def take_signal(self, call: TurnCall, signal: Signal) -> Steps:
+        """An agent answers with its state, and a run with the number of its unfinished inputs."""
+
         def apply(run: RunState) -> None:
             if run.flow is None:
-                raise run.blocked or ConfigurationError(f"run {run.id!r} has no workflow that this instance knows")
-            if not self.is_stale(call.letter) and not (seen := self.repeat_key(call, signal)) in self.record.seen:  # noqa: E713
+                raise _why_unable(run)
+            if not self.is_stale(call.letter) and (seen := self.repeat_key(call, signal)) not in self.record.seen:
                 signals.apply(run, signal, self._runs.replacement, open_ended=self._strategy is not None)
                 self._flow = run.flow
-                remembered.append(seen)
+                if seen:
+                    remembered.append(seen)
 
         remembered: list[str] = []
         run = yield from self._take_turn(call, apply, remembered)
-        return None if self._strategy is None else _result_of(run)
+        return len(run.inputs) if self._strategy is None else queries.state_of(run)
 
     def obey(self, call: TurnCall, command: Any) -> Steps:
+        def apply(run: RunState) -> None:
+            if type(command) is Start:
+                self._start(run, command)
+            elif type(command) is Query and not run.flow_name:
+                raise _why_unable(run)
+
         if type(command) is Command:
             return (yield from super().obey(call, command))
         if command is _LOOK:
             self._summoned = False
-        elif type(command) is Watch:
-            self.record.watches = [*(w for w in self.record.watches or () if not w.future.done()), command]
-        elif self.record.store is not None and self.record.state is not ASLEEP and self.record.state.flow is None:
-            self.record.state = ASLEEP  # the definition that it lacked may be this one
         try:
-            yield from self._take_turn(call, lambda run: self._start(run, command) if type(command) is Start else None)
+            yield from self._take_turn(call, apply)
         except StorageError as error:
-            if type(command) is not Watch:
+            if command is not _LOOK:
                 raise
-            command.future._settle(None, error)
+            self.record.directory.complain(f"run {self.record.id!r} cannot go on: {error.message}")
+        if type(command) is Query and call.reply is not None:
+            reply, call.reply = call.reply, None
+            if waiting := queries.answer([Watch(command, reply)], self.record.state):
+                self.record.watches = [*(self.record.watches or ()), *waiting]
+                lifecycle.on_burial(self.cell, Watch, lambda: self._fail_watches(self.cell.dead_error()))
         return None
 
     def publish(self, run: RunState, event: str, data: dict[str, Any]) -> None:
@@ -163,20 +147,26 @@ class RunHost(AgentHost):
         if event == "timed_out":
             told = "run %r of %r timed out after %.3f seconds; its deadline was %g seconds, and its trace is %s"
             log.warning(told, run.id, run.flow_name, data["elapsed"], data["deadline"] or 0, run.trace_id)
+        elif event == "blocked" and run.blocked is not None:
+            log.warning("%s", run.blocked.message)
         elif event == "compensation_failed":
             log.error("run %r could not undo step %r: %s", run.id, data["step"], data["error"]["message"])
         self.cell.runtime.bus.report(f"tutela.run.{event}", **{**data, **about})
 
+    def _definition(self, name: str) -> Flow | None:
+        """The one that it has been running with, else the instance's."""
+        own = self._flow if self._flow is not None and self._flow.name == name else None
+        return own or self._runs.known.get(name) or self._strategy
+
     def _take_up(self, run: RunState) -> None:
         run.changed = None if self.record.store is None else {}
-        known = self._flow if self._flow is not None and self._flow.name == run.flow_name else None
-        recovery.attach(run, known or self._runs.known.get(run.flow_name) or self._strategy, self._calls)
+        self._tried = self._definition(run.flow_name)
+        recovery.attach(run, self._tried, self._calls)
         self._calls = {number: call for number, call in self._calls.items() if number in run.tasks}
         self._trace(run)
         run.interrupted = run.flow is not None
         if run.blocked is not None:
-            log.warning("%s", run.blocked.message)
-            self.publish(run, "blocked", {"reason": run.blocked.details["reason"]})
+            self._runs.wake_when_defined(run.flow_name, self.cell, self._summon)
 
     def _start(self, run: RunState, start: Start) -> None:
         if run.flow_name:  # the same id gives the same run
@@ -197,43 +187,77 @@ class RunHost(AgentHost):
         if self.frame.traceparent is None:
             self.frame = self.frame._replace(traceparent=f"00-{run.trace_id}-{run.nonce[:16]}-01")
 
-    def _take_turn(self, call: TurnCall, apply: Callable[[RunState], None], seen: list[str] | None = None) -> Steps:
-        record, runtime = self.record, self.cell.runtime
+    def _take_turn(self, call: TurnCall, apply: Callable[[RunState], None], seen: Sequence[str] = ()) -> Steps:
+        record = self.record
         if record.store is not None:
-            yield from sleeping.thaw(self, call)
+            yield from self._load(call)
         run: RunState = record.state
-        count, mode, refusal = run.count, run.mode, None
-        run.reporting = runtime.bus.listening
-        if run.interrupted:
-            run.interrupted = False
-            recovery.go_on(run, runtime.clock.time())
-        run.pass_time(runtime.clock.time())
+        before = run.count, run.mode, run.cancelled
         reports = [self._reports.popleft() for _ in range(len(self._reports))]
-        for report in reports:
-            run.take_report(self._vetted(call, report) if report.directives or record.store is not None else report)
-        run.settle()
-        try:
-            apply(run)
-        except TutelaError as error:
-            refusal = error
-        run.settle()
+        refusal = self._decide(call, run, reports, apply)
+        plan = None
+        directives = [order for order in run.orders if type(order) is not Launch and type(order) is not Abort]
+        if run.blocked is None and (directives or seen or record.store is not None):
+            plan = self._plan(call, run, directives, seen)
+            changed = before != (run.count, run.mode, run.cancelled)
+            if not (yield from self._commit(run, plan, reports, changed=changed)):
+                plan, refusal = None, run.blocked
         orders, events, run.orders, run.events = run.orders, run.events, [], []
-        others = [order for order in orders if type(order) is not Launch and type(order) is not Abort]
-        if others or seen or (record.store is not None and not isinstance(refusal, RunBlockedError)):
-            plan = self.plan_for(call)
-            if seen and seen[0]:
-                self.remember(plan, seen[0])
-            yield from self._commit(
-                run, plan, others, reports, changed=count != run.count or mode != run.mode or run.cancelled
-            )
+        for event, data in events:
+            self.publish(run, event, data)
+        if plan is not None:
             call.stopping = plan.stopping
             yield from plan.carry_out()
         for report in reports:
             self._calls.pop(report.number, None)
-        self._carry_out(run, orders, events)
+        if self.cell.actor is self:
+            self._carry_out(run, orders)
+        if record.watches:
+            record.watches = queries.answer(record.watches, run)
+        if self._strategy is None:
+            self._runs.keep(self.cell, finished=not run.inputs and (run.status in ENDED or not run.flow_name))
         if refusal is not None:
             raise refusal
         return run
+
+    def _load(self, call: TurnCall) -> Steps:
+        run = self.record.state
+        lacks_definition = run is not ASLEEP and run.flow is None and run.flow_name
+        if lacks_definition and self._definition(run.flow_name) is not self._tried:
+            self.record.state = ASLEEP  # the definition that it lacked may be back
+        try:
+            yield from sleeping.thaw(self, call)
+        except StorageError as error:
+            self._outlast(error)
+            raise
+
+    def _decide(
+        self, call: TurnCall, run: RunState, reports: list[Report], apply: Callable[[RunState], None]
+    ) -> TutelaError | None:
+        """The part of a turn with no I/O. Returns why the letter was refused, if it was."""
+        runtime, refusal = self.cell.runtime, None
+        run.reporting = runtime.bus.listening
+        try:
+            if run.interrupted:
+                run.interrupted = False
+                recovery.go_on(run, runtime.clock.time())
+            run.pass_time(runtime.clock.time())
+            for report in reports:
+                run.take_report(self._vetted(call, report) if report.directives or run.changed is not None else report)
+            run.settle()
+            try:
+                apply(run)
+            except Exception as error:
+                refusal = as_error(f"what was sent to run {run.id!r}", error)
+            run.settle()
+        except BaseException as error:  # half a turn cannot be committed, and those who wait must hear of it
+            log.exception("run %r met an unexpected error", run.id)
+            self._block(run, f"its turn raised {summary(error)}")
+        return refusal
+
+    def _block(self, run: RunState, reason: str) -> None:
+        self._tried = self._definition(run.flow_name)
+        run.block(reason)
 
     def _vetted(self, call: Call, report: Report) -> Report:
         """An output or a directive that the turn could not commit fails its step, and not the turn."""
@@ -244,15 +268,17 @@ class RunHost(AgentHost):
             if report.directives:
                 trial = Plan(self.duties, call)
                 for directive in report.directives:
+                    if type(directive) is Stop and self._strategy is None:
+                        raise InvalidOutputError("a step cannot Stop its run; return an outcome that ends it")
                     trial.add(directive)
-        except TutelaError as error:
-            return Report(report.number, error=error)
+        except Exception as error:
+            return Report(report.number, error=as_error("a step's directive", error))
         return report
 
-    def _commit(
-        self, run: RunState, plan: Plan, directives: list[Any], reports: list[Report], *, changed: bool
-    ) -> Steps:
-        record = self.record
+    def _plan(self, call: TurnCall, run: RunState, directives: list[Any], seen: Sequence[str]) -> Plan:
+        plan = self.plan_for(call)
+        for name in seen:
+            self.remember(plan, name)
         for directive in directives:
             try:
                 if type(directive) is Suspend:
@@ -261,43 +287,58 @@ class RunHost(AgentHost):
                     plan.add(directive)
             except TutelaError as error:  # what a trial allowed a moment ago, such as room in a mailbox
                 log.warning("run %r could not carry out %s: %s", run.id, type(directive).__name__, error.message)
-        if plan.change is None or not (changed or run.changed or plan.change.parts or plan.change.wipes):
-            return
+        return plan
+
+    def _commit(self, run: RunState, plan: Plan, reports: list[Report], *, changed: bool) -> Steps:
+        """False if the run cannot be written at all, and has been blocked."""
+        record, change = self.record, plan.change
+        if change is None or not (changed or run.changed or change.parts or change.wipes):
+            return True
         try:
-            assert run.changed is not None
-            for (kind, number), part in run.changed.items():
-                data = part.to_record() if kind == "visit" and part is not None else part
-                encoded = None if part is None else formats.encode(f"run {run.id!r}", data)
-                plan.change.parts[*record.key, kind, recovery.part_name(number)] = encoded
-            run.changed = {}
-            header = formats.encode(f"run {run.id!r}", recovery.header_of(run))
-            plan.change.bodies[record.key] = Body(1, header, run.status)
+            if run.flow is not None:
+                recovery.write_changes(run, record.key, change)
+        except Exception as error:
+            self._block(run, summary(error))
+            return False
+        try:
             yield from plan.commit()
-        except TutelaError:
+        except StorageError as error:
             record.state, record.repairs = ASLEEP, None  # the store is the truth, whichever way the commit went
             self._reports.extendleft(reversed(reports))
-            self.cell.runtime.real_clock.call_later(RETRY_STORE_AFTER, self._summon)
+            self._outlast(error)
             raise
+        return True
 
-    def _carry_out(self, run: RunState, orders: list[Any], events: list[tuple[str, dict[str, Any]]]) -> None:
-        for event, data in events:
-            self.publish(run, event, data)
-        if self.cell.actor is self:
-            for order in orders:
-                if type(order) is Launch and order.number in run.tasks:
-                    self._calls[order.number] = launching.launch(self, run, order, self._receive_report)
-                elif type(order) is Abort and (call := self._calls.get(order.number)) is not None:
-                    call.cancel(f" with run {run.id!r}") if order.kill else call.wind_down()
-            self._set_alarm(run.next_due())
-        if watches := self.record.watches:
-            for watch in [watch for watch in watches if watch.future.done() or watch.until(run)]:
-                watches.remove(watch)
-                try:
-                    watch.future._settle(watch.read(run))
-                except Exception as error:
-                    watch.future._settle(None, error)
-        if self._strategy is None:
-            self._runs.keep(self.cell, finished=not run.inputs and (run.status in ENDED or not run.flow_name))
+    def _outlast(self, error: StorageError) -> None:
+        """Look again in a while; or, if the store will never serve this run, tell those who wait."""
+        store = self.record.store
+        if store is None or store.lost is not None or self.record.erased or "agent" in error.details:
+            self._fail_watches(error)
+        elif not self._retrying:
+            self._retrying = True
+            self.cell.runtime.real_clock.call_later(RETRY_STORE_AFTER, self._retry)
+
+    def _retry(self) -> None:
+        self._retrying = False
+        self._summon()
+
+    def _fail_watches(self, error: TutelaError) -> None:
+        watches, self.record.watches = self.record.watches, None
+        for watch in watches or ():
+            watch.reply._settle(None, error)
+
+    def _carry_out(self, run: RunState, orders: list[Any]) -> None:
+        aborted = {order.number for order in orders if type(order) is Abort}
+        for order in orders:
+            if type(order) is Abort and (call := self._calls.get(order.number)) is not None:
+                call.cancel(f" with run {run.id!r}") if order.kill else call.wind_down()
+            elif type(order) is not Launch or order.number not in run.tasks:
+                continue
+            elif order.number in aborted:  # in the very turn that made it ready: its code must not run
+                self._receive_report(Report(order.number, error=TaskCancelledError("it did not start")))
+            else:
+                self._calls[order.number] = launching.launch(self, run, order, self._receive_report)
+        self._set_alarm(run.next_due())
 
     def _set_alarm(self, due: float) -> None:
         if self._alarm is not None and self._alarm[0] != due:
@@ -320,18 +361,10 @@ class RunHost(AgentHost):
             self.cell.enqueue(_LOOK)
 
 
-def read_run(run_id: str, stored: Stored) -> RunState:
-    assert stored.body is not None
-    parts = [
-        (kind, int(name), PLAIN.decode(data))
-        for (kind, name), data in stored.parts.items()
-        if kind in recovery.PART_KINDS
-    ]
-    return recovery.read(run_id, PLAIN.decode(stored.body.state), parts)
-
-
-def _result_of(run: RunState) -> Any:
-    return run.latest.output if run.latest is not None and run.latest.status == SUCCESS else {}
+def _why_unable(run: RunState) -> TutelaError:
+    if not run.flow_name:
+        return RunEndedError(f"there is no run {run.id!r}: it was deleted, or never started", {"run_id": run.id})
+    return run.blocked or ConfigurationError(f"this instance was given no workflow named {run.flow_name!r}")
 
 
 Flow._host_class = RunHost

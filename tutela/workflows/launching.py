@@ -28,10 +28,22 @@ if TYPE_CHECKING:
 
 
 def launch(host: RunHost, run: RunState, order: Launch, done: Callable[[Report], None]) -> Call:
-    visit, number = order.visit, order.number
-    node = visit.node
-    call = Call(host.cell.runtime.engine, host.frame, host.cell, node.label)
+    """Whatever goes wrong, from copying the params to copying the output, comes back as the report's error."""
+    call = Call(host.cell.runtime.engine, host.frame, host.cell, order.visit.node.label)
     call.must_hop = True
+    number, name = order.number, order.visit.name
+
+    def report(ended: Future[Report]) -> None:
+        value, error = ended._outcomes[0]
+        done(value if error is None else Report(number, error=as_error(f"step {name!r}", error)))
+
+    call.start(_perform(host, run, order, call)).add_done_callback(report)
+    return call
+
+
+def _perform(host: RunHost, run: RunState, order: Launch, call: Call) -> Steps:
+    visit = order.visit
+    node = visit.node
     key = f"{run.nonce}-{visit.id}{'-undo' * order.undo}"
     used = (visit.undo_attempts if order.undo else visit.attempts) - 1
     if isinstance(node, ActionNode):
@@ -39,40 +51,31 @@ def launch(host: RunHost, run: RunState, order: Launch, done: Callable[[Report],
         scene = tuple.__new__(Scene, (values, None, None, run.id, visit.ambient, key, used))
         if order.undo:
             assert node.action._undo is not None
-            steps = perform_handler(call, node.action._undo, *node.undo_values(visit), scene)
-        else:
-            options = {**run.options, **node.options} if run.options else node.options
-            # An inline action is handed the very objects, and must not be able to change the context through them.
-            inline = not node.action._settings(call.engine.defaults, options).timeout
-            params = detached(order.params) if inline else order.params
-            steps = perform(call, node.action, params, scene, options, host.frame.deadline, direct=False)
+            yield from perform_handler(call, node.action._undo, *node.undo_values(visit), scene)
+            return Report(order.number)
+        options = {**run.options, **node.options} if run.options else node.options
+        # An inline action is handed the very objects, and must not be able to change the context through them.
+        inline = not node.action._settings(call.engine.defaults, options).timeout
+        params = detached(order.params) if inline else order.params
+        value = yield from perform(call, node.action, params, scene, options, call.frame.deadline, direct=False)
     else:
         assert isinstance(node, Delegate)
-        signal = Signal(node.signal_type, detached(order.params), traceparent=host.frame.traceparent)
-        agent = _definition(host, run, node, visit.path)
-        steps = _delegate(host, call, agent, f"{visit.path}#{visit.id}", Delegated(signal, visit.ambient, key), used)
-
-    def report(ended: Future[Any]) -> None:
-        value, error = ended._outcomes[0]
-        if error is not None:
-            done(Report(number, error=as_error(f"step {visit.path!r}", error)))
-        elif type(value) is Result:
-            done(Report(number, plain(value.value), value.outcome, value.directives))
-        else:
-            done(Report(number, plain(value)))
-
-    call.start(steps).add_done_callback(report)
-    return call
+        signal = Signal(node.signal_type, detached(order.params), traceparent=call.frame.traceparent)
+        agent, letter = _definition(host, run, node, visit.path), Delegated(signal, visit.ambient, key)
+        value = yield from _delegate(host, call, agent, f"{visit.path}#{visit.id}", letter, used)
+    if type(value) is Result:
+        return Report(order.number, plain(value.value), value.outcome, value.directives)
+    return Report(order.number, plain(value))
 
 
-def _definition(host: RunHost, run: RunState, node: Delegate, step: str) -> Agent[Any] | ConfigurationError:
+def _definition(host: RunHost, run: RunState, node: Delegate, step: str) -> Agent[Any]:
     try:
         agent = host.record.directory.definition(node.agent) if isinstance(node.agent, str) else node.agent
     except ConfigurationError as error:
         host.publish(run, "child_missing", {"step": step, "agent": node.label})
-        return ConfigurationError(f"step {step!r} cannot be delegated: {error.message}", {"agent": node.label})
+        raise ConfigurationError(f"step {step!r} cannot be delegated: {error.message}", {"agent": node.label}) from None
     if agent._host_class is not None:
-        return ConfigurationError(f"step {step!r} is delegated to a workflow; make the workflow itself the step")
+        raise ConfigurationError(f"step {step!r} is delegated to a workflow; make the workflow itself the step")
     return agent
 
 
@@ -98,11 +101,7 @@ class _ChildTurn(Effect):
         return self._family.remove(self._child._cell)
 
 
-def _delegate(
-    host: RunHost, call: Call, agent: Agent[Any] | ConfigurationError, tag: str, letter: Delegated, used: int
-) -> Steps:
-    if isinstance(agent, ConfigurationError):
-        raise agent
+def _delegate(host: RunHost, call: Call, agent: Agent[Any], tag: str, letter: Delegated, used: int) -> Steps:
     if used > call.engine.defaults.retries:
         raise WorkerCrashedError(f"agent {agent.name!r} was cut off when its instance ended, and has no attempt left")
     yield (turn := _ChildTurn(host, agent, tag, letter))

@@ -181,6 +181,7 @@ def _record(progress: _Progress, step: Visit) -> None:
     progress.last = step
     if step.status == SUCCESS:
         before, output = progress.context.get(step.name), step.output
-        if type(before) is dict and (type(output) is dict or output is None):
+        # An answer stands alone: the data of an earlier one must not seem to be part of it.
+        if type(before) is dict and (type(output) is dict or output is None) and step.kind != "human":
             output = deep_merge(before, output or {})
         progress.context[step.name] = output

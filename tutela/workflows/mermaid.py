@@ -6,7 +6,10 @@ import re
 from collections.abc import Iterable, Mapping
 
 _SHAPES = {"human": "{{%s}}", "await": "{{%s}}", "action": "[%s]", "terminal": "([%s])"}
-_KEYWORDS = frozenset({"end", "graph", "subgraph", "flowchart", "class", "classDef", "style", "click", "call", "href"})
+_KEYWORDS = (
+    *("end", "graph", "subgraph", "flowchart", "direction", "default", "interpolate"),
+    *("class", "classDef", "style", "linkStyle", "click", "call", "href"),
+)
 _PLAIN_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 
 

@@ -7,7 +7,10 @@ from collections import deque
 from collections.abc import Collection, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
+from tutela.agents import formats
+from tutela.core.codec import PLAIN
 from tutela.core.errors import RunBlockedError, TutelaError
+from tutela.storage.records import Body, Change, Key, Stored
 from tutela.supervision.backoff import Backoff
 from tutela.workflows.run_state import RunState
 from tutela.workflows.status import PENDING, RUNNING
@@ -36,8 +39,21 @@ def header_of(run: RunState) -> dict[str, Any]:
     return {**{name: getattr(run, name) for name in _HEADER}, "options": options}
 
 
-def part_name(number: int) -> str:
-    return f"{number:012d}"
+def write_changes(run: RunState, key: Key, change: Change) -> None:
+    """Add the header, and the parts that have changed since the last commit."""
+    assert run.changed is not None
+    what = f"run {run.id!r}"
+    for (kind, number), part in run.changed.items():
+        data = part.to_record() if kind == "visit" and part is not None else part
+        change.parts[*key, kind, f"{number:012d}"] = None if part is None else formats.encode(what, data)
+    run.changed = {}
+    change.bodies[key] = Body(1, formats.encode(what, header_of(run)), run.status)
+
+
+def read_stored(run_id: str, stored: Stored) -> RunState:
+    assert stored.body is not None
+    parts = [(kind, int(name), PLAIN.decode(data)) for (kind, name), data in stored.parts.items() if kind in PART_KINDS]
+    return read(run_id, PLAIN.decode(stored.body.state), parts)
 
 
 def all_parts(run: RunState) -> Iterator[tuple[str, int, Any]]:
@@ -73,10 +89,9 @@ def attach(run: RunState, flow: Flow | None, still_running: Collection[int] = ()
         for root in filter(None, (run.latest, *run.inputs.values())):
             _attach_input(flow, root)
     except TutelaError as error:
+        if run.inputs or (flow is None and run.status == "idle"):
+            run.block(error.message)
         if run.inputs or flow is None:
-            reason = {"run_id": run.id, "reason": error.message}
-            misfit = RunBlockedError(f"run {run.id!r} of {run.flow_name!r} is blocked: {error.message}", reason)
-            run.blocked = misfit if run.inputs or run.status == "idle" else None
             return
     assert flow is not None
     run.flow, run.version, run.step_names = flow, flow.version, list(dict.fromkeys((*flow.nodes, *run.step_names)))

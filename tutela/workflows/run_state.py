@@ -17,7 +17,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from tutela.agents import formats
-from tutela.core.errors import InvalidInputError, TaskCancelledError, TutelaError
+from tutela.core.errors import InvalidInputError, RunBlockedError, TaskCancelledError, TutelaError
+from tutela.exec.failures import as_error
 from tutela.workflows import saga
 from tutela.workflows.orders import Abort, Launch, Report
 from tutela.workflows.snapshot import StepSnapshot, history_of
@@ -131,9 +132,9 @@ class RunState:
         self.count += 1
         visit = self.visits[self.count] = Visit(self.count, parent, name)
         visit.node, visit.kind, visit.action = node, node.kind, node.label
-        visit.scope = parent.node.scope_for(parent, name)
         parent.adopt(visit)
         parent.unfinished += 1
+        visit.scope = parent.node.scope_for(parent, name)
         return visit
 
     def admit(self, visit: Visit, *, released: bool = False) -> None:
@@ -182,8 +183,10 @@ class RunState:
         """A node that raises, as it does for a function of the user's, fails its own visit."""
         try:
             step(*args)
-        except TutelaError as error:
-            self.end(visit, FAILURE, error)
+        except KeyboardInterrupt:
+            raise
+        except BaseException as raised:
+            self.end(visit, FAILURE, as_error(f"step {visit.path or self.flow_name!r}", raised))
 
     # Finishing.
 
@@ -271,6 +274,16 @@ class RunState:
             visit.node.expire(self, visit)
             self.settle()
 
+    def block(self, reason: str) -> None:
+        """From here on it can be described, and nothing in it changes."""
+        message = f"run {self.id!r} of {self.flow_name!r} is blocked: {reason}"
+        self.blocked = RunBlockedError(message, {"run_id": self.id, "reason": reason})
+        self.flow, self.interrupted = None, False
+        self.orders = [Abort(number, kill=True) for number in self.tasks]
+        for each in (self.tasks, self.events, self._alarms, self._agenda):
+            each.clear()
+        self.report("blocked", reason=reason)
+
     def reset(self) -> None:
         """Forget every input."""
         for root in filter(None, (self.latest, *self.inputs.values())):
@@ -300,7 +313,7 @@ class RunState:
 
     def _retire(self, root: Visit) -> None:
         del self.inputs[root.id]
-        if self.reporting or root.status == TIMED_OUT:
+        if self.reporting or root.status in (TIMED_OUT, FAILURE):  # also for those who listen only for failures
             started = root.started or 0
             limits = {"deadline": root.due and round(root.due - started, 6), "elapsed": self.now - started}
             self.report(_END_EVENTS[root.status], input=root.id, error=root.error and root.error.to_dict(), **limits)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, cast
 
 from tutela.actors.cell import Cell
@@ -14,8 +14,16 @@ from tutela.actors.ref import ActorRef
 from tutela.agents import formats
 from tutela.agents.agent import RUNS_AGENT, Agent
 from tutela.agents.directory import Directory
+from tutela.agents.record import ASLEEP
 from tutela.core import checks
-from tutela.core.errors import ConfigurationError, InvalidInputError, SuspendedError, TaskCancelledError, TutelaError
+from tutela.core.errors import (
+    ConfigurationError,
+    InvalidInputError,
+    RunEndedError,
+    StorageError,
+    SuspendedError,
+    TaskCancelledError,
+)
 from tutela.core.ids import new_id
 from tutela.core.plain import plain
 from tutela.core.signal import Signal
@@ -24,12 +32,12 @@ from tutela.exec.call import Call, Effect, Frame, Steps
 from tutela.exec.context import Scene
 from tutela.exec.options import Options
 from tutela.exec.targets import Params
+from tutela.workflows import snapshot
 from tutela.workflows.flow import Flow
-from tutela.workflows.handle import Run, is_at_rest, outcome_of
-from tutela.workflows.host import RunHost, RunRef, Start
-from tutela.workflows.run_state import RunState
+from tutela.workflows.handle import Run
+from tutela.workflows.host import RunHost
+from tutela.workflows.ref import RunRef, Start
 from tutela.workflows.signals import MODES
-from tutela.workflows.snapshot import request_of
 from tutela.workflows.status import ENDED, UNFINISHED, RunStatus
 
 KEPT_RUNS = 1000
@@ -44,13 +52,29 @@ class Runs:
         self._agent: Agent[Any] = Agent(RUNS_AGENT)
         self._agent._host_class = RunHost
         self._finished: OrderedDict[str, Cell] = OrderedDict()
+        self._blocked: dict[str, dict[Cell, Callable[[], None]]] = {}
         directory.register(self._agent)
         directory.runtime.engine.runs = self
 
     def register(self, flow: Flow) -> None:
         """The latest of a name is the one that stored runs go on with."""
-        self.known[flow.name] = flow
+        if self.known.get(flow.name) is flow:
+            return
+        with self._directory.runtime.lock:
+            self.known[flow.name] = flow
+            blocked = self._blocked.pop(flow.name, {})
         self._directory.alias(flow.name, self._agent)
+        for wake in blocked.values():
+            wake()
+
+    def wake_when_defined(self, name: str, cell: Cell, wake: Callable[[], None]) -> None:
+        """For a blocked run, which the next definition of its name may fit."""
+        with self._directory.runtime.lock:
+            self._blocked.setdefault(name, {})[cell] = wake
+
+    def sendable(self, given: Any) -> Any:
+        """A stored run is told of a definition by its name."""
+        return given if self._directory.store is None else self.replacement(given).name
 
     def replacement(self, given: Any) -> Flow:
         known = self.known.get(given.name if isinstance(given, Flow) else given if isinstance(given, str) else "")
@@ -67,6 +91,12 @@ class Runs:
     def start(
         self, flow: Flow, params: Params, run_id: str | None, deadline: checks.Duration | None, mode: str, frame: Frame
     ) -> Run:
+        return self.begin(flow, params, run_id, deadline, mode, frame).get()
+
+    def begin(
+        self, flow: Flow, params: Params, run_id: str | None, deadline: checks.Duration | None, mode: str, frame: Frame
+    ) -> Future[Run]:
+        """Done once the run is stored."""
         if not isinstance(flow, Flow):
             raise checks.refuse("what is started", "a Workflow or a Dataflow", flow)
         limit = None if deadline is None else checks.seconds("deadline", deadline)
@@ -75,8 +105,7 @@ class Runs:
             flow, given, checks.one_of("mode", mode, MODES), limit, frame=Frame(traceparent=frame.traceparent)
         )
         run, started = self._begin(start, run_id)
-        started.get()
-        return run
+        return started.map(lambda _: run)
 
     def steps(
         self, flow: Flow, call: Call, params: dict[str, Any], scene: Scene, options: Options, limit: float
@@ -91,24 +120,25 @@ class Runs:
         frame = call.frame._replace(deadline=limit, depth=call.frame.depth + 1)
         start = Start(flow, flow.admit(params), "auto", deadline, own, plain(scene.values), frame)
         yield (resting := _UntilRest(*self._begin(start, None)))
-        return resting.outcome.get()
+        return resting.result()
 
     def find(self, run_id: str) -> Run | None:
         key = RUNS_AGENT, checks.identifier("a run's id", run_id)
         if (store := self._directory.store) is not None:
             return Run(self, run_id) if store.read(lambda database: database.has(key)).get() else None
         ref = self._directory.running(key)
-        return Run(self, run_id, cast("RunRef", ref)) if ref is not None and ref._record.state.flow_name else None
+        begun = ref is not None and ref._record.state is not ASLEEP and ref._record.state.flow_name
+        return Run(self, run_id, cast("RunRef", ref)) if begun else None
 
     def list(self, status: str | None) -> list[Run]:
         wanted = None if status is None else checks.one_of("status", str(status), [each.value for each in RunStatus])
         if (store := self._directory.store) is None:
             runs = [run for ref in self._directory.of_name(RUNS_AGENT) if (run := self.find(ref.id)) is not None]
-            return [run for run in runs if wanted is None or run.status == wanted]
+            return runs if wanted is None else _with_status(runs, wanted)
         # The store cannot know that a run is blocked, so an unfinished one is asked.
         stored = () if wanted is None else (*UNFINISHED, "idle") if wanted == "blocked" else (wanted,)
         runs = [Run(self, run_id) for run_id in store.read(lambda database: database.ids(RUNS_AGENT, stored)).get()]
-        return runs if wanted is None or wanted in ENDED else [run for run in runs if _status_of(run) == wanted]
+        return runs if wanted is None or wanted in ENDED else _with_status(runs, wanted)
 
     def ref(self, run_id: str) -> RunRef:
         self._directory.runtime.check_open()
@@ -137,35 +167,50 @@ class Runs:
 
 class _UntilRest(Effect):
     def __init__(self, run: Run, started: Future[Any]) -> None:
-        self.outcome: Future[Any] = run._ref._watch(is_at_rest, self._read)
+        self._outcome = run._query("outcome")
         self._run = run
+        self._cell = run._ref._cell
+        self._started = started
         self._cancelled = False
-        started.add_done_callback(lambda _: (error := started._outcomes[0][1]) and self.outcome._settle(None, error))
 
     def begin(self, call: Call) -> None:
-        self.outcome.add_done_callback(lambda _: call.wake())
+        self._outcome.add_done_callback(lambda _: call.wake())
 
     def cancel(self, grace: float) -> None:
-        cell = self._run._ref._cell
-        if cell.runtime.closing:  # a stored run goes on at the next start
-            self.outcome._settle(None, TaskCancelledError(f"instance {cell.runtime.name!r} closed during the run"))
-        elif not self._cancelled and not self.outcome.done():
+        runtime = self._cell.runtime
+        if runtime.closing:  # a stored run goes on at the next start
+            self._outcome._settle(None, TaskCancelledError(f"instance {runtime.name!r} closed during the run"))
+        elif not self._cancelled and not self._outcome.done():
             self._cancelled = True
-            cell.enqueue(Signal("run.cancel"))
+            self._cell.enqueue(Signal("run.cancel"))
 
-    def _read(self, run: RunState) -> Any:
-        if run.status not in ("suspended", "waiting", "paused"):
-            return outcome_of(run)
-        steps = listing(visit.path for each in (run.requests, *run.waiters.values()) for visit in each.values())
-        error = SuspendedError(f"run {run.id!r} of {run.flow_name!r} is {run.status}, at {steps}", {"run_id": run.id})
-        error.run, error.requests = self._run, [request_of(run, visit) for visit in run.requests.values()]
+    def result(self) -> Any:
+        if self._started.done():
+            self._started.get()
+        if "result" in (outcome := self._outcome.get()):
+            return outcome["result"]
+        seen = snapshot.read(outcome["snapshot"])
+        steps = listing(name for name in seen.waiting if seen.steps[name].status == "running")
+        error = SuspendedError(
+            f"run {seen.id!r} of {seen.workflow!r} is {seen.status}, at {steps}", {"run_id": seen.id}
+        )
+        error.run, error.requests = self._run, seen.requests
         raise error
 
 
-def _status_of(run: Run) -> str:
+def _with_status(runs: list[Run], wanted: str) -> list[Run]:
+    replies = [run._query("status") for run in runs]
+    return [run for run, reply in zip(runs, replies, strict=True) if _status_in(reply) == wanted]
+
+
+def _status_in(reply: Future[str]) -> str | None:
     try:
-        return run.status
-    except TutelaError:  # its record cannot be read
+        return reply.get()
+    except RunEndedError:  # deleted since it was listed
+        return None
+    except StorageError as error:
+        if "agent" not in error.details:  # the store is down, which says nothing of the run
+            raise
         return "blocked"
 
 

@@ -37,7 +37,7 @@ def apply(run: RunState, signal: Signal, find_flow: Callable[[Any], Flow], *, op
         case "run.cancel":
             _cancel(run, for_good=not open_ended)
         case "run.respond":
-            answer = run.storable("an answer's data", plain(_field(signal, "data")))
+            answer = plain(_field(signal, "data"))
             waits.respond(run, _field(signal, "request_id"), _field(signal, "response"), answer)
         case "run.replace":
             _replace(run, find_flow(_field(signal, "workflow")))

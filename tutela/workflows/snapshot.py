@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
 from tutela.agents.approval import ApprovalRequest
-from tutela.core.errors import TutelaError
+from tutela.core.errors import TutelaError, error_from_dict
 from tutela.core.jsonable import jsonable
 from tutela.core.values import detached
 from tutela.workflows.status import CANCELLED, ENDED, PENDING, SUCCESS, TIMED_OUT, RunStatus, StepStatus
@@ -93,6 +93,39 @@ def describe(run: RunState) -> RunSnapshot:
         held=len(run.held),
         productions=run.productions,
     )
+
+
+def write(snapshot: RunSnapshot) -> dict[str, Any]:
+    """As plain data for the codec."""
+    return {
+        **_write_fields(snapshot),
+        "steps": [_write_fields(step) for step in snapshot.steps.values()],
+        "history": [_write_fields(step) for step in snapshot.history],
+        "requests": [vars(request) for request in snapshot.requests],
+    }
+
+
+def read(given: RunSnapshot | dict[str, Any]) -> RunSnapshot:
+    """The reverse of `write`."""
+    if isinstance(given, RunSnapshot):
+        return given
+    parts = {
+        "steps": {step["name"]: StepSnapshot(**_read_fields(step, StepStatus)) for step in given["steps"]},
+        "history": [StepSnapshot(**_read_fields(step, StepStatus)) for step in given["history"]],
+        "requests": [ApprovalRequest(**request) for request in given["requests"]],
+    }
+    return RunSnapshot(**{**_read_fields(given, RunStatus), **parts})
+
+
+def _write_fields(described: RunSnapshot | StepSnapshot) -> dict[str, Any]:
+    fields = {name: getattr(described, name) for name in described.__slots__}
+    fields["status"], fields["error"] = described.status.value, described.error and described.error.to_dict()
+    return fields
+
+
+def _read_fields(fields: dict[str, Any], statuses: type[RunStatus | StepStatus]) -> dict[str, Any]:
+    error = fields["error"] and error_from_dict(fields["error"])
+    return {**fields, "status": statuses(fields["status"]), "error": error}
 
 
 def request_id(run: RunState, visit: Visit) -> str:

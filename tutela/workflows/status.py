@@ -37,4 +37,5 @@ TIMED_OUT, CANCELLED = "timed_out", "cancelled"
 
 ENDED = (SUCCESS, FAILURE, TIMED_OUT, CANCELLED)
 WORKING = (RUNNING, "compensating")
-UNFINISHED = (*WORKING, "waiting", "paused", "suspended")
+NEEDS_INPUT = ("waiting", "paused", "suspended")
+UNFINISHED = (*WORKING, *NEEDS_INPUT)

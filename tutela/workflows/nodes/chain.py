@@ -22,6 +22,7 @@ class ChainNode(Node):
         self._interrupt_check = interrupt_check
 
     def enter(self, run: RunState, visit: Visit) -> None:
+        run.storable(f"the params of step {visit.name!r}", self._params)
         visit.work = {}
         self._go_on(run, visit, "ok")
 

@@ -63,7 +63,9 @@ class ActionNode(TaskNode):
     def enter(self, run: RunState, visit: Visit) -> None:
         signature, scope = self.action._signature, visit.scope
         named = dict(scope) if signature.takes_any else {name: scope[name] for name in signature.names if name in scope}
-        visit.input = {**named, **plain(self.own_params)} if self.own_params else named
+        if self.own_params:
+            named.update(run.storable(f"the params of step {visit.path!r}", plain(self.own_params)))
+        visit.input = named
         if self.action._undo is not None:
             visit.undo_action = self.action._undo.name
         run.launch(visit, self.params_for(visit))
@@ -106,7 +108,7 @@ class Delegate(TaskNode):
     def enter(self, run: RunState, visit: Visit) -> None:
         from tutela.workflows.flow import forked_ambient
 
-        visit.own_ambient = forked_ambient(visit)
+        visit.own_ambient = run.storable("what the fork functions returned", forked_ambient(visit))
         visit.input = self.params_for(visit)
         run.launch(visit, visit.input)
 

@@ -131,7 +131,8 @@ def send(run: RunState, signal_type: str, data: Any) -> None:
 
 
 def open_request(run: RunState, visit: Visit, asked: ApprovalRequest) -> None:
-    visit.request = {name: plain(getattr(asked, name)) for name in _STORED_OF_A_REQUEST}
+    request = {name: plain(getattr(asked, name)) for name in _STORED_OF_A_REQUEST}
+    visit.request = run.storable("an approval request", request)
     run.requests[visit.id] = visit
     run.set_alarm(visit, run.now + (math.inf if asked.timeout is None else asked.timeout))
     run.touch(visit)
@@ -163,7 +164,7 @@ def respond(run: RunState, given_id: object, response: object, data: Any) -> Non
         "data": plain(node.checked(visit, response, data) if isinstance(node, Human) else data),
     }
     if not visit.order:
-        visit.answer = answer
+        visit.answer = run.storable("an answer", answer)
         _close(run, visit, answer)
     elif visit.answer != answer:
         how = f"was answered {visit.answer['response']!r}" if visit.answer else "has expired or was withdrawn"

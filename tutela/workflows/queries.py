@@ -1,0 +1,97 @@
+"""What a handle may ask a run. A query is only a name, and a stored run answers in plain data.
+
+So both can travel between the processes that share a store. Everything here runs in the run's turn.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from tutela.actors.future import Future
+from tutela.core.errors import TaskCancelledError
+from tutela.core.plain import plain
+from tutela.core.values import detached
+from tutela.exec.failures import as_error
+from tutela.workflows import snapshot
+from tutela.workflows.run_state import RunState
+from tutela.workflows.status import ENDED, NEEDS_INPUT, SUCCESS, WORKING
+
+CROWD = 512
+"""Unfinished inputs beyond which a feeder waits for room."""
+
+
+class Query(NamedTuple):
+    name: str
+
+
+class Watch(NamedTuple):
+    """A query that waits for the turn that lets it be answered."""
+
+    query: Query
+    reply: Future[Any]
+
+
+def answer(watches: list[Watch], run: RunState) -> list[Watch]:
+    """Returns those that must wait on."""
+    waiting = []
+    for watch in watches:
+        if watch.reply.done():  # its asker gave up
+            continue
+        is_ready, read = _QUERIES[watch.query.name]
+        if not is_ready(run):
+            waiting.append(watch)
+            continue
+        try:
+            watch.reply._settle(read(run))
+        except Exception as error:
+            watch.reply._settle(None, as_error(f"copying a value of run {run.id!r}", error))
+    return waiting
+
+
+def state_of(run: RunState) -> Any:
+    """The result of the latest input, if it succeeded."""
+    return run.latest.output if run.latest is not None and run.latest.status == SUCCESS else {}
+
+
+def _at_once(run: RunState) -> bool:
+    return True
+
+
+def _is_at_rest(run: RunState) -> bool:
+    return run.status not in WORKING
+
+
+def _is_over(run: RunState) -> bool:
+    return run.status in ENDED or run.blocked is not None
+
+
+def _has_room(run: RunState) -> bool:
+    return len(run.inputs) <= CROWD // 2 or not run.tasks
+
+
+def _snapshot(run: RunState) -> Any:
+    """A run with no store may hold any object, and never leaves its process."""
+    described = snapshot.describe(run)
+    return described if run.changed is None else snapshot.write(described)
+
+
+def _result(run: RunState) -> Any:
+    if run.blocked is None and run.latest is not None and run.latest.status == SUCCESS:
+        return detached(run.latest.output)
+    raise run.blocked or (run.latest and run.latest.error) or TaskCancelledError(f"run {run.id!r} was cancelled")
+
+
+def _outcome(run: RunState) -> dict[str, Any]:
+    return {"snapshot": _snapshot(run)} if run.status in NEEDS_INPUT else {"result": _result(run)}
+
+
+_QUERIES: dict[str, tuple[Callable[[RunState], bool], Callable[[RunState], Any]]] = {
+    "status": (_at_once, lambda run: run.status),
+    "state": (_at_once, lambda run: plain(state_of(run))),
+    "snapshot": (_at_once, _snapshot),
+    "wait": (_is_at_rest, _snapshot),
+    "outcome": (_is_at_rest, _outcome),
+    "result": (_is_over, _result),
+    "room": (_has_room, lambda _: None),
+}
