@@ -21,6 +21,12 @@ class HandClock:
         self._alarms.put((delay, alarm))
         return alarm
 
+    def call_at(self, wall, callback):
+        return self.call_later(wall - self.now, callback)
+
+    def attach(self, wait_until_quiet):
+        pass
+
     def next_alarm(self):
         return self._alarms.get(timeout=PATIENCE)
 

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import logging
 import time
+import traceback
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -22,7 +23,7 @@ from tutela.actors.here import on_event_loop, thread
 from tutela.actors.sequence import Steps, all_of, follow
 from tutela.core.clock import Alarm
 from tutela.core.log import log
-from tutela.core.text import summary
+from tutela.core.text import shorten, summary
 
 if TYPE_CHECKING:
     from tutela.actors.actor import Actor
@@ -260,7 +261,8 @@ def _clear_up(
     cell.reason = reason
     unanswered, cell.answering = cell.answering, None
     if isinstance(reason, BaseException):
-        cell.runtime.bus.report("tutela.actor.crashed", actor=cell.path, error=summary(reason))
+        trace = shorten("".join(traceback.format_exception(reason)), 20_000)
+        cell.runtime.bus.report("tutela.actor.crashed", actor=cell.path, error=summary(reason), traceback=trace)
     if cell.tasks:
         yield from all_of([task.end_with_owner() for task in list(cell.tasks)])
     if cell.children is not None:

@@ -5,6 +5,7 @@ The main thread sends. Agents' threads report each turn's end. `_changed` guards
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import threading
@@ -12,9 +13,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from tutela.actors.future import Future
-from tutela.agents.agent import Agent
+from tutela.agents.agent import RUNS_AGENT, Agent
+from tutela.agents.record import ASLEEP
 from tutela.agents.ref import AgentRef
 from tutela.cli.failures import Failure, Failures
+from tutela.cli.interrupts import POLL
 from tutela.cli.reader import Entry
 from tutela.core.checks import identifier
 from tutela.core.errors import ConfigurationError, InvalidInputError, NoRouteError, TutelaError
@@ -26,7 +29,6 @@ from tutela.instance import Instance
 
 MAX_IN_FLIGHT = 5000
 MAX_CHARACTERS_IN_FLIGHT = 32 * 2**20
-_POLL = 0.05
 
 
 @dataclasses.dataclass(slots=True)
@@ -56,6 +58,8 @@ class Delivery:
         self._refs: dict[tuple[str, str], AgentRef[Any]] = {}
         self._others: dict[tuple[str, str], AgentRef[Any]] = {}
         """Agents as they end, which includes those that turns started and the file never named."""
+        self._fetched: dict[tuple[str, str], Any] = {}
+        """The states that can be had only while the instance is open."""
         # Not subscribers, which hear later and may drop events: these run before the turn's reply is settled.
         instance._runtime.bus.attach(Pattern("tutela.agent.failed"), self._note_failed_turn)
         instance._runtime.bus.attach(Pattern("tutela.actor.stopped"), self._note_stop)
@@ -91,17 +95,21 @@ class Delivery:
     def finish(self) -> None:
         """Wait for every reply, then for the turns and tasks that those turns began."""
         self._wait_for(lambda: not self.in_flight)
-        while not self._instance._runtime.wait_until_quiet(_POLL, self._instance._engine.activity):
+        while not self._instance._runtime.wait_until_quiet(POLL, self._instance._engine.activity):
             self._check()
 
     def close(self, timeout: float) -> None:
         self._others.update({(ref.agent.name, ref.id): ref for ref in self._instance.agents()})
+        for key, ref in {**self._refs, **self._others}.items():
+            if not _holds_its_state(ref):
+                with contextlib.suppress(TutelaError):  # an unreadable record has failed its signals, or been logged
+                    self._fetched[key] = ref.state()
         self._instance.close(timeout)
 
-    def refs(self) -> list[AgentRef[Any]]:
-        """After `close`: the agents, by name and id. Each one's record still holds its last state."""
-        refs = {**self._refs, **self._others}
-        return [refs[key] for key in sorted(refs)]
+    def states(self) -> dict[tuple[str, str], Any]:
+        """After `close`: each agent's last state, in order of name and id. None where it cannot be read."""
+        refs = sorted({**self._refs, **self._others}.items())
+        return {key: ref._record.state if _holds_its_state(ref) else self._fetched.get(key) for key, ref in refs}
 
     def _receivers(self, signal_type: str) -> list[Agent[Any]]:
         if agents := [agent for agent in self._agents if agent._accepts(signal_type)]:
@@ -122,7 +130,7 @@ class Delivery:
 
     def _wait_for(self, condition: Callable[[], bool]) -> None:
         with self._changed:
-            while not self._changed.wait_for(condition, _POLL):
+            while not self._changed.wait_for(condition, POLL):
                 self._check()
 
     def _note_reply(self, flight: _Flight, key: tuple[str, str], reply: Future[Any]) -> None:
@@ -156,8 +164,17 @@ class Delivery:
     def _note_stop(self, event: Signal) -> None:
         group, _, name = event.data["actor"].partition("/")
         agent, _, agent_id = name.partition("/")
-        if group == "agents" and (ref := self._instance._agents._live.get((agent, agent_id))) is not None:
+        if (
+            group == "agents"
+            and agent != RUNS_AGENT
+            and (ref := self._instance._agents._live.get((agent, agent_id))) is not None
+        ):
             self._others[agent, agent_id] = ref
+
+
+def _holds_its_state(ref: AgentRef[Any]) -> bool:
+    """A hibernated agent's is in the store, and that of one with a workflow as its strategy is worked out."""
+    return ref._record.state is not ASLEEP and ref.agent._host_class is None
 
 
 def _agent_id(signal: Signal) -> str:

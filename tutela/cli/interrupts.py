@@ -5,11 +5,17 @@ from __future__ import annotations
 import contextlib
 import os
 import signal
-from typing import Any, Self
+import time
+from typing import Any, NoReturn, Self
 
 import psutil
 
 from tutela.supervision.killing import kill_tree
+
+CLOSE_TIMEOUT = 5
+CLOSING = f"closing within {CLOSE_TIMEOUT} seconds; interrupt again to kill"
+POLL = 0.05
+"""Seconds between looks at whether a signal has come."""
 
 
 class Interrupted(Exception):
@@ -25,6 +31,11 @@ class Interrupts:
     def check(self) -> None:
         if self.exit_code:
             raise Interrupted
+
+    def wait(self) -> NoReturn:
+        while True:
+            self.check()
+            time.sleep(POLL)
 
     def __enter__(self) -> Self:
         self._previous = {number: signal.signal(number, self._handle) for number in (signal.SIGINT, signal.SIGTERM)}

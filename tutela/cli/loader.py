@@ -20,6 +20,9 @@ import tutela
 from tutela.agents.agent import Agent
 from tutela.core.errors import ConfigurationError
 from tutela.core.text import shorten, suggestion, summary
+from tutela.instance import Instance
+from tutela.workflows.dataflow import Dataflow
+from tutela.workflows.machine import Workflow
 
 _SITE_FOLDERS = (*site.getsitepackages(), site.getusersitepackages())
 _LIBRARIES = tuple(
@@ -31,6 +34,17 @@ _LIBRARIES = tuple(
 class App:
     module: ModuleType
     agents: list[Agent[Any]]
+    flows: list[Workflow | Dataflow]
+
+    @property
+    def definitions(self) -> list[Agent[Any] | Workflow | Dataflow]:
+        return [*self.agents, *self.flows]
+
+    def start_scheduled(self, instance: Instance) -> None:
+        """Jobs start with their agent, and no signal may ever name it."""
+        for agent in self.agents:
+            if agent._declared_jobs():
+                instance.agent(agent)
 
 
 def load_app(app: str) -> App:
@@ -49,10 +63,12 @@ def load_app(app: str) -> App:
         if isinstance(error, ModuleNotFoundError) and not is_path and f"{app}.".startswith(f"{error.name}."):
             raise ConfigurationError(f"there is no file or module named {app!r}") from None
         raise ConfigurationError(f"cannot load app {app!r}: {_cause(error)}") from None
-    agents = {id(value): value for value in vars(module).values() if isinstance(value, Agent)}
-    if not agents:
-        raise ConfigurationError(f"app {app!r} has no Agent among its top-level names")
-    return App(module, list(agents.values()))
+    values = {id(value): value for value in vars(module).values()}.values()
+    agents = [value for value in values if isinstance(value, Agent)]
+    flows = [value for value in values if isinstance(value, Workflow | Dataflow)]
+    if not agents and not flows:
+        raise ConfigurationError(f"app {app!r} has no Agent, Workflow or Dataflow among its top-level names")
+    return App(module, agents, flows)
 
 
 def _no_file(app: str) -> ConfigurationError:

@@ -6,9 +6,10 @@ import contextlib
 import json
 import os
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TextIO
 
+from rich.cells import cell_len
 from rich.console import Console
 from rich.live import Live
 from rich.spinner import Spinner
@@ -18,6 +19,7 @@ from tutela.core.text import printable
 
 FAILED = 1
 MISTAKE = 2
+_WIDEST_COLUMN = 40
 
 
 def complain(message: str) -> None:
@@ -31,9 +33,10 @@ def counted(count: int, noun: str) -> str:
 class Output:
     """A command's result. Make it before any of the user's code runs."""
 
-    def __init__(self, *, as_json: bool) -> None:
+    def __init__(self, *, as_json: bool, exclusive: bool = False) -> None:
+        """JSON has standard output to itself, and so has `exclusive` text."""
         self.as_json = as_json
-        self._stream = _reserve_stdout() if as_json else sys.stdout
+        self._stream = _reserve_stdout() if as_json or exclusive else sys.stdout
         self._console = _console(self._stream) if self._stream.isatty() else None
 
     def line(self, *parts: str | tuple[str, str]) -> None:
@@ -45,6 +48,24 @@ class Output:
             self._stream.write("".join(text for text, _ in styled) + "\n")
         else:
             self._console.print(Text.assemble(*styled), soft_wrap=True)
+
+    def table(self, rows: Sequence[Sequence[str | tuple[str, str]]], indent: str = "") -> None:
+        """Columns as wide as their widest cell, up to a limit. Nothing is cut off, so that an id can be copied."""
+        styled = [
+            [(printable(cell), "") if isinstance(cell, str) else (printable(cell[0]), cell[1]) for cell in row]
+            for row in rows
+        ]
+        widths = [
+            min(_WIDEST_COLUMN, max(cell_len(text) for text, _ in column)) for column in zip(*styled, strict=True)
+        ]
+        for row in styled:
+            while not row[-1][0]:
+                row.pop()
+            padded = [
+                (text + " " * (width - cell_len(text)) + "  ", style)
+                for (text, style), width in zip(row[:-1], widths, strict=False)
+            ]
+            self.line(indent, *padded, row[-1])
 
     def json(self, document: Mapping[str, Any]) -> None:
         """One object on one line. A member that is an iterator becomes an array, without being held in memory."""

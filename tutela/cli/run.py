@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import time
 from typing import Annotated
 
@@ -10,46 +11,66 @@ import typer
 
 from tutela.cli.delivery import Delivery
 from tutela.cli.failures import Failures
-from tutela.cli.interrupts import Interrupted, Interrupts
+from tutela.cli.interrupts import CLOSE_TIMEOUT, CLOSING, Interrupted, Interrupts
 from tutela.cli.loader import load_app
+from tutela.cli.options import AppName, AsJson
 from tutela.cli.output import FAILED, Output, complain, progress
 from tutela.cli.reader import Reader
 from tutela.cli.source import Source
+from tutela.cli.stores import InstanceName, Storage, instance_name
 from tutela.cli.summary import print_summary
+from tutela.core.errors import ConfigurationError
 from tutela.instance import Instance
 
 EXAMPLE = "Example: tutela run shop.py --signals orders.jsonl"
-CLOSE_TIMEOUT = 5
 
 
 def run(
-    app: Annotated[str, typer.Argument(metavar="APP", help="A Python file or a module's name.")],
+    app: AppName,
     signals: Annotated[
-        str,
+        str | None,
         typer.Option(metavar="FILE", help="CloudEvents, as JSON Lines or a JSON array. '-' is standard input."),
-    ],
-    as_json: Annotated[bool, typer.Option("--json", help="Print the outcome as JSON.")] = False,
+    ] = None,
+    storage: Storage = None,
+    instance: InstanceName = None,
+    follow: Annotated[bool, typer.Option("--follow", help="Stay up for schedules and runs, until Ctrl-C.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Deliver signals to an app's agents, then print each agent's final state and what failed.
 
     A signal goes to each agent that routes its type, and its subject picks the agent's id.
     """
+    if signals is None and not follow:
+        raise ConfigurationError("there is nothing to do: give --signals FILE, --follow, or both")
     output, interrupts = Output(as_json=as_json), Interrupts()
-    with Source(signals, interrupts.check) as source, contextlib.closing(Failures()) as failures:
-        agents = load_app(app).agents
+    with (
+        Source(os.devnull if signals is None else signals, interrupts.check) as source,
+        contextlib.closing(Failures()) as failures,
+    ):
+        loaded = load_app(app)
+        if signals is not None and not loaded.agents:
+            raise ConfigurationError(
+                f"app {app!r} has no Agent to take signals; a workflow becomes one with Agent(name, strategy=...)"
+            )
+        name = instance_name(storage, instance)
         with interrupts:
-            with Instance("tutela.run", agents=agents) as instance:
-                delivery = Delivery(instance, agents, failures, interrupts.check)
+            with Instance(name, agents=loaded.definitions, storage=storage) as opened:
+                delivery = Delivery(opened, loaded.agents, failures, interrupts.check)
                 try:
-                    _deliver(source, delivery)
+                    if follow:
+                        loaded.start_scheduled(opened)
+                    _deliver(source, delivery, finish=not follow)
+                    if follow:
+                        complain("following schedules and runs; interrupt to stop")
+                        interrupts.wait()
                 except Interrupted:
-                    complain(f"closing within {CLOSE_TIMEOUT} seconds; interrupt again to kill")
+                    complain(CLOSING)
                 delivery.close(CLOSE_TIMEOUT)
             print_summary(output, delivery, interrupted=bool(interrupts.exit_code))
         raise typer.Exit(interrupts.exit_code or (FAILED if failures.count else 0))
 
 
-def _deliver(source: Source, delivery: Delivery) -> None:
+def _deliver(source: Source, delivery: Delivery, *, finish: bool) -> None:
     began = time.monotonic()
 
     def describe() -> str:
@@ -61,4 +82,5 @@ def _deliver(source: Source, delivery: Delivery) -> None:
     with progress(describe):
         for entry in Reader(source):
             delivery.send(entry)
-        delivery.finish()
+        if finish:
+            delivery.finish()

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import json
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
-from tutela.agents.ref import AgentRef
 from tutela.cli.delivery import Delivery
 from tutela.cli.failures import Failure
 from tutela.cli.output import Output, counted
@@ -18,14 +17,14 @@ _CUT_SHORT = ("ActorDeadError", "TaskCancelledError")
 
 
 def print_summary(output: Output, delivery: Delivery, *, interrupted: bool) -> None:
-    refs, digits = delivery.refs(), sys.get_int_max_str_digits()
+    states, digits = delivery.states(), sys.get_int_max_str_digits()
     sys.set_int_max_str_digits(0)  # a state may hold a number of any size
     try:
         if output.as_json:
-            agents = ({"agent": ref.agent.name, "id": ref.id, "state": jsonable(ref._record.state)} for ref in refs)
+            agents = ({"agent": key[0], "id": key[1], "state": jsonable(state)} for key, state in states.items())
             output.json({"agents": agents, "handled": delivery.handled, "failed": map(_as_data, delivery.failures)})
         else:
-            _print_states(output, refs)
+            _print_states(output, states)
             _print_failures(output, delivery, interrupted)
     finally:
         sys.set_int_max_str_digits(digits)
@@ -37,13 +36,13 @@ def _as_data(failure: Failure) -> dict[str, Any]:
     return {"line": failure.line, "error": {**failure.error, "details": {**turn, **failure.error["details"]}}}
 
 
-def _print_states(output: Output, refs: Sequence[AgentRef[Any]]) -> None:
-    if refs:
+def _print_states(output: Output, states: Mapping[tuple[str, str], Any]) -> None:
+    if states:
         output.line(("Agents", "bold"))
-    width = min(40, max((len(ref.agent.name) + 1 + len(ref.id) for ref in refs), default=0))
-    for ref in refs:
-        name, state = f"{ref.agent.name}/{ref.id}", jsonable(ref._record.state)
-        if len(text := json.dumps(state, ensure_ascii=False)) <= _ONE_LINE:
+    width = min(40, max((len("/".join(key)) for key in states), default=0))
+    for key, kept in states.items():
+        name, state = "/".join(key), jsonable(kept)
+        if len(text := json.dumps(state, ensure_ascii=False)) <= _ONE_LINE or not isinstance(state, dict):
             output.line("  ", (name.ljust(width), "cyan"), "  ", text)
             continue
         output.line("  ", (name, "cyan"))
@@ -64,4 +63,4 @@ def _print_failures(output: Output, delivery: Delivery, interrupted: bool) -> No
         agent = "" if failure.agent is None else f" ({failure.agent}/{failure.id})"
         output.line(f"  {where}{agent}: ", (failure.error["type"], "red"), f": {failure.error['message']}")
     score = f"{counted(delivery.handled, 'signal')} handled, {shown:,} failed"
-    output.line((score + (f"; interrupted with {unfinished:,} unfinished" if interrupted else ""), "bold"))
+    output.line((score + (f"; interrupted with {unfinished:,} unfinished" if unfinished else ""), "bold"))
