@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import tutela
-from tutela.cli import cron, graph, respond, run, runs
+from tutela.cli import cron, demo, graph, respond, run, runs
 from tutela.cli.output import FAILED, MISTAKE, complain
 from tutela.core.errors import ConfigurationError, TutelaError
 
@@ -18,6 +18,7 @@ commands.command("run", epilog=run.EXAMPLE)(run.run)
 commands.command("runs", epilog=runs.EXAMPLE)(runs.runs)
 commands.command("respond", epilog=respond.EXAMPLE)(respond.respond)
 commands.command("cron", epilog=cron.EXAMPLE)(cron.cron)
+commands.command("demo", epilog=demo.EXAMPLE)(demo.demo)
 commands.command("graph", epilog=graph.EXAMPLE)(graph.graph)
 
 
