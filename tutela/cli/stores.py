@@ -16,7 +16,7 @@ from tutela.storage import schema
 from tutela.storage.connection import Connection
 from tutela.storage.database import Database
 from tutela.storage.urls import connect
-from tutela.workflows.host import read_run
+from tutela.workflows.recovery import read_stored
 from tutela.workflows.snapshot import RunSnapshot, describe
 
 Storage = Annotated[
@@ -57,7 +57,7 @@ class StoredRuns:
         if self._empty or (stored := self._database.load(key)).body is None:
             return None
         try:
-            return describe(read_run(run_id, stored))
+            return describe(read_stored(run_id, stored))
         except Exception as error:
             raise StorageError(f"the record of run {run_id!r} cannot be read: {summary(error)}") from error
 
