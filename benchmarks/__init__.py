@@ -1,0 +1,1 @@
+"""Tutela measured beside its peers. Run `python -m benchmarks --help`."""

@@ -1,0 +1,143 @@
+"""Every case, who takes part in it, and what Tutela is held to.
+
+A new peer is a context manager in `libraries/` and a `Contender` here.
+A new case is a function in `cases/` and a `Case`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from benchmarks import figures
+from benchmarks.case import TUTELA, Case, Contender, Target
+from benchmarks.figures import COST, MIB, RATE
+
+TENTH = "a tenth the size"
+GROWTH, FLAT = 1.5, 1.2
+
+
+def _library(name: str) -> str:
+    return f"benchmarks.libraries.{name}"
+
+
+def _measure(name: str) -> str:
+    return f"benchmarks.cases.{name}"
+
+
+def _tutela(library: str) -> Contender:
+    return Contender(TUTELA, _library(library))
+
+
+def _pykka(share: float) -> Contender:
+    return Contender("pykka", _library("actors:pykka"), ("pykka",), share)
+
+
+def _floor(name: str, library: str, share: float = 1) -> Contender:
+    return Contender(name, _library(library), share=share, measure="benchmarks.figures:round_trips", peer=False)
+
+
+def _pools(prefix: str = "") -> tuple[Contender, ...]:
+    return (
+        _tutela(f"pools:{prefix}tutela"),
+        Contender("Pebble", _library(f"pools:{prefix}pebble"), ("pebble",)),
+        Contender("loky", _library(f"pools:{prefix}loky"), ("loky",)),
+        Contender("ProcessPoolExecutor", _library(f"pools:{prefix}executor")),
+    )
+
+
+def _langgraph(library: str, share: float, *packages: str) -> Contender:
+    return Contender("LangGraph", _library(f"workflows:{library}"), ("langgraph", *packages), share)
+
+
+def _durable_engines(share: float) -> tuple[Contender, ...]:
+    return (
+        _tutela("workflows:durable_tutela"),
+        _langgraph("durable_langgraph", share, "langgraph-checkpoint-sqlite"),
+        Contender("DBOS", _library("workflows:dbos"), ("dbos",), share),
+    )
+
+
+def _rate(against: str, needed: float, goal: float | None = None) -> Target:
+    return Target(RATE, needed, goal, (against,))
+
+
+def _case(name: str, title: str, measure: str, size: int, contenders: tuple[Contender, ...], *targets: Target) -> Case:
+    return Case(name, title, _measure(measure), size, contenders, targets)
+
+
+def _growth(
+    name: str, title: str, measure: str, size: int, tutela: Contender, *targets: Target, rounds: int = 1
+) -> Case:
+    contenders = (tutela, replace(tutela, name=TENTH, share=0.1, peer=False))
+    return Case(name, title, _measure(measure), size, contenders, (_within(COST, GROWTH), *targets), rounds)
+
+
+def _within(figure: str, factor: float) -> Target:
+    return Target(figure, factor, against=(TENTH,))
+
+
+ACTORS, MEMORY, SQLITE = _tutela("actors:tutela"), _tutela("instances:in_memory"), _tutela("instances:on_sqlite")
+NO_INSTANCE = Contender(TUTELA, "contextlib:nullcontext")
+POOL, PEBBLE, *_ = _pools()
+
+# fmt: off
+CASES = (
+    _case("tell", "`tell` to one actor", "actors:tell", 300_000,
+          (ACTORS, _pykka(1 / 3)), _rate("pykka", 4, 8)),
+    _case("ring", "hops round a ring of 100 actors", "actors:ring", 200_000,
+          (ACTORS, _pykka(0.1)), _rate("pykka", 12, 30)),
+    _case("ask", "`ask` from an outside thread", "actors:ask", 5_000,
+          (ACTORS, _pykka(1)), _rate("pykka", 1.1, 3)),
+    _case("ask-between", "`ask` from one actor to another", "actors:ask_between", 25_000,
+          (ACTORS, _pykka(0.2)), _rate("pykka", 5, 20)),
+    _case("spawn", "spawn a supervised actor", "actors:spawn", 20_000,
+          (ACTORS, _pykka(0.1)), _rate("pykka", 15, 50)),
+    _case("idle-memory", "memory of an idle actor", "actors:idle_memory", 10_000,
+          (ACTORS, _pykka(0.1)), Target(figures.KIB_EACH, 3, 1.5)),
+    _case("quiet-actor", "`ask` to a quiet actor while another is flooded", "actors:quiet_beside_flood", 100,
+          (ACTORS, _pykka(1))),
+
+    _case("action", "action in a worker, one at a time", "workers:one_at_a_time", 2_000,
+          (*_pools(), _floor("bare socket", "floors:bare_socket")),
+          Target(RATE, 2, 4, ("Pebble", "loky", "ProcessPoolExecutor"))),
+    _case("action-batch", "action in a worker, 5,000 submitted at once", "workers:all_at_once", 5_000,
+          _pools(), _rate("Pebble", 2, 5)),
+    _case("timeout", "how late a timeout is reported, process dead", "workers:timeout_lateness", 7,
+          (POOL, PEBBLE), Target(figures.LATENESS, 1 / 5, 1 / 20, ("Pebble",))),
+    _case("first-result", "import to first action result", "startup:first_result", 1,
+          _pools("cold_"), Target(figures.SECONDS, 1 / 10, 1 / 30, ("Ray",))),
+    _case("cpu-bound", "CPU-bound actions, at once against in turn", "workers:cpu_bound", 20,
+          (POOL, PEBBLE), Target(figures.SPEEDUP, 1.7)),
+    _case("some-hang", "healthy actions while 5% hang until their timeout", "workers:some_hang", 1_000,
+          (POOL, replace(PEBBLE, library=_library("pools:wide_pebble"))), Target(figures.KEPT, 0.8)),
+
+    _case("turns", "agent turns, inline action, beside a plain `tell`", "agents:turns", 30_000,
+          (MEMORY, replace(_pykka(3), measure=_measure("actors:tell"))), _rate("pykka", 1 / 4, 1 / 2)),
+    _case("durable-turns", "turns on SQLite, 100 agents at once", "agents:durable_turns", 5_000,
+          (SQLITE, _floor("bare commits", "floors:bare_commits", 0.2)), _rate("bare commits", 1)),
+    replace(_case("hibernated", "memory left by a hibernated agent", "agents:hibernated", 2_000,
+                  (SQLITE,), Target(figures.BYTES_EACH, 50)), rounds=1),
+
+    _case("workflow", "steps of a 20-step workflow in memory, inline", "workflows:in_turn", 300,
+          (_tutela("workflows:tutela"), _langgraph("langgraph", 1 / 3)), _rate("LangGraph", 4, 10)),
+    _case("durable-workflow", "steps of a 20-step workflow on SQLite, in workers", "workflows:in_turn", 60,
+          (*_durable_engines(1 / 3), _floor("bare commits", "floors:bare_commits", 20)), _rate("LangGraph", 2, 4)),
+    _case("many-workflows", "steps of 100 such workflows at once", "workflows:at_once", 100,
+          _durable_engines(1), _rate("LangGraph", 5, 15)),
+    _case("fan-out", "branches of a 100-wide fan-out and join, inline", "workflows:fan_out", 60,
+          (_tutela("workflows:wide_tutela"), _langgraph("wide_langgraph", 1 / 3)), _rate("LangGraph", 4)),
+
+    _growth("many-actors", "spawn 1,000,000 idle actors", "actors:spawn_cost", 1_000_000, ACTORS),
+    _growth("cron-agents", "start 100,000 agents with a cron job each", "agents:with_cron_jobs", 100_000, MEMORY,
+            Target(figures.IDLE_CPU, 1)),
+    _growth("deep-dataflow", "a dataflow 10,000 steps deep", "growth:deep_dataflow", 10_000, MEMORY, rounds=3),
+    _growth("wide-dataflow", "a dataflow 10,000 steps wide", "growth:wide_dataflow", 10_000, MEMORY, rounds=3),
+    _growth("map", "a `Map` over 100,000 items", "growth:large_map", 100_000, MEMORY),
+    _growth("long-workflow", "a workflow of 10,000 steps on SQLite", "growth:long_workflow", 10_000, SQLITE),
+    _growth("fed-inputs", "100,000 inputs through one run", "growth:fed_inputs", 100_000, MEMORY, _within(MIB, FLAT)),
+    _growth("suspended-runs", "10,000 suspended runs", "growth:suspended_runs", 10_000, MEMORY,
+            _within(figures.THREADS, GROWTH), _within(figures.PROCESSES, GROWTH)),
+    _growth("signals-file", "`tutela run` over 1,000,000 signals", "agents:signals_file", 1_000_000, NO_INSTANCE,
+            _within(MIB, FLAT)),
+)
+# fmt: on

@@ -1,0 +1,13 @@
+"""Tutela as it comes, for the cases that have no counterpart in a peer."""
+
+from __future__ import annotations
+
+from tutela import Instance
+
+
+def in_memory() -> Instance:
+    return Instance("bench")
+
+
+def on_sqlite() -> Instance:
+    return Instance("bench", storage="bench.db")

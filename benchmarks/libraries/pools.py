@@ -1,0 +1,79 @@
+"""Process pools. Each yields a function that prepares a function of one `number` to be run in a worker."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+TUTELA_WORKERS, TUTELA_TIMEOUT = 32, 30
+
+
+class Remote(NamedTuple):
+    submit: Callable[[int], Any]
+    """Returns something with a `result()`."""
+    run: Callable[[int], Any]
+
+
+class Pool(Protocol):
+    def __call__(self, function: Callable[[int], Any], timeout: float | None = None) -> Remote:
+        """With a timeout, there is one attempt, and running out of time is a `TimeoutError`."""
+
+
+def _from_futures(submit: Callable[[int], Any]) -> Remote:
+    return Remote(submit, lambda number: submit(number).result())
+
+
+@contextmanager
+def tutela() -> Iterator[Pool]:
+    from tutela import Instance, action
+
+    def prepare(function: Callable[[int], Any], timeout: float | None = None) -> Remote:
+        target = action(function) if timeout is None else action(timeout=timeout, retries=0)(function)
+        return Remote(
+            lambda number: instance.submit(target, {"number": number}),
+            lambda number: instance.run(target, {"number": number}),
+        )
+
+    with Instance("bench") as instance:
+        yield prepare
+
+
+@contextmanager
+def pebble(**options: Any) -> Iterator[Pool]:
+    from pebble import ProcessPool
+
+    with ProcessPool(**options) as pool:
+        yield lambda function, timeout=None: _from_futures(
+            lambda number: pool.schedule(function, args=[number], timeout=timeout or TUTELA_TIMEOUT)
+        )
+
+
+wide_pebble = partial(pebble, max_workers=TUTELA_WORKERS)
+
+
+@contextmanager
+def loky() -> Iterator[Pool]:
+    from loky import get_reusable_executor  # type: ignore[import-untyped]
+
+    with get_reusable_executor() as pool:
+        yield lambda function, timeout=None: _from_futures(partial(pool.submit, function))
+
+
+@contextmanager
+def executor() -> Iterator[Pool]:
+    from concurrent.futures import ProcessPoolExecutor
+
+    with ProcessPoolExecutor() as pool:
+        yield lambda function, timeout=None: _from_futures(partial(pool.submit, function))
+
+
+@contextmanager
+def unopened(library: Callable[[], Any]) -> Iterator[Callable[[], Any]]:
+    yield library
+
+
+cold_tutela, cold_pebble, cold_loky, cold_executor = (
+    partial(unopened, library) for library in (tutela, pebble, loky, executor)
+)

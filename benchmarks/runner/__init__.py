@@ -1,0 +1,1 @@
+"""Runs the cases, judges the figures and reports them."""
