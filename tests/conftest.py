@@ -2,6 +2,7 @@ import itertools
 
 import pytest
 
+from tests.postgres import Postgres
 from tutela import Instance
 
 _numbers = itertools.count(1)
@@ -12,3 +13,22 @@ def instance():
     with Instance(f"test-{next(_numbers)}", default_backoff=0) as opened:
         yield opened
         opened.close(2)
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    server = Postgres()
+    yield server
+    server.remove()
+
+
+@pytest.fixture
+def postgres_url(postgres):
+    return postgres.new_database()
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def storage_url(request, tmp_path):
+    if request.param == "postgres":
+        return request.getfixturevalue("postgres_url")
+    return f"sqlite:///{tmp_path / 'store.db'}"

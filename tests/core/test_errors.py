@@ -13,6 +13,7 @@ import tutela
 from tutela import ActionError
 
 ERRORS = [kind for kind in vars(tutela).values() if isinstance(kind, type) and issubclass(kind, Exception)]
+ERRORS.remove(tutela.DefinitionWarning)
 
 
 @pytest.mark.parametrize("kind", ERRORS)
