@@ -127,6 +127,9 @@ CASES = (
     _case("fan-out", "branches of a 100-wide fan-out and join, inline", "workflows:fan_out", 60,
           (_tutela("workflows:wide_tutela"), _langgraph("wide_langgraph", 1 / 3)), _rate("LangGraph", 4)),
 
+    _case("loop-lag", "an event loop's lag while 100 coroutines run actions", "event_loop:loop_lag", 10_000,
+          (POOL, replace(PEBBLE, share=0.5))),
+
     _growth("many-actors", "spawn 1,000,000 idle actors", "actors:spawn_cost", 1_000_000, ACTORS),
     _growth("cron-agents", "start 100,000 agents with a cron job each", "agents:with_cron_jobs", 100_000, MEMORY,
             Target(figures.IDLE_CPU, 1)),

@@ -48,4 +48,6 @@ def bare_commits() -> Iterator[Callable[[int], int]]:
 
     with closing(durable_sqlite("floor.db")) as connection:
         connection.execute("CREATE TABLE numbers (number INTEGER)")
+        # A commit that lengthens the log costs more, and a log in steady use has stopped growing.
+        connection.execute("CREATE TABLE padding AS SELECT zeroblob(5000000)")
         yield add_one

@@ -25,9 +25,9 @@ def draw(results: list[tuple[Case, Result]]) -> str:
     heading = "How many times better Tutela is than the best peer in each case"
     shapes = [f"<title>{heading}</title>", '<rect width="100%" height="100%" fill="white"/>']
     shapes.append(_text(WIDTH / 2, 24, heading, "middle"))
-    for power in range(low, high + 1):
-        shapes.append(f'<path d="M{x_of(power)} {TOP - 4}V{bottom}" stroke="{GRID if power else INK}"/>')
-        shapes.append(_text(x_of(power), TOP - 10, f"{rounded(10**power)}x", "middle"))
+    for tick in range(low, high + 1):
+        shapes.append(f'<path d="M{x_of(tick)} {TOP - 4}V{bottom}" stroke="{GRID if tick else INK}"/>')
+        shapes.append(_text(x_of(tick), TOP - 10, f"{rounded(10**tick)}x", "middle"))
     for row, ((title, peer, lead), power) in enumerate(zip(bars, powers, strict=True)):
         y, (left, right) = TOP + ROW * row, sorted((x_of(0), x_of(power)))
         colour = BEHIND if lead < 1 else AHEAD

@@ -9,7 +9,7 @@ from benchmarks.catalogue import CASES
 from benchmarks.runner.measuring import ROOT
 
 # These wait in real time or start many processes, whatever their size.
-SLOW = {"cpu-bound", "some-hang", "cron-agents", "signals-file", "async-actions", "loop-lag", "other-owner"}
+SLOW = {"timeout", "cpu-bound", "some-hang", "cron-agents", "signals-file", "async-actions", "loop-lag", "other-owner"}
 
 
 def test_every_name_in_the_catalogue_leads_somewhere():
