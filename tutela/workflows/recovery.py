@@ -51,9 +51,19 @@ def write_changes(run: RunState, key: Key, change: Change) -> None:
 
 
 def read_stored(run_id: str, stored: Stored) -> RunState:
+    """The run as its host last committed it, for describing. It needs no definition."""
     assert stored.body is not None
     parts = [(kind, int(name), PLAIN.decode(data)) for (kind, name), data in stored.parts.items() if kind in PART_KINDS]
-    return read(run_id, PLAIN.decode(stored.body.state), parts)
+    run = read(run_id, PLAIN.decode(stored.body.state), parts)
+    run.changed = {}
+    for visit in run.visits.values():
+        if visit.undo_attempts and visit.undo_status is None:
+            run.tasks.add(-visit.id)
+        elif visit.attempts and not visit.order and not visit.returned:
+            run.tasks.add(visit.id)
+        elif visit.status == PENDING and run.mode == "step" and visit.parent is visit.root:
+            run.held.append(visit)
+    return run
 
 
 def all_parts(run: RunState) -> Iterator[tuple[str, int, Any]]:
@@ -81,6 +91,7 @@ def read(run_id: str, header: Mapping[str, Any], parts: Collection[tuple[str, in
 
 def attach(run: RunState, flow: Flow | None, still_running: Collection[int] = ()) -> None:
     """Give each visit its node again, or block the run. Nothing is launched and nothing changes on disk."""
+    run.tasks, run.held = set(), []  # those were the last host's
     try:
         if flow is None:
             raise _misfit(f"this instance was given no workflow named {run.flow_name!r}")
