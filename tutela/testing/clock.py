@@ -2,30 +2,26 @@
 
 from __future__ import annotations
 
-import math
+import contextlib
 import threading
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 
+from tutela.actors.here import thread
 from tutela.core.checks import Duration, refuse, seconds
 from tutela.core.clock import Agenda, Alarm
-from tutela.core.errors import Timeout
+from tutela.core.errors import DeadlockError, Timeout
 
 _ROUNDING = 1e-6
 _PATIENCE = 120.0
+_FIRST_DATE, _LAST_DATE = (datetime(year, 1, 1, tzinfo=UTC).timestamp() for year in (1, 9999))
 
 
 class ManualClock:
     """For `Instance(clock=...)`. It drives timers, backoff and idle timeouts; a running action's timeout stays real."""
 
     def __init__(self, start: datetime | str | float = "2030-01-01T00:00:00Z") -> None:
-        try:
-            moment = datetime.fromisoformat(start) if isinstance(start, str) else start
-            if isinstance(moment, datetime):
-                moment = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-            self._wall_at_zero = float(moment)
-        except (TypeError, ValueError):
-            raise refuse("start", "a datetime, ISO text or a timestamp", start) from None
+        self._wall_at_zero = _timestamp(start)
         self._elapsed = 0.0
         self._lock = threading.Lock()
         self._by_elapsed, self._by_wall = Agenda(), Agenda()
@@ -37,8 +33,8 @@ class ManualClock:
     def advance(self, duration: Duration) -> None:
         """Fire what falls due, in order, and return when the work that it caused is done."""
         amount = seconds("the time to advance", duration)
-        if math.isinf(amount):
-            raise refuse("the time to advance", "finite", amount)
+        if not _is_a_date(self.time() + amount):
+            raise refuse("the time to advance", "within the calendar", amount)
         end = self._elapsed + amount
         self._settle()
         while alarms := self._step_towards(end):
@@ -49,8 +45,8 @@ class ManualClock:
     def jump(self, duration: Duration) -> None:
         """Move the wall clock alone, forwards or back, as a suspend or a clock step does."""
         amount = duration.total_seconds() if isinstance(duration, timedelta) else duration
-        if not isinstance(amount, int | float) or not math.isfinite(amount):
-            raise refuse("the time to jump", "seconds or a timedelta", amount)
+        if not isinstance(amount, int | float) or not _is_a_date(self.time() + amount):
+            raise refuse("the time to jump", "seconds or a timedelta, within the calendar", amount)
         self._settle()
         self._wall_at_zero += amount
         self.advance(0)
@@ -86,5 +82,22 @@ class ManualClock:
             return alarms
 
     def _settle(self) -> None:
+        if thread.here.cell is not None:
+            raise DeadlockError("an actor or a turn cannot move the clock: it would wait for itself to finish")
         if not all(wait(_PATIENCE) for wait in self._waits_for_quiet):
             raise Timeout(f"the instance was still working {_PATIENCE:g} real seconds after the clock moved")
+
+
+def _timestamp(start: datetime | str | float) -> float:
+    """A time with no zone is in UTC."""
+    with contextlib.suppress(ValueError):
+        moment = datetime.fromisoformat(start) if isinstance(start, str) else start
+        if isinstance(moment, datetime):
+            return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        if isinstance(moment, int | float) and not isinstance(moment, bool) and _is_a_date(moment):
+            return float(moment)
+    raise refuse("start", "a datetime, ISO text or a timestamp", start)
+
+
+def _is_a_date(timestamp: float) -> bool:
+    return _FIRST_DATE <= timestamp <= _LAST_DATE

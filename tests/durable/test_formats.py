@@ -1,0 +1,41 @@
+"""A store of each format ever released opens, and all its work goes on."""
+
+import shutil
+from decimal import Decimal
+from pathlib import Path
+
+import pytest
+
+from tests.durable import make_fixture
+from tutela import Signal
+from tutela.storage.schema import MIGRATIONS
+from tutela.testing import ManualClock
+
+
+@pytest.mark.parametrize("number", [*range(1, len(MIGRATIONS) + 1), "written now"])
+def test_a_store_of_format(number, tmp_path):
+    path, clock = tmp_path / "bank.db", ManualClock(make_fixture.START)
+    if number == "written now":
+        make_fixture.write(path)
+    else:
+        shutil.copy(Path(__file__).with_name(f"format-{number}.db"), path)
+    make_fixture.steps_run.clear()
+    clock.jump(25 * 3600)
+    with make_fixture.open_bank(path, clock) as bank:
+        clock.advance(11 * 3600)
+        account, card = bank.agents()
+        state = account.ask(Signal("open", id="first"))  # a repeat, so it changes nothing
+        assert state.balance == Decimal("1.10")
+        assert sorted(state.heard) == [
+            ("bell.cron", {"n": 1}),
+            ("bell.declared", None),
+            ("bell.every", None),
+            ("bell.task", {"result": 42}),
+            ("bell.timer", {"n": 2}),
+        ]
+        assert card.state().heard == [("bell.issued", None)]
+
+        [run] = bank.runs(status="suspended")
+        [request] = run.snapshot().requests
+        run.respond(request.id, "approved")
+        assert (run.id, run.result(timeout=30)["pay"], make_fixture.steps_run) == ("loan-1", {"paid": 99}, ["pay"])
