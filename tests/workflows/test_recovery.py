@@ -251,6 +251,21 @@ def test_a_step_that_finishes_while_commits_fail_is_kept(open_shop, file, failin
     assert (ledger, failing_commits) == (["a", "b"], [])
 
 
+def test_a_run_goes_on_when_its_server_is_back(open_shop, postgres, postgres_url, caplog):
+    ledger, hold = Ledger(), Hold()
+    run = open_shop(postgres_url).start(line({"a": ledger.step("a", first=hold), "b": ledger.step("b")}))
+    waiting = run.wait(block=False)
+    run.snapshot()
+    postgres.stop()
+    try:
+        hold.let_go()
+        until(lambda: "cannot go on" in caplog.text)
+        assert ledger == ["a"]
+    finally:
+        postgres.start()
+    assert (waiting.get(timeout=PATIENCE).status, ledger) == ("success", ["a", "b"])
+
+
 def test_an_answer_that_was_not_stored_can_be_given_again(open_shop, file, failing_commits):
     ledger = Ledger()
     run = open_shop(file).start(line({"gate": Human("Go?"), "ship": ledger.step("ship")}))
