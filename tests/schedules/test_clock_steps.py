@@ -49,6 +49,7 @@ def test_every_keeps_its_pace_and_reports_the_new_wall_time(ref, clock, step, ex
     do(ref, Every(60, "tick"))
     clock.advance(30)
     clock.jump(step)
+    assert f"{ref.jobs()[0].next_at:%H:%M}" == expected[0]
     clock.advance(90)
     assert times(ref) == expected
 
@@ -76,3 +77,12 @@ def test_a_late_alarm_fires_within_a_minute_and_never_shifts_the_next(spec, late
     plan, now = timing.first_plan(spec, None, Reading(0, 100)), Reading(HOUR + late, 100 + HOUR + late)
     assert timing.tick_to_fire(spec, plan, now) == fired
     assert timing.next_plan(spec, plan, now).at == following * HOUR
+
+
+def test_a_clock_that_leaps_ahead_and_is_put_right_does_not_silence_a_job(ref, clock):
+    do(ref, Cron("@hourly", "tick"))
+    clock.advance(1.75 * HOUR)
+    clock.jump(YEAR)
+    clock.jump(-YEAR - HOUR)
+    clock.advance(3 * HOUR)
+    assert times(ref, "%Y %R") == ["2030 01:00", "2030 02:00", "2030 03:00"]

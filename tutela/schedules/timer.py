@@ -22,6 +22,8 @@ from tutela.supervision.backoff import Backoff
 from tutela.supervision.specs import Child
 
 _BACKOFF = Backoff(0.5, cap=30)
+_SECOND_LOOK = 1.0
+"""Seconds after a tick was expected, at which a timer that doubts the wall clock checks on it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +38,7 @@ class JobInfo:
 class Job:
     """What outlives a timer's restarts. The timer's turn writes it; any thread may read."""
 
-    __slots__ = ("spec", "scope", "last", "plan", "deliver", "cell")
+    __slots__ = ("spec", "scope", "last", "plan", "clock", "deliver", "cell")
 
     def __init__(
         self, spec: Recurring, scope: str, last: float | None, clock: Clock, deliver: Callable[[Job, Signal], object]
@@ -47,6 +49,7 @@ class Job:
         self.scope = scope
         self.last = now.wall if last is None else last
         self.plan: Plan | None = timing.first_plan(spec, last, now)
+        self.clock = clock
         self.deliver = deliver
         self.cell: Cell | None = None
 
@@ -57,7 +60,8 @@ class Job:
 
     def info(self) -> JobInfo:
         plan = self.plan
-        return JobInfo(self.spec.job_id, self.scope, plan and self.moment(plan.at), self.spec)
+        next_at = plan and self.moment(timing.planned_instant(self.spec, plan, read(self.clock)))
+        return JobInfo(self.spec.job_id, self.scope, next_at, self.spec)
 
     def moment(self, instant: float) -> datetime:
         return datetime.fromtimestamp(instant, self.spec.timezone if isinstance(self.spec, Cron) else UTC)
@@ -68,11 +72,11 @@ class Timer(Actor):
 
     def __init__(self, job: Job) -> None:
         self._job = job
-        self._alarm: Alarm | None = None
+        self._alarms: tuple[Alarm, ...] = ()
 
     def on_start(self) -> None:
         job = self._job
-        self._arm(job.plan or timing.first_plan(job.spec, job.last, read(self._clock)))
+        self._arm(job.plan or timing.first_plan(job.spec, job.last, read(job.clock)))
 
     def on_receive(self, message: Any) -> None:
         job = self._job
@@ -81,6 +85,9 @@ class Timer(Actor):
         plan, now = message
         if job.plan is None or plan is not job.plan:  # an earlier incarnation's alarm
             return
+        if timing.is_early(job.spec, plan, now):
+            self._arm(timing.first_plan(job.spec, job.last, now))
+            return
         if (tick := timing.tick_to_fire(job.spec, plan, now)) is not None:
             signal = fresh(job.spec.signal, job.moment(tick))
             job.last = tick
@@ -88,12 +95,13 @@ class Timer(Actor):
             cell = self.actor_ref._cell
             if cell.runtime.bus.listening:
                 cell.runtime.bus.report("tutela.timer.fired", actor=cell.path, job_id=job.spec.job_id, time=signal.time)
-        self._arm(timing.next_plan(job.spec, plan, now))
+        self._arm(following := timing.next_plan(job.spec, plan, now))
+        if timing.doubts_the_clock(job.spec, plan, now):
+            self._alarms += (job.clock.call_later(following.at - now.wall + _SECOND_LOOK, self._ring),)
 
     def on_stop(self) -> None:
         self._job.plan = None
-        if self._alarm is not None:
-            self._alarm.cancel()
+        self._disarm()
 
     def on_failure(self, *_: Any) -> None:
         self.on_stop()
@@ -103,22 +111,23 @@ class Timer(Actor):
         job_id = cell.recipe.args[0].spec.job_id
         cell.runtime.bus.report("tutela.timer.restarting", actor=cell.path, job_id=job_id, delay=delay)
 
-    @property
-    def _clock(self) -> Clock:
-        return self.actor_ref._cell.runtime.clock
+    def _disarm(self) -> None:
+        for alarm in self._alarms:
+            alarm.cancel()
 
     def _arm(self, plan: Plan) -> None:
-        self._job.plan, spec, clock = plan, self._job.spec, self._clock
+        self._disarm()
+        self._job.plan, spec, clock = plan, self._job.spec, self._job.clock
         if isinstance(spec, Cron):
-            self._alarm = clock.call_at(plan.at, self._ring)
+            self._alarms = (clock.call_at(plan.at, self._ring),)
         else:
-            self._alarm = clock.call_later(timing.time_left(spec, plan, clock.monotonic()), self._ring)
+            self._alarms = (clock.call_later(timing.time_left(spec, plan, clock.monotonic()), self._ring),)
 
     def _ring(self) -> None:
         """On the clock's thread. The time is read here, so that a busy dispatcher does not make a tick look missed."""
         cell = self.actor_ref._cell
         if (plan := self._job.plan) is not None and cell.actor is self and not cell.runtime.closing:
-            cell.enqueue((plan, read(self._clock)))
+            cell.enqueue((plan, read(self._job.clock)))
 
 
 def read(clock: Clock) -> Reading:

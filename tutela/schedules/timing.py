@@ -41,10 +41,24 @@ def time_left(spec: Every, plan: Plan, monotonic: float) -> float:
     return plan.origin.monotonic + plan.number * spec.interval - monotonic
 
 
+def planned_instant(spec: Recurring, plan: Plan, now: Reading) -> float:
+    """By the wall clock as it now stands."""
+    return plan.at + _step(plan, now) if isinstance(spec, Every) else plan.at
+
+
+def doubts_the_clock(spec: Recurring, plan: Plan, now: Reading) -> bool:
+    """The wall clock has leapt ahead. If that is put right, a plan made now would wait until that date came again."""
+    return isinstance(spec, Cron) and _step(plan, now) > 0
+
+
+def is_early(spec: Recurring, plan: Plan, now: Reading) -> bool:
+    return isinstance(spec, Cron) and now.wall < plan.at - _ROUNDING
+
+
 def tick_to_fire(spec: Recurring, plan: Plan, now: Reading) -> float | None:
     """The planned instant of the tick to send now that the alarm has rung, or None if it was missed."""
     if isinstance(spec, Every):
-        return None if -time_left(spec, plan, now.monotonic) > MAX_LATENESS else plan.at + _step(plan, now)
+        return None if -time_left(spec, plan, now.monotonic) > MAX_LATENESS else planned_instant(spec, plan, now)
     if spec.catch_up:
         return ticks.last_tick(spec._calendar, spec.timezone, plan.at, now.wall)
     late = now.wall - plan.at
