@@ -12,16 +12,18 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterable
-from typing import Any, Literal, Self, TypeVar, Unpack, overload
+from typing import Any, Literal, Self, TypeVar, overload
 
 from tutela.actors import here
 from tutela.actors.actor import Actor
+from tutela.actors.future import Future
 from tutela.actors.ref import ActorRef
 from tutela.actors.runtime import Runtime
 from tutela.actors.subscription import Subscriber, Subscription
 from tutela.agents.agent import Agent
 from tutela.agents.directory import Directory
 from tutela.agents.ref import AgentRef
+from tutela.caller import Caller
 from tutela.core import checks
 from tutela.core.checks import Duration
 from tutela.core.clock import Clock, SilentClock
@@ -32,9 +34,8 @@ from tutela.core.patterns import Pattern
 from tutela.core.signal import Signal
 from tutela.exec.call import CANCEL_GRACE
 from tutela.exec.engine import Engine
-from tutela.exec.options import CallOptions, Settings, retry_backoff, retry_count
-from tutela.exec.targets import Chain, Instruction, Params
-from tutela.exec.task import Task
+from tutela.exec.options import Settings, byte_limit, retry_backoff, retry_count
+from tutela.exec.targets import Params
 from tutela.exec.workers import shipping
 from tutela.exec.workers.pool import Pool
 from tutela.storage.store import Store, open_store
@@ -48,7 +49,6 @@ from tutela.workflows.machine import Workflow
 from tutela.workflows.runs import Runs
 
 A = TypeVar("A", bound=Actor)
-R = TypeVar("R")
 S = TypeVar("S")
 
 IMPLICIT = "tutela.implicit"
@@ -58,7 +58,7 @@ _open: dict[str, Instance] = {}
 _lock = threading.RLock()
 
 
-class Instance:
+class Instance(Caller):
     """A supervision tree with its own threads, workers, agents and bus. It is ready once built."""
 
     def __init__(
@@ -73,6 +73,7 @@ class Instance:
         default_retries: int = 1,
         default_backoff: Duration | Backoff = 0.25,
         default_run_deadline: Duration | None = None,
+        memory_limit: float | None = None,
         idle_timeout: Duration | None = None,
         clock: Clock | None = None,
     ) -> None:
@@ -88,6 +89,7 @@ class Instance:
             timeout=checks.seconds("default_timeout", default_timeout),
             retries=retry_count("default_retries", default_retries),
             backoff=retry_backoff("default_backoff", default_backoff),
+            memory_limit=byte_limit("memory_limit", memory_limit),
         )
         idle = math.inf if idle_timeout is None else checks.seconds("idle_timeout", idle_timeout)
         run_deadline = (
@@ -157,39 +159,6 @@ class Instance:
         return self._agents.refs()
 
     @overload
-    def run(
-        self, target: Callable[..., R], params: Params = None, *, context: Params = None, **options: Unpack[CallOptions]
-    ) -> R: ...
-    @overload
-    def run(
-        self,
-        target: Instruction | Chain | Workflow | Dataflow,
-        params: Params = None,
-        *,
-        context: Params = None,
-        **options: Unpack[CallOptions],
-    ) -> Any: ...
-    def run(self, target: Any, params: Params = None, *, context: Params = None, **options: Any) -> Any:
-        """Take an action through the pipeline, and return its result."""
-        return self._engine.run(target, params, context, options)
-
-    @overload
-    def submit(
-        self, target: Callable[..., R], params: Params = None, *, context: Params = None, **options: Unpack[CallOptions]
-    ) -> Task[R]: ...
-    @overload
-    def submit(
-        self,
-        target: Instruction | Chain | Workflow | Dataflow,
-        params: Params = None,
-        *,
-        context: Params = None,
-        **options: Unpack[CallOptions],
-    ) -> Task[Any]: ...
-    def submit(self, target: Any, params: Params = None, *, context: Params = None, **options: Any) -> Task[Any]:
-        """Like `run`, but return a `Task` at once."""
-        return self._engine.submit(target, params, context, options)
-
     def start(
         self,
         workflow: Workflow | Dataflow,
@@ -198,9 +167,32 @@ class Instance:
         id: str | None = None,
         deadline: Duration | None = None,
         mode: Literal["auto", "step"] = "auto",
-    ) -> Run:
+        block: Literal[True] = True,
+    ) -> Run: ...
+    @overload
+    def start(
+        self,
+        workflow: Workflow | Dataflow,
+        params: Params = None,
+        *,
+        id: str | None = None,
+        deadline: Duration | None = None,
+        mode: Literal["auto", "step"] = "auto",
+        block: Literal[False],
+    ) -> Future[Run]: ...
+    def start(
+        self,
+        workflow: Workflow | Dataflow,
+        params: Params = None,
+        *,
+        id: str | None = None,
+        deadline: Duration | None = None,
+        mode: Literal["auto", "step"] = "auto",
+        block: bool = True,
+    ) -> Run | Future[Run]:
         """Start a run, and return once it is stored. The same id gives the same run."""
-        return self._runs.start(workflow, params, id, deadline, mode, self._engine.new_call("start").frame)
+        started = self._runs.begin(workflow, params, id, deadline, mode, self._engine.new_call("start").frame)
+        return started.get() if block else started
 
     def find_run(self, id: str) -> Run | None:
         self._runtime.check_open()
@@ -312,38 +304,15 @@ class _Implicit(Instance):
     pass
 
 
-@overload
-def run(
-    target: Callable[..., R], params: Params = None, *, context: Params = None, **options: Unpack[CallOptions]
-) -> R: ...
-@overload
-def run(
-    target: Instruction | Chain | Workflow | Dataflow,
-    params: Params = None,
-    *,
-    context: Params = None,
-    **options: Unpack[CallOptions],
-) -> Any: ...
-def run(target: Any, params: Params = None, *, context: Params = None, **options: Any) -> Any:
-    """`Instance.run` on the calling actor's or action's instance, else the enclosing `with`, else an implicit one."""
-    return here.current_runtime().engine.run(target, params, context, options)
+class _Current(Caller):
+    """The calling actor's or action's instance, else that of the enclosing `with`, else an implicit one."""
+
+    @property
+    def _engine(self) -> Engine:  # type: ignore[override]
+        return here.current_runtime().engine  # type: ignore[no-any-return]
 
 
-@overload
-def submit(
-    target: Callable[..., R], params: Params = None, *, context: Params = None, **options: Unpack[CallOptions]
-) -> Task[R]: ...
-@overload
-def submit(
-    target: Instruction | Chain | Workflow | Dataflow,
-    params: Params = None,
-    *,
-    context: Params = None,
-    **options: Unpack[CallOptions],
-) -> Task[Any]: ...
-def submit(target: Any, params: Params = None, *, context: Params = None, **options: Any) -> Task[Any]:
-    """`Instance.submit` on the same instance that `run` uses."""
-    return here.current_runtime().engine.submit(target, params, context, options)  # type: ignore[no-any-return]
+run, submit = _Current().run, _Current().submit
 
 
 def _module_name(name: object) -> str:

@@ -7,6 +7,7 @@ import math
 import threading
 import time
 import weakref
+from collections.abc import Callable, Collection
 from typing import Any, cast
 
 from tutela.actors import lifecycle
@@ -17,14 +18,14 @@ from tutela.actors.runtime import Runtime
 from tutela.agents import formats
 from tutela.agents.agent import DEFINED, RUNS_AGENT, Agent
 from tutela.agents.host import AgentHost
-from tutela.agents.letters import Command, Delivery
+from tutela.agents.letters import Command, Delivery, Summons
+from tutela.agents.post import Post
 from tutela.agents.record import ASLEEP, Record
 from tutela.agents.ref import AgentRef
 from tutela.core.checks import identifier, refuse
 from tutela.core.codec import PLAIN
 from tutela.core.errors import ActorDeadError, ConfigurationError, TutelaError
 from tutela.core.log import log
-from tutela.core.signal import Signal
 from tutela.core.text import listing, suggestion
 from tutela.exec.targets import Program
 from tutela.storage.database import Database
@@ -41,6 +42,12 @@ class Directory:
         self.runtime = runtime
         self.store = store
         self.idle_timeout = idle_timeout
+        self.turns = 0
+        self.placement: Callable[[Key], bool] | None = None
+        """Whether an agent belongs in this process, where a cluster has a view on that."""
+        if store is not None:
+            self.post = Post(self, store)
+            runtime.activities.append(self.post.activity)
         self._family = root.group("agents")
         self._definitions: dict[str, Agent[Any]] = {}
         self._live: weakref.WeakValueDictionary[Key, AgentRef[Any]] = weakref.WeakValueDictionary()
@@ -79,9 +86,7 @@ class Directory:
         self._definitions.setdefault(f"/{name}", agent)
 
     def of_name(self, name: str) -> list[AgentRef[Any]]:
-        with self._lock:
-            refs = [self._live.get(key) for key in self._live.data.copy() if key[0] == name]  # type: ignore[attr-defined]
-        return [ref for ref in refs if ref is not None and ref.is_alive()]
+        return [ref for ref in self._all() if ref.agent.name == name]
 
     def stored_definition(self, name: str) -> Agent[Any]:
         return self.definition(DEFINED.get(name, name) if name not in self._definitions else name)
@@ -149,31 +154,43 @@ class Directory:
             self._family.take_back(cell)
 
     def resume(self) -> None:
-        """Start each agent of a known name that the store has work for. They thaw in the background."""
-        if self.store is None:
-            return
-        definitions = list(self._definitions.values())
-        for name, agent_id in self.store.read(lambda database: _with_work(database, definitions)).get():
-            self.ref(self._definitions[name], agent_id)._cell.enqueue(Command.THAW)
+        """Start each agent of a known name that the store has work for, now and whenever another process leaves."""
+        if self.store is not None:
+            self.store.presence.listener = self.post
+            self.store.read(self.take_up_work).get()
 
-    def deliver(self, key: Key, name: str, signal: Signal) -> None:
+    def take_up_work(self, database: Database) -> None:
+        """On the writer's turn. The agents thaw in the background, each in the process that claims it first."""
+        with contextlib.suppress(ActorDeadError):  # this instance is closing too
+            for key, letter in _with_work(database, list(self._definitions.values())).items():
+                if not self.runtime.closing:
+                    self.ref(self._definitions[key[0]], key[1])._cell.enqueue(letter)
+
+    def let_go_of_all(self) -> None:
+        for ref in self._all():
+            if ref._record.fence:
+                ref._cell.enqueue(Command.LET_GO)
+
+    def deliver(self, key: Key, delivery: Delivery) -> None:
         """On the writer's turn, where a signal is either found in the store or handed over at its commit, in order."""
         try:
             ref = self.ref(self.stored_definition(key[0]), key[1])
         except ActorDeadError:  # the instance is closing; the store keeps it for the next start
             return
-        if name not in ref._record.inbox:
-            ref._record.inbox[name] = None
-            ref._cell.enqueue(Delivery(signal, (formats.INBOX, name)))
+        if delivery.part[1] not in ref._record.inbox:
+            ref._record.inbox[delivery.part[1]] = None
+            ref._cell.enqueue(delivery)
+
+    def deliver_from(self, database: Database, key: Key, names: Collection[str] = ()) -> None:
+        """On the writer's turn: these stored signals, or all."""
+        if (ref := self.running(key)) is not None:
+            for name, data in database.parts(key, formats.INBOX, names).items():
+                if name not in ref._record.inbox:
+                    self.deliver(key, formats.read_delivery(ref._record, name, data))
 
     def deliver_stored(self, key: Key) -> Future[None]:
-        def deliver_each(database: Database) -> None:
-            for (kind, name), data in sorted(database.load(key).parts.items()):
-                if kind == formats.INBOX:
-                    self.deliver(key, name, Signal.from_dict(PLAIN.decode(data)))
-
         assert self.store is not None
-        return self.store.read(deliver_each)
+        return self.store.read(lambda database: self.deliver_from(database, key))
 
     def mark_erased(self, keys: list[Key]) -> None:
         """On the writer's turn: from here on, a turn that is still running must not write them back."""
@@ -190,19 +207,28 @@ class Directory:
             self._complained[message] = now
             log.error("%s", message)
 
+    def _all(self) -> list[AgentRef[Any]]:
+        with self._lock:
+            return [ref for weak in self._live.valuerefs() if (ref := weak()) is not None and ref.is_alive()]
+
     def _bury_hibernated(self) -> None:
-        for ref in list(self._live.values()):
+        for ref in self._all():
             lifecycle.bury(ref._cell)
+        if self.store is not None:
+            self.post.fail_all(lambda: ActorDeadError(f"instance {self.runtime.name!r} closed before the answer came"))
 
 
-def _with_work(database: Database, definitions: list[Agent[Any]]) -> list[Key]:
-    """Agents with stored work, or with jobs declared in code. Children are left for their parents to start."""
-    keys: dict[Key, None] = {}
-    for agent in definitions:
-        ids = database.ids_with_parts(agent.name, (*formats.DUTIES, formats.INBOX))
-        statuses = agent._resumed_statuses()
-        keys |= {(agent.name, each): None for each in (*ids, *(database.ids(agent.name, statuses) if statuses else ()))}
+def _with_work(database: Database, definitions: list[Agent[Any]]) -> dict[Key, object]:
+    """Agents with work that nobody may be doing, and the letter for each. Children are left for their parents."""
+    keys: dict[Key, object] = {}
+    for agent in {agent.name: agent for agent in definitions}.values():
+        ids = database.ids_with_parts(agent.name, formats.DUTIES, unowned=True)
+        if statuses := agent._resumed_statuses():
+            ids += database.ids(agent.name, statuses, unowned=True)
+        keys |= {(agent.name, each): Command.THAW for each in ids}
+        # A sender may have died before it could tell the owner.
+        keys |= {(agent.name, each): Summons() for each in database.ids_with_parts(agent.name, [formats.INBOX])}
     for name, agent_id, tag, data in database.parts_of_kind(formats.CHILD):
         with contextlib.suppress(TutelaError, KeyError, TypeError):  # its parent reports a part that is unreadable
             keys.pop((PLAIN.decode(data)["agent"], f"{name}/{agent_id}/{tag}"), None)
-    return list(keys)
+    return keys

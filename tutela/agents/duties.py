@@ -11,7 +11,7 @@ from tutela.actors.delayed import Delayed
 from tutela.actors.future import Future, finished
 from tutela.agents import formats
 from tutela.agents.agent import Agent
-from tutela.agents.letters import Command, Delivery, Tick
+from tutela.agents.letters import Command, Delivery, Reminder, Tick
 from tutela.agents.record import Record
 from tutela.agents.ref import AgentRef
 from tutela.core.log import log
@@ -60,7 +60,7 @@ class Duties:
                 log.exception("job %r of %s could not start", job_id, self.record)
 
     def send_later(self, delay: float, signal: Signal) -> None:
-        Delayed(self.cell, signal.type, delay, lambda: self.cell.enqueue(signal))
+        Delayed(self.cell, signal.type, delay, lambda: self.cell.enqueue(Reminder(signal)))
 
     def arm_durable(self, name: str, due: float, signal: Signal) -> None:
         def fire() -> None:
@@ -100,7 +100,8 @@ class Duties:
 
         def exited() -> None:
             record.children.pop(tag, None)
-            if cell.status is lifecycle.RUNNING or self._will_restart():  # else the parent is ending too
+            # Else the parent is ending too, or is being left to another process.
+            if record.resumed and (cell.status is lifecycle.RUNNING or self._will_restart()):
                 self._erase_child(tag, child._record)
                 reason = child._cell.reason
                 report("tutela.child.exited", reason=reason if isinstance(reason, str) else summary(reason))
@@ -124,7 +125,7 @@ class Duties:
         if store is not None and not child.erased:  # as it is by the turn that stops it on purpose
             record.parts.pop((formats.CHILD, tag), None)
             child.erased = True
-            change = Change()
+            change = Change(record.fence)
             change.wipes = child.family_keys()
             change.parts[*record.key, formats.CHILD, tag] = None
             store.commit_in_background(change, f"the end of {child}")
@@ -133,4 +134,4 @@ class Duties:
         return isinstance(self.cell.reason, BaseException) and self.cell.status is lifecycle.STOPPING
 
     def _deliver_tick(self, job: Job, signal: Signal) -> None:
-        overflow.offer(self.cell, Tick(signal, job))
+        overflow.offer(self.cell, Tick(signal, job, self.record.term))

@@ -8,17 +8,19 @@ from __future__ import annotations
 import hashlib
 import time
 import zoneinfo
-from datetime import timedelta, timezone
+from datetime import UTC, datetime, timedelta, timezone
 from typing import TYPE_CHECKING, Any
 
+from tutela.agents.letters import Delivery, Sender, Summons
 from tutela.core.codec import PLAIN, CodecError
 from tutela.core.errors import ConfigurationError, InvalidOutputError, StorageError, TutelaError
 from tutela.core.ids import new_id
 from tutela.core.plain import first_change, plain
 from tutela.core.signal import Signal, attributes_of
 from tutela.core.text import summary
-from tutela.schedules.specs import Cron, Every, Recurring
-from tutela.storage.records import Body
+from tutela.schedules.specs import DYNAMIC, Cron, Every, Recurring
+from tutela.schedules.timer import JobInfo
+from tutela.storage.records import Body, Key, Mail
 
 if TYPE_CHECKING:
     from tutela.agents.record import Record
@@ -93,6 +95,35 @@ def write_signal(signal: Signal) -> dict[str, Any]:
     return {**attributes_of(signal), "data": plain(signal.data)}
 
 
+def write_delivery(signal: Signal, sender: Sender | None = None) -> dict[str, Any]:
+    return {"signal": write_signal(signal), "sender": sender and list(sender)}
+
+
+def read_delivery(record: Record, name: str, encoded: bytes) -> Delivery:
+    try:
+        data = PLAIN.decode(encoded)
+        return Delivery(Signal.from_dict(data["signal"]), (INBOX, name), data["sender"] and Sender(*data["sender"]))
+    except Exception as error:
+        raise unreadable(record, error) from error
+
+
+def notice(to: int, key: Key, summons: Summons, question: dict[str, Any] | None = None) -> Mail:
+    data = {"agent": key[0], "id": key[1], "part": summons.part, "wanted_by": summons.wanted_by, **(question or {})}
+    return Mail(to, ordered_name(), PLAIN.encode(data))
+
+
+def read_notice(data: dict[str, Any]) -> tuple[Key, Summons]:
+    return (data["agent"], data["id"]), Summons(data["part"], data["wanted_by"])
+
+
+def answer(to: int, name: str, value: object, error: TutelaError | None) -> Mail:
+    try:
+        encoded = encode("an answer", {"answer": name, "value": value, "error": error and error.to_dict()})
+    except InvalidOutputError as refusal:
+        return answer(to, name, None, refusal)
+    return Mail(to, ordered_name(), encoded)
+
+
 def write_job(spec: Recurring) -> dict[str, Any]:
     if isinstance(spec, Every):
         return {"interval": spec.interval, "signal": write_signal(spec.signal)}
@@ -115,3 +146,18 @@ def read_job(job_id: str, data: dict[str, Any]) -> Recurring:
         return Every(data["interval"], signal, job_id=job_id)
     zone = data["zone"] if isinstance(data["zone"], str) else timezone(timedelta(seconds=data["zone"]))
     return Cron(data["expression"], signal, job_id=job_id, timezone=zone, catch_up=data["catch_up"])
+
+
+def write_job_info(info: JobInfo) -> list[Any]:
+    """A declared job's spec is code, which the reader has too."""
+    dynamic = write_job(info.spec) if info.scope == DYNAMIC else None
+    return [info.job_id, info.scope, info.next_at and info.next_at.timestamp(), dynamic]
+
+
+def read_job_infos(record: Record, written: list[Any]) -> list[JobInfo]:
+    declared, infos = record.agent._declared_jobs(), []
+    for job_id, scope, next_at, dynamic in written:
+        if (spec := read_job(job_id, dynamic) if dynamic else declared.get((scope, job_id))) is not None:
+            zone = spec.timezone if isinstance(spec, Cron) else UTC
+            infos.append(JobInfo(job_id, scope, next_at and datetime.fromtimestamp(next_at, zone), spec))
+    return infos

@@ -15,9 +15,9 @@ from tutela.actors.actor import Actor
 from tutela.actors.cell import Cell
 from tutela.actors.future import Future
 from tutela.actors.messages import LATER
-from tutela.agents import formats, sleeping
+from tutela.agents import formats, ownership, sleeping
 from tutela.agents.duties import Duties
-from tutela.agents.letters import WITH_SIGNAL, Command, Delegated, Delivery, Tick
+from tutela.agents.letters import WITH_SIGNAL, Command, Delegated, Delivery, Query, Sender, Tick
 from tutela.agents.plan import Plan
 from tutela.agents.record import ASLEEP, Record
 from tutela.agents.ref import AgentRef
@@ -30,19 +30,21 @@ from tutela.core.values import detached
 from tutela.exec.call import TOP, Call, Effect, Steps
 from tutela.exec.failures import as_error
 from tutela.schedules.specs import DYNAMIC
-from tutela.storage.records import Stored
+from tutela.storage.records import Body, Stored
 
 RETRY_STORE_AFTER = 1.0
 _PATIENCE_IN_PLACE = 0.002
 
 
 class TurnCall(Call):
-    __slots__ = ("host", "letter", "reply", "stopping")
+    __slots__ = ("host", "letter", "reply", "stopping", "claimed")
 
     host: AgentHost
     letter: Any
     reply: Future[Any] | None
     stopping: bool
+    claimed: Stored | None
+    """What the store held when this turn took the agent over."""
 
     def wake(self) -> None:
         self.host.cell.notify(self.advance)
@@ -99,6 +101,9 @@ class AgentHost(Actor):
         call = self.turn = TurnCall(cell.runtime.engine, frame, cell, signal.type if is_signal else "turn")
         call.host, call.letter, call.reply, call.stopping = self, message, cell.answering, False
         call.steps = self.take_signal(call, signal) if is_signal else self.obey(call, message)
+        self.record.directory.turns += is_signal
+        if self.record.store is not None:
+            call.claimed, call.steps = None, ownership.serve(self, call, call.steps)
         call.advance()
         return LATER
 
@@ -114,9 +119,35 @@ class AgentHost(Actor):
     def thawed(self, call: TurnCall) -> None:
         pass
 
+    def let_go(self) -> None:
+        """Another process may own the agent now. Nothing runs under it any more."""
+
+    def is_busy(self) -> bool:
+        """It has work that the store does not hold, or that a move would cut off."""
+        return sum(task is not self.turn for task in list(self.cell.tasks or ())) > len(self.record.timers)
+
+    def suits_this_process(self) -> Steps:
+        """True draws it here from a process that says False. None leaves it where it is."""
+        placement = self.record.directory.placement
+        yield from ()
+        return placement and placement(self.record.key)
+
+    def obey_from_afar(self, call: TurnCall, command: object) -> Steps:
+        """For a letter that cannot be passed on to the process that owns the agent."""
+        yield from ()
+
+    def write_answer(self, state: Any) -> Any:
+        return list(formats.write_state(self.record, state)[:2])
+
+    def read_answer(self, answer: Any) -> Any:
+        return formats.read_state(self.record, Body(*answer))
+
     def obey(self, call: TurnCall, command: Any) -> Steps:
         if command is Command.THAW:
             yield from sleeping.thaw(self, call)
+        elif type(command) is Query:
+            yield from sleeping.thaw(self, call)
+            return [formats.write_job_info(job.info()) for job in self.record.jobs.values()]
         elif command is Command.DELETE:
             plan = Plan(self.duties, call)
             with contextlib.suppress(StorageError):  # to find its children; an unreadable record can go too
@@ -124,7 +155,7 @@ class AgentHost(Actor):
             plan.erase()
             yield from plan.commit()
             call.stopping = True
-        else:
+        elif command is not Command.LET_GO:
             return sleeping.hibernate(self, only_if_idle=command is Command.HIBERNATE_IF_IDLE)
         return None
 
@@ -145,16 +176,16 @@ class AgentHost(Actor):
             if store is None and not turn.directives and not seen:
                 record.state = turn.state
                 return turn.state
-            plan = self.plan_for(call)
+            plan = self.plan_for(call, turn.state)
             for directive in turn.directives:
                 plan.add(directive)
             if seen:
                 self.remember(plan, seen)
             if plan.change is not None:
                 plan.change.bodies[record.key] = formats.write_state(record, turn.state, "stopped" * plan.stopping)
-        except TutelaError:
+        except TutelaError as error:
             if letter is not signal and call.cancelled is None:  # it has had its turn, and must not come again
-                yield from self.plan_for(call).commit()
+                yield from self.plan_for(call, error=error).commit()
             raise
         yield from plan.commit()
         record.state, call.stopping = turn.state, plan.stopping
@@ -163,18 +194,26 @@ class AgentHost(Actor):
 
     def repeat_key(self, call: TurnCall, signal: Signal) -> str:
         """What `dedupe` knows an outside sender's signal by. Empty if it does not apply."""
-        return formats.seen_name(signal) if self.record.agent._dedupe and call.letter is signal else ""
+        from_outside = call.letter is signal or _sender_of(call.letter) is not None
+        return formats.seen_name(signal) if self.record.agent._dedupe and from_outside else ""
 
     def is_stale(self, letter: object) -> bool:
-        """A tick that was still queued when its job was cancelled."""
-        return type(letter) is Tick and (letter.job.scope, letter.job.spec.job_id) not in self.record.jobs
+        """A letter that was still queued when its job was cancelled, or when another process took the agent."""
+        record = self.record
+        if type(letter) is Tick:
+            return letter.term != record.term or (letter.job.scope, letter.job.spec.job_id) not in record.jobs
+        stands_for_duty = type(letter) is Delivery and letter.part[0] != formats.INBOX and record.store is not None
+        return stands_for_duty and letter.part not in record.parts  # type: ignore[attr-defined]
 
-    def plan_for(self, call: TurnCall) -> Plan:
-        """A plan that starts by settling the stored part that this turn's signal stands for."""
+    def plan_for(self, call: TurnCall, value: object = None, error: TutelaError | None = None) -> Plan:
+        """A plan that starts by settling the stored part that this turn's signal stands for, with this outcome."""
         plan, letter = Plan(self.duties, call), call.letter
         if plan.change is not None and type(letter) is Delivery:
             plan.remove(*letter.part)
             plan.change.on_commit.append(lambda: self.record.inbox.pop(letter.part[1], None))
+            if (sender := letter.sender) is not None:
+                answer = self.write_answer(value) if sender.asked and error is None else None
+                plan.change.mail = (formats.answer(sender.fence, letter.part[1], answer, error),)
         elif type(letter) is Tick and (planned := letter.signal.time) is not None:
             plan.put(formats.MARK, formats.mark_name(letter.job.scope, letter.job.spec.job_id), planned.timestamp)
         return plan
@@ -210,6 +249,8 @@ class AgentHost(Actor):
             runtime.bus.report("tutela.agent.failed", **failed)
         if call.reply is not None:
             call.reply._settle(None, error)
+        elif (sender := _sender_of(letter)) is not None and sender.asked and letter.part[1] not in record.inbox:
+            pass  # its sender has the error
         elif isinstance(error, StorageError) and not isinstance(letter, Signal | Tick | Delegated):
             self._try_again_later(letter, error)
         elif isinstance(signal, Signal):
@@ -221,7 +262,7 @@ class AgentHost(Actor):
         """What the store holds is not lost with a turn that the store failed."""
         cell, store = self.cell, self.record.store
         self.record.directory.complain(f"{self.record} cannot go on: {error.message}")
-        if store is not None and store.lost is None and "agent" not in error.details:  # unreadable stays unreadable
+        if store is not None and store.lost is None and not ownership.is_lasting(error):
             cell.runtime.real_clock.call_later(RETRY_STORE_AFTER, lambda: cell.limit >= 0 and cell.enqueue(letter))  # type: ignore[func-returns-value]
 
     def _react(self, error: TutelaError, signal: Signal) -> None:
@@ -245,3 +286,7 @@ class AgentHost(Actor):
             lifecycle.stop(self.cell, "normal", stopped)
         else:
             stopped._settle(False)
+
+
+def _sender_of(letter: object) -> Sender | None:
+    return letter.sender if type(letter) is Delivery else None

@@ -12,6 +12,7 @@ from tutela.agents import formats, recall
 from tutela.agents.approval import ApprovalRequest, Suspend
 from tutela.agents.directives import Emit, RunTask, SpawnAgent, Stop, StopChild
 from tutela.agents.duties import Duties
+from tutela.agents.letters import Delivery
 from tutela.agents.record import Record
 from tutela.agents.ref import AgentRef
 from tutela.core.checks import identifier
@@ -29,7 +30,7 @@ class Plan:
     __slots__ = ("change", "stopping", "_duties", "_record", "_call", "_afterwards", "_tags")
 
     def __init__(self, duties: Duties, call: Call) -> None:
-        self.change = None if duties.record.store is None else Change()
+        self.change = None if duties.record.store is None else Change(duties.record.fence)
         self.stopping = False
         self._duties = duties
         self._record = duties.record
@@ -135,11 +136,11 @@ class Plan:
         if (receiver := directory.running(key)) is not None and key != record.key:
             overflow.make_room(receiver._cell, signal)  # a stored signal is never dropped, so its sender must wait
         name = formats.ordered_name()
-        self.put(formats.INBOX, name, lambda: formats.write_signal(signal), f"signal {signal.type!r}", key)
+        self.put(formats.INBOX, name, lambda: formats.write_delivery(signal), f"signal {signal.type!r}", key)
         if isinstance(to, str) and self._tags.get(to):  # its child does not exist until this turn is carried out
             self.then(directory.deliver_stored, key)
         else:
-            self.change.on_commit.append(lambda: directory.deliver(key, name, signal))
+            self.change.on_commit.append(lambda: directory.deliver(key, Delivery(signal, (formats.INBOX, name))))
 
     def _relative(self, to: str) -> Key | None:
         record = self._record

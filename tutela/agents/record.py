@@ -1,6 +1,7 @@
 """What one agent keeps between turns and across restarts.
 
-Its turn writes it, and any thread may read `state`. `inbox` alone belongs to the store's writer.
+Its turn writes it, and any thread may read `state`. While this process owns the agent, `inbox` belongs to the
+store's writer.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ class Record:
     __slots__ = (
         *("directory", "agent", "id", "parent", "tag", "state", "first_state", "resumed", "erased"),
         *("seen", "children", "jobs", "timers", "parts", "repairs", "inbox", "store", "watches"),
+        *("fence", "owner", "term"),
     )
 
     def __init__(self, directory: Directory, agent: Agent[Any], agent_id: str, first_state: Any) -> None:
@@ -31,6 +33,12 @@ class Record:
         """None for an agent that is kept only in memory."""
         self.watches: list[Any] | None = None
         """Those who wait on a workflow's run."""
+        self.fence = 0
+        """The lease under which this process owns it, or 0."""
+        self.owner = 0
+        """The lease of the other process that was last seen to own it."""
+        self.term = 0
+        """Goes up each time that this process lets go of it."""
         self.agent = agent
         self.id = agent_id
         self.parent: AgentRef[Any] | None = None

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, overload
 from tutela.actors.future import Future
 from tutela.actors.ref import ActorRef
 from tutela.agents import formats
-from tutela.agents.letters import Command
+from tutela.agents.letters import Command, Query
 from tutela.agents.record import ASLEEP, Record
 from tutela.agents.strategy import AgentSnapshot
 from tutela.core.checks import Duration
@@ -57,8 +57,9 @@ class AgentRef(ActorRef[Any], Generic[S]):
         if not self.is_alive():
             raise self._cell.dead_error()
         record = self._record
-        if (state := record.state) is ASLEEP and record.store is not None:  # read it, and let it sleep on
-            body = record.store.read(lambda database: database.load(record.key)).get().body
+        state, store = record.state, record.store
+        if store is not None and (state is ASLEEP or not store.presence.holds(record.fence)):  # it is not woken
+            body = store.read(lambda database: database.body(record.key)).get()
             state = record.agent._shape.first(record.first_state) if body is None else formats.read_state(record, body)
         return detached(state)  # type: ignore[no-any-return]
 
@@ -66,6 +67,8 @@ class AgentRef(ActorRef[Any], Generic[S]):
         """Its recurring jobs, each with `job_id`, `scope` and `next_at`."""
         if not self._record.resumed:
             self._command(Command.THAW)
+            if not self._record.resumed:  # another process owns it
+                return formats.read_job_infos(self._record, self._command(Query("jobs")))
         return [job.info() for job in list(self._record.jobs.values())] if self.is_alive() else []
 
     def hibernate(self) -> bool:
@@ -77,6 +80,8 @@ class AgentRef(ActorRef[Any], Generic[S]):
         record = self._record
         if self.is_alive():
             self._command(Command.DELETE)
+            if self.is_alive():  # the stand-in for an agent of another process
+                self.stop()
         elif record.store is not None and not record.erased:
             record.directory.runtime.check_open()
             record.directory.ref(record.agent, record.id)._command(Command.DELETE)

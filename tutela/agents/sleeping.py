@@ -28,9 +28,10 @@ def thaw(host: AgentHost, call: TurnCall) -> Steps:
     if record.state is not ASLEEP:
         return
     record.directory.attach(host.cell)
-    loading = store.read(lambda database: database.load(record.key))
-    yield Wait(loading)
-    stored = loading.get()
+    stored, call.claimed = call.claimed, None
+    if stored is None:
+        yield Wait(loading := store.read(lambda database: database.load(record.key)))
+        stored = loading.get()
     was_given = record.first_state is not None
     state = host.read_state(stored)
     plan = Plan(host.duties, call)
@@ -41,8 +42,6 @@ def thaw(host: AgentHost, call: TurnCall) -> Steps:
         if stored.body is None and was_given:
             record.first_state = state  # until it is safely stored
             plan.change.bodies[record.key] = formats.write_state(record, state)
-        if any(kind == formats.INBOX for kind, _ in stored.parts):
-            plan.then(record.directory.deliver_stored, record.key)
     if plan.change.bodies or plan.change.parts:
         if plan.change.bodies or any(key[2] == formats.TASK for key in plan.change.parts):
             yield from plan.commit()

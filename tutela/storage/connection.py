@@ -11,7 +11,7 @@ from tutela.core.errors import StorageError
 
 
 class Unreachable(StorageError):
-    """The connection broke. Trying again on a new one may work."""
+    """The connection broke, or the database broke a deadlock. Trying again may work."""
 
 
 class Rejected(StorageError):
@@ -20,6 +20,8 @@ class Rejected(StorageError):
 
 class Connection(abc.ABC):
     words: ClassVar[dict[str, str]]
+    may_lose_answers: ClassVar[bool]
+    """A commit may have succeeded although it raised."""
     label: str
     """The store, for messages. It has no password."""
 
@@ -52,8 +54,13 @@ class Connection(abc.ABC):
     @abc.abstractmethod
     def close(self) -> None: ...
 
+    @abc.abstractmethod
+    def _set_lasting(self, lasting: bool) -> None: ...
+
     @contextlib.contextmanager
-    def transaction(self) -> Iterator[None]:
+    def transaction(self, *, lasting: bool = True) -> Iterator[None]:
+        """One that is not `lasting` matters only to processes that are running, so it need not outlive them all."""
+        self._set_lasting(lasting)
         self.execute(self.words["begin"])
         try:
             yield

@@ -1,76 +1,65 @@
-"""The storage contract: one instance's records, in SQL that both databases take. One thread at a time uses it."""
+"""The storage contract: one instance's records, in SQL that both databases take. One thread at a time uses it.
+
+An agent belongs to the lease that its row names, for as long as that lease lasts.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
-from tutela.core.codec import PLAIN, CodecError
-from tutela.core.errors import StorageError
 from tutela.storage import schema
 from tutela.storage.connection import Connection
-from tutela.storage.holder import Holder, this_process
+from tutela.storage.leases import Leases
 from tutela.storage.records import Body, Change, Key, Stored
 
-LEASE_SECONDS = 8.0
 _ROWS_PER_STATEMENT = 128
 _BYTES_PER_STATEMENT = 2**26
-
-
-class LeaseLost(StorageError):
-    """Another process has taken the instance over."""
+_MAIL_PER_READ = 256
+_UNOWNED = "fence NOT IN (SELECT l.fence FROM tutela_leases l WHERE l.instance = a.instance)"
 
 
 class Database:
     def __init__(self, connection: Connection, instance: str) -> None:
         self.connection = connection
-        self.fence = 0
+        self.leases = Leases(connection, instance)
         self._instance = instance
+        self._commits = 0
+        self._read_mail: set[str] = set()
+        """It leaves the store with the next commit, which saves a commit of its own."""
 
     def open(self) -> None:
-        """Bring the schema up to date and take the lease."""
+        """Bring the schema up to date."""
         schema.version_of(self.connection)  # before anything that would write to a foreign file
         self.connection.prepare_for_writing()
         schema.upgrade(self.connection)
-        with self.connection.transaction():
-            self.connection.exclude_others(f"lease {self._instance}")
-            self.fence = self._claim_lease()
-
-    def renew_lease(self) -> None:
-        with self.connection.transaction():
-            self._check_lease()
-            self._set_expiry(self.connection.now() + LEASE_SECONDS)
-
-    def release_lease(self) -> None:
-        """The row stays, so that the next fence is higher."""
-        self._set_expiry(0)
 
     def commit(self, change: Change) -> None:
-        """All or nothing, and only under the lease. Committing a change twice does no harm."""
-        mine = self._instance
-        with self.connection.transaction():
-            self._check_lease()
-            for key in change.wipes:
-                for table in ("tutela_agents", "tutela_parts"):
-                    self._execute(f"DELETE FROM {table} WHERE instance = ? AND agent = ? AND id = ?", *key)
-            self._write_rows(
-                "INSERT INTO tutela_agents (instance, agent, id, fence, version, status, state) VALUES {} "
-                "ON CONFLICT (instance, agent, id) DO UPDATE SET fence = excluded.fence, version = excluded.version, "
-                "status = excluded.status, state = excluded.state",
-                [
-                    (mine, *key, self.fence, body.version, body.status, body.state)
-                    for key, body in change.bodies.items()
-                ],
-            )
-            self._write_rows(
-                "INSERT INTO tutela_parts (instance, agent, id, kind, name, data) VALUES {} "
-                "ON CONFLICT (instance, agent, id, kind, name) DO UPDATE SET data = excluded.data",
-                [(mine, *key, data) for key, data in change.parts.items() if data is not None],
-            )
-            self._write_rows(
-                "DELETE FROM tutela_parts WHERE (instance, agent, id, kind, name) IN (SELECT * FROM (VALUES {}) gone)",
-                [(mine, *key) for key, data in change.parts.items() if data is None],
-            )
+        """All or nothing, and only under the lease. Trying the same change again applies it once."""
+        if not change.number:
+            change.number = self._commits = self._commits + 1
+        with self.leases.writing() as last_recorded:
+            if last_recorded < change.number:
+                self._write(change)
+                if self.connection.may_lose_answers:
+                    self.leases.record_commit(change.number)
+        self._read_mail.clear()
+
+    def claim(self, keys: Collection[Key]) -> dict[Key, int]:
+        """Take those of the agents that nobody owns, and say which lease owns each."""
+        roll, mine, owners = self.leases.roll, self.leases.fence, self._owners(keys)
+        # By the roll and not by the table, in which a lease newer than this statement would look ended.
+        living = ", ".join(str(int(fence)) for fence in (mine, *roll.leases))
+        while free := sorted(key for key in keys if roll.has_ended(owners.get(key, 0))):
+            with self.leases.writing(lasting=False):
+                self._for_rows(
+                    "INSERT INTO tutela_agents AS a (instance, agent, id, fence, version, status) VALUES {} "
+                    "ON CONFLICT (instance, agent, id) DO UPDATE SET fence = excluded.fence "
+                    f"WHERE a.fence <= {int(roll.last_fence)} AND a.fence NOT IN ({living})",
+                    [(self._instance, *key, mine, 0, "") for key in free],
+                )
+                owners |= self._owners(free)
+        return owners
 
     def load(self, key: Key) -> Stored:
         """In one statement, so that a reader without the lease never sees half a turn."""
@@ -79,69 +68,129 @@ class Database:
             "UNION ALL SELECT kind, name, 0, data FROM tutela_parts WHERE instance = ? AND agent = ? AND id = ?",
             *(*key, self._instance, *key),
         )
-        body = next((Body(version, data, status) for kind, status, version, data in rows if not kind), None)
-        return Stored(body, {(kind, name): data for kind, name, _, data in rows if kind})
+        bodies = (Body(version, data, status) for kind, status, version, data in rows if not kind and data is not None)
+        return Stored(next(bodies, None), {(kind, name): data for kind, name, _, data in rows if kind})
+
+    def body(self, key: Key) -> Body | None:
+        listed = "SELECT version, state, status FROM tutela_agents WHERE instance = ? AND agent = ? AND id = ?"
+        return next((Body(*row) for row in self._execute(listed, *key) if row[1] is not None), None)
 
     def has(self, key: Key) -> bool:
-        return bool(self._execute("SELECT 1 FROM tutela_agents WHERE instance = ? AND agent = ? AND id = ?", *key))
+        listed = "SELECT 1 FROM tutela_agents WHERE instance = ? AND agent = ? AND id = ? AND state IS NOT NULL"
+        return bool(self._execute(listed, *key))
 
-    def ids_with_parts(self, agent: str, kinds: Collection[str]) -> list[str]:
-        marks = ", ".join("?" * len(kinds))
-        listed = f"SELECT DISTINCT id FROM tutela_parts WHERE instance = ? AND agent = ? AND kind IN ({marks})"
+    def parts(self, key: Key, kind: str, names: Collection[str] = ()) -> dict[str, bytes]:
+        listed = "SELECT name, data FROM tutela_parts WHERE instance = ? AND agent = ? AND id = ? AND kind = ?"
+        return dict(sorted(self._execute(listed + _among("name", names), *key, kind, *names)))
+
+    def ids_with_parts(self, agent: str, kinds: Collection[str], *, unowned: bool = False) -> list[str]:
+        listed = f"SELECT DISTINCT id FROM tutela_parts p WHERE instance = ? AND agent = ?{_among('kind', kinds)}"
+        if unowned:
+            same = "a.instance = p.instance AND a.agent = p.agent AND a.id = p.id"
+            listed += f" AND NOT EXISTS (SELECT 1 FROM tutela_agents a WHERE {same} AND NOT {_UNOWNED})"
         return [agent_id for (agent_id,) in self._execute(listed, agent, *kinds)]
 
     def parts_of_kind(self, kind: str) -> list[tuple[str, str, str, bytes]]:
         return self._execute("SELECT agent, id, name, data FROM tutela_parts WHERE instance = ? AND kind = ?", kind)
 
-    def ids(self, agent: str, statuses: Collection[str] = ()) -> list[str]:
-        only = f" AND status IN ({', '.join('?' * len(statuses))})" if statuses else ""
-        listed = f"SELECT id FROM tutela_agents WHERE instance = ? AND agent = ?{only} ORDER BY id"
-        return [agent_id for (agent_id,) in self._execute(listed, agent, *statuses)]
+    def ids(self, agent: str, statuses: Collection[str] = (), *, unowned: bool = False) -> list[str]:
+        only = _among("status", statuses) + (f" AND {_UNOWNED}" if unowned else "")
+        listed = f"SELECT id FROM tutela_agents a WHERE instance = ? AND agent = ? AND state IS NOT NULL{only}"
+        return [agent_id for (agent_id,) in self._execute(f"{listed} ORDER BY id", agent, *statuses)]
+
+    def page(
+        self,
+        agent: str,
+        after: str,
+        limit: int,
+        statuses: Collection[str] = (),
+        containing: str = "",
+        *,
+        falling: bool = False,
+    ) -> list[tuple[str, Body]]:
+        """The next records after an id, in Python's order of text or its reverse."""
+        tests = {f" AND id {'<' if falling else '>'} ?": after, " AND replace(id, ?, '') <> id": containing}
+        tests = {test: value for test, value in tests.items() if value}
+        rows = self._execute(
+            "SELECT id, version, state, status FROM tutela_agents WHERE instance = ? AND agent = ? "
+            f"AND state IS NOT NULL{''.join(tests)}{_among('status', statuses)} ORDER BY id{' DESC' * falling} LIMIT ?",
+            *(agent, *tests.values(), *statuses, limit),
+        )
+        return [(agent_id, Body(*body)) for agent_id, *body in rows]
+
+    def counts(self) -> list[tuple[str, str, int]]:
+        """How many records there are of each agent and status."""
+        stored = "FROM tutela_agents WHERE instance = ? AND state IS NOT NULL"
+        return self._execute(f"SELECT agent, status, count(*) {stored} GROUP BY agent, status")
+
+    def take_mail(self) -> Iterator[bytes]:
+        """All that waits for this process, in each sender's order. An item may come twice."""
+        listed = "SELECT name, data FROM tutela_mail WHERE instance = ? AND fence = ? ORDER BY name LIMIT ?"
+        while True:
+            rows = self._execute(listed, self.leases.fence, _MAIL_PER_READ)
+            for name, data in rows:
+                if name not in self._read_mail:
+                    yield data
+                    self._read_mail.add(name)
+            if len(rows) < _MAIL_PER_READ:
+                return
+            self.commit(Change())
+
+    def _write(self, change: Change) -> None:
+        mine, fence = self._instance, self.leases.fence
+        for key in change.wipes:
+            for table in ("tutela_agents", "tutela_parts"):
+                self._execute(f"DELETE FROM {table} WHERE instance = ? AND agent = ? AND id = ?", *key)
+        self._for_rows(
+            "INSERT INTO tutela_agents (instance, agent, id, fence, version, status, state) VALUES {} "
+            "ON CONFLICT (instance, agent, id) DO UPDATE SET fence = excluded.fence, version = excluded.version, "
+            "status = excluded.status, state = excluded.state",
+            # In the order of a claim, so that the two cannot deadlock.
+            [(mine, *key, fence, body.version, body.status, body.state) for key, body in sorted(change.bodies.items())],
+        )
+        if change.parts:
+            self._for_rows(
+                "INSERT INTO tutela_parts (instance, agent, id, kind, name, data) VALUES {} "
+                "ON CONFLICT (instance, agent, id, kind, name) DO UPDATE SET data = excluded.data",
+                [(mine, *key, data) for key, data in change.parts.items() if data is not None],
+            )
+            self._for_rows(
+                "DELETE FROM tutela_parts WHERE (instance, agent, id, kind, name) IN (SELECT * FROM (VALUES {}) gone)",
+                [(mine, *key) for key, data in change.parts.items() if data is None],
+            )
+        for key, heir in change.bequests:
+            giving = "UPDATE tutela_agents SET fence = ? WHERE instance = ? AND agent = ? AND id = ? AND fence = ?"
+            self.connection.execute(giving, (heir, mine, *key, fence))
+        if change.mail:
+            self._for_rows("INSERT INTO tutela_mail VALUES {}", [(mine, *mail) for mail in change.mail])
+        if self._read_mail:
+            self._for_rows(
+                "DELETE FROM tutela_mail WHERE (instance, name) IN (SELECT * FROM (VALUES {}) gone)",
+                [(mine, name) for name in self._read_mail],
+            )
+
+    def _owners(self, keys: Collection[Key]) -> dict[Key, int]:
+        rows = self._for_rows(
+            "SELECT agent, id, fence FROM tutela_agents "
+            "WHERE (instance, agent, id) IN (SELECT * FROM (VALUES {}) asked)",
+            [(self._instance, *key) for key in keys],
+        )
+        return {(agent, agent_id): fence for agent, agent_id, fence in rows}
 
     def _execute(self, statement: str, *values: Any) -> list[Any]:
         return self.connection.execute(statement, (self._instance, *values))
 
-    def _write_rows(self, statement: str, rows: Sequence[tuple[Any, ...]]) -> None:
+    def _for_rows(self, statement: str, rows: Sequence[tuple[Any, ...]]) -> list[Any]:
         # Many rows to a statement: each call into the driver gives up the interpreter, and must then queue for it.
+        found = []
         for chunk in _chunks(rows):
             marks = ", ".join([f"({', '.join('?' * len(chunk[0]))})"] * len(chunk))
-            self.connection.execute(statement.format(marks), [value for row in chunk for value in row])
-
-    def _claim_lease(self) -> int:
-        now = self.connection.now()
-        leases = self._execute("SELECT fence, holder, expires FROM tutela_leases WHERE instance = ?")
-        for _, encoded, expires in leases:
-            if expires > now and not (holder := _holder(encoded)).is_known_dead():
-                raise StorageError(
-                    f"instance {self._instance!r} of {self.connection.label} is being served by process {holder.pid} "
-                    f"on {holder.host!r}; only one process can serve it at a time. If that process has died, its lease "
-                    f"ends within {LEASE_SECONDS:g} seconds",
-                    {"pid": holder.pid, "host": holder.host},
-                )
-        fence: int = 1 + max((lease[0] for lease in leases), default=0)
-        self._execute("DELETE FROM tutela_leases WHERE instance = ?")
-        holding = PLAIN.encode(list(this_process()))
-        self._execute("INSERT INTO tutela_leases VALUES (?, ?, ?, ?)", fence, holding, now + LEASE_SECONDS)
-        return fence
-
-    def _check_lease(self) -> None:
-        held = self.connection.words["held"]
-        if not self._execute(f"SELECT 1 FROM tutela_leases WHERE instance = ? AND fence = ?{held}", self.fence):
-            raise LeaseLost(
-                f"another process has taken over instance {self._instance!r} of {self.connection.label}, "
-                "so this one can no longer write to it"
-            )
-
-    def _set_expiry(self, expires: float) -> None:
-        update = "UPDATE tutela_leases SET expires = ? WHERE instance = ? AND fence = ?"
-        self.connection.execute(update, (expires, self._instance, self.fence))
+            found += self.connection.execute(statement.format(marks), [value for row in chunk for value in row])
+        return found
 
 
-def _holder(encoded: bytes) -> Holder:
-    try:
-        return Holder(*PLAIN.decode(encoded))
-    except (CodecError, TypeError):
-        return Holder("an unknown machine", "", 0, 0)
+def _among(column: str, values: Collection[object]) -> str:
+    return f" AND {column} IN ({', '.join('?' * len(values))})" if values else ""
 
 
 def _chunks(rows: Sequence[tuple[Any, ...]]) -> Iterator[Sequence[tuple[Any, ...]]]:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import socket
 from pathlib import Path
 from typing import NamedTuple
 
 import psutil
+
+from tutela.core.codec import PLAIN, CodecError
 
 
 class Holder(NamedTuple):
@@ -16,15 +19,27 @@ class Holder(NamedTuple):
     """Equal only where pids mean the same: one boot, one pid namespace."""
     pid: int
     started: float
+    bell: str
+
+    def encode(self) -> bytes:
+        return PLAIN.encode(list(self))
+
+    @classmethod
+    def decode(cls, encoded: bytes) -> Holder:
+        try:
+            return cls(*PLAIN.decode(encoded)[: len(cls._fields)])
+        except (CodecError, TypeError, KeyError):
+            return cls("an unknown machine", "", 0, 0, "")
 
     def is_known_dead(self) -> bool:
         return self.machine == _machine() and _started(self.pid) != self.started
 
 
-def this_process() -> Holder:
-    return Holder(socket.gethostname(), _machine(), os.getpid(), _started(os.getpid()) or 0)
+def this_process(bell: str) -> Holder:
+    return Holder(socket.gethostname(), _machine(), os.getpid(), _started(os.getpid()) or 0, bell)
 
 
+@functools.cache
 def _machine() -> str:
     try:
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + os.readlink("/proc/self/ns/pid")

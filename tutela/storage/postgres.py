@@ -17,11 +17,18 @@ from tutela.core.text import shorten
 from tutela.storage.connection import Connection, Rejected, Unreachable
 
 # A process that is paused inside a transaction must not keep its locks from the one that takes over.
-_SESSION = "SET statement_timeout = '15s'; SET idle_in_transaction_session_timeout = '8s'"
+_SESSION = "SET statement_timeout = '15s'; SET idle_in_transaction_session_timeout = '6s'"
 
 
 class PostgresConnection(Connection):
-    words: ClassVar = {"blob": "BYTEA", "clustered": "", "begin": "BEGIN", "held": " FOR SHARE"}
+    words: ClassVar = {
+        "blob": "BYTEA",
+        "clustered": "",
+        "begin": "BEGIN",
+        "held": " FOR UPDATE",
+        "bytewise": ' COLLATE "C"',
+    }
+    may_lose_answers = True
 
     def __init__(self, url: str) -> None:
         try:
@@ -48,6 +55,8 @@ class PostgresConnection(Connection):
             if self._postgres is None or self._postgres.closed:
                 self.close()
                 raise Unreachable(f"{self.label} cannot be reached: {reason}") from None
+            if error.sqlstate == "40P01":
+                raise Unreachable(f"{self.label} failed: {reason}") from None
             refused = (error.sqlstate or "")[:2] in ("22", "23", "54")
             raise (Rejected if refused else StorageError)(f"{self.label} failed: {reason}") from None
 
@@ -81,6 +90,9 @@ class PostgresConnection(Connection):
         postgres, self._postgres = self._postgres, None
         if postgres is not None:
             postgres.close()
+
+    def _set_lasting(self, lasting: bool) -> None:
+        """Processes outlive a crash of the server, so everything must."""
 
 
 def _numbered(statement: str) -> str:

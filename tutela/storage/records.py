@@ -23,12 +23,33 @@ class Stored(NamedTuple):
     parts: dict[tuple[str, str], bytes]
 
 
+class Mail(NamedTuple):
+    to: int
+    """The fence of a lease."""
+    name: str
+    data: bytes
+
+
+class Claim(NamedTuple):
+    """A request to own an agent, if nobody does."""
+
+    key: Key
+    on_taken: Callable[[Stored], object]
+    """Called by the writer before it reads or writes anything else."""
+
+
 class Change:
     """Writes that are committed together or not at all. Wipes come first; a part of None is removed."""
 
-    __slots__ = ("wipes", "bodies", "parts", "on_commit", "unless")
+    __slots__ = ("wipes", "bodies", "parts", "mail", "bequests", "on_commit", "unless", "fence", "number")
 
-    def __init__(self) -> None:
+    def __init__(self, fence: int = 0) -> None:
+        self.fence = fence
+        """The lease under which its agent was loaded. Under another it is refused."""
+        self.number = 0
+        self.mail: tuple[Mail, ...] = ()
+        self.bequests: tuple[tuple[Key, int], ...] = ()
+        """Agents that pass to another lease."""
         self.wipes: list[Key] = []
         self.bodies: dict[Key, Body] = {}
         self.parts: dict[PartKey, bytes | None] = {}
@@ -49,4 +70,7 @@ def combine(changes: Iterable[Change]) -> Change:
             whole.parts = {key: data for key, data in whole.parts.items() if key[:2] not in wiped}
         whole.bodies.update(change.bodies)
         whole.parts.update(change.parts)
+        if change.mail or change.bequests:
+            whole.mail += change.mail
+            whole.bequests += change.bequests
     return whole

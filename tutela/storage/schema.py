@@ -7,18 +7,25 @@ from tutela.storage.connection import Connection
 
 MIGRATIONS: list[list[str]] = [
     [
-        # One row for each process that serves an instance. Its fence is higher than any before it.
+        # The last fencing number that each instance gave out.
+        "CREATE TABLE tutela_fences (instance TEXT NOT NULL PRIMARY KEY, fence BIGINT NOT NULL)",
+        # One row for each process that serves an instance.
         """CREATE TABLE tutela_leases (
             instance TEXT NOT NULL, fence BIGINT NOT NULL, holder {blob} NOT NULL, expires DOUBLE PRECISION NOT NULL,
-            PRIMARY KEY (instance, fence))""",
-        # An agent's fence is that of the lease under which it was last written.
+            commits BIGINT NOT NULL, PRIMARY KEY (instance, fence))""",
+        # Notices and replies for the process that holds a lease. They end with it.
+        """CREATE TABLE tutela_mail (
+            instance TEXT NOT NULL, fence BIGINT NOT NULL, name TEXT{bytewise} NOT NULL, data {blob} NOT NULL,
+            PRIMARY KEY (instance, name)){clustered}""",
+        # An agent's fence is that of the lease that owns it, or last did. It has no state until its first turn.
         """CREATE TABLE tutela_agents (
-            instance TEXT NOT NULL, agent TEXT NOT NULL, id TEXT NOT NULL,
-            fence BIGINT NOT NULL, version BIGINT NOT NULL, status TEXT NOT NULL, state {blob} NOT NULL,
+            instance TEXT NOT NULL, agent TEXT NOT NULL, id TEXT{bytewise} NOT NULL,
+            fence BIGINT NOT NULL, version BIGINT NOT NULL, status TEXT NOT NULL, state {blob},
             PRIMARY KEY (instance, agent, id))""",
+        "CREATE INDEX tutela_agents_without_state ON tutela_agents (instance, fence) WHERE state IS NULL",
         """CREATE TABLE tutela_parts (
-            instance TEXT NOT NULL, agent TEXT NOT NULL, id TEXT NOT NULL,
-            kind TEXT NOT NULL, name TEXT NOT NULL, data {blob} NOT NULL,
+            instance TEXT NOT NULL, agent TEXT NOT NULL, id TEXT{bytewise} NOT NULL,
+            kind TEXT NOT NULL, name TEXT{bytewise} NOT NULL, data {blob} NOT NULL,
             PRIMARY KEY (instance, agent, id, kind, name)){clustered}""",
     ],
 ]

@@ -15,10 +15,18 @@ BUSY_TIMEOUT = 10.0
 
 
 class SqliteConnection(Connection):
-    words: ClassVar = {"blob": "BLOB", "clustered": " WITHOUT ROWID", "begin": "BEGIN IMMEDIATE", "held": ""}
+    words: ClassVar = {
+        "blob": "BLOB",
+        "clustered": " WITHOUT ROWID",
+        "begin": "BEGIN IMMEDIATE",
+        "held": "",
+        "bytewise": "",
+    }
+    may_lose_answers = False
 
     def __init__(self, path: str) -> None:
         self.label = f"the store {path!r}"
+        self._lasting = True
         try:
             self._sqlite = sqlite3.connect(
                 path, BUSY_TIMEOUT, isolation_level=None, check_same_thread=False, cached_statements=512
@@ -65,3 +73,8 @@ class SqliteConnection(Connection):
 
     def close(self) -> None:
         self._sqlite.close()
+
+    def _set_lasting(self, lasting: bool) -> None:
+        if lasting != self._lasting:
+            self.execute(f"PRAGMA synchronous = {'FULL' if lasting else 'NORMAL'}")
+            self._lasting = lasting

@@ -6,12 +6,13 @@ agents that are ready, so their turns gather with no timer and a lone turn cross
 
 from __future__ import annotations
 
+import contextlib
 import math
 import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 from tutela.actors.actor import Actor
 from tutela.actors.future import Future
@@ -21,15 +22,17 @@ from tutela.core.errors import StorageError
 from tutela.core.log import log
 from tutela.core.text import summary
 from tutela.storage.connection import Rejected, Unreachable
-from tutela.storage.database import LEASE_SECONDS, Database, LeaseLost
-from tutela.storage.records import Change, combine
+from tutela.storage.database import Database
+from tutela.storage.leases import LeaseLost, lost_lease
+from tutela.storage.presence import Presence
+from tutela.storage.records import Change, Claim, Key, combine
 from tutela.storage.urls import connect
 from tutela.supervision.specs import Child
 from tutela.supervision.supervisor import Root
 
 T = TypeVar("T")
+_Request: TypeAlias = Change | Claim | Callable[[Database], Any]
 
-_RENEW_EVERY = LEASE_SECONDS / 4
 _SILENCE_LIMIT = 20.0
 """Seconds without an answer, after which the connection is cut."""
 _MAX_GROUP = 1024
@@ -42,20 +45,20 @@ class _Writer(Actor):
 
 
 class Store:
-    def __init__(self, runtime: Runtime, root: Root, database: Database) -> None:
+    def __init__(self, runtime: Runtime, root: Root, database: Database, presence: Presence) -> None:
+        self.presence = presence
         self.label = database.connection.label
         self.lost: str | None = None
         """Why nothing more can be written."""
         self._runtime = runtime
         self._database = database
-        self._requests: deque[tuple[Change | Callable[[Database], Any], Future[Any]]] = deque()
+        self._requests: deque[tuple[_Request, Future[Any]]] = deque()
         self._summoned = False
         self._using = threading.Lock()
         self._busy_since = math.inf
-        self._renewal: Future[None] | None = None
-        self._renewal_failed = False
+        self._look_is_queued = self._look_failed = False
         self._writer = root.spawn(Child(_Writer, name="storage", restart="permanent"))
-        self._alarm = runtime.real_clock.call_later(_RENEW_EVERY, self._keep_lease)
+        presence.watch(runtime.name, self._summon_look)
 
     def commit(self, change: Change) -> Future[None]:
         return self._request(change)
@@ -71,16 +74,20 @@ class Store:
         """It sees every change that was asked for before it."""
         return self._request(reading)
 
+    def claim(self, claim: Claim) -> Future[int]:
+        """Gives the fence of the agent's owner."""
+        return self._request(claim)
+
     def close(self) -> None:
         """Once the tree has stopped."""
-        self._alarm.cancel()
+        self.presence.stop_watching()
         if not self._using.acquire(timeout=1):
             self._database.connection.interrupt()
             self._using.acquire()
         try:
+            self.presence.listener = None
             self._take_requests(len(self._requests))
-            if self.lost is None:
-                self._database.release_lease()
+            self.presence.leave()
         except StorageError as error:
             log.warning("the lease was not released: %s", error.message)
         finally:
@@ -91,7 +98,7 @@ class Store:
     def disown(self) -> None:
         _kept_after_fork.append(self._database)
 
-    def _request(self, request: Change | Callable[[Database], Any]) -> Future[Any]:
+    def _request(self, request: _Request) -> Future[Any]:
         future: Future[Any] = Future()
         self._requests.append((request, future))
         if not self._summoned:
@@ -109,9 +116,12 @@ class Store:
 
     def _take_requests(self, count: int) -> None:
         group: list[tuple[Change, Future[None]]] = []
+        claims: list[tuple[Claim, Future[int]]] = []
         for _ in range(count):
             request, future = self._requests.popleft()
-            if not isinstance(request, Change):
+            if isinstance(request, Claim):
+                claims.append((request, future))
+            elif not isinstance(request, Change):
                 self._commit(group)
                 group = []
                 future._settle(*self._attempt(request))
@@ -123,12 +133,35 @@ class Store:
                     self._commit(group)
                     group = []
         self._commit(group)
+        for start in range(0, len(claims), _MAX_GROUP):
+            self._claim(claims[start : start + _MAX_GROUP])
+
+    def _claim(self, claims: list[tuple[Claim, Future[int]]]) -> None:
+        def claim_all(database: Database) -> dict[Key, int]:
+            if not self.presence.holds(self.presence.fence):
+                self.presence.look(database)
+            return database.claim({claim.key for claim, _ in claims})
+
+        owners, failure = self._attempt(claim_all)
+        for claim, future in claims:
+            owner, error = (owners or {}).get(claim.key), failure
+            if owner == self.presence.fence:
+                _, error = self._attempt(lambda database, claim=claim: claim.on_taken(database.load(claim.key)))  # type: ignore[misc]
+            future._settle(owner, error and StorageError(error.message, error.details))
 
     def _commit(self, group: list[tuple[Change, Future[None]]]) -> None:
+        fence = self.presence.fence
+        if any(change.fence != fence for change, _ in group):
+            for change, future in group:
+                if change.fence != fence:
+                    future._settle(None, StorageError(self.lost or lost_lease(self.label)))
+            group = [each for each in group if each[0].fence == fence]
         if not group:
             return
         whole = group[0][0] if len(group) == 1 else combine(change for change, _ in group)
         _, error = self._attempt(lambda database: database.commit(whole))
+        if whole.mail and error is None:
+            self.presence.ring({mail.to for mail in whole.mail})
         for change, future in group:
             if isinstance(error, Rejected) and len(group) > 1:  # one bad value must not fail its neighbours
                 self._commit([(change, future)])
@@ -150,8 +183,8 @@ class Store:
             except Unreachable:  # the server may have restarted since the connection was last used
                 return work(self._database), None
         except LeaseLost as error:
-            self.lost = error.message
-            log.error("%s", error.message)
+            log.warning("%s", error.message)
+            self._summon_look()
             return None, StorageError(error.message)
         except Unreachable as error:
             return None, StorageError(error.message)
@@ -163,31 +196,35 @@ class Store:
         finally:
             self._busy_since = math.inf
 
-    def _keep_lease(self) -> None:
-        """On the clock's thread."""
-        if self.lost is not None:
-            return
+    def _summon_look(self) -> None:
         if time.monotonic() - self._busy_since > _SILENCE_LIMIT:
             self._database.connection.interrupt()
-        if self._renewal is None or self._renewal.done():
-            self._renewal = self._request(Database.renew_lease)
-            self._renewal.add_done_callback(self._note_renewal)
-        self._alarm = self._runtime.real_clock.call_later(_RENEW_EVERY, self._keep_lease)
+        if not self._look_is_queued:
+            self._look_is_queued = True
+            self._request(self._look).add_done_callback(self._note_look)
 
-    def _note_renewal(self, done: Future[None]) -> None:
+    def _look(self, database: Database) -> None:
+        self._look_is_queued = False
+        self.presence.look(database)
+
+    def _note_look(self, done: Future[None]) -> None:
         error = done._outcomes[0][1]
-        if error is not None and not self._renewal_failed and self.lost is None:
+        if error is not None and not self._look_failed and self.lost is None:
             log.warning("the lease could not be renewed: %s", error)
-        self._renewal_failed = error is not None
+        self._look_failed = error is not None
 
 
 def open_store(storage: object, runtime: Runtime, root: Root) -> Store:
     database = Database(connect(storage), runtime.name)
+    presence = Presence(database)
     try:
         database.open()
+        presence.join()
     except BaseException as error:
+        with contextlib.suppress(StorageError):
+            presence.leave()
         database.connection.close()
         if isinstance(error, StorageError):  # its finer kinds are this folder's own
             raise StorageError(error.message, error.details) from None
         raise
-    return Store(runtime, root, database)
+    return Store(runtime, root, database, presence)

@@ -1,0 +1,114 @@
+"""The processes that serve one instance. One thread at a time uses this.
+
+Each holds a lease with a fencing number that is never used again. A lease ends only by the removal of its row, and
+every write first locks its own row, so a process that has been replaced can write nothing.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from tutela.core.errors import StorageError
+from tutela.storage.connection import Connection
+from tutela.storage.holder import Holder
+
+LEASE_SECONDS = 8.0
+
+
+class LeaseLost(StorageError):
+    """Other processes have taken over this one's agents."""
+
+
+class Lease(NamedTuple):
+    holder: Holder
+    expires: float
+
+
+class Roll(NamedTuple):
+    """The leases at one moment. One that had ended by then stays ended, so an old roll is still safe to act on."""
+
+    leases: dict[int, Lease]
+    last_fence: int
+
+    def has_ended(self, fence: int) -> bool:
+        return fence <= self.last_fence and fence not in self.leases
+
+    @property
+    def endings(self) -> int:
+        return self.last_fence - len(self.leases)
+
+
+class Leases:
+    def __init__(self, connection: Connection, instance: str) -> None:
+        self.fence = 0
+        """0 while this process holds no lease."""
+        self.roll = Roll({}, 0)
+        self._connection = connection
+        self._instance = instance
+
+    def join(self, holder: Holder) -> None:
+        execute, mine = self._connection.execute, self._instance
+        with self._connection.transaction():
+            execute(
+                "INSERT INTO tutela_fences (instance, fence) VALUES (?, 1) "
+                "ON CONFLICT (instance) DO UPDATE SET fence = tutela_fences.fence + 1",
+                [mine],
+            )
+            [(fence,)] = execute("SELECT fence FROM tutela_fences WHERE instance = ?", [mine])
+            expires = self._connection.now() + LEASE_SECONDS
+            execute("INSERT INTO tutela_leases VALUES (?, ?, ?, ?, 0)", [mine, fence, holder.encode(), expires])
+        self.fence = fence
+
+    @contextlib.contextmanager
+    def writing(self, *, lasting: bool = True) -> Iterator[int]:
+        """A transaction under the lease. It gives the number of the last commit that was recorded."""
+        with self._connection.transaction(lasting=lasting):
+            held = f"SELECT commits FROM tutela_leases WHERE instance = ? AND fence = ?{self._connection.words['held']}"
+            if not (rows := self._connection.execute(held, [self._instance, self.fence])):
+                raise self.lose()
+            yield rows[0][0]
+
+    def record_commit(self, number: int) -> None:
+        self._set("commits", number)
+
+    def renew(self) -> None:
+        with self.writing(lasting=False):
+            self._set("expires", self._connection.now() + LEASE_SECONDS)
+
+    def call_roll(self) -> Roll:
+        rows = self._connection.execute(
+            "SELECT f.fence, l.fence, l.holder, l.expires FROM tutela_fences f "
+            "LEFT JOIN tutela_leases l ON l.instance = f.instance WHERE f.instance = ?",
+            [self._instance],
+        )
+        leases = {fence: Lease(Holder.decode(holder), expires) for _, fence, holder, expires in rows if fence}
+        self.roll = Roll(leases, rows[0][0] if rows else 0)
+        return self.roll
+
+    def end(self, fence: int, *, unless_renewed_past: float = math.inf) -> None:
+        execute, lease = self._connection.execute, [self._instance, fence]
+        with self._connection.transaction():
+            ending = "DELETE FROM tutela_leases WHERE instance = ? AND fence = ? AND expires <= ?"
+            execute(ending, [*lease, unless_renewed_past])
+            if not execute("SELECT 1 FROM tutela_leases WHERE instance = ? AND fence = ?", lease):
+                execute("DELETE FROM tutela_agents WHERE instance = ? AND fence = ? AND state IS NULL", lease)
+                execute(
+                    "DELETE FROM tutela_mail WHERE instance = ? "
+                    "AND fence NOT IN (SELECT fence FROM tutela_leases WHERE instance = ?)",
+                    [self._instance] * 2,
+                )
+
+    def lose(self) -> LeaseLost:
+        self.fence = 0
+        return LeaseLost(lost_lease(self._connection.label))
+
+    def _set(self, column: str, value: float) -> None:
+        update = f"UPDATE tutela_leases SET {column} = ? WHERE instance = ? AND fence = ?"
+        self._connection.execute(update, [value, self._instance, self.fence])
+
+
+def lost_lease(label: str) -> str:
+    return f"this process's lease on {label} ran out, and other processes took over its agents"
