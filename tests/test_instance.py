@@ -176,7 +176,9 @@ def test_an_actors_life_is_reported(instance):
     ref = instance.spawn(Child(Puppet, name="a"))
     ref.tell(boom)
     ref.stop()
-    assert [(event.type.split(".")[-1], event.data) for event in (events.next() for _ in range(4))] == [
+    heard = [events.next() for _ in range(4)]
+    assert 'raise ValueError("boom")' in heard[1].data.pop("traceback")
+    assert [(event.type.split(".")[-1], event.data) for event in heard] == [
         ("started", {"actor": "a", "restarts": 0}),
         ("crashed", {"actor": "a", "error": "ValueError: boom"}),
         ("restarted", {"actor": "a", "restarts": 1}),

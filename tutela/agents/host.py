@@ -261,6 +261,8 @@ class AgentHost(Actor):
     def _try_again_later(self, letter: object, error: StorageError) -> None:
         """What the store holds is not lost with a turn that the store failed."""
         cell, store = self.cell, self.record.store
+        if self.record.erased:
+            return
         self.record.directory.complain(f"{self.record} cannot go on: {error.message}")
         if store is not None and store.lost is None and not ownership.is_lasting(error):
             cell.runtime.real_clock.call_later(RETRY_STORE_AFTER, lambda: cell.limit >= 0 and cell.enqueue(letter))  # type: ignore[func-returns-value]

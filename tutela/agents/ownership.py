@@ -87,7 +87,7 @@ def _claim(host: AgentHost, call: TurnCall) -> Steps:
         waiting[:] = [formats.read_delivery(record, name, data) for name, data in inbox.items()]
         record.inbox, record.fence, call.claimed = dict.fromkeys(inbox), store.presence.fence, stored
 
-    yield Wait(claimed := store.claim(Claim(record.key, take)))
+    yield Wait(claimed := store.claim(Claim(record.key, take, record.why_unwritable)))
     record.owner = 0 if record.fence else claimed.get()
     if overtaken := bool(waiting) and (type(call.letter) in (Signal, Delivery) or call.letter is Command.DELETE):
         _put_back(host, call)

@@ -83,7 +83,7 @@ class Plan:
             self._end_duties(change)
         if record.repairs:
             change.parts = {**record.repairs, **change.parts}
-        change.unless = lambda: record.erased and f"{record} has been removed"
+        change.unless = record.why_unwritable
         committed = store.commit(change)
         yield Wait(committed)
         own = record.key

@@ -70,6 +70,9 @@ class Record:
     def key(self) -> Key:
         return self.agent.name, self.id
 
+    def why_unwritable(self) -> str | bool:
+        return self.erased and f"{self} has been removed"
+
     def child_id(self, tag: str) -> str:
         return f"{self.agent.name}/{self.id}/{tag}"
 

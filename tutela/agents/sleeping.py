@@ -23,8 +23,8 @@ def thaw(host: AgentHost, call: TurnCall) -> Steps:
     record, store = host.record, host.record.store
     if store is None:
         return
-    if store.lost is not None or record.erased:  # so that no action runs for a turn that could not be committed
-        raise StorageError(store.lost or f"{record} has been removed")
+    if reason := store.lost or record.why_unwritable():  # so that no action runs for a turn that cannot be committed
+        raise StorageError(str(reason))
     if record.state is not ASLEEP:
         return
     record.directory.attach(host.cell)

@@ -36,6 +36,7 @@ class Claim(NamedTuple):
     key: Key
     on_taken: Callable[[Stored], object]
     """Called by the writer before it reads or writes anything else."""
+    unless: Callable[[], str | bool]
 
 
 class Change:

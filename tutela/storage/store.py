@@ -137,6 +137,11 @@ class Store:
             self._claim(claims[start : start + _MAX_GROUP])
 
     def _claim(self, claims: list[tuple[Claim, Future[int]]]) -> None:
+        for claim, future in claims:
+            if reason := claim.unless():
+                future._settle(None, StorageError(str(reason)))
+        claims = [each for each in claims if not each[1].done()]
+
         def claim_all(database: Database) -> dict[Key, int]:
             if not self.presence.holds(self.presence.fence):
                 self.presence.look(database)
