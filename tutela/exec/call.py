@@ -34,6 +34,12 @@ class Frame(NamedTuple):
     tier: int = 0
     """How many workers are waiting for this call."""
     traceparent: str | None = None
+    tracestate: str | None = None
+    job: int = 0
+    """In a worker that runs several, the one that makes the call."""
+
+    def within(self, traceparent: str | None, tracestate: str | None) -> Frame:
+        return self._replace(traceparent=traceparent, tracestate=tracestate)
 
 
 TOP = Frame()

@@ -83,7 +83,7 @@ class Context(Generic[S]):
         self.attempt = attempt
         self.idempotency_key = key
         self.traceparent = traceparent
-        """The W3C trace context of the signal that led here, if it had one."""
+        """The W3C trace context of this attempt's span; without tracing, of the signal that led here, if it had one."""
         self._scene = scene
         self._state: S | None = None
         self._limit = limit

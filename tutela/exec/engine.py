@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from tutela.actors.future import Future
 from tutela.actors.here import Here, thread
 from tutela.actors.runtime import Runtime
+from tutela.core import tracing
 from tutela.core.errors import MailboxFullError, TutelaError
 from tutela.exec import options as settings
 from tutela.exec.call import TOP, Call, Frame, Steps
@@ -80,7 +81,10 @@ class Engine:
                 call.future._wait(max(0, until - time.monotonic()))
 
     def _frame_for(self, here: Here) -> Frame:
-        return here.frame or (TOP if self.link is None else self.link.frame())
+        frame: Frame = here.frame or (TOP if self.link is None else self.link.frame())
+        if tracing.active() and (current := tracing.current())[0] is not None:
+            return frame.within(*current)
+        return frame
 
 
 def _enter(call: Call, target: Runnable, params: Params, context: Params, options: Options) -> Steps:

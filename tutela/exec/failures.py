@@ -34,7 +34,7 @@ def guarded(culprit: str, function: Callable[..., T], *args: Any) -> T:
     """Call a function of the user's that is not an action."""
     try:
         return function(*args)
-    except Exception as raised:
+    except (Exception, SystemExit) as raised:
         error = as_error(culprit, raised)
         raise error from error.__cause__
 

@@ -9,9 +9,11 @@ import math
 import random
 import time
 from collections.abc import Callable, Mapping
+from types import CoroutineType
 from typing import Any
 
 from tutela.actors.here import thread
+from tutela.core import tracing
 from tutela.core.errors import (
     ActionTimeoutError,
     ChainInterruptedError,
@@ -28,9 +30,11 @@ from tutela.exec import failures, retry
 from tutela.exec.action import Action, Handler
 from tutela.exec.call import Call, Frame, Hop, Pause, Steps
 from tutela.exec.context import Scene, blank_context
+from tutela.exec.coroutines import OwnLoop
 from tutela.exec.options import Options, Settings
 from tutela.exec.result import Directive, Result
 from tutela.exec.targets import Chain, Instruction, Program, Runnable
+from tutela.exec.traced import CallSpan, traced
 from tutela.exec.workers.job import Job, encode_request
 
 MAX_DEPTH = 32
@@ -68,7 +72,10 @@ def perform_handler(call: Call, handler: Handler, params: dict[str, Any], second
     name = call.name
     try:
         arguments = handler.arguments(params, second)
-        return (yield from perform(call, handler, arguments, scene, _NO_OPTIONS, math.inf, direct=False))
+        steps = perform(call, handler, arguments, scene, _NO_OPTIONS, math.inf, direct=False)
+        if tracing.active():
+            steps = traced(call, steps, f"compensate {name}", handler=handler.name)
+        return (yield from steps)
     finally:
         call.shielded, call.name = outer, name
 
@@ -107,9 +114,10 @@ def _perform_action(
             bus.report("tutela.action.started", action=name, attempt=attempt)
             began = time.monotonic()
         job = None
+        span = CallSpan(call, f"attempt {name}", action=name, attempt=attempt) if tracing.active() else None
         try:
             if settings.timeout:
-                request = encode_request(action, arguments, params, scene, attempt, key, call.frame.traceparent)
+                request = encode_request(action, arguments, params, scene, attempt, key, call.frame)
                 job = Job(action, request, settings, limit, call)
                 yield job
                 output = job.output()
@@ -120,10 +128,18 @@ def _perform_action(
             output = signature.accept(output)
         except TutelaError as failure:
             error = failure
+        except BaseException as interruption:
+            if span is not None:
+                span.end(interruption)
+            raise
         else:
+            if span is not None:
+                span.end()
             if reporting:
                 bus.report("tutela.action.finished", action=name, attempt=attempt, seconds=time.monotonic() - began)
             return output
+        if span is not None:
+            span.end(error)
         error.details.setdefault("action", name)
         error.details["attempts"] = attempt
         started = job.began if job is not None else not settings.timeout
@@ -169,15 +185,30 @@ def _attempt_inline(
         arguments = {**arguments, context_name: context}
     here = thread.here
     outer = here.frame
-    here.frame = tuple.__new__(Frame, (call.engine.runtime, limit, frame.depth + 1, frame.tier, frame.traceparent))
+    here.frame = tuple.__new__(Frame, (call.engine.runtime, limit, frame.depth + 1) + frame[3:])  # noqa: RUF005
     call.inline = True
     try:
-        return action._function(**arguments)
+        if frame.traceparent is not None and tracing.active():
+            with tracing.under(frame.traceparent, frame.tracestate):
+                return _awaited(call, action._function(**arguments))
+        output = action._function(**arguments)
+        return _awaited(call, output) if type(output) is CoroutineType else output
     except (Exception, SystemExit) as raised:
         error = failures.as_error(f"action {action.name!r}", raised)
         raise error from error.__cause__
     finally:
         here.frame, call.inline = outer, False
+
+
+def _awaited(call: Call, output: Any) -> Any:
+    if type(output) is not CoroutineType:
+        return output
+    loop = call.effect = OwnLoop(call.name, output)
+    call._pass_on_cancel()
+    try:
+        return loop.run()
+    finally:
+        call.effect = None
 
 
 def _compensate(call: Call, handler: Handler, params: dict[str, Any], error: TutelaError, scene: Scene) -> Steps:

@@ -101,8 +101,7 @@ class Signature:
 
     def _read(self, function: Callable[..., Any]) -> inspect.Signature:
         body = function if inspect.isroutine(function) or isinstance(function, functools.partial) else function.__call__  # type: ignore[operator]
-        if inspect.iscoroutinefunction(body):
-            raise ConfigurationError(f"action {self._name!r} is `async def`; call asyncio.run from a plain function")
+        self.is_async = inspect.iscoroutinefunction(body)
         if inspect.isgeneratorfunction(body) or inspect.isasyncgenfunction(body):
             raise ConfigurationError(f"action {self._name!r} is a generator; it must return its result")
         try:

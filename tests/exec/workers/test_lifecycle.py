@@ -14,7 +14,7 @@ from tests.exec.workers import actions
 from tests.exec.workers.marks import pids_of
 from tests.waiting import is_running, until
 from tutela import ActionTimeoutError, ConfigurationError, Instance, TaskCancelledError, WorkerCrashedError
-from tutela.exec.workers import minder
+from tutela.exec.workers import handle, minder
 from tutela.exec.workers import pool as pool_module
 
 
@@ -182,7 +182,7 @@ def test_idle_workers_retire_and_busy_ones_do_not(instance, marks, monkeypatch):
 
 
 def test_a_worker_that_has_loaded_many_actions_is_replaced(single, monkeypatch):
-    monkeypatch.setattr(pool_module, "_MAX_KNOWN_ACTIONS", 3)
+    monkeypatch.setattr(handle, "MAX_KNOWN_ACTIONS", 3)
     assert len({single.run(lambda: os.getpid()) for _ in range(10)}) > 1
 
 

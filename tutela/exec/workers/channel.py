@@ -74,7 +74,14 @@ class Channel:
         self._put_off = signal_number
         return True
 
-    def read_in_background(self, answer: Callable[[int, int, bytes], None]) -> None:
+    def read_in_background(
+        self,
+        answer: Callable[[int, int, bytes], None],
+        other: Callable[[tuple[int, int, bytes]], None] | None = None,
+    ) -> None:
+        """Frames that are not answers go to `other`, or else wait for `next_frame`. A second call does nothing."""
+        if self.next_frame != self._read:
+            return
         for_main: queue.SimpleQueue[tuple[int, int, bytes]] = queue.SimpleQueue()
 
         def sort_frames() -> None:
@@ -83,7 +90,8 @@ class Channel:
                 if frame[0] in (ANSWER_VALUE, ANSWER_ERROR):
                     answer(*frame)
                 else:
-                    for_main.put(frame)
+                    (other or for_main.put)(frame)
+                del frame
 
         self.next_frame = for_main.get
         threading.Thread(target=sort_frames, name="tutela-host-link", daemon=True).start()

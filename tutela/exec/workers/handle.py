@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from tutela.supervision.spawner import Spawner
 
 _READ_SIZE = 2**16
+MAX_KNOWN_ACTIONS = 2000  # a worker keeps each function that it was sent
 
 
 class Worker:
@@ -40,9 +41,12 @@ class Worker:
         self.doomed = False
         self.dead_by = math.inf
         """Once doomed, when the spawner must have reported its death."""
+        self.remind_at = math.inf
         self.victim: tuple[Job, TutelaError] | None = None
         self.gauge: Gauge | None = None
         """While its job has a memory limit."""
+        self.spent = False
+        """It should be replaced once it has no job."""
         self.hung_up = False
         self.exited = False
         self.exit_code: int | None = None
@@ -71,13 +75,23 @@ class Worker:
         self._poller.register(self.socket, select.POLLIN)
         self.send(protocol.SETTINGS, 0, settings)
 
+    def is_busy(self) -> bool:
+        return bool(self.jobs)
+
+    def is_spent(self) -> bool:
+        return self.spent or len(self.known_actions) > MAX_KNOWN_ACTIONS
+
     def give(self, jobs: list[Job]) -> None:
         """To an idle worker. All but the first can still be taken back."""
         self.since = time.monotonic()
         self.jobs.extend(jobs)
+        if len(jobs) > 1:
+            os.write(self._tickets_in, bytes(len(jobs) - 1))
+        self.unsent.extend(self._frames_for(jobs))
+        self.flush()
+
+    def _frames_for(self, jobs: list[Job]) -> list[bytes]:
         last = len(jobs) - 1
-        if last:
-            os.write(self._tickets_in, bytes(last))
         parts: list[bytes] = []
         for position, job in enumerate(jobs):
             job.worker, job.queued, definition = self, False, job.definition
@@ -92,8 +106,7 @@ class Worker:
                 RUN_HEAD.pack(definition.number, job.timeout, job.deadline, position > 0, position < last),
                 job.request,
             )
-        self.unsent.extend(parts if len(jobs[0].request) > SMALL else [b"".join(parts)])
-        self.flush()
+        return parts if len(jobs[0].request) > SMALL else [b"".join(parts)]
 
     def take_back(self) -> list[Job]:
         """The queued jobs that the worker will now never start."""

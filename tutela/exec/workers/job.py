@@ -11,6 +11,7 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from tutela.core import tracing
 from tutela.core.codec import CodecError
 from tutela.core.errors import (
     ActionTimeoutError,
@@ -22,9 +23,9 @@ from tutela.core.errors import (
 )
 from tutela.core.signal import Signal, attributes_of
 from tutela.exec import failures
-from tutela.exec.call import Call, Effect
+from tutela.exec.call import Call, Effect, Frame
 from tutela.exec.context import ActionInfo, Context, Scene, blank_context
-from tutela.exec.workers import protocol, shipping, surroundings
+from tutela.exec.workers import protocol, shipping, spans, surroundings
 from tutela.exec.workers.shipping import TO_HOST, TO_WORKER
 
 if TYPE_CHECKING:
@@ -34,6 +35,9 @@ if TYPE_CHECKING:
     from tutela.exec.workers.handle import Worker
     from tutela.exec.workers.output import Relay
 
+LEAST_GRACE = 0.1
+"""Seconds that a cancelled coroutine always gets, since its cleanup has to go through the event loop."""
+
 _numbers = itertools.count(1)
 
 
@@ -41,7 +45,7 @@ class Job(Effect):
     __slots__ = (
         *("number", "action", "request", "timeout", "deadline", "grace", "call", "surroundings", "definition"),
         *("queued", "worker", "alarm", "abort", "strikes", "children", "relay", "began", "over", "_reply", "_error"),
-        *("memory_limit", "ordinary"),
+        *("memory_limit", "ordinary", "tier"),
     )
 
     def __init__(self, action: Action[..., Any], request: bytes, settings: Settings, deadline: float, call: Call):
@@ -58,6 +62,11 @@ class Job(Effect):
         self.memory_limit = settings.memory_limit
         self.ordinary = settings.memory_limit == math.inf
         """It needs no watching while it is quick, so it may go in a batch or from its caller's thread."""
+        self.tier = call.frame.tier
+        """Its level of nesting; or if it shares a worker, the complement of that, which is negative."""
+        if action._signature.is_async:
+            self.tier = ~self.tier if self.ordinary else self.tier
+            self.ordinary, self.grace = False, max(self.grace, LEAST_GRACE)
         self.call = call
         self.surroundings = surroundings.current()
         self.queued = False
@@ -127,8 +136,9 @@ class Job(Effect):
         name = self.action.name
         if by_deadline:
             return ActionTimeoutError(f"action {name!r} did not finish before its deadline")
+        fate = "cancelled" if self.action._signature.is_async else "killed"
         return ActionTimeoutError(
-            f"action {name!r} did not finish within {self.timeout:g} seconds, and was killed", {"timeout": self.timeout}
+            f"action {name!r} did not finish within {self.timeout:g} seconds, and was {fate}", {"timeout": self.timeout}
         )
 
     def outgrew(self, used: int) -> MemoryLimitError:
@@ -156,16 +166,17 @@ def encode_request(
     scene: Scene,
     attempt: int,
     key: str,
-    traceparent: str | None,
+    frame: Frame,
 ) -> bytes:
     """The arguments; and in a list with them, what the worker needs for a `Context`, if anything."""
     context_name = action._signature.context_name
     try:
-        if context_name is None and traceparent is None:
+        if context_name is None and frame.traceparent is None:
             return TO_WORKER.encode(arguments, "params")
         context = context_name and _context_fields(action, arguments, params, scene, attempt, key)
+        trace = [frame.traceparent, frame.tracestate, tracing.active(), spans.host_exports()]
         try:
-            return TO_WORKER.encode([arguments, traceparent, context_name, context])
+            return TO_WORKER.encode([arguments, frame.traceparent and trace, context_name, context])
         except CodecError:  # again in parts, for a path that means something to the user
             TO_WORKER.encode(arguments, "params")
             TO_WORKER.encode(dict(scene.values), "context")
@@ -189,21 +200,23 @@ def _context_fields(
     return [*action._info, attempt, key, repeated, others, signal, data_is_params, *own]
 
 
-def decode_request(request: memoryview) -> tuple[dict[str, Any], str | None, Context[Any] | None]:
+def decode_request(request: memoryview) -> tuple[dict[str, Any], spans.Trace | None, Context[Any] | None]:
     """In a worker: the arguments, the trace context, and the `Context` that is among the arguments."""
     decoded = TO_HOST.decode(request)
     if type(decoded) is dict:
         return decoded, None, None
-    arguments, traceparent, context_name, fields = decoded
+    arguments, traced, context_name, fields = decoded
+    trace = spans.Trace(*traced) if traced else None
     if context_name is None:
-        return arguments, traceparent, None
+        return arguments, trace, None
     name, description, attempt, key, repeated, others, attributes, data_is_params, values, state, agent_id, ambient = (
         fields
     )
     params = {**{each: arguments[each] for each in repeated}, **others}
     signal = attributes and Signal.from_dict({**attributes, "data": params} if data_is_params else attributes)
     scene = Scene(values, state, signal, agent_id, ambient)
+    traceparent = None if trace is None else trace.traceparent
     context = blank_context()._fill(scene, ActionInfo(name, description), params, attempt, key, traceparent, 0)
     context._state = state  # already a copy
     arguments[context_name] = context
-    return arguments, traceparent, context
+    return arguments, trace, context

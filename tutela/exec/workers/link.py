@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
 from tutela.core.codec import PLAIN, CodecError
@@ -22,15 +23,15 @@ if TYPE_CHECKING:
 
 
 class _Forwarded(Effect):
-    def __init__(self, link: HostLink, body: bytes) -> None:
+    def __init__(self, link: HostLink, body: bytes, parent: int) -> None:
         self._link = link
         self._body = body
-        self._number = next(link.numbers)
+        self._number = protocol.call_number(parent, next(link.numbers))
         self.answer: tuple[int, bytes] | None = None
 
     def begin(self, call: Call) -> None:
         self.call = call
-        self._link.waiting[self._number] = self
+        self._link.waiting.setdefault(call.frame.job, {})[self._number] = self
         self._link.channel.send(protocol.CALL, self._number, self._body)
 
     def cancel(self, grace: float) -> None:
@@ -51,16 +52,20 @@ class HostLink:
         self.channel = channel
         self.running: Frame | None = None
         """What the running action passes on. None between tasks."""
+        self.on_loop: ContextVar[Frame | None] = ContextVar("tutela.frame", default=None)
+        """The same, where many actions run at once."""
         self.numbers = itertools.count(1)
-        self.waiting: dict[int, _Forwarded] = {}
+        self.waiting: dict[int, dict[int, _Forwarded]] = {}
+        """By the job that made the call, then by its own number."""
 
     def frame(self) -> Frame:
-        if self.running is None:
+        if (frame := self.running or self.on_loop.get()) is None:
             raise ConfigurationError(
-                "an action was run while a worker was importing its module, or after its task had ended; "
+                "an action was run while a worker was importing its module, after its task had ended, or by a thread "
+                "that an `async def` action started without asyncio.to_thread; "
                 "move such a call into a function, or under `if __name__ == '__main__':`"
             )
-        return self.running
+        return frame
 
     def forward(
         self,
@@ -76,8 +81,9 @@ class HostLink:
         plain_scene = list(scene._replace(values=dict(scene.values), ambient=dict(scene.ambient)))
         try:
             target = _as_written(action) if isinstance(action, Action) else action
-            request = [target, params, plain_scene, dict(options), limit, call.frame.depth, direct, call.shielded]
-            forwarded = _Forwarded(self, TO_HOST.encode(request))
+            frame = call.frame
+            request = [target, params, plain_scene, dict(options), limit, frame.depth, direct, call.shielded]
+            forwarded = _Forwarded(self, TO_HOST.encode([*request, frame.traceparent, frame.tracestate]), frame.job)
         except CodecError:
             try:
                 TO_HOST.encode(params, "params")
@@ -94,14 +100,19 @@ class HostLink:
         return TO_HOST.decode(body)
 
     def answer(self, kind: int, number: int, body: bytes) -> None:
-        if (forwarded := self.waiting.pop(number, None)) is not None:
+        if (forwarded := self.waiting.get(protocol.parent_of(number), {}).pop(number, None)) is not None:
             forwarded.answer = kind, body
             forwarded.call.wake()
 
     def end_task(self) -> None:
-        """The host ends the children; this ends the waits for them."""
         self.running = None
-        for number in list(self.waiting):
-            if (forwarded := self.waiting.pop(number, None)) is not None:
+        if self.waiting:
+            self.end_waits(0)
+
+    def end_waits(self, job: int) -> None:
+        """The host ends the job's children; this ends the waits for them."""
+        waiting = self.waiting.pop(job, {})
+        for number in list(waiting):
+            if (forwarded := waiting.pop(number, None)) is not None:
                 forwarded.call.cancelled = " with its parent"
                 forwarded.call.wake()

@@ -9,15 +9,16 @@ from __future__ import annotations
 import math
 import selectors
 import time
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from tutela.actors.sequence import all_of, follow
 from tutela.core.errors import ConfigurationError, TutelaError
-from tutela.exec.workers import memory, nested, protocol
+from tutela.exec.workers import memory, nested, placement, protocol
 from tutela.exec.workers.handle import Worker
 from tutela.exec.workers.job import Job
 from tutela.exec.workers.output import Relay
-from tutela.exec.workers.placement import STALL
+from tutela.exec.workers.placement import STALL, Tier
 from tutela.supervision.killing import describe_exit
 
 if TYPE_CHECKING:
@@ -28,11 +29,17 @@ LOAD_LIMIT = 120.0
 _SPAWNER_LIMIT = 5.0
 """Seconds for the spawner to confirm a start or a kill, after which the host kills it and its workers itself."""
 _ANSWER_LIMIT = 1.0
-_MAX_STRIKES = 3
+_REMIND_EVERY = 0.1
+"""Python misses a signal that comes just before it blocks, so one that asks an action to unwind is sent again."""
+MAX_STRIKES = 3
 
 
 def _spawner_due(worker: Worker) -> float:
     return worker.dead_by if worker.pid is not None else min(worker.dead_by, worker.since + _SPAWNER_LIMIT)
+
+
+def too_slow_to_load(job: Job) -> ConfigurationError:
+    return ConfigurationError(f"a worker could not load action {job.action.name!r} in {LOAD_LIMIT:g} seconds")
 
 
 def _speaker(worker: Worker) -> Job | None:
@@ -52,7 +59,38 @@ class Minder:
             self._take_frames(worker)
             self.review(worker)
 
-    def prepare(self, worker: Worker, job: Job) -> bool:
+    def place(self, tier: Tier) -> None:
+        """Give the waiting jobs to idle workers, and to new ones."""
+        for job in self.take_waiting(tier):
+            try:
+                worker: Worker | None = tier.idle.pop()
+            except IndexError:
+                worker = None
+            try:
+                worker = worker or self._pool.grow(tier, job)
+            except TutelaError as error:
+                self.fail(job, error)
+                continue
+            if worker is None:
+                tier.waiting.appendleft(job)
+                return
+            if job.ordinary or self._prepare(worker, job):
+                worker.give(placement.take_batch(job, tier.waiting, tier.size) if worker.pid else [job])
+                self.adopt(worker)
+            else:
+                tier.waiting.appendleft(job)
+
+    def take_waiting(self, tier: Tier) -> Iterator[Job]:
+        while tier.waiting:
+            job = tier.waiting.popleft()
+            if job.over:
+                continue
+            if job.abort is None:
+                yield job
+            else:
+                self.fail(job, job.abort)
+
+    def _prepare(self, worker: Worker, job: Job) -> bool:
         """Before a job with a memory limit. False, and the worker goes, if earlier jobs left it too large."""
         if worker.pid is None:
             return True
@@ -87,20 +125,22 @@ class Minder:
                 self._pool.lose_spawner()
             return
         if worker.doomed:
-            worker.check_at = math.inf
+            if now >= worker.remind_at:
+                worker.remind_at = math.inf
+                self.doom(worker, worker.victim[0].grace if worker.victim else 0)
+            worker.check_at = worker.remind_at
             if worker.gauge and (worker.victim is None or self._excess(worker, worker.victim[0], now)):
                 worker.gauge = None  # grace gives time, not memory
                 self.doom(worker, 0)
         elif worker.hung_up:
             self.doom(worker, 0)
-        elif worker.jobs:
+        elif worker.is_busy():
             self._review_jobs(worker, now)
         else:
             self._watch(worker, 0)
             self._pool.rest(worker)
             return
-        job = _speaker(worker)
-        flooding = job is not None and job.relay is not None and job.relay.is_full()
+        flooding = (relay := self._relay_of(worker)) is not None and relay.is_full()
         worker.check_at = min(worker.check_at, _spawner_due(worker), now + STALL if flooding else math.inf)
         if worker.gauge is not None:
             worker.check_at = min(worker.check_at, worker.gauge.due)
@@ -112,7 +152,9 @@ class Minder:
         if self._pool.spawner is not None and not worker.exited:
             self._pool.spawner.kill(worker.number, grace)
         worker.dead_by = min(worker.dead_by, time.monotonic() + grace + _SPAWNER_LIMIT)
-        worker.check_at = min(worker.check_at, worker.dead_by)
+        if grace and worker.remind_at == math.inf:
+            worker.remind_at = time.monotonic() + _REMIND_EVERY
+        worker.check_at = min(worker.check_at, worker.dead_by, worker.remind_at)
 
     def fail(self, job: Job, error: TutelaError, *, began: bool = False) -> None:
         job.failed(error, began=began)
@@ -142,8 +184,7 @@ class Minder:
         elif len(worker.jobs) > 1 and now < worker.since + _ANSWER_LIMIT:
             worker.check_at = now + 0.001  # it has claimed the next job, so this one's answer is on its way
         elif began_at is None and job.abort is None and limit == own_limit:
-            too_slow = f"a worker could not load action {job.action.name!r} in {LOAD_LIMIT:g} seconds"
-            self._kill_for(worker, ConfigurationError(too_slow))
+            self._kill_for(worker, too_slow_to_load(job))
         else:
             self._kill_for(worker, job.abort or job.timed_out(by_deadline=limit < own_limit))
 
@@ -206,26 +247,35 @@ class Minder:
             else:
                 self._relay_for(_speaker(worker)).pass_on(kind, body)
 
+    def _relay_of(self, worker: Worker) -> Relay | None:
+        job = _speaker(worker)
+        return None if job is None else job.relay
+
     def _relay_for(self, job: Job | None) -> Relay:
         relay = (job and job.relay) or Relay(self._pool.engine.runtime.dispatcher)
         if job is not None:
             job.relay = relay
         return relay
 
-    def _bury(self, worker: Worker) -> None:
+    def _hear_the_last(self, worker: Worker) -> None:
         while worker.receive():
             self._take_frames(worker)
         self._take_frames(worker)
         self._watch(worker, 0)
+
+    def _report_kill(self, worker: Worker, job: Job, error: TutelaError) -> None:
+        bus = self._pool.engine.runtime.bus
+        bus.report("tutela.worker.killed", pid=worker.pid, action=job.action.name, reason=error.type)
+
+    def _bury(self, worker: Worker) -> None:
+        self._hear_the_last(worker)
         ended = [(job, error, worker.began_at(job) is not None) for job, error in filter(None, [worker.victim])]
         for job, error, _ in ended:
-            self._pool.engine.runtime.bus.report(
-                "tutela.worker.killed", pid=worker.pid, action=job.action.name, reason=error.type
-            )
+            self._report_kill(worker, job, error)
         untouched = []
         for job in worker.jobs:
             job.strikes += not worker.has_taken_any()
-            if worker.has_taken(job) or job.strikes >= _MAX_STRIKES:
+            if worker.has_taken(job) or job.strikes >= MAX_STRIKES:
                 began, code = worker.began_at(job) is not None, worker.exit_code
                 crash = job.crashed(describe_exit(code), began=began, pid=worker.pid, exit_code=code)
                 ended.append((job, job.abort or crash, began))

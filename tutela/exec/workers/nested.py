@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING
 from tutela.core.codec import PLAIN, CodecError
 from tutela.core.errors import InvalidInputError, InvalidOutputError, TaskCancelledError
 from tutela.exec import failures
-from tutela.exec.action import as_action
 from tutela.exec.call import Call, Frame, Hop, Steps
 from tutela.exec.context import Scene
 from tutela.exec.pipeline import perform
+from tutela.exec.targets import as_target
 from tutela.exec.workers import protocol
 from tutela.exec.workers.job import Job, unsendable
 from tutela.exec.workers.shipping import TO_WORKER
@@ -29,7 +29,7 @@ def start(
 ) -> None:
     """On the pool's thread."""
     if parent is None:
-        refusal = TaskCancelledError("an action that is being stopped cannot start another")
+        refusal = TaskCancelledError("an action that has ended, or is being stopped, cannot start another")
         worker.send(protocol.ANSWER_ERROR, number, failures.pack(TO_WORKER, refusal))
         return
     children = parent.children = parent.children or {}
@@ -53,11 +53,11 @@ def _serve(call: Call, body: bytes) -> Steps:
     yield Hop()  # off the pool's thread, before anything is unpickled
     try:
         try:
-            target, params, scene, options, limit, depth, direct, call.shielded = TO_WORKER.decode(body)
+            target, params, scene, options, limit, depth, direct, call.shielded, *trace = TO_WORKER.decode(body)
         except CodecError as error:
             raise unsendable(InvalidInputError, "a nested call", error) from error
-        action, parent = as_action(target), call.frame
-        call.frame = Frame(None, limit, parent.depth + depth, parent.tier + 1, parent.traceparent)
+        action, parent = as_target(target), call.frame
+        call.frame = Frame(None, limit, parent.depth + depth, parent.tier + 1, *trace)
         output = yield from perform(call, action, params, Scene(*scene), options, limit, direct=direct)
         try:
             return protocol.ANSWER_VALUE, TO_WORKER.encode(output, "result")

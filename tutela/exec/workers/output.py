@@ -1,4 +1,4 @@
-"""Prints and log records, from a worker to the host's own streams and handlers."""
+"""Prints, log records and spans, from a worker to the host's own streams and handlers."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 from tutela.actors.future import Future
 from tutela.core.codec import PLAIN
 from tutela.core.jsonable import jsonable
-from tutela.exec.workers import protocol
+from tutela.exec.workers import protocol, spans
 
 if TYPE_CHECKING:
     from tutela.actors.dispatcher import Dispatcher
@@ -86,6 +86,11 @@ class Streams:
             pass
         self._install()
 
+    def flush(self) -> None:
+        with contextlib.suppress(ValueError):  # an action closed one
+            self._out.flush()
+            self._err.flush()
+
     def _install(self) -> None:
         # No buffer in between: it would send a line again if the task was interrupted just after sending it.
         self._out, self._err = sys.stdout, sys.stderr = [
@@ -125,7 +130,10 @@ def _drop_handlers_except(kept: set[logging.Handler]) -> None:
 
 
 class Relay:
-    """In the host: one job's output, in order. The pool's thread adds to it, and a dispatcher thread writes it."""
+    """In the host: the output of one job, or of one shared worker, in order.
+
+    The pool's thread adds to it, and a dispatcher thread writes it.
+    """
 
     def __init__(self, dispatcher: Dispatcher) -> None:
         self._dispatcher = dispatcher
@@ -143,6 +151,9 @@ class Relay:
 
     def is_full(self) -> bool:
         return len(self._backlog) >= _MAX_BACKLOG or self._bytes_in - self._bytes_out >= _MAX_BACKLOG_BYTES
+
+    def is_drained(self) -> bool:
+        return not self._backlog and not self._turn.locked()
 
     def drained(self) -> Future[None]:
         future: Future[None] = Future()
@@ -169,6 +180,8 @@ def _write(kind: int, body: bytes) -> None:
         logger = logging.getLogger(record.name)
         if logger.isEnabledFor(record.levelno):
             logger.handle(record)
+    elif kind == protocol.SPAN:
+        spans.export(body)
     else:
         stream = sys.stdout if kind == protocol.STDOUT else sys.stderr
         encoding = getattr(stream, "encoding", None) or "utf-8"

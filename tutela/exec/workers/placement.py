@@ -52,6 +52,11 @@ def should_grow(job: Job, running: Iterable[Worker], now: float) -> bool:
     return sum(_wants_a_core(worker, job, now) for worker in running) < CORES
 
 
+def should_add_shared(workers: Iterable[Worker]) -> bool:
+    """One event loop for each core. Those that are on their way out do not count."""
+    return sum(not worker.doomed and not worker.is_spent() for worker in workers) < CORES
+
+
 def _wants_a_core(worker: Worker, waiting: Job, now: float) -> bool:
     if (began_at := worker.in_action_since()) is None:  # starting, loading, or between jobs
         return not worker.has_taken_any() or now - worker.since < _WARM_UP

@@ -23,12 +23,13 @@ from tutela.core.errors import ConfigurationError, TaskCancelledError, TutelaErr
 from tutela.core.log import log
 from tutela.core.node import TreeNode
 from tutela.core.text import summary
-from tutela.exec.workers import placement
+from tutela.exec.workers import placement, spans
 from tutela.exec.workers.handle import Worker
 from tutela.exec.workers.job import Job
 from tutela.exec.workers.minder import LOAD_LIMIT, Minder
 from tutela.exec.workers.placement import Tier
 from tutela.exec.workers.protocol import SMALL
+from tutela.exec.workers.sharing import SharedMinder, SharedWorker
 from tutela.exec.workers.shipping import TO_WORKER
 from tutela.supervision.killing import describe_exit
 from tutela.supervision.spawner import Spawner, check_platform
@@ -38,7 +39,6 @@ if TYPE_CHECKING:
     from tutela.exec.engine import Engine
 
 RETIRE_AFTER = 30.0
-_MAX_KNOWN_ACTIONS = 2000  # a worker keeps each function that it was sent
 
 
 class Pool:
@@ -49,7 +49,7 @@ class Pool:
         self.busy: set[Worker] = set()
         self._max_workers = max_workers
         self._preload = preload
-        self._minder = Minder(self)
+        self._minder, self._shared_minder = Minder(self), SharedMinder(self)
         self._tiers: defaultdict[int, Tier] = defaultdict(Tier)
         self._workers: dict[int, Worker] = {}
         self._numbers = itertools.count(1)
@@ -77,7 +77,7 @@ class Pool:
 
     def run_in_place(self, job: Job, patience: float) -> bool:
         """True if the job was answered within `patience`. If not, it goes on as if it had been submitted."""
-        tier = self._tiers[job.call.frame.tier]
+        tier = self._tiers[job.tier]
         worker = None
         try:
             if not tier.waiting and len(job.request) <= SMALL:
@@ -95,18 +95,18 @@ class Pool:
         if worker is None:
             self.submit(job)
             return False
-        if answered and len(worker.known_actions) <= _MAX_KNOWN_ACTIONS:
+        if answered and not worker.is_spent():
             tier.idle.append(worker)
             if tier.waiting or self._closed:
                 self._poke()
         else:
             if not answered:
                 self._unfinished[job] = None
-            self.command(lambda: self._minder.adopt(worker))
+            self.command(lambda: self._minder_of(worker).adopt(worker))
         return answered
 
     def reconsider(self, job: Job) -> None:
-        self.command(lambda: self._minder.reconsider(job))
+        self.command(lambda: (self._minder if job.tier >= 0 else self._shared_minder).reconsider(job))
 
     def command(self, function: Callable[[], object]) -> None:
         self._commands.append(function)
@@ -116,7 +116,7 @@ class Pool:
         spawner = self.spawner
         below = [] if spawner is None else [TreeNode("spawner", "spawner", pid=spawner.pid)]
         for worker in list(self._workers.values()):
-            status = "stopping" if worker.doomed else "busy" if worker.jobs else "idle"
+            status = "stopping" if worker.doomed else "busy" if worker.is_busy() else "idle"
             below.append(TreeNode(f"worker-{worker.number}", "worker", status, pid=worker.pid))
         waiting = sum(len(tier.waiting) for tier in list(self._tiers.values()))
         return TreeNode("workers", "supervisor", mailbox=waiting, children=tuple(below))
@@ -147,7 +147,7 @@ class Pool:
         job.queued, job.worker = True, None
         if job.deadline != math.inf and job.alarm is None:
             job.alarm = self.engine.runtime.real_clock.call_later(job.deadline - time.monotonic(), job.expire)
-        waiting = self._tiers[job.call.frame.tier].waiting
+        waiting = self._tiers[job.tier].waiting
         (waiting.appendleft if first else waiting.append)(job)
 
     def deliver(self, job: Job) -> None:
@@ -166,11 +166,11 @@ class Pool:
                 job.failed(TaskCancelledError("the caller was interrupted"), began=job.worker is not None)
             self.deliver(job)
         if worker is not None:
-            self._minder.adopt(worker)
+            self._minder_of(worker).adopt(worker)
 
     def rest(self, worker: Worker) -> None:
-        if len(worker.known_actions) > _MAX_KNOWN_ACTIONS:
-            self._minder.doom(worker, 0)
+        if worker.is_spent():
+            self._minder_of(worker).doom(worker, 0)
         else:
             self.busy.discard(worker)
             worker.since = time.monotonic()
@@ -197,6 +197,9 @@ class Pool:
             if not worker.exited:
                 self._note_exit(worker, None)
 
+    def _minder_of(self, worker: Worker) -> Minder:
+        return self._shared_minder if type(worker) is SharedWorker else self._minder
+
     def _tend(self) -> None:
         while not self._closed:
             try:
@@ -211,8 +214,9 @@ class Pool:
         if self._closed:
             return
         self._grow_at = math.inf
-        for tier in list(self._tiers.values()):
-            self._assign(tier)
+        for level, tier in list(self._tiers.items()):
+            if tier.waiting:
+                (self._minder if level >= 0 else self._shared_minder).place(tier)
         due = min(self._spawner_due, self._retire_at, self._grow_at, *(worker.check_at for worker in self.busy))
         events = self.selector.select(min(max(due - time.monotonic(), 0), 3600))
         self._asleep = False
@@ -220,46 +224,20 @@ class Pool:
             key.data(mask)
         now = time.monotonic()
         for worker in [worker for worker in self.busy if worker.check_at <= now]:
-            self._minder.review(worker)
+            self._minder_of(worker).review(worker)
         if self._spawner_due <= now:
             self.lose_spawner()
         if self._retire_at <= now:
             self._retire(now)
 
-    def _assign(self, tier: Tier) -> None:
-        waiting = tier.waiting
-        while waiting:
-            job = waiting.popleft()
-            if job.over:
-                continue
-            if job.abort is not None:
-                self._minder.fail(job, job.abort)
-                continue
-            try:
-                worker: Worker | None = tier.idle.pop()
-            except IndexError:
-                worker = None
-            try:
-                worker = worker or self._grow(tier, job)
-            except TutelaError as error:
-                self._minder.fail(job, error)
-                continue
-            if worker is None:
-                waiting.appendleft(job)
-                return
-            if not job.ordinary and not self._minder.prepare(worker, job):
-                waiting.appendleft(job)
-                continue
-            worker.give(placement.take_batch(job, waiting, tier.size) if worker.pid else [job])
-            self._minder.adopt(worker)
-
-    def _grow(self, tier: Tier, job: Job) -> Worker | None:
+    def grow(self, tier: Tier, job: Job) -> Worker | None:
         try:
             if self.spawner is None:
                 self._start_spawner()
             if self.spawner is None or not self.spawner.ready or not self._wants_another(tier, job):
                 return None
-            worker = Worker(next(self._numbers), tier, self.spawner, TO_WORKER.encode(self.engine.defaults))
+            kind = Worker if job.tier >= 0 else SharedWorker
+            worker = kind(next(self._numbers), tier, self.spawner, TO_WORKER.encode(self.engine.defaults))
         except OSError as error:  # out of descriptors or processes
             if tier.size:
                 return None
@@ -272,6 +250,8 @@ class Pool:
     def _wants_another(self, tier: Tier, job: Job) -> bool:
         if tier.size >= self._max_workers:
             return False
+        if job.tier < 0:
+            return placement.should_add_shared(worker for worker in self._workers.values() if worker.tier is tier)
         now = time.monotonic()
         self._grow_at = now + placement.STALL
         running = [worker for worker in self.busy if worker.tier is tier and worker.jobs]
@@ -279,7 +259,8 @@ class Pool:
 
     def _start_spawner(self) -> None:
         check_platform()
-        self.spawner = Spawner("tutela.exec.workers.process", self._preload)
+        preload = [*self._preload, spans.SDK] if spans.host_exports() else self._preload
+        self.spawner = Spawner("tutela.exec.workers.process", preload)
         self._spawner_due = time.monotonic() + LOAD_LIMIT
         self.selector.register(self.spawner.socket, selectors.EVENT_READ, lambda _: self.hear_spawner())
 
@@ -301,10 +282,10 @@ class Pool:
 
     def _note_exit(self, worker: Worker, code: int | None) -> None:
         worker.exited, worker.exit_code = True, code
-        if worker in self.busy or self._take_from_idle(worker):  # else a caller has it, and will bring it back
-            self._minder.adopt(worker)
+        if worker in self.busy or self.take_from_idle(worker):  # else a caller has it, and will bring it back
+            self._minder_of(worker).adopt(worker)
 
-    def _take_from_idle(self, worker: Worker) -> bool:
+    def take_from_idle(self, worker: Worker) -> bool:
         try:
             worker.tier.idle.remove(worker)
         except ValueError:
@@ -314,9 +295,9 @@ class Pool:
     def _retire(self, now: float) -> None:
         self._retire_at = now + RETIRE_AFTER / 2 if self._workers else math.inf
         for worker in list(self._workers.values()):
-            if (worker.exited or now - worker.since >= RETIRE_AFTER) and self._take_from_idle(worker):
-                self._minder.doom(worker, 0)
-                self._minder.adopt(worker)
+            if (worker.exited or now - worker.since >= RETIRE_AFTER) and self.take_from_idle(worker):
+                self._minder_of(worker).doom(worker, 0)
+                self._minder_of(worker).adopt(worker)
 
     def _fail_waiting(self, error: Callable[[], TutelaError]) -> None:
         for tier in list(self._tiers.values()):
@@ -346,5 +327,5 @@ class Pool:
                 self._commands.popleft()()
             self._fail_waiting(self._closed_error)
             for worker in list(self._workers.values()):
-                if self._take_from_idle(worker):
-                    self._minder.adopt(worker)
+                if self.take_from_idle(worker):
+                    self._minder_of(worker).adopt(worker)

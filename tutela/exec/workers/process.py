@@ -1,4 +1,4 @@
-"""A worker process. Actions run on its main thread, one at a time."""
+"""A worker process. Actions run on its main thread, one at a time, unless it is told to share itself."""
 
 from __future__ import annotations
 
@@ -7,25 +7,26 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable
+from types import CoroutineType
 from typing import Any
 
 from tutela.actors import here
 from tutela.actors.runtime import Runtime
 from tutela.core.codec import CodecError
-from tutela.core.errors import ConfigurationError, InvalidInputError, InvalidOutputError, TutelaError
-from tutela.core.text import summary
-from tutela.exec import failures
+from tutela.core.errors import TutelaError
 from tutela.exec.call import Frame
+from tutela.exec.coroutines import OwnLoop
 from tutela.exec.engine import Engine
-from tutela.exec.workers import output, protocol, shipping, surroundings
+from tutela.exec.workers import output, protocol, spans
 from tutela.exec.workers.channel import Channel
-from tutela.exec.workers.job import decode_request, unsendable
 from tutela.exec.workers.link import HostLink
 from tutela.exec.workers.protocol import RUN_HEAD
+from tutela.exec.workers.repertoire import Repertoire, bad_result, failure, refusal
 from tutela.exec.workers.shipping import TO_HOST
 from tutela.supervision.spawner_process import interrupt_signal, leave
 from tutela.supervision.supervisor import Root
+
+_UNTRACED = spans.Trace()
 
 
 class TaskInterrupted(BaseException):
@@ -41,11 +42,8 @@ class _Process:
         os.close(page)
         self._streams = output.Streams(self._channel)
         output.forward_logs(self._channel)
-        self._definitions: dict[int, bytes] = {}
-        self._functions: dict[int, tuple[str, Callable[..., Any]]] = {}
-        self._hosts_surroundings = b""
-        self._surroundings: surroundings.Surroundings | None = None
-        self._settings = b""
+        self._repertoire = Repertoire()
+        self._own_loop: OwnLoop | None = None
         self._has_ticket = False
         self._interrupted = False
         self._runtime: Runtime | None = None
@@ -59,12 +57,12 @@ class _Process:
             kind, number, body = self._channel.next_frame()
             if kind == protocol.RUN:
                 self._take_job(number, body)
-            elif kind == protocol.DEFINE:
-                self._definitions[number] = body
-            elif kind == protocol.SURROUNDINGS:
-                self._hosts_surroundings, self._surroundings = body, None
-            elif kind == protocol.SETTINGS:
-                self._settings = body
+            elif kind == protocol.SHARE:
+                from tutela.exec.workers.loop import Loop  # asyncio is slow to import, and most workers do without
+
+                Loop(self._channel, self._link, self._streams, self._repertoire, self._page).serve()
+            else:
+                self._repertoire.hear(kind, number, body)
             del body
 
     def _take_job(self, number: int, body: bytes) -> None:
@@ -92,45 +90,45 @@ class _Process:
     def _attempt(
         self, number: int, action: int, request: memoryview, timeout: float, deadline: float
     ) -> tuple[int, bytes]:
-        if self._surroundings is None or not self._surroundings.still_hold():  # an action may have changed them
-            self._surroundings = surroundings.adopt(self._hosts_surroundings)
         try:
-            name, function = self._functions.get(action) or self._load(action)
-            arguments, traceparent, context = decode_request(request)
-        except CodecError as error:
-            return _failure(protocol.REFUSAL, unsendable(InvalidInputError, "an action's input", error))
+            name, function, arguments, trace, context = self._repertoire.prepare(action, request)
         except TutelaError as error:
-            return _failure(protocol.REFUSAL, error)
+            return refusal(error)
+        joined = None if trace is None else spans.joining(trace, self._channel)
         began = time.monotonic()
         limit = min(began + timeout, deadline)
         if context is not None:
             context._limit = limit
         self._page[protocol.BEGAN_AT] = began
         self._page[protocol.BEGAN] = number
-        self._link.running = tuple.__new__(Frame, (None, limit, 1, 0, traceparent))
+        traceparent, tracestate, _, _ = trace or _UNTRACED
+        self._link.running = tuple.__new__(Frame, (None, limit, 1, 0, traceparent, tracestate, 0))
         try:
-            value = function(**arguments)
+            if joined is None:
+                if type(value := function(**arguments)) is CoroutineType:
+                    value = self._awaited(name, value)
+            else:
+                with joined:
+                    value = self._awaited(name, function(**arguments))
         except BaseException as raised:
-            return _failure(protocol.ERROR, failures.as_error(f"action {name!r}", raised))
+            return failure(name, raised)
         finally:
             self._page[protocol.ENDED] = number
             self._link.end_task()
         try:
             answer = TO_HOST.encode(value, "result")
         except CodecError as error:
-            return _failure(protocol.ERROR, unsendable(InvalidOutputError, f"the result of action {name!r}", error))
+            return bad_result(name, error)
         return protocol.QUICK_VALUE if time.monotonic() - began < protocol.QUICK else protocol.VALUE, answer
 
-    def _load(self, action: int) -> tuple[str, Callable[..., Any]]:
-        name, *definition = TO_HOST.decode(self._definitions[action])
+    def _awaited(self, name: str, value: Any) -> Any:
+        if type(value) is not CoroutineType:
+            return value
+        self._own_loop = OwnLoop(name, value)
         try:
-            with output.without_new_handlers():
-                self._functions[action] = name, shipping.load(*definition)
-        except BaseException as raised:
-            raise ConfigurationError(f"a worker cannot load action {name!r}: {summary(raised)}") from raised
-        del self._definitions[action]
-        self._surroundings = surroundings.Surroundings()  # what an import sets up, such as a path, is meant to last
-        return self._functions[action]
+            return self._own_loop.run()
+        finally:
+            self._own_loop = None
 
     def _runtime_for_calls(self) -> Runtime:
         """Started at the action's first call of its own, so that other workers stay single-threaded."""
@@ -139,7 +137,7 @@ class _Process:
             if self._runtime is None:
                 self._runtime = Runtime("worker")
                 Root(self._runtime)
-                Engine(self._runtime, TO_HOST.decode(self._settings)).link = self._link
+                Engine(self._runtime, TO_HOST.decode(self._repertoire.settings)).link = self._link
                 self._channel.read_in_background(self._link.answer)
         return self._runtime
 
@@ -149,16 +147,14 @@ class _Process:
             self._interrupted = True
             if self._link.running is None:
                 leave()
-            raise TaskInterrupted
+            if self._own_loop is None:
+                raise TaskInterrupted
+            self._own_loop.cancel(0)
 
     def _disown(self) -> None:
         self._channel.disown()
         if self._runtime_for_calls in here.fallbacks:
             here.fallbacks.remove(self._runtime_for_calls)
-
-
-def _failure(kind: int, error: TutelaError) -> tuple[int, bytes]:
-    return kind, failures.pack(TO_HOST, error)
 
 
 def _reap_orphans() -> None:

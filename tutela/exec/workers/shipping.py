@@ -26,6 +26,7 @@ from tutela.core.codec import Codec, Refusal
 from tutela.core.errors import ConfigurationError
 from tutela.core.ids import new_id
 from tutela.core.text import shorten, summary
+from tutela.exec.workers import spans
 from tutela.exec.workers.by_value import REDUCERS, annotation_globals
 from tutela.exec.workers.captured import Captured, globals_read
 
@@ -74,9 +75,9 @@ _SHAREABLE = (type, types.FunctionType, Shared)
 
 
 @functools.lru_cache(maxsize=1)
-def _reducers(registered: int) -> dict[type, Any]:
+def _reducers(registered: int, has_tracers: bool) -> dict[type, Any]:
     """cloudpickle's table as a plain dict, made anew when `copyreg` grows. Its chain costs a microsecond an object."""
-    return {**cloudpickle.Pickler.dispatch_table, **dict.fromkeys(REDUCERS, _by_name_or_value)}
+    return {**cloudpickle.Pickler.dispatch_table, **dict.fromkeys(REDUCERS, _by_name_or_value), **spans.reducers()}
 
 
 def _by_name_or_value(obj: Any) -> Any:
@@ -92,7 +93,7 @@ def _by_name_or_value(obj: Any) -> Any:
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     def __init__(self, *, upward: bool, defining: bool = False) -> None:
         self._file = io.BytesIO()
-        self.dispatch_table = _reducers(len(copyreg.dispatch_table))
+        self.dispatch_table = _reducers(len(copyreg.dispatch_table), spans.SDK in sys.modules)
         super().__init__(self._file, protocol=5)
         self._upward = upward
         self._defining = defining

@@ -1,0 +1,464 @@
+"""`async def` actions: many to a worker, cancelled at their limit, and killed if they will not yield."""
+
+import asyncio
+import functools
+import logging
+import multiprocessing
+import os
+import subprocess
+import sys
+import time
+
+import pytest
+
+import tutela
+from tests.exec.workers import actions
+from tests.waiting import PATIENCE, Heard, is_running, until
+from tutela.core.errors import MemoryLimitError
+from tutela.exec.workers import sharing
+from tutela.exec.workers.placement import CORES
+
+FOREVER = actions.FOREVER
+
+
+@pytest.fixture
+def patient(monkeypatch):
+    """A loaded machine must not look like a worker that will not yield."""
+    monkeypatch.setattr(sharing, "YIELD_LIMIT", PATIENCE)
+
+
+async def pid():
+    return os.getpid()
+
+
+async def double(n: int) -> int:
+    await asyncio.sleep(0)
+    return 2 * n
+
+
+async def hang(marks):
+    marks.add("running")
+    try:
+        await asyncio.sleep(FOREVER)
+    finally:
+        await asyncio.sleep(0)
+        marks.add("tidied")
+
+
+async def hold(marks):
+    marks.add("holding")
+    while "release" not in marks.all():
+        await asyncio.sleep(0.01)
+    return os.getpid()
+
+
+class Neighbour:
+    """A task in the same worker as whatever the test runs next."""
+
+    def __init__(self, single, marks):
+        self.marks, self.task = marks, single.submit(hold, {"marks": marks})
+        marks.wait_for("holding")
+
+    def release(self):
+        self.marks.add("release")
+        return self.task.result(PATIENCE)
+
+
+@pytest.fixture
+def neighbour(single, marks):
+    started = Neighbour(single, marks)
+    yield started
+    started.task.cancel()
+
+
+class Doubler:
+    async def __call__(self, n):
+        return await double(n)
+
+
+class TestCalls:
+    @pytest.mark.parametrize(
+        "target", [double, functools.partial(double), Doubler(), Doubler().__call__, lambda n: double(n)]
+    )
+    def test_whatever_gives_a_coroutine_is_awaited(self, pool, timeout, target):
+        assert (
+            pool.run(target, {"n": 4}, timeout=timeout) == pool.submit(target, {"n": 4}, timeout=timeout).result() == 8
+        )
+
+    def test_a_plain_call_gives_the_coroutine(self):
+        assert asyncio.run(tutela.action(double)(2)) == 4
+
+    def test_input_and_output_are_validated(self, pool, timeout):
+        async def wrong(n: int) -> int:
+            return "many"
+
+        with pytest.raises(tutela.InvalidInputError):
+            pool.run(wrong, {"n": "x"}, timeout=timeout)
+        with pytest.raises(tutela.InvalidOutputError):
+            pool.run(wrong, {"n": "1"}, timeout=timeout)
+
+    @pytest.mark.parametrize("kind", [KeyError, SystemExit, asyncio.CancelledError])
+    def test_whatever_it_raises_is_an_action_error(self, pool, timeout, kind):
+        async def fail():
+            raise kind("no")
+
+        with pytest.raises(tutela.ActionError, match=kind.__name__):
+            pool.run(fail, timeout=timeout)
+
+    def test_a_result_that_cannot_be_sent(self, pool):
+        async def give_loop():
+            return {"loop": asyncio.get_running_loop()}
+
+        with pytest.raises(tutela.InvalidOutputError, match=r"result\['loop'\]"):
+            pool.run(give_loop)
+
+    def test_retries_and_an_async_handler(self, pool, marks, timeout):
+        @tutela.action(retries=2)
+        async def flaky(marks, ctx: tutela.Context):
+            if ctx.attempt < 3:
+                raise ConnectionError
+            return ctx.attempt
+
+        @flaky.on_error(timeout=timeout)
+        async def tidy(params, error):
+            params["marks"].add(error.details["attempts"])
+
+        assert pool.run(flaky, {"marks": marks}, timeout=timeout) == 3
+        assert marks.all() == ["1", "2"]
+
+    def test_thousands_are_in_flight_at_once_on_a_worker_for_each_core(self, pool, marks):
+        async def meet(path):
+            with open(path, "a") as file:
+                file.write(".")
+            loop = asyncio.get_running_loop()
+            if not hasattr(loop, "all_came"):
+                loop.all_came = asyncio.Event()
+                while os.path.getsize(path) < 2000:
+                    await asyncio.sleep(0.01)
+                loop.all_came.set()
+            await loop.all_came.wait()
+            return os.getpid()
+
+        tasks = [pool.submit(meet, {"path": marks._path}) for _ in range(2000)]
+        assert len({task.result() for task in tasks}) <= CORES
+
+    def test_they_do_not_hold_up_plain_actions(self, single, neighbour):
+        assert single.run(actions.pid) != neighbour.release()
+
+    def test_a_large_value_each_way(self, pool):
+        async def echo(value):
+            return value
+
+        assert pool.run(echo, {"value": b"x" * 2**23}) == b"x" * 2**23
+
+    def test_prints_and_logs_arrive_before_the_result(self, single, neighbour, capsys, caplog):
+        async def speak():
+            print("one line")
+            logging.getLogger("shop").warning("a record")
+            print("no newline", end="", file=sys.stderr)
+
+        single.run(speak)
+        assert tuple(capsys.readouterr()) == ("one line\n", "no newline")
+        assert caplog.messages == ["a record"]
+
+    def test_a_module_is_imported_outside_the_loop(self, single, neighbour, tmp_path, monkeypatch):
+        source = "import asyncio\nANSWER = asyncio.run(asyncio.sleep(0, 42))\nasync def answer():\n    return ANSWER\n"
+        (tmp_path / "runs_a_loop.py").write_text(source)
+        monkeypatch.syspath_prepend(tmp_path)
+        assert single.run(__import__("runs_a_loop").answer) == 42
+        assert neighbour.release()
+
+
+@pytest.mark.usefixtures("patient")
+class TestStopping:
+    def test_a_timeout_cancels_it_and_spares_its_neighbour(self, single, marks, neighbour):
+        limited = tutela.action(hang)
+        limited.on_error(lambda params, error: params["marks"].add(error.type))
+        before = single.run(pid)
+        with pytest.raises(tutela.ActionTimeoutError, match=r"within 0\.05 seconds, and was cancelled"):
+            single.run(limited, {"marks": marks}, timeout=0.05, grace=PATIENCE, retries=1)
+        assert marks.all()[1:] == ["running", "tidied", "ActionTimeoutError"] * 2
+        assert neighbour.release() == before
+
+    def test_a_deadline(self, single, marks, neighbour):
+        with pytest.raises(tutela.ActionTimeoutError, match="deadline"):
+            single.run(hang, {"marks": marks}, deadline=0.1, retries=5)
+        assert neighbour.release()
+
+    def test_a_cancel(self, pool, marks, timeout):
+        task = pool.submit(hang, {"marks": marks}, timeout=timeout)
+        marks.wait_for("running")
+        assert task.cancel()
+        with pytest.raises(tutela.TaskCancelledError):
+            task.result()
+        assert marks.all() == ["running", "tidied"]
+
+    def test_cancelled_work_never_starts_later(self, single, marks, neighbour):
+        for _ in range(30):
+            single.submit(hang, {"marks": marks}).cancel()
+            assert marks.all().count("running") == marks.all().count("tidied")
+        seen = marks.all()
+        single.run(pid)
+        assert marks.all() == seen
+
+    def test_cancelling_the_awaiting_coroutine_cancels_the_task(self, pool, marks):
+        async def disconnect():
+            task = pool.submit(hang, {"marks": marks})
+            waiter = asyncio.ensure_future(task)
+            await asyncio.to_thread(marks.wait_for, "running")
+            waiter.cancel()
+            with pytest.raises(tutela.TaskCancelledError):
+                await task
+
+        asyncio.run(disconnect())
+        assert marks.all() == ["running", "tidied"]
+
+    def test_swallowing_the_cancel_does_not_turn_a_timeout_into_a_result(self, single):
+        async def swallow():
+            try:
+                await asyncio.sleep(FOREVER)
+            except asyncio.CancelledError:
+                return "late"
+
+        with pytest.raises(tutela.ActionTimeoutError):
+            single.run(swallow, timeout=0.02)
+
+    def test_cleanup_that_outlasts_the_grace_is_cancelled_too(self, single, neighbour):
+        async def linger():
+            try:
+                await asyncio.sleep(FOREVER)
+            finally:
+                await asyncio.sleep(FOREVER)
+
+        with pytest.raises(tutela.ActionTimeoutError):
+            single.run(linger, timeout=0.02)
+        assert neighbour.release()
+
+    def test_the_tasks_that_it_created_end_with_it(self, single, marks, neighbour):
+        async def scatter(marks):
+            stray = asyncio.create_task(hang(marks))
+            await asyncio.shield(stray)
+
+        task = single.submit(scatter, {"marks": marks})
+        marks.wait_for("running")
+        task.cancel()
+        assert marks.all()[-1] == "tidied"
+        assert neighbour.release()
+
+    def test_its_processes_end_with_it_and_a_neighbours_do_not(self, single, marks, tmp_path):
+        async def start_processes(marks):
+            actions.start_descendants(marks)
+            marks.add((await asyncio.create_subprocess_exec("sleep", "600", env={"PATH": os.environ["PATH"]})).pid)
+            forked = multiprocessing.get_context("fork").Process(target=time.sleep, args=(FOREVER,))
+            forked.start()
+            marks.add(forked.pid)
+            marks.add("running")
+            await asyncio.to_thread(subprocess.run, ["sleep", "600"])
+
+        others = type(marks)(tmp_path / "others")
+        tasks = [single.submit(start_processes, {"marks": each}) for each in (marks, others)]
+        marks.wait_for("running")
+        others.wait_for("running")
+        tasks[0].cancel()
+        assert [is_running(each) for each in marks.pids() + others.pids()] == [False] * 5 + [True] * 5
+        assert not tasks[1].done()
+        tasks[1].cancel()
+        assert not any(map(is_running, others.pids()))
+
+    def test_a_worker_whose_shared_things_were_ended_is_replaced(self, single, marks):
+        async def start_helper(marks):
+            subprocess.Popen(["sleep", "600"])
+            marks.add(os.getpid())
+            await hang(marks)
+
+        task = single.submit(start_helper, {"marks": marks})
+        marks.wait_for("running")
+        task.cancel()
+        until(lambda: not is_running(marks.pids()[0]))
+
+    def test_an_end_at_the_very_moment_of_the_timeout_harms_no_other(self, single, neighbour):
+        async def nap(seconds):
+            return await asyncio.sleep(seconds, seconds)
+
+        naps = [0.04 + n / 10_000 for n in range(200)]
+        tasks = [single.submit(nap, {"seconds": seconds}, timeout=0.05) for seconds in naps]
+        for seconds, task in zip(naps, tasks, strict=True):
+            try:
+                assert task.result() == seconds
+            except tutela.ActionTimeoutError:
+                pass
+        assert neighbour.release()
+
+    def test_closing_the_instance(self, marks):
+        with tutela.Instance("closing-async") as shop:
+            task, worker = shop.submit(hang, {"marks": marks}), shop.run(pid)
+            marks.wait_for("running")
+            shop.close(0)
+        with pytest.raises(tutela.TaskCancelledError):
+            task.result()
+        assert not is_running(worker)
+
+
+async def block():
+    time.sleep(FOREVER)
+
+
+async def refuse_to_end():
+    while True:
+        try:
+            await asyncio.sleep(FOREVER)
+        except asyncio.CancelledError:
+            pass
+
+
+async def block_a_thread():
+    await asyncio.to_thread(time.sleep, FOREVER)
+
+
+class TestKilling:
+    @pytest.mark.parametrize("stubborn", [block, refuse_to_end, block_a_thread])
+    def test_one_that_will_not_stop_takes_its_neighbours_with_it(self, single, neighbour, stubborn):
+        worker, killed = single.run(pid), Heard(single, "tutela.worker.killed")
+        with pytest.raises(tutela.ActionTimeoutError):
+            single.run(stubborn, timeout=0.2)
+        assert not is_running(worker)
+        with pytest.raises(tutela.WorkerCrashedError, match=f"because action '{stubborn.__name__}' could not be"):
+            neighbour.task.result()
+        assert killed.next().data == {"pid": worker, "action": stubborn.__name__, "reason": "ActionTimeoutError"}
+
+    def test_those_that_had_not_begun_lose_no_attempt(self, single, marks):
+        async def mark_and_block(marks):
+            actions.hang(marks)
+
+        blocker = single.submit(mark_and_block, {"marks": marks})
+        marks.wait_for("running")
+        behind = [single.submit(double, {"n": n}) for n in range(200)]
+        with pytest.raises(tutela.ActionTimeoutError):
+            blocker.result(0.05)
+        assert [task.result() for task in behind] == list(range(0, 400, 2))
+
+    def test_a_crash_fails_all_that_were_running(self, single, neighbour):
+        async def crash():
+            os._exit(3)
+
+        for task in single.submit(crash), neighbour.task:
+            with pytest.raises(tutela.WorkerCrashedError, match="exited with code 3"):
+                task.result()
+
+    def test_a_loop_that_a_finished_action_left_blocked_is_replaced(self, single, marks, monkeypatch):
+        async def leave_behind(marks):
+            asyncio.get_running_loop().call_soon(actions.hang, marks)
+
+        monkeypatch.setattr(sharing, "_AUDIT_EVERY", 0.2)
+        single.run(leave_behind, {"marks": marks})
+        marks.wait_for("running")
+        assert single.run(pid) != marks.pids()[0]
+
+    def test_a_module_that_kills_its_worker_on_import(self, single, tmp_path, monkeypatch):
+        source = f"import os\nif os.getpid() != {os.getpid()}:\n    os._exit(5)\nasync def act(): ...\n"
+        (tmp_path / "fatal_import.py").write_text(source)
+        monkeypatch.syspath_prepend(tmp_path)
+        with pytest.raises(tutela.WorkerCrashedError, match="loading action 'act' exited with code 5"):
+            single.run(__import__("fatal_import").act)
+
+
+class TestWithAMemoryLimit:
+    def test_it_has_a_worker_to_itself(self, single, neighbour):
+        async def hoard():
+            return await asyncio.sleep(FOREVER, b"x" * 2**27)
+
+        with pytest.raises(MemoryLimitError):
+            single.run(hoard, memory_limit=2**27)
+        assert single.run(pid, memory_limit=2**30) != neighbour.release()
+
+    def test_it_is_still_cancelled_at_its_limit(self, single, marks):
+        task = single.submit(hang, {"marks": marks}, memory_limit=2**30)
+        marks.wait_for("running")
+        assert task.cancel()
+        assert marks.all() == ["running", "tidied"]
+
+
+async def remaining(ctx: tutela.Context):
+    return ctx.remaining()
+
+
+@pytest.mark.usefixtures("patient")
+class TestNesting:
+    def test_each_child_inherits_from_its_own_parent(self, single):
+        async def parent():
+            await asyncio.sleep(0.01)
+            return [
+                await tutela.submit(remaining, timeout=600),
+                await tutela.submit(remaining, timeout=0),
+                await asyncio.to_thread(tutela.run, remaining, timeout=600),
+                tutela.run(remaining, timeout=600),
+            ]
+
+        tasks = {limit: single.submit(parent, timeout=limit) for limit in (100, 200, 300)}
+        for limit, task in tasks.items():
+            assert all(limit - 100 < left < limit for left in task.result())
+
+    def test_children_end_with_their_parent_and_no_other(self, single, marks):
+        async def parent(child, marks):
+            return await tutela.submit(child, {"marks": marks})
+
+        spared = single.submit(parent, {"child": hold, "marks": marks})
+        task = single.submit(parent, {"child": actions.hang_and_compensate, "marks": marks})
+        marks.wait_for("running")
+        marks.wait_for("holding")
+        task.cancel()
+        assert marks.all()[-1] == "compensated TaskCancelledError"
+        marks.add("release")
+        assert spared.result()
+
+    def test_a_child_that_is_not_awaited_ends_when_its_parent_returns(self, single, marks):
+        async def parent(marks):
+            tutela.submit(hang, {"marks": marks})
+            await asyncio.to_thread(marks.wait_for, "running")
+
+        single.run(parent, {"marks": marks})
+        assert marks.all() == ["running", "tidied"]
+
+    def test_an_inline_one_can_be_run_from_a_running_loop(self, pool):
+        async def inline():
+            return os.getpid(), await tutela.submit(remaining, timeout=600)
+
+        async def caller():
+            return pool.run(inline, timeout=0, deadline=100)
+
+        where, left = asyncio.run(caller())
+        assert where == os.getpid() and left < 100
+
+
+class TestElsewhere:
+    def test_an_agents_route(self, pool, timeout):
+        counter = tutela.Agent(f"async-counter-{timeout}")
+
+        @counter.on("add", timeout=timeout)
+        async def add(ctx: tutela.Context, by: int):
+            return {"count": ctx.state.get("count", 0) + await double(by)}
+
+        async def client():
+            ref = pool.agent(counter)
+            return [await ref.ask(tutela.Signal("add", {"by": by}), block=False) for by in (1, 2)]
+
+        assert asyncio.run(client()) == [{"count": 2}, {"count": 6}]
+
+    def test_a_sagas_steps_and_undo(self, pool, marks):
+        @tutela.action
+        async def charge(path):
+            return {"receipt": 7}
+
+        @charge.undo
+        async def refund(params, result):
+            type(marks)(params["path"]).add(result["receipt"])
+
+        async def ship():
+            raise ConnectionError
+
+        order = tutela.Dataflow(
+            "async-order", {"charge": charge, "ship": tutela.Step(ship, after=["charge"])}, saga=True
+        )
+        with pytest.raises(tutela.ActionError, match="ConnectionError"):
+            pool.run(order, {"path": marks._path})
+        assert marks.all() == ["7"]
