@@ -24,7 +24,7 @@ from benchmarks.figures import (
 )
 from benchmarks.libraries.pools import TUTELA_WORKERS, Pool, Remote
 
-LONG_SUM, SHORT_SUM = 1_000_000, 60_000
+LONG_SUM, SHORT_SUM = 2_000_000, 60_000
 HANG, HANG_EVERY, HANG_TIMEOUT = -1, 20, 0.5
 
 
