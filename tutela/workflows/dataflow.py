@@ -57,7 +57,7 @@ class Step:
 
 
 def _outcomes(after: tuple[str, ...], on: str | Mapping[str, str]) -> dict[str, str]:
-    if not after and on != "ok":
+    if not after and on not in ("ok", {}):
         raise ConfigurationError("`on` is about a step's parents, so it needs `after`")
     given = on if isinstance(on, Mapping) else dict.fromkeys(after, on)
     outcomes = dict.fromkeys(after, "ok")
@@ -242,8 +242,8 @@ class Dataflow(Flow):
         if self.saga and facts.failed and not self._is_remedy(facts, name):  # it would only have to be undone
             wanted = False
         try:
-            if wanted and step.when is not None:
-                wanted = bool(guarded(f"the `when` of step {name!r}", step.when, _Copies(new.scope)))
+            if wanted and (when := step.when) is not None:
+                wanted = guarded(f"the `when` of step {name!r}", lambda: bool(when(_Copies(new.scope))))
         except TutelaError as error:
             new.started = run.now
             run.finish(new, FAILURE, error=error)

@@ -87,7 +87,8 @@ class Flow(Node, Program, Shared):
         deadline = run.deadline
         if visit.parent is not None:
             deadline = math.inf if self.deadline is None else self.deadline
-            visit.input, visit.own_ambient = self.admit(dict(visit.scope), forked_ambient(visit))
+            admitted = self.admit(dict(visit.scope), forked_ambient(visit))
+            visit.input, visit.own_ambient = run.storable(f"the input of step {visit.path!r}", admitted)
         self.rebuild(visit)
         run.set_alarm(visit, run.now + deadline)
         if deadline:

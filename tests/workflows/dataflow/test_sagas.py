@@ -1,0 +1,131 @@
+"""Deadlines and sagas over a graph."""
+
+
+import time
+
+import pytest
+
+from tests.waiting import PATIENCE, Heard, until
+from tests.workflows.dataflow.stage import fails, gives, statuses
+from tutela import ActionError, Await, Dataflow, DeadlineError, Human, Step, action
+
+
+def order(stage, charge=None, reserve=None, **options):
+    steps = {
+        "validate": stage.step("validate"),
+        "charge": Step(stage.step("charge", **charge or {}), after=["validate"]),
+        "reserve": Step(stage.step("reserve", **reserve or {}), after=["validate"]),
+        "notify": Step(stage.step("notify"), after=["charge", "reserve"]),
+        "alert": Step(stage.step("alert"), after=["charge"], on="error"),
+    }
+    return Dataflow("order", steps, **{"saga": True, **options})
+
+
+@pytest.fixture
+def pass_deadline(clock):
+    """`advance` would wait for the steps that the test is holding, so the run is made to look at the time instead."""
+
+    def pass_deadline(run, seconds):
+        now = clock.time() + seconds
+        clock.time = lambda: now
+        run.snapshot()
+
+    return pass_deadline
+
+
+def test_a_saga_that_succeeds_undoes_nothing(instance, stage):
+    assert instance.run(order(stage)) == {"notify": "notify"}
+    assert stage.undone == []
+
+
+def test_error_steps_run_and_running_steps_finish_before_the_unwind(instance, stage):
+    run = instance.start(order(stage, {"error": "declined"}, {"held": True}), {})
+    until(lambda: statuses(run.snapshot())["alert"] == "success")
+    assert stage.undone == []
+    stage.release()
+    with pytest.raises(ActionError, match="declined"):
+        run.result(PATIENCE)
+    assert stage.undone == ["reserve", "alert", "validate"]
+    assert statuses(run.snapshot())["notify"] == "skipped"
+
+
+def test_an_undo_that_fails_is_recorded_and_the_rest_still_run(instance, stage):
+    snapshot = instance.start(order(stage, {"error": "declined"}, {"undo_error": "stuck"}), {}).wait(PATIENCE)
+    assert (snapshot.steps["reserve"].status, snapshot.steps["reserve"].error.message) == ("compensation_failed", "stuck")
+    assert (snapshot.steps["validate"].status, snapshot.error.message) == ("compensated", "declined")
+
+
+def test_a_failed_saga_starts_only_what_follows_from_an_error_step_that_ran(instance, stage):
+    steps = {
+        "bad": fails(),
+        "charge": stage.step("charge", held=True),
+        "queued": stage.step("queued"),
+        "alert": Step(stage.step("alert"), after=["bad"], on="error"),
+        "page": Step(stage.step("page"), after=["alert"]),
+        "fallback": Step(stage.step("fallback"), after=["charge"], on="error"),
+        "ship": Step(stage.step("ship"), after=["charge", "fallback"], join="any"),
+    }
+    run = instance.start(Dataflow("d", steps, saga=True, max_concurrency=2), {})
+    stage.wait_for("page")
+    stage.release()
+    assert (run.wait(PATIENCE).status, sorted(stage.ran)) == ("failure", ["alert", "charge", "page"])
+
+
+@pytest.mark.parametrize("waiter", [Human("Ship?"), Await("payment"), Dataflow("inner", {"gate": Human("Ship?")})])
+def test_a_failed_saga_does_not_wait_for_the_outside(instance, stage, waiter):
+    steps = {"a": stage.step("a"), "waiter": waiter, "bad": Step(fails(), after=["a"])}
+    snapshot = instance.start(Dataflow("d", steps, saga=True), {}).wait(PATIENCE)
+    assert (snapshot.status, snapshot.error.message, snapshot.requests) == ("failure", "declined", [])
+    assert (snapshot.steps["waiter"].status, stage.undone) == ("cancelled", ["a"])
+
+
+def test_a_failed_saga_does_not_wait_for_an_action_that_suspends_later(instance, stage):
+    steps = {"bad": fails(), "ask": gives(outcome="suspend")}
+    for names in (["bad", "ask"], ["ask", "bad"]):
+        run = instance.start(Dataflow("d", {name: steps[name] for name in names}, saga=True), {})
+        assert run.wait(PATIENCE).status == "failure"
+
+
+@pytest.mark.parametrize("saga", [True, False])
+def test_at_the_deadline_running_steps_finish_and_no_other_starts(timed, stage, pass_deadline, caplog, saga):
+    heard = Heard(timed, "tutela.run.timed_out")
+    run = timed.start(order(stage, {"held": True}, saga=saga, deadline=5, max_concurrency=1), {})
+    stage.wait_for("charge")
+    pass_deadline(run, 5)
+    assert (run.status, stage.undone) == ("running", [])
+    stage.release()
+    with pytest.raises(DeadlineError):
+        run.result(PATIENCE)
+    snapshot, done = run.snapshot(), "compensated" if saga else "success"
+    unstarted = dict.fromkeys(["reserve", "notify", "alert"], "timed_out")
+    assert statuses(snapshot) == {"validate": done, "charge": done, **unstarted}
+    assert (stage.ran, stage.undone) == (["validate", "charge"], ["charge", "validate"] * saga)
+    timed.close()
+    (event,) = heard.so_far()
+    assert (event.data["run_id"], event.data["deadline"], event.data["elapsed"]) == (run.id, 5, 5)
+    assert caplog.text.count(snapshot.trace_id) == 1
+
+
+def test_with_kill_the_unwind_does_not_wait_for_a_running_step(timed, stage, pass_deadline, tmp_path):
+    @action
+    def hang(path):
+        path.touch()
+        time.sleep(100)
+
+    mark, steps = tmp_path / "pid", {"a": stage.step("a"), "hang": Step(hang, after=["a"])}
+    run = timed.start(Dataflow("d", steps, saga=True, deadline=5, on_deadline="kill"), {"path": mark})
+    until(mark.exists)
+    pass_deadline(run, 5)
+    assert statuses(run.wait(PATIENCE)) == {"a": "compensated", "hang": "timed_out"}
+
+
+def test_each_input_has_a_deadline_and_an_unwind_of_its_own(timed, clock, stage):
+    steps = {"a": stage.step("a"), "gate": Step(Human("Go?"), after=["a"])}
+    run = timed.start(Dataflow("d", steps, saga=True, deadline=10))
+    for _ in range(2):
+        clock.advance(6)
+        run.feed({})
+    clock.advance(6)
+    (request,) = run.wait(PATIENCE).requests
+    run.respond(request.id, "approved")
+    assert (run.wait(PATIENCE).status, stage.ran, stage.undone) == ("success", ["a", "a"], ["a"])
