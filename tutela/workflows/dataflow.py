@@ -210,6 +210,9 @@ class Dataflow(Flow):
         if not visit.unfinished:
             self._conclude(run, visit)
 
+    def has_given_up_on(self, visit: Visit, name: str) -> bool:
+        return self.saga and bool(visit.work.failed) and not self._is_remedy(visit.work, name)
+
     def waiting(self, visit: Visit) -> dict[str, tuple[str, ...]]:
         settled = visit.work.settled
         unsettled = {name: tuple(p for p in step.after if p not in settled) for name, step in self.steps.items()}

@@ -2,18 +2,12 @@ import pytest
 
 from tests.workflows.dataflow.stage import Stage
 from tutela import Instance
-from tutela.testing import ManualClock
 
 
 @pytest.fixture
 def stage(instance):
     yield (made := Stage())
     made.release()
-
-
-@pytest.fixture
-def clock():
-    return ManualClock()
 
 
 @pytest.fixture

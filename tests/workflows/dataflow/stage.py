@@ -37,10 +37,6 @@ def as_dataflow(nodes, **options):
     return Dataflow("line", {name: Step(nodes[name], after=names[:n][-1:]) for n, name in enumerate(names)}, **options)
 
 
-def statuses(snapshot):
-    return {name: step.status for name, step in snapshot.steps.items()}
-
-
 class Stage:
     """Makes inline steps that note when they run and are undone. A held one goes on at `release`."""
 

@@ -7,7 +7,8 @@ import pytest
 from pydantic import BaseModel
 
 from tests.waiting import PATIENCE, Heard
-from tests.workflows.dataflow.stage import ByHand, fails, gives, inline, sees, statuses
+from tests.workflows.dataflow.stage import ByHand, fails, gives, inline, sees
+from tests.workflows.parts import statuses
 from tutela import (
     ActionError,
     Await,

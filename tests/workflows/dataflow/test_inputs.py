@@ -6,7 +6,8 @@ import pytest
 from pydantic import BaseModel
 
 from tests.waiting import PATIENCE, Heard, is_running, until
-from tests.workflows.dataflow.stage import ByHand, gives, inline, sees, statuses
+from tests.workflows.dataflow.stage import ByHand, gives, inline, sees
+from tests.workflows.parts import hangs, pid_in, statuses
 from tutela import (
     ActionError,
     Agent,
@@ -116,21 +117,13 @@ def test_a_cancelled_run_takes_no_more_input(instance):
 
 
 def test_replacing_kills_what_runs_and_resets_the_run(instance, tmp_path):
-    def hang(path):
-        import os
-        import time
-
-        path.with_suffix(".new").write_text(str(os.getpid()))
-        path.with_suffix(".new").rename(path)
-        time.sleep(100)
-
-    mark = tmp_path / "pid"
-    run = instance.start(Dataflow("old", {"hang": hang, "queued": gives()}, max_concurrency=1), {"path": mark})
-    until(mark.exists)
+    old = Dataflow("old", {"hang": hangs, "queued": gives()}, max_concurrency=1)
+    run = instance.start(old, {"pid_file": str(tmp_path / "pid")})
+    pid = pid_in(tmp_path / "pid")
     run.replace(INVERT)
     snapshot = run.snapshot()
     assert (snapshot.status, snapshot.history, statuses(snapshot)) == ("idle", [], {"inverse": "pending"})
-    until(lambda: not is_running(int(mark.read_text())))
+    until(lambda: not is_running(pid))
     run.feed({"n": 2})
     assert run.result(PATIENCE) == {"inverse": 0.5}
 

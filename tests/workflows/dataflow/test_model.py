@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import pytest
 
-from tests.workflows.dataflow.stage import ByHand, statuses
+from tests.workflows.dataflow.stage import ByHand
+from tests.workflows.parts import statuses
 from tutela import Dataflow, Instruction, Step, action
 
 OUTCOMES = ["ok"] * 7 + ["error", "error", "odd"]

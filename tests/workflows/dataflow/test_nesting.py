@@ -7,9 +7,9 @@ import threading
 import pytest
 from pydantic import BaseModel
 
-from tests.waiting import PATIENCE, Heard, until
-from tests.workflows.dataflow.stage import fails, gives, inline, sees, statuses
-from tests.workflows.dataflow.stage import as_dataflow, as_machine
+from tests.waiting import PATIENCE, Heard, is_running, until
+from tests.workflows.dataflow.stage import as_dataflow, as_machine, fails, gives, inline, sees
+from tests.workflows.parts import hangs, pid_in, statuses
 from tutela import (
     ActionError,
     Agent,
@@ -84,22 +84,25 @@ def test_a_child_that_fails_gives_its_error_to_an_error_step(instance, on_error)
     assert result["alert"]["error"]["message"] == "declined"
 
 
-@pytest.mark.parametrize("how", ["cancel", "stop the child"])
-def test_a_child_that_is_ended_midway_hangs_nothing(instance, tmp_path, how):
-    sleeper = Agent("sleeper")
+def test_a_child_agent_that_crashes_fails_its_step(instance):
+    class Fatal(BaseException):
+        pass
 
-    @sleeper.on("go", timeout=100)
-    def hang(path):
-        path.touch()
-        signal.pause()
+    @inline
+    def crash():
+        raise Fatal
 
-    run = instance.start(Dataflow("d", {"child": sleeper}), {"path": tmp_path / "mark"})
-    until((tmp_path / "mark").exists)
-    if how == "cancel":
-        run.cancel()
-    else:
-        instance.find(next(paths_of(sleeper, instance.tree()))).stop(block=False)
-    assert run.wait(PATIENCE).status == ("cancelled" if how == "cancel" else "failure")
+    snapshot = instance.start(Dataflow("d", {"child": Agent("doomed", routes={"go": crash})}), {}).wait(PATIENCE)
+    assert (snapshot.status, statuses(snapshot)) == ("failure", {"child": "failure"})
+
+
+def test_cancelling_the_run_kills_what_its_child_is_doing(instance, tmp_path):
+    flow = Dataflow("d", {"child": Agent("sleeper", routes={"go": hangs})})
+    run = instance.start(flow, {"pid_file": str(tmp_path / "pid")})
+    pid = pid_in(tmp_path / "pid")
+    run.cancel()
+    assert statuses(run.wait(PATIENCE)) == {"child": "cancelled"}
+    until(lambda: not is_running(pid))
 
 
 @each_pairing
@@ -120,7 +123,10 @@ def test_an_error_and_a_request_reach_the_top_from_any_depth(instance, outer, in
         instance.run(buried(Human("Go?", allowed_responses=["ok"])))
     (request,) = caught.value.requests
     caught.value.run.respond(request.id, "ok")
-    assert (request.step, caught.value.run.result(PATIENCE)["one"]["two"]["three"]["response"]) == ("one.two.three", "ok")
+    assert (request.step, caught.value.run.result(PATIENCE)["one"]["two"]["three"]["response"]) == (
+        "one.two.three",
+        "ok",
+    )
 
 
 @each_pairing
@@ -152,6 +158,8 @@ def test_the_deadline_of_a_nested_graph_is_an_error_that_the_outer_one_can_handl
 
 
 def test_one_graph_runs_for_each_item_of_a_map(instance):
-    each = as_dataflow({"double": inline(lambda item: 2 * item), "next": inline(lambda double: double + 1)}, max_concurrency=1)
+    each = as_dataflow(
+        {"double": inline(lambda item: 2 * item), "next": inline(lambda double: double + 1)}, max_concurrency=1
+    )
     result = instance.run(Dataflow("d", {"all": Map(each, "items")}, max_concurrency=1), {"items": [1, 2, 3]})
     assert result == {"all": [{"next": 3}, {"next": 5}, {"next": 7}]}

@@ -8,7 +8,8 @@ import sys
 import pytest
 
 from tests.waiting import PATIENCE, until
-from tests.workflows.dataflow.stage import gives, sees, statuses
+from tests.workflows.dataflow.stage import gives, sees
+from tests.workflows.parts import statuses
 from tutela import Await, Dataflow, Instance, Signal, Step
 from tutela.testing import ManualClock
 

@@ -1,13 +1,11 @@
 """Deadlines and sagas over a graph."""
 
-
-import time
-
 import pytest
 
-from tests.waiting import PATIENCE, Heard, until
-from tests.workflows.dataflow.stage import fails, gives, statuses
-from tutela import ActionError, Await, Dataflow, DeadlineError, Human, Step, action
+from tests.waiting import PATIENCE, Heard, is_running, until
+from tests.workflows.dataflow.stage import ByHand, fails, gives
+from tests.workflows.parts import hangs, pid_in, statuses
+from tutela import ActionError, Await, Dataflow, DeadlineError, Human, Step
 
 
 def order(stage, charge=None, reserve=None, **options):
@@ -51,7 +49,10 @@ def test_error_steps_run_and_running_steps_finish_before_the_unwind(instance, st
 
 def test_an_undo_that_fails_is_recorded_and_the_rest_still_run(instance, stage):
     snapshot = instance.start(order(stage, {"error": "declined"}, {"undo_error": "stuck"}), {}).wait(PATIENCE)
-    assert (snapshot.steps["reserve"].status, snapshot.steps["reserve"].error.message) == ("compensation_failed", "stuck")
+    assert (snapshot.steps["reserve"].status, snapshot.steps["reserve"].error.message) == (
+        "compensation_failed",
+        "stuck",
+    )
     assert (snapshot.steps["validate"].status, snapshot.error.message) == ("compensated", "declined")
 
 
@@ -79,11 +80,12 @@ def test_a_failed_saga_does_not_wait_for_the_outside(instance, stage, waiter):
     assert (snapshot.steps["waiter"].status, stage.undone) == ("cancelled", ["a"])
 
 
-def test_a_failed_saga_does_not_wait_for_an_action_that_suspends_later(instance, stage):
-    steps = {"bad": fails(), "ask": gives(outcome="suspend")}
-    for names in (["bad", "ask"], ["ask", "bad"]):
-        run = instance.start(Dataflow("d", {name: steps[name] for name in names}, saga=True), {})
-        assert run.wait(PATIENCE).status == "failure"
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_failed_saga_does_not_wait_for_an_action_that_suspends(order):
+    hand = ByHand(Dataflow("d", {"bad": gives(), "ask": gives()}, saga=True), {})
+    for task, reply in list(zip(hand.tasks, [{"error": "declined"}, {"outcome": "suspend"}], strict=True))[::order]:
+        hand.answer(task, **reply)
+    assert (hand.snapshot.status, hand.snapshot.requests) == ("failure", [])
 
 
 @pytest.mark.parametrize("saga", [True, False])
@@ -107,16 +109,13 @@ def test_at_the_deadline_running_steps_finish_and_no_other_starts(timed, stage, 
 
 
 def test_with_kill_the_unwind_does_not_wait_for_a_running_step(timed, stage, pass_deadline, tmp_path):
-    @action
-    def hang(path):
-        path.touch()
-        time.sleep(100)
-
-    mark, steps = tmp_path / "pid", {"a": stage.step("a"), "hang": Step(hang, after=["a"])}
-    run = timed.start(Dataflow("d", steps, saga=True, deadline=5, on_deadline="kill"), {"path": mark})
-    until(mark.exists)
+    steps = {"a": stage.step("a"), "hang": Step(hangs, after=["a"])}
+    flow = Dataflow("d", steps, saga=True, deadline=5, on_deadline="kill")
+    run = timed.start(flow, {"pid_file": str(tmp_path / "pid")})
+    pid = pid_in(tmp_path / "pid")
     pass_deadline(run, 5)
     assert statuses(run.wait(PATIENCE)) == {"a": "compensated", "hang": "timed_out"}
+    assert not is_running(pid)
 
 
 def test_each_input_has_a_deadline_and_an_unwind_of_its_own(timed, clock, stage):

@@ -1,8 +1,9 @@
 import pytest
 
 from tests.waiting import PATIENCE
-from tests.workflows.dataflow.stage import as_dataflow, as_machine, fails, gives, inline, statuses
-from tutela import Agent, ConfigurationError, Dataflow, Every, FanOut, Instance, Signal, Step, Workflow
+from tests.workflows.dataflow.stage import as_dataflow, as_machine, fails, gives, inline
+from tests.workflows.parts import statuses
+from tutela import Agent, ConfigurationError, Dataflow, Every, FanOut, Instance, Signal, Step
 
 
 @pytest.fixture(params=[as_machine, as_dataflow])
@@ -54,7 +55,13 @@ def test_history_has_what_went_in_and_came_out(instance, line):
         return 2 * n
 
     first, second = instance.start(line({"a": double, "b": fails()}), {"n": 4}).wait(PATIENCE).history
-    assert (first.name, first.action, first.input, first.output, first.status) == ("a", "double", {"n": 4}, 8, "success")
+    assert (first.name, first.action, first.input, first.output, first.status) == (
+        "a",
+        "double",
+        {"n": 4},
+        8,
+        "success",
+    )
     assert (second.name, second.status, second.error.message) == ("b", "failure", "declined")
     assert first.started_at <= first.finished_at <= second.started_at <= second.finished_at
 
