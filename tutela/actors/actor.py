@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
 
 import pykka
 
@@ -25,6 +25,18 @@ class _Unsupervised(NamedTuple):
     kwargs: Mapping[str, Any]
     restart: str = "temporary"
     shutdown: float = 5.0
+    process: bool = False
+
+
+class Host(Protocol):
+    """The process that holds a process actor's cell, as the actor sees it."""
+
+    ref: ActorRef[Any]
+
+    def stop(self) -> None: ...
+    def spawn(self, child: Any) -> ActorRef[Any]: ...
+    def schedule(self, delay: Duration, message: Any) -> Delayed: ...
+    def watch(self, ref: ActorRef[Any]) -> None: ...
 
 
 class Actor(pykka.Actor):
@@ -40,6 +52,7 @@ class Actor(pykka.Actor):
     _ref_class: ClassVar[type[ActorRef[Any]]] = ActorRef
     _has_on_stop: ClassVar[bool] = False
     _tutela_cell: Cell | None = None
+    _tutela_host: Host | None = None
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -61,12 +74,17 @@ class Actor(pykka.Actor):
 
     def stop(self) -> None:
         """Stop once the messages that are already in the mailbox have been handled."""
+        if self._tutela_host is not None:
+            self._tutela_host.stop()
+            return
         cell = _cell_of(self)
         if cell.actor is self:  # an incarnation that was given up must not stop its successor
             cell.ref.stop(block=False)
 
     def spawn(self, child: Any) -> ActorRef[Any]:
         """Start an actor class, a `Child` or a `Supervisor` that is supervised by this actor and stops with it."""
+        if self._tutela_host is not None:
+            return self._tutela_host.spawn(child)
         cell = _cell_of(self)
         if cell.actor is not self:
             raise cell.dead_error()
@@ -74,6 +92,8 @@ class Actor(pykka.Actor):
 
     def schedule(self, delay: Duration, message: Any) -> Delayed:
         """Send this actor a message later, unless it has stopped or crashed by then, or `cancel()` was called."""
+        if self._tutela_host is not None:
+            return self._tutela_host.schedule(delay, message)
         cell = _cell_of(self)
         return Delayed(cell, type(message).__name__, seconds("delay", delay), lambda: cell.enqueue(message))
 
@@ -81,6 +101,9 @@ class Actor(pykka.Actor):
         """Receive `Exited(ref, reason)` when that actor ends for good, or at once if it already has."""
         if not isinstance(ref, ActorRef):
             raise refuse("what an actor watches", "the ref of a tutela.Actor", ref)
+        if self._tutela_host is not None:
+            self._tutela_host.watch(ref)
+            return
         watcher, watched = _cell_of(self), ref._cell
         if watcher.actor is not self:
             return
@@ -94,15 +117,16 @@ class Actor(pykka.Actor):
         lifecycle.on_burial(watched, watcher, lambda: watcher.notify(deliver))
 
     def __str__(self) -> str:
-        return f"{type(self).__name__} ({'not started' if self._tutela_cell is None else self.actor_urn})"
+        started = self._tutela_cell is not None or self._tutela_host is not None
+        return f"{type(self).__name__} ({self.actor_urn if started else 'not started'})"
 
     @property
     def actor_ref(self) -> ActorRef[Self]:
-        return _cell_of(self).ref
+        return (self._tutela_host or _cell_of(self)).ref
 
     @property
     def actor_urn(self) -> str:  # type: ignore[override]
-        return _cell_of(self).urn
+        return self.actor_ref.actor_urn
 
     @property
     def actor_inbox(self) -> Any:  # type: ignore[override]

@@ -14,11 +14,9 @@ from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
-from pykka.messages import ProxyCall, ProxyGetAttr, ProxySetAttr
-
 from tutela.actors import lifecycle, overflow
 from tutela.actors.messages import LATER, Request, StopRequest
-from tutela.actors.proxy import serve_proxy
+from tutela.actors.proxy import PROXY_MESSAGES, serve_proxy
 from tutela.core.errors import ActorDeadError
 from tutela.core.ids import new_id
 from tutela.core.node import TreeNode
@@ -33,8 +31,7 @@ if TYPE_CHECKING:
 BATCH = 64
 """Messages that one actor handles before the next has its turn."""
 
-_PROXY_MESSAGES = frozenset({ProxyCall, ProxyGetAttr, ProxySetAttr})
-_NOT_PLAIN = frozenset({Request, StopRequest, *_PROXY_MESSAGES})
+_NOT_PLAIN = frozenset({Request, StopRequest, *PROXY_MESSAGES})
 _pykka_log = logging.getLogger("pykka")
 
 
@@ -47,6 +44,8 @@ class Recipe(Protocol):
     def args(self) -> Sequence[Any]: ...
     @property
     def kwargs(self) -> Mapping[str, Any]: ...
+    @property
+    def process(self) -> bool: ...
 
 
 class Overseer(Protocol):
@@ -71,12 +70,18 @@ class OwnedTask(Protocol):
     def node(self) -> TreeNode: ...
 
 
+class OwnedProcess(Protocol):
+    pid: int | None
+
+    def end_with_owner(self) -> Future[Any]: ...
+
+
 class Cell:
     __slots__ = (
         *("runtime", "recipe", "name", "parent", "ref", "registered", "_urn", "__weakref__"),
         *("dispatcher", "mailbox", "limit", "notices", "senders", "turn", "inside", "answering", "waiting_on"),
         *("actor", "receiver", "status", "life", "halting", "reason", "restarts", "history", "removed"),
-        *("children", "tasks", "at_burial"),
+        *("children", "tasks", "process", "at_burial"),
     )
 
     def __init__(self, runtime: Runtime, recipe: Recipe, name: str, parent: Overseer) -> None:
@@ -113,8 +118,10 @@ class Cell:
         self.removed = False
         self.children: Brood | None = None
         self.tasks: dict[OwnedTask, None] | None = None
+        self.process: OwnedProcess | None = None
+        """Where this incarnation lives, if not here. `actor` then stands in for it."""
         self.at_burial: dict[object, Callable[[], object]] | None = None
-        self.ref: ActorRef[Any] = actor_class._ref_class(self)
+        self.ref: ActorRef[Any] = (runtime.stand_in() if recipe.process else actor_class)._ref_class(self)
 
     @property
     def path(self) -> str:
@@ -136,8 +143,9 @@ class Cell:
 
     def node(self) -> TreeNode:
         below = [task.node() for task in list(self.tasks or ())] + (self.children.nodes() if self.children else [])
-        kind = self.recipe.actor_class._kind
-        return TreeNode(self.name, kind, self.status, self.restarts, len(self.mailbox), None, tuple(below))
+        kind, process = self.recipe.actor_class._kind, self.process
+        pid = None if process is None else process.pid
+        return TreeNode(self.name, kind, self.status, self.restarts, len(self.mailbox), pid, tuple(below))
 
     def enqueue(self, message: object) -> None:
         """Add to the mailbox, whatever its bound."""
@@ -212,7 +220,7 @@ class Cell:
         self.answering = reply
         value, failure = None, None
         try:
-            value = serve_proxy(actor, message) if type(message) in _PROXY_MESSAGES else actor.on_receive(message)
+            value = serve_proxy(actor, message) if type(message) in PROXY_MESSAGES else actor.on_receive(message)
             if value is LATER:
                 return
         except Exception as error:

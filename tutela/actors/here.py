@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from tutela.actors.cell import Cell
     from tutela.actors.dispatcher import Dispatcher
+    from tutela.actors.ref import ActorRef
     from tutela.actors.runtime import Runtime
 
 
 class Here:
     """Only its own thread writes to it."""
 
-    __slots__ = ("cell", "dispatcher", "nesting", "frame")
+    __slots__ = ("cell", "dispatcher", "nesting", "frame", "deputy_of", "export")
 
     def __init__(self) -> None:
         self.cell: Cell | None = None
@@ -26,11 +27,15 @@ class Here:
         """How many waiting actors have lent this thread to the one they ask."""
         self.frame: Any = None
         """The inline action that is running, for the calls it makes to inherit from."""
+        self.deputy_of: Cell | None = None
+        """The process actor whose handler is waiting for what this thread does."""
+        self.export: Callable[[ActorRef[Any]], Any] | None = None
+        """How to pickle a ref, while a value is being encoded for a process actor."""
 
     def waiter(self) -> Cell | None:
         """The cell that is held up when this thread blocks. A handler that was given up holds up nobody."""
         cell = self.cell
-        return cell if cell is not None and self in cell.inside else None
+        return cell if cell is not None and (self in cell.inside or cell is self.deputy_of) else None
 
 
 class _PerThread(threading.local):

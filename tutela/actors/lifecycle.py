@@ -38,7 +38,8 @@ _REVIEW_PATIENCE_EVERY = 0.5
 
 def construct(cell: Cell) -> Actor:
     recipe = cell.recipe
-    actor = recipe.actor_class.__new__(recipe.actor_class)
+    actor_class = cell.runtime.stand_in() if recipe.process else recipe.actor_class
+    actor = actor_class.__new__(actor_class)
     actor._tutela_cell, cell.actor = cell, actor  # before __init__, which may use self.actor_ref
     actor.__init__(*recipe.args, **recipe.kwargs)  # type: ignore[misc]
     return actor
@@ -164,8 +165,8 @@ def halt(cell: Cell, patience: float) -> Future[Any]:
         halted = cell.halting = Future(cell)
         if cell.status is STOPPING and cell.actor is None:
             return halted  # only clearing up is left, and `life` already stands for the next incarnation
-        life = cell.life
-    if cell.status is RUNNING and not cell.recipe.actor_class._has_on_stop and cell.turn.acquire(False):
+        life, actor = cell.life, cell.receiver
+    if actor is not None and not actor._has_on_stop and cell.turn.acquire(False):
         # Idle, and no user code to run: a large tree stops without a hand-over for each actor.
         here = thread.here
         cell.inside.append(here)
@@ -201,7 +202,8 @@ def _abandon(cell: Cell, life: int, waited: float) -> None:
         return
     stuck = cell.inside[:]
     if stuck:
-        log.warning("%s did not stop within %.2g seconds; its handler is left to finish alone", cell, waited)
+        fate = "its process is killed" if cell.recipe.process else "its handler is left to finish alone"
+        log.warning("%s did not stop within %.2g seconds; %s", cell, waited, fate)
         if cell.dispatcher.pinned:
             cell.runtime.unpin(cell)
             if not cell.runtime.closing:
@@ -260,9 +262,14 @@ def _clear_up(
 ) -> Steps:
     cell.reason = reason
     unanswered, cell.answering = cell.answering, None
+    # Made now, since a quick restart would change the reason.
+    interruption = None if unanswered is None else cell.dead_error("stopped while handling the message")
     if isinstance(reason, BaseException):
         trace = shorten("".join(traceback.format_exception(reason)), 20_000)
         cell.runtime.bus.report("tutela.actor.crashed", actor=cell.path, error=summary(reason), traceback=trace)
+    if cell.process is not None:
+        yield cell.process.end_with_owner()
+        cell.process = None
     if cell.tasks:
         yield from all_of([task.end_with_owner() for task in list(cell.tasks)])
     if cell.children is not None:
@@ -282,7 +289,7 @@ def _clear_up(
     if reply is not None:
         reply._settle(answer)
     if unanswered is not None:
-        unanswered._settle(None, cell.dead_error("stopped while handling the message"))
+        unanswered._settle(None, interruption)
 
 
 def bury(cell: Cell) -> None:

@@ -20,6 +20,16 @@ class Request:
         self.reply = reply
 
 
+class Parcel:
+    """A message for a process actor, encoded by its sender."""
+
+    __slots__ = ("message", "encoded")
+
+    def __init__(self, message: Any, encoded: bytes) -> None:
+        self.message = message
+        self.encoded = encoded
+
+
 class StopRequest:
     __slots__ = ("reply",)
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from tutela.actors.future import Future
 from tutela.actors.here import on_event_loop, thread
-from tutela.actors.messages import Request, StopRequest
+from tutela.actors.messages import Parcel, Request, StopRequest
 from tutela.core.checks import seconds
 from tutela.core.errors import MailboxFullError, Timeout, TutelaError
 from tutela.core.log import log
@@ -89,6 +89,12 @@ def discard_all(cell: Cell) -> None:
         log.warning("%s stopped with %d message(s) left in its mailbox", cell, lost)
 
 
+def lose(cell: Cell, message: object, error: TutelaError) -> None:
+    """Give up on a message whose sender has been told that it was taken."""
+    cell.runtime.warn_of_loss(cell, error.message)
+    _discard(cell, message, error)
+
+
 def _wait_for_room(cell: Cell, patience: float) -> None:
     room: Future[None] = Future()
     with cell.runtime.lock:
@@ -113,9 +119,7 @@ def _drop_oldest(cell: Cell, newest: object) -> None:
         cell.mailbox.appendleft(oldest)
         cell.schedule()
         raise _undelivered(cell, newest, cell.dead_error("is stopping, and its mailbox is full"))
-    error = _full(cell, ", so its oldest message was dropped")
-    cell.runtime.warn_of_loss(cell, error.message)
-    _discard(cell, oldest, error)
+    lose(cell, oldest, _full(cell, ", so its oldest message was dropped"))
 
 
 def _full(cell: Cell, consequence: str = "") -> MailboxFullError:
@@ -133,6 +137,8 @@ def _discard(cell: Cell, message: object, error: TutelaError) -> None:
 
 def _undelivered(cell: Cell, message: object, error: TutelaError) -> TutelaError:
     if type(message) is Request:
+        message = message.message
+    if type(message) is Parcel:
         message = message.message
     if not (isinstance(message, Signal) and message.type == DEAD_LETTER):  # or it would go round for ever
         cell.runtime.bus.report(DEAD_LETTER, actor=cell.path, message=message, reason=error.message)

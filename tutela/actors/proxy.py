@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import pykka
-from pykka._introspection import get_attr_directly, introspect_attrs
+from pykka._introspection import AttrInfo, get_attr_directly
 from pykka.messages import ProxyCall, ProxyGetAttr, ProxySetAttr
 
 if TYPE_CHECKING:
@@ -13,40 +13,46 @@ if TYPE_CHECKING:
     from tutela.actors.ref import ActorRef
 
 A = TypeVar("A", bound="Actor")
+Attributes: TypeAlias = dict[tuple[str, ...], AttrInfo]
+
+PROXY_MESSAGES = frozenset({ProxyCall, ProxyGetAttr, ProxySetAttr})
 
 
 class Proxy(pykka.ActorProxy[A]):
     actor_ref: ActorRef[A]
 
     def __init__(self, ref: ActorRef[A], path: tuple[str, ...] = ()) -> None:
-        if not ref.is_alive():
-            raise ref._cell.dead_error()
         self.actor_ref = ref
         self._attr_path = path
         self._known_attrs = {}
-        self._look_at_actor()
 
-    def _look_at_actor(self) -> None:
-        # Between incarnations there is no object, but a blank one still shows the methods.
-        actor = self.actor_ref._cell.actor or object.__new__(self.actor_ref.actor_class)
-        self._known_attrs = {**self._known_attrs, **introspect_attrs(root=actor, proxy=self)}
+    def _look_at_actor(self) -> bool:
+        """True if it has no attribute beyond those now known."""
+        found, complete = self.actor_ref._attributes(self)
+        self._known_attrs = {**self._known_attrs, **found}
+        return complete
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(f"{self} has no attribute {name!r}")
         path = (*self._attr_path, name)
-        settled = self.actor_ref._cell.receiver is not None or not self.actor_ref.is_alive()
-        if path not in self._known_attrs:
-            self._look_at_actor()
+        complete = path not in self._known_attrs and self._look_at_actor()
         known = self._known_attrs.get(path)
         if known is None:
-            if settled or self.actor_ref._cell.registered:
+            if complete:
                 raise AttributeError(f"{self} has no attribute {name!r}")
         elif known.callable:
             return pykka.CallableProxy(actor_ref=self.actor_ref, attr_path=path)
         elif known.traversable:
             return self.__dict__.setdefault(name, Proxy(self.actor_ref, path))
         return self.actor_ref.ask(ProxyGetAttr(path), block=False)
+
+    def __dir__(self) -> list[str]:
+        self._look_at_actor()
+        return super().__dir__()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Proxy, (self.actor_ref, self._attr_path)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Proxy) and (self.actor_ref, self._attr_path) == (other.actor_ref, other._attr_path)

@@ -7,12 +7,13 @@ import time
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
 
 import pykka
+from pykka._introspection import introspect_attrs
 
 from tutela.actors import lifecycle, overflow, waits
 from tutela.actors.future import Future
 from tutela.actors.here import Here, thread
 from tutela.actors.messages import Request, StopRequest
-from tutela.actors.proxy import Proxy
+from tutela.actors.proxy import Attributes, Proxy
 from tutela.core.checks import Duration, seconds
 from tutela.core.errors import ActorDeadError, DeadlockError
 
@@ -67,7 +68,7 @@ class ActorRef(pykka.ActorRef[A]):
         here = thread.here
         limit = None if timeout is None else seconds("timeout", timeout)
         asker = here.cell
-        if block and asker is not None and here in asker.inside:
+        if block and asker is not None and (here in asker.inside or asker is here.deputy_of):
             waits.begin(asker, reply)  # before the send, so that a refused ask has no effect
             asker.waiting_on = None
         else:
@@ -114,10 +115,23 @@ class ActorRef(pykka.ActorRef[A]):
             return True
 
     def proxy(self) -> pykka.ActorProxy[A]:
-        return Proxy(self)
+        if not self.is_alive():
+            raise self._cell.dead_error()
+        proxy = Proxy(self)
+        proxy._look_at_actor()
+        return proxy
+
+    def _attributes(self, proxy: Proxy[A]) -> tuple[Attributes, bool]:
+        """What a proxy can reach, and whether that is sure to be all."""
+        cell = self._cell
+        complete = cell.receiver is not None or cell.registered or not self.is_alive()
+        # Between incarnations there is no object, but a blank one still shows the methods.
+        return introspect_attrs(root=cell.actor or object.__new__(self.actor_class), proxy=proxy), complete
 
     def __reduce__(self) -> Any:
-        raise TypeError("a ref works only in the process that made it")
+        if (export := thread.here.export) is None:
+            raise TypeError("a ref works only in the process that made it, and in its process actors")
+        return export(self)
 
     def __deepcopy__(self, memo: object) -> ActorRef[A]:
         return self

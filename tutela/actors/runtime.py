@@ -12,10 +12,11 @@ from tutela.actors.dispatcher import Dispatcher, forked_error
 from tutela.actors.future import Future
 from tutela.core.bus import Bus
 from tutela.core.clock import Clock, SystemClock
-from tutela.core.errors import ActorDeadError
+from tutela.core.errors import ActorDeadError, ConfigurationError
 from tutela.core.log import log
 
 if TYPE_CHECKING:
+    from tutela.actors.actor import Actor
     from tutela.actors.cell import Cell, Recipe
 
 _LAST_CHANCE = 0.25
@@ -33,7 +34,16 @@ class Nursery(Protocol):
     def cells(self) -> Iterator[Cell]: ...
 
 
+class Keeper(Protocol):
+    """The processes of process actors, as the runtime sees them."""
+
+    stand_in: type[Actor]
+
+    def close(self) -> None: ...
+
+
 class Runtime:
+    keeper: Keeper | None = None
     nursery: Nursery
     engine: Any
     """Runs actions. The layers that set and read it are above this one."""
@@ -60,6 +70,12 @@ class Runtime:
             raise forked_error()
         if self.closed:
             raise ActorDeadError(f"instance {self.name!r} is closed")
+
+    def stand_in(self) -> type[Actor]:
+        """The class that takes a process actor's place in its cell."""
+        if self.keeper is None:
+            raise ConfigurationError("only an actor in an Instance's tree can have a child with process=True")
+        return self.keeper.stand_in
 
     def pin(self, name: str) -> Dispatcher:
         dispatcher = Dispatcher(f"tutela-{self.name}-{name}", pinned=True)
@@ -113,6 +129,8 @@ class Runtime:
 
     def close(self) -> None:
         self.closed = True
+        if self.keeper is not None:
+            self.keeper.close()
         self.dispatcher.close(patience=0.1)
         self.real_clock.close()
 

@@ -7,7 +7,7 @@ from types import MappingProxyType
 from typing import Any, TypeAlias, get_args
 
 from tutela.actors.actor import Actor
-from tutela.core.checks import Duration, one_of, path_segment, refuse, seconds, several, whole_number
+from tutela.core.checks import Duration, flag, one_of, path_segment, refuse, seconds, several, whole_number
 from tutela.core.errors import ConfigurationError
 from tutela.supervision.backoff import Backoff
 from tutela.supervision.policy import Restart, RestartStrategy
@@ -19,7 +19,7 @@ _RESTARTS, _STRATEGIES = get_args(Restart), get_args(RestartStrategy)
 class Child:
     """An actor class or a `Supervisor`, and how to keep it alive."""
 
-    __slots__ = ("actor_class", "args", "kwargs", "name", "restart", "backoff", "shutdown", "_unlimited")
+    __slots__ = ("actor_class", "args", "kwargs", "name", "restart", "backoff", "shutdown", "process", "_unlimited")
 
     def __init__(
         self,
@@ -31,8 +31,12 @@ class Child:
         restart: Restart = "transient",
         backoff: Backoff | None = None,
         shutdown: Duration = 5,
+        process: bool = False,
     ) -> None:
+        self.process = process is not False and flag("process", process)
         if isinstance(actor_class, Supervisor):
+            if process:
+                raise ConfigurationError("a Supervisor cannot have process=True; give it to each of its children")
             args, name = (actor_class,), name or actor_class.name
             actor_class = Supervisor._actor_class
         if not (isinstance(actor_class, type) and Actor in actor_class.__mro__):
