@@ -71,8 +71,8 @@ class OwnedTask(Protocol):
 
 
 class OwnedProcess(Protocol):
-    pid: int | None
-
+    @property
+    def pid(self) -> int | None: ...
     def end_with_owner(self) -> Future[Any]: ...
 
 

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
 import gc
 import os
 import sys
 import threading
-from collections.abc import Iterator
 from typing import Any
 
 from pykka._introspection import introspect_attrs
@@ -86,7 +84,9 @@ class _Guest:
             with output.without_new_handlers():
                 actor_class = shipping.load(*source)
         except BaseException as error:
-            raise ConfigurationError(f"the process of actor {ref.path!r} cannot load {name!r}: {summary(error)}") from error
+            raise ConfigurationError(
+                f"the process of actor {ref.path!r} cannot load {name!r}: {summary(error)}"
+            ) from error
         actor = self._actor = actor_class.__new__(actor_class)
         actor._tutela_host = self._host
         actor.__init__(*_decode(args, "an argument"), **_decode(kwargs, "an argument"))

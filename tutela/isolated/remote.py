@@ -23,7 +23,7 @@ from tutela.exec.workers.job import unsendable
 from tutela.exec.workers.link import HostLink
 from tutela.exec.workers.shipping import TO_HOST
 from tutela.isolated import protocol
-from tutela.isolated.exports import host_ref
+from tutela.isolated.urns import host_ref
 
 
 class _Channel(Channel):
@@ -167,7 +167,7 @@ class RemoteRef(ActorRef[Any]):
     def ask(self, message: Any, *, block: bool = True, timeout: Duration | None = None) -> Any:
         return RemoteHost.current.errand("ask", self, message, block, timeout)
 
-    def stop(self, *, block: bool = True, timeout: Duration | None = None) -> Any:  # type: ignore[override]
+    def stop(self, *, block: bool = True, timeout: Duration | None = None) -> Any:
         return RemoteHost.current.errand("stop", self, block, timeout)
 
     def proxy(self) -> Proxy[Any]:

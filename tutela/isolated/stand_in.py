@@ -183,7 +183,9 @@ class StandIn(Actor):
             definition = bytes(shipping.define(name, recipe.actor_class))
         except ConfigurationError as error:
             reason = error.message.partition(", but ")[2]
-            raise ConfigurationError(f"class {name!r} cannot be imported, so it is sent by value, but {reason}") from None
+            raise ConfigurationError(
+                f"class {name!r} cannot be imported, so it is sent by value, but {reason}"
+            ) from None
         whose, encode = f"the arguments of {cell}", self._ref._exports.encode
         args = encode(tuple(recipe.args), "args", whose, ConfigurationError)
         kwargs = encode(dict(recipe.kwargs), "kwargs", whose, ConfigurationError)

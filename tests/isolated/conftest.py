@@ -1,0 +1,46 @@
+import queue
+
+import pytest
+
+from tests.isolated.cast import Runner, apart
+from tests.waiting import PATIENCE
+from tutela import Actor, Instance
+
+
+@pytest.fixture(scope="module")
+def shared():
+    """One spawner for a whole file, since each takes a fresh interpreter."""
+    with Instance("isolated", preload=["pytest", "tests.isolated.cast"], default_backoff=0) as instance:
+        yield instance
+
+
+@pytest.fixture
+def spawn(shared):
+    refs = []
+
+    def spawn(child):
+        refs.append(shared.spawn(child))
+        return refs[-1]
+
+    yield spawn
+    for ref in reversed(refs):
+        ref._cell.parent.remove(ref._cell).get(timeout=PATIENCE)
+
+
+@pytest.fixture
+def runner(spawn):
+    return spawn(apart(Runner))
+
+
+@pytest.fixture
+def inbox(spawn):
+    """A ref in this process, whose `next()` gives what it was sent."""
+    letters = queue.SimpleQueue()
+
+    class Inbox(Actor):
+        def on_receive(self, message):
+            letters.put(message)
+
+    ref = spawn(Inbox)
+    ref.next = lambda: letters.get(timeout=PATIENCE)
+    return ref
