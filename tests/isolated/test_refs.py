@@ -77,6 +77,18 @@ def test_a_thread_of_its_own_sends_while_it_is_idle(runner, inbox, tmp_path):
     assert inbox.next() == "later"
 
 
+def test_a_futures_callback_may_send(spawn, runner, inbox, tmp_path):
+    other = spawn(Runner)
+
+    def ask_and_pass_on(actor):
+        reply = other.ask(lambda _: until((tmp_path / "go").exists), block=False)
+        reply.add_done_callback(lambda done: inbox.tell(done.get()))
+
+    runner.ask(ask_and_pass_on)
+    (tmp_path / "go").touch()
+    assert inbox.next() is True
+
+
 def test_deadlocks_are_seen_across_processes(spawn, runner):
     for other in (spawn(Runner), spawn(apart())):
         for cycle in (

@@ -1,12 +1,14 @@
 """The host and its actors, as an actor's process sees them.
 
-Any thread may send an errand. A reader thread, started for the first one, settles the answers.
+Any thread may send an errand. A reader thread, started for the first one, settles the answers. Futures that users
+hold are settled by yet another, since their callbacks may send errands.
 """
 
 from __future__ import annotations
 
 import itertools
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ClassVar, cast
 
 from tutela.actors.delayed import Delayed
@@ -48,12 +50,13 @@ class RemoteHost:
         self._waiting: dict[int, Future[Any]] = {}
         self._reader: threading.Thread | None = None
         self._starting = threading.Lock()
+        self._callbacks = ThreadPoolExecutor(1, "tutela-callbacks")
         RemoteHost.current = self
 
     def errand(self, name: str, *arguments: object) -> Any:
         """Have the host call that method of `Errands`."""
-        if not self.channel.open or threading.current_thread() is self._reader:
-            raise ConfigurationError("in a process actor, a ref cannot be used after a fork or in a future's callback")
+        if not self.channel.open:
+            raise ConfigurationError("a ref does not work in a process that a process actor has forked")
         try:
             body = TO_HOST.encode([name, *arguments])
         except CodecError as error:
@@ -101,16 +104,22 @@ class RemoteHost:
             self.link.answer(kind, number, body)
             return
         answer = self._waiting.pop(number)
-        try:
-            if kind == protocol.PENDING:
-                later = self._waiting[number] = _RemoteFuture(number)
-                answer._settle(later)
-            elif kind == protocol.VALUE:
-                answer._settle(TO_HOST.decode(body))
-            else:
-                answer._settle(None, protocol.unpack_error(TO_HOST, body))
-        except Exception as error:
-            answer._settle(None, error)
+        if kind == protocol.PENDING:
+            later = self._waiting[number] = _RemoteFuture()
+            later.number = number
+            answer._settle(later)
+        elif type(answer) is _RemoteFuture:
+            self._callbacks.submit(_settle, answer, kind, body)
+        else:
+            _settle(answer, kind, body)
+
+
+def _settle(answer: Future[Any], kind: int, body: bytes) -> None:
+    try:
+        outcome = (TO_HOST.decode(body), None) if kind == protocol.VALUE else (None, protocol.unpack_error(TO_HOST, body))
+    except Exception as error:
+        outcome = None, error
+    answer._settle(*outcome)
 
 
 def _in_turn() -> bool:
@@ -118,14 +127,13 @@ def _in_turn() -> bool:
 
 
 class _RemoteFuture(Future[Any]):
-    def __init__(self, number: int) -> None:
-        super().__init__()
-        self._number = number
+    number: int | None = None
+    """Its errand's. None for one that was derived from another, as by `map`."""
 
     def _wait(self, limit: float | None) -> bool:
-        if not _in_turn():
+        if self.number is None or not _in_turn():
             return super()._wait(limit)
-        return bool(RemoteHost.current.errand("wait", self._number, limit)) and super()._wait(None)
+        return bool(RemoteHost.current.errand("wait", self.number, limit)) and super()._wait(None)
 
 
 class _RemoteDelayed(Delayed):
