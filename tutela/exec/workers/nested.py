@@ -41,7 +41,7 @@ def start(
             review(worker)
 
     call = children[number] = Call(pool.engine, parent.call.frame, None, "nested call")
-    call.start(_serve(call, body)).add_done_callback(lambda done: pool.command(lambda: answer(*done.get())))
+    call.start(serve(call, body)).add_done_callback(lambda done: pool.command(lambda: answer(*done.get())))
 
 
 def cancel(parent: Job | None, number: int, body: bytes) -> None:
@@ -49,7 +49,7 @@ def cancel(parent: Job | None, number: int, body: bytes) -> None:
         call.cancel("", PLAIN.decode(body))
 
 
-def _serve(call: Call, body: bytes) -> Steps:
+def serve(call: Call, body: bytes) -> Steps:
     yield Hop()  # off the pool's thread, before anything is unpickled
     try:
         try:
