@@ -196,3 +196,16 @@ def test_a_timer_that_was_stopped_stays_stopped(shop, ref, clock):
     do(ref, Every(1, "tick"))
     clock.advance(1)
     assert heard(ref) == ["tick"]
+
+
+def test_an_agent_that_dedupes_can_schedule_the_signal_it_is_handling(shop, clock):
+    agent = Agent("a", dedupe=10)
+
+    @agent.on("poll", timeout=0)
+    def poll(ctx: Context):
+        return Result({"polls": ctx.state.get("polls", 0) + 1}, Schedule(10, ctx.signal))
+
+    ref = shop.agent(agent)
+    ref.ask(Signal("poll"))
+    clock.advance(20)
+    assert ref.state() == {"polls": 3}
