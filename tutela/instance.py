@@ -38,6 +38,7 @@ from tutela.exec.options import Settings, byte_limit, retry_backoff, retry_count
 from tutela.exec.targets import Params
 from tutela.exec.workers import shipping
 from tutela.exec.workers.pool import Pool
+from tutela.isolated.stand_in import allow_process_actors
 from tutela.storage.store import Store, open_store
 from tutela.supervision.backoff import Backoff
 from tutela.supervision.family import Family
@@ -106,6 +107,7 @@ class Instance(Caller):
             self._runtime = Runtime(name, clock)
             self._engine = Engine(self._runtime, defaults)
             self._pool = Pool(self._engine, max_workers, modules)
+            allow_process_actors(self._runtime, modules)
             self._root = Root(self._runtime)
             _open[name] = self
         atexit.unregister(_close_all)  # registered last, so it runs before the hooks of what actors may still use
