@@ -1,11 +1,14 @@
 """`tutela runs`, `respond` and `graph`."""
 
 import sqlite3
+import subprocess
+import sys
 from contextlib import closing
 from pathlib import Path
 
 import pytest
 
+from tests.waiting import PATIENCE
 from tutela import Instance
 from tutela.cli.loader import load_app
 
@@ -82,6 +85,28 @@ def test_runs_are_read_while_the_program_holds_the_store(tutela, app):
     assert "Run r1 of release: suspended" in shown
     assert f"Request {request.id} at gate: Deploy 2.1?" in shown
     assert "approved, rejected" in shown
+
+
+def test_an_answer_reaches_a_program_that_is_running(app, storage_url):
+    with Instance("shop", storage=storage_url) as shop:
+        run = shop.start(app.release, {"version": "2.1"}, id="r1")
+        run.wait()
+        command = [
+            sys.executable,
+            "-m",
+            "tutela",
+            "respond",
+            "releasing.py",
+            "r1",
+            "approved",
+            "--storage",
+            storage_url,
+        ]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
+        assert (done.returncode, done.stderr) == (0, "")
+        assert "Run r1 of release: success" in done.stdout
+        assert run.result(PATIENCE)["deploy"]["live"] == "2.1"
+    assert Path("done").read_text().split() == ["check", "deploy"]
 
 
 def test_a_listing_is_filtered_and_shows_text_as_text(tutela, suspend, respond):

@@ -33,8 +33,8 @@ class Future(pykka.Future[T]):
     """A `pykka.Future` with `done()`, `add_done_callback()` and an `await` that leaves the event loop free."""
 
     _get_hook = None
-    _hook_may_block = True
-    """False for a derived future that is done only once its sources are."""
+    _sources: list[Future[Any]] | None = None
+    """Of a derived future, if they are all ours: it is then done once they are, and its hook does not wait."""
 
     def __init__(self, _source: Cell | None = None) -> None:
         self._outcomes: list[tuple[Any, BaseException | None]] = []
@@ -101,9 +101,8 @@ class Future(pykka.Future[T]):
     def __await__(self) -> Generator[Any, None, T]:
         import asyncio
 
-        if self._get_hook is not None and self._hook_may_block:
-            return (yield from asyncio.to_thread(self.get).__await__())
-        if not self._outcomes:
+        if not self._outcomes and not self._may_block():
+            self._refuse_if_forked()
             loop = asyncio.get_running_loop()
             woken = loop.create_future()
 
@@ -116,9 +115,18 @@ class Future(pykka.Future[T]):
                 yield from woken.__await__()
             finally:
                 self._forget(wake)
+        if self._may_block():  # a hook may also have been set during the wait
+            return (yield from asyncio.to_thread(self.get).__await__())
         return self.get()
 
     __iter__ = __await__
+
+    def _may_block(self) -> bool:
+        return self._get_hook is not None and (self._sources is None or any(s._may_block() for s in self._sources))
+
+    def _refuse_if_forked(self) -> None:
+        if self._source is not None and self._source.runtime.forked:
+            self._source.runtime.check_open()
 
     def _settle(self, value: object, error: BaseException | None = None) -> bool:
         """False if it had an outcome already."""
@@ -150,8 +158,7 @@ class Future(pykka.Future[T]):
 
     def _wait(self, limit: float | None) -> bool:
         """Block until done, and let other actors have the dispatcher meanwhile. False if time ran out."""
-        if self._source is not None and self._source.runtime.forked:
-            self._source.runtime.check_open()
+        self._refuse_if_forked()
         here = thread.here
         waiter = here.waiter()
         gate = threading.Lock()
@@ -179,7 +186,7 @@ def _done_after(derived: pykka.Future[U], sources: list[pykka.Future[Any]]) -> F
     """pykka computes a derived future's value in `get`. This makes `done` and callbacks follow its sources."""
     future = cast("Future[U]", derived)
     ours = [source for source in sources if isinstance(source, Future)]
-    future._hook_may_block = len(ours) < len(sources) or any(each._get_hook and each._hook_may_block for each in ours)
+    future._sources = ours if len(ours) == len(sources) else None
     arrivals = itertools.count(1)
     for source in ours:
         source.add_done_callback(lambda _: next(arrivals) == len(ours) and future._settle(None))

@@ -85,7 +85,7 @@ def _connected(storage: str, *, create: bool) -> Iterator[tuple[Connection, list
     with contextlib.ExitStack() as stack:
         try:
             connection = stack.enter_context(contextlib.closing(connect(storage, create=create)))
-            listed = "SELECT instance FROM tutela_leases UNION SELECT instance FROM tutela_agents"
+            listed = "SELECT instance FROM tutela_fences"
             names = sorted(name for (name,) in connection.execute(listed)) if schema.version_of(connection) else []
         except StorageError as error:
             raise ConfigurationError(error.message) from None

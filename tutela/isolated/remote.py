@@ -116,7 +116,9 @@ class RemoteHost:
 
 def _settle(answer: Future[Any], kind: int, body: bytes) -> None:
     try:
-        outcome = (TO_HOST.decode(body), None) if kind == protocol.VALUE else (None, protocol.unpack_error(TO_HOST, body))
+        outcome = (
+            (TO_HOST.decode(body), None) if kind == protocol.VALUE else (None, protocol.unpack_error(TO_HOST, body))
+        )
     except Exception as error:
         outcome = None, error
     answer._settle(*outcome)
