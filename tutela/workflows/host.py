@@ -22,6 +22,7 @@ from tutela.agents.host import RETRY_STORE_AFTER, AgentHost, TurnCall
 from tutela.agents.letters import Command
 from tutela.agents.plan import Plan
 from tutela.agents.record import ASLEEP, Record
+from tutela.core import tracing
 from tutela.core.errors import (
     ConfigurationError,
     InvalidOutputError,
@@ -43,6 +44,7 @@ from tutela.workflows.orders import Abort, Launch, Report
 from tutela.workflows.queries import Query, Watch
 from tutela.workflows.ref import RunRef, Start
 from tutela.workflows.run_state import RunState
+from tutela.workflows.spans import Spans, begin_trace
 from tutela.workflows.status import ENDED, UNFINISHED
 
 if TYPE_CHECKING:
@@ -58,7 +60,8 @@ class RunHost(AgentHost):
 
     def __init__(self, record: Record) -> None:
         super().__init__(record)
-        self.frame = TOP
+        self._frame = TOP
+        self._spans: Spans | None = None
         self._runs: Runs = self.cell.runtime.engine.runs
         self._strategy = record.agent.strategy if isinstance(record.agent.strategy, Flow) else None
         self._flow = self._strategy
@@ -163,7 +166,7 @@ class RunHost(AgentHost):
         self._tried = self._definition(run.flow_name)
         recovery.attach(run, self._tried, self._calls)
         self._calls = {number: call for number, call in self._calls.items() if number in run.tasks}
-        self._trace(run)
+        self._frame = self._frame.within(run.traceparent, run.tracestate)
         run.interrupted = run.flow is not None
         if run.blocked is not None:
             self._runs.wake_when_defined(run.flow_name, self.cell, self._summon)
@@ -171,21 +174,16 @@ class RunHost(AgentHost):
     def _start(self, run: RunState, start: Start) -> None:
         if run.flow_name:  # the same id gives the same run
             return
-        flow, trace = start.flow, start.frame.traceparent
-        self.frame, self._flow = start.frame, flow
+        flow = self._flow = start.flow
         run.nonce = uuid.uuid4().hex
-        run.trace_id = trace[3:35] if isinstance(trace, str) and len(trace) >= 55 else run.nonce
         run.mode, run.options, run.values = start.mode, start.options or {}, start.values or {}
         deadlines = (start.deadline, flow.deadline, self._runs.default_deadline)
         run.deadline = next(deadline for deadline in deadlines if deadline is not None)
         signals.adopt(run, flow)
-        self._trace(run)
+        begin_trace(run, start.frame)
+        self._frame = start.frame.within(run.traceparent, run.tracestate)
         if start.given is not None:
             signals.feed(run, *start.given)
-
-    def _trace(self, run: RunState) -> None:
-        if self.frame.traceparent is None:
-            self.frame = self.frame._replace(traceparent=f"00-{run.trace_id}-{run.nonce[:16]}-01")
 
     def _take_turn(self, call: TurnCall, apply: Callable[[RunState], None], seen: Sequence[str] = ()) -> Steps:
         record = self.record
@@ -203,6 +201,9 @@ class RunHost(AgentHost):
             if not (yield from self._commit(run, plan, reports, changed=changed)):
                 plan, refusal = None, run.blocked
         orders, events, run.orders, run.events = run.orders, run.events, [], []
+        if run.moved is not None:
+            self._spans = self._spans or Spans(self.cell)
+            self._spans.follow(run)
         for event, data in events:
             self.publish(run, event, data)
         if plan is not None:
@@ -236,7 +237,7 @@ class RunHost(AgentHost):
     ) -> TutelaError | None:
         """The part of a turn with no I/O. Returns why the letter was refused, if it was."""
         runtime, refusal = self.cell.runtime, None
-        run.reporting = runtime.bus.listening
+        run.reporting, run.moved = runtime.bus.listening, [] if tracing.active() else None
         try:
             if run.interrupted:
                 run.interrupted = False
@@ -337,7 +338,8 @@ class RunHost(AgentHost):
             elif order.number in aborted:  # in the very turn that made it ready: its code must not run
                 self._receive_report(Report(order.number, error=TaskCancelledError("it did not start")))
             else:
-                self._calls[order.number] = launching.launch(self, run, order, self._receive_report)
+                frame = self._frame if self._spans is None else self._spans.frame_for(run, order, self._frame)
+                self._calls[order.number] = launching.launch(self, run, order, frame, self._receive_report)
         self._set_alarm(run.next_due())
 
     def _set_alarm(self, due: float) -> None:

@@ -13,7 +13,7 @@ from tutela.core.errors import ConfigurationError, WorkerCrashedError
 from tutela.core.plain import plain
 from tutela.core.signal import Signal
 from tutela.core.values import detached
-from tutela.exec.call import Call, Effect, Steps
+from tutela.exec.call import Call, Effect, Frame, Steps
 from tutela.exec.context import Scene
 from tutela.exec.failures import as_error
 from tutela.exec.pipeline import perform, perform_handler
@@ -27,9 +27,9 @@ if TYPE_CHECKING:
     from tutela.workflows.host import RunHost
 
 
-def launch(host: RunHost, run: RunState, order: Launch, done: Callable[[Report], None]) -> Call:
+def launch(host: RunHost, run: RunState, order: Launch, frame: Frame, done: Callable[[Report], None]) -> Call:
     """Whatever goes wrong, from copying the params to copying the output, comes back as the report's error."""
-    call = Call(host.cell.runtime.engine, host.frame, host.cell, order.visit.node.label)
+    call = Call(host.cell.runtime.engine, frame, host.cell, order.visit.node.label)
     call.must_hop = True
     number, name = order.number, order.visit.name
 
@@ -60,7 +60,8 @@ def _perform(host: RunHost, run: RunState, order: Launch, call: Call) -> Steps:
         value = yield from perform(call, node.action, params, scene, options, call.frame.deadline, direct=False)
     else:
         assert isinstance(node, Delegate)
-        signal = Signal(node.signal_type, detached(order.params), traceparent=call.frame.traceparent)
+        trace = {"traceparent": call.frame.traceparent, "tracestate": call.frame.tracestate}
+        signal = Signal(node.signal_type, detached(order.params), extensions=trace)
         agent, letter = _definition(host, run, node, visit.path), Delegated(signal, visit.ambient, key)
         value = yield from _delegate(host, call, agent, f"{visit.path}#{visit.id}", letter, used)
     if type(value) is Result:

@@ -25,6 +25,8 @@ _HEADER = (
     "version",
     "nonce",
     "trace_id",
+    "traceparent",
+    "tracestate",
     "mode",
     "deadline",
     "values",

@@ -54,6 +54,8 @@ class RunState:
         self.nonce = ""
         """Makes its idempotency keys and request ids unlike those of an earlier run with the same id."""
         self.trace_id = ""
+        self.traceparent: str | None = None
+        self.tracestate: str | None = None
         self.mode = "auto"
         self.deadline = math.inf
         self.options: dict[str, Any] = {}
@@ -85,6 +87,8 @@ class RunState:
         self.orders: list[Any] = []
         self.events: list[tuple[str, dict[str, Any]]] = []
         self.reporting = False
+        self.moved: list[Visit] | None = None
+        """The visits that have started or finished in this turn. None unless spans are wanted."""
         self.changed: dict[tuple[str, int], Any] | None = None
         """By kind of part and number; None for one to remove. The dict itself is None where nothing is stored."""
 
@@ -162,6 +166,8 @@ class RunState:
     def start(self, visit: Visit) -> None:
         visit.status, visit.started = RUNNING, self.now
         self.touch(visit)
+        if self.moved is not None:
+            self.moved.append(visit)
         if self.reporting and visit.parent is not None:
             self.report("step_started", step=visit.path, input=visit.root.id)
         self.guard(visit, visit.node.enter, self, visit)
@@ -219,6 +225,8 @@ class RunState:
         elif visit.awaits is not None:
             self.waiters.get(visit.awaits, {}).pop(visit.id, None)
         self.touch(visit)
+        if self.moved is not None:
+            self.moved.append(visit)
         self._agenda.append(visit)
 
     def end(self, visit: Visit, status: str, error: TutelaError | None = None, *, kill: bool = True) -> None:

@@ -28,7 +28,7 @@ from tutela.core.ids import new_id
 from tutela.core.plain import plain
 from tutela.core.signal import Signal
 from tutela.core.text import brief, listing
-from tutela.exec.call import Call, Effect, Frame, Steps
+from tutela.exec.call import TOP, Call, Effect, Frame, Steps
 from tutela.exec.context import Scene
 from tutela.exec.options import Options
 from tutela.exec.targets import Params
@@ -102,7 +102,7 @@ class Runs:
         limit = None if deadline is None else checks.seconds("deadline", deadline)
         given = None if params is None and flow.starts_idle else flow.admit(params)
         start = Start(
-            flow, given, checks.one_of("mode", mode, MODES), limit, frame=Frame(traceparent=frame.traceparent)
+            flow, given, checks.one_of("mode", mode, MODES), limit, frame=TOP.within(frame.traceparent, frame.tracestate)
         )
         run, started = self._begin(start, run_id)
         return started.map(lambda _: run)
