@@ -177,6 +177,13 @@ def test_a_map_over_no_list(shop, given, words):
         shop.run(line({"all": Map(double, "rows")}), given)
 
 
+def test_an_action_in_a_worker_can_run_a_workflow(instance):
+    def outer():
+        return tutela.run(line({"double": double}, "inner"), {"n": 4})["double"]
+
+    assert instance.run(line({"outer": outer})) == {"outer": {"n": 8}}
+
+
 def test_the_directives_of_a_step_are_carried_out(shop):
     heard = Heard(shop, "order.*")
     shop.run(line({"a": action(lambda: Result(None, Emit(Signal("order.paid", 5))), name="pay")}))
@@ -230,7 +237,7 @@ def test_a_value_that_raises_when_it_is_read_fails_its_step(shop, use):
     [
         *(
             USES_OF_A_FUNCTION[use](lambda *_: {"x": object()})
-            for use in ("merge", "fork for an agent", "action")
+            for use in ("merge", "fork", "fork for an agent", "action")
         ),
         line({"a": Instruction(gives(), {"x": object()})}),
         line({"a": Instruction(Chain([gives()]), {"x": object()})}),

@@ -11,11 +11,14 @@ import pytest
 from tests.waiting import PATIENCE, Heard, is_running, until
 from tests.workflows.parts import Hold, Ledger, fails, gives, line, pid_in, statuses
 from tutela import (
+    Agent,
     Await,
     Context,
+    Emit,
     FanOut,
     Human,
     InvalidInputError,
+    Result,
     RunBlockedError,
     Signal,
     StorageError,
@@ -170,6 +173,16 @@ def test_a_run_that_no_longer_fits_is_blocked_and_untouched(open_shop, file, clo
     shop.start(flow, id="another")
     run.respond(request.id, "approved")
     assert run.wait().status == "success"
+
+
+def test_a_stored_signal_waits_for_a_blocked_run(open_shop, file, caplog):
+    flow, bank = line({"paid": Await("paid")}), Agent("bank")
+    bank.on("pay")(lambda: Result(None, Emit(Signal("paid", 5), to=("line", "r"))))
+    open_shop(file).start(flow, id="r")
+    shop = open_shop(file, line({"paid": Await("paid")}, version=2))
+    shop.agent(bank).ask(Signal("pay"))
+    until(lambda: "failed on signal 'paid'" in caplog.text)
+    assert shop.start(flow, id="r").result(PATIENCE) == {"paid": 5}
 
 
 def test_a_finished_run_can_be_read_with_no_definition(open_shop, file):

@@ -18,7 +18,10 @@ trace.set_tracer_provider(provider)
 nodes = {"fan": FanOut({"a": Ledger().step("charge")}, timeout=0), "gate": Human("Go?"), "check": fails}
 flow = line(nodes, "order", saga=True, ambient=["token"])
 
-with Instance(storage=sys.argv[1], default_timeout=0) as shop, trace.get_tracer("test").start_as_current_span("request"):
+with (
+    Instance(storage=sys.argv[1], default_timeout=0) as shop,
+    trace.get_tracer("test").start_as_current_span("request"),
+):
     (request,) = shop.start(flow, {"token": "hunter2"}, id="r").wait().requests
 with Instance(storage=sys.argv[1], agents=[flow], default_timeout=0) as shop:
     run = shop.find_run("r")

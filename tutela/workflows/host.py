@@ -1,6 +1,6 @@
 """The run driver: an agent whose state is a run.
 
-Everything here runs in that agent's turn, except `_receive_report`. A turn applies the time, its signal and the reports
+Everything here runs in that agent's turn, except `_summon`. A turn applies the time, its signal and the reports
 that have come, commits what changed, and only then launches. If the commit fails, the run in memory is dropped and
 read again from the store, and the reports are applied again.
 """
@@ -9,39 +9,37 @@ from __future__ import annotations
 
 import math
 import uuid
-from collections import deque
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from tutela.actors import lifecycle
 from tutela.actors.delayed import Delayed
-from tutela.agents import formats, sleeping
+from tutela.actors.messages import Request
+from tutela.agents import formats, ownership, sleeping
 from tutela.agents.approval import Suspend
-from tutela.agents.directives import Stop
 from tutela.agents.host import RETRY_STORE_AFTER, AgentHost, TurnCall
-from tutela.agents.letters import Command
+from tutela.agents.letters import Command, Delivery, Query, Summons
 from tutela.agents.plan import Plan
 from tutela.agents.record import ASLEEP, Record
 from tutela.core import tracing
 from tutela.core.errors import (
     ConfigurationError,
-    InvalidOutputError,
     RunEndedError,
     StorageError,
-    TaskCancelledError,
     TutelaError,
 )
 from tutela.core.log import log
 from tutela.core.plain import plain
 from tutela.core.signal import Signal
 from tutela.core.text import summary
-from tutela.exec.call import TOP, Call, Steps
+from tutela.exec.call import TOP, Frame, Steps, Wait
 from tutela.exec.failures import as_error
 from tutela.storage.records import Stored
-from tutela.workflows import launching, queries, recovery, signals
+from tutela.workflows import events, queries, recovery, signals
+from tutela.workflows.crew import Crew
 from tutela.workflows.flow import Flow
 from tutela.workflows.orders import Abort, Launch, Report
-from tutela.workflows.queries import Query, Watch
+from tutela.workflows.queries import Watch
 from tutela.workflows.ref import RunRef, Start
 from tutela.workflows.run_state import RunState
 from tutela.workflows.spans import Spans, begin_trace
@@ -65,8 +63,9 @@ class RunHost(AgentHost):
         self._runs: Runs = self.cell.runtime.engine.runs
         self._strategy = record.agent.strategy if isinstance(record.agent.strategy, Flow) else None
         self._flow = self._strategy
-        self._calls: dict[int, Call] = {}
-        self._reports: deque[Report] = deque()
+        self._crew = Crew(self, self._summon)
+        self._deferred: list[Delivery] = []
+        """Stored signals that came while the run was blocked."""
         self._summoned = self._retrying = False
         self._alarm: tuple[float, Delayed] | None = None
         self._tried: Flow | None = None
@@ -105,10 +104,45 @@ class RunHost(AgentHost):
         if call.letter is Command.THAW:
             self._summon()
 
-    def take_signal(self, call: TurnCall, signal: Signal) -> Steps:
-        """An agent answers with its state, and a run with the number of its unfinished inputs."""
+    def let_go(self) -> None:
+        self._crew, self._alarm = Crew(self, self._summon), None  # a report that is still to come goes to the old one
+        watches, self.record.watches = self.record.watches, None
+        for watch in watches or ():  # the next owner answers them
+            self.cell.enqueue(Request(watch.query, watch.reply))
 
+    def is_busy(self) -> bool:
+        return self._crew.is_busy()
+
+    def suits_this_process(self) -> Steps:
+        record = self.record
+        assert record.store is not None
+        yield Wait(reading := record.store.read(lambda database: database.body(record.key)))
+        if not recovery.has_definition(reading.get(), self._definition):
+            return False
+        return record.directory.placement is None or record.directory.placement(record.key)
+
+    def obey_from_afar(self, call: TurnCall, command: object) -> Steps:
+        """A run that its owner has not started is asked for, since only this process may have the definition."""
+        record, store = self.record, self.record.store
+        assert store is not None
+        if command is _LOOK:
+            self._summoned = False
+        elif type(command) is Start:
+            yield Wait(started := store.read(lambda database: database.has(record.key)))
+            if not started.get():
+                yield Wait(record.directory.post.summon(record, Summons(None, store.presence.fence)))
+                yield from ownership.try_again_soon(self, call)
+
+    def write_answer(self, state: Any) -> Any:
+        return plain(state)
+
+    def read_answer(self, answer: Any) -> Any:
+        return answer
+
+    def take_signal(self, call: TurnCall, signal: Signal) -> Steps:
         def apply(run: RunState) -> None:
+            if run.blocked is not None and type(call.letter) is Delivery:
+                self._deferred.append(call.letter)
             if run.flow is None:
                 raise _why_unable(run)
             if not self.is_stale(call.letter) and (seen := self.repeat_key(call, signal)) not in self.record.seen:
@@ -119,7 +153,7 @@ class RunHost(AgentHost):
 
         remembered: list[str] = []
         run = yield from self._take_turn(call, apply, remembered)
-        return len(run.inputs) if self._strategy is None else queries.state_of(run)
+        return self._answer(run)
 
     def obey(self, call: TurnCall, command: Any) -> Steps:
         def apply(run: RunState) -> None:
@@ -145,16 +179,9 @@ class RunHost(AgentHost):
                 lifecycle.on_burial(self.cell, Watch, lambda: self._fail_watches(self.cell.dead_error()))
         return None
 
-    def publish(self, run: RunState, event: str, data: dict[str, Any]) -> None:
-        about = {"run_id": run.id, "workflow": run.flow_name, "trace_id": run.trace_id}
-        if event == "timed_out":
-            told = "run %r of %r timed out after %.3f seconds; its deadline was %g seconds, and its trace is %s"
-            log.warning(told, run.id, run.flow_name, data["elapsed"], data["deadline"] or 0, run.trace_id)
-        elif event == "blocked" and run.blocked is not None:
-            log.warning("%s", run.blocked.message)
-        elif event == "compensation_failed":
-            log.error("run %r could not undo step %r: %s", run.id, data["step"], data["error"]["message"])
-        self.cell.runtime.bus.report(f"tutela.run.{event}", **{**data, **about})
+    def _answer(self, run: RunState) -> Any:
+        """To a signal, an agent answers with its state, and a run with the number of its unfinished inputs."""
+        return len(run.inputs) if self._strategy is None else queries.state_of(run)
 
     def _definition(self, name: str) -> Flow | None:
         """The one that it has been running with, else the instance's."""
@@ -164,12 +191,15 @@ class RunHost(AgentHost):
     def _take_up(self, run: RunState) -> None:
         run.changed = None if self.record.store is None else {}
         self._tried = self._definition(run.flow_name)
-        recovery.attach(run, self._tried, self._calls)
-        self._calls = {number: call for number, call in self._calls.items() if number in run.tasks}
+        recovery.attach(run, self._tried, self._crew.calls)
+        self._crew.calls = {number: call for number, call in self._crew.calls.items() if number in run.tasks}
         self._frame = self._frame.within(run.traceparent, run.tracestate)
         run.interrupted = run.flow is not None
         if run.blocked is not None:
             self._runs.wake_when_defined(run.flow_name, self.cell, self._summon)
+        else:
+            self.cell.mailbox.extendleft(reversed(self._deferred))
+            self._deferred = []
 
     def _start(self, run: RunState, start: Start) -> None:
         if run.flow_name:  # the same id gives the same run
@@ -191,28 +221,28 @@ class RunHost(AgentHost):
             yield from self._load(call)
         run: RunState = record.state
         before = run.count, run.mode, run.cancelled
-        reports = [self._reports.popleft() for _ in range(len(self._reports))]
+        reports = self._crew.take_reports()
         refusal = self._decide(call, run, reports, apply)
         plan = None
         directives = [order for order in run.orders if type(order) is not Launch and type(order) is not Abort]
         if run.blocked is None and (directives or seen or record.store is not None):
-            plan = self._plan(call, run, directives, seen)
+            plan = self._plan(call, run, directives, seen, refusal)
             changed = before != (run.count, run.mode, run.cancelled)
             if not (yield from self._commit(run, plan, reports, changed=changed)):
                 plan, refusal = None, run.blocked
-        orders, events, run.orders, run.events = run.orders, run.events, [], []
+        orders, happened, run.orders, run.events = run.orders, run.events, [], []
         if run.moved is not None:
             self._spans = self._spans or Spans(self.cell)
             self._spans.follow(run)
-        for event, data in events:
-            self.publish(run, event, data)
+        for event, data in happened:
+            events.publish(self.cell.runtime.bus, run, event, data)
         if plan is not None:
             call.stopping = plan.stopping
             yield from plan.carry_out()
-        for report in reports:
-            self._calls.pop(report.number, None)
+        self._crew.forget(reports)
         if self.cell.actor is self:
-            self._carry_out(run, orders)
+            self._crew.carry_out(run, orders, self._frame_for)
+            self._set_alarm(run.next_due())
         if record.watches:
             record.watches = queries.answer(record.watches, run)
         if self._strategy is None:
@@ -244,7 +274,7 @@ class RunHost(AgentHost):
                 recovery.go_on(run, runtime.clock.time())
             run.pass_time(runtime.clock.time())
             for report in reports:
-                run.take_report(self._vetted(call, report) if report.directives or run.changed is not None else report)
+                run.take_report(self._crew.vetted(call, run, report))
             run.settle()
             try:
                 apply(run)
@@ -260,30 +290,16 @@ class RunHost(AgentHost):
         self._tried = self._definition(run.flow_name)
         run.block(reason)
 
-    def _vetted(self, call: Call, report: Report) -> Report:
-        """An output or a directive that the turn could not commit fails its step, and not the turn."""
-        if report.error is not None or report.number < 0:
-            return report
-        try:
-            self.record.state.storable("a step's output", report.value, InvalidOutputError)
-            if report.directives:
-                trial = Plan(self.duties, call)
-                for directive in report.directives:
-                    if type(directive) is Stop and self._strategy is None:
-                        raise InvalidOutputError("a step cannot Stop its run; return an outcome that ends it")
-                    trial.add(directive)
-        except Exception as error:
-            return Report(report.number, error=as_error("a step's directive", error))
-        return report
-
-    def _plan(self, call: TurnCall, run: RunState, directives: list[Any], seen: Sequence[str]) -> Plan:
-        plan = self.plan_for(call)
+    def _plan(
+        self, call: TurnCall, run: RunState, directives: list[Any], seen: Sequence[str], refusal: TutelaError | None
+    ) -> Plan:
+        plan = self.plan_for(call, self._answer(run), refusal)
         for name in seen:
             self.remember(plan, name)
         for directive in directives:
             try:
                 if type(directive) is Suspend:
-                    plan.then(self.publish, run, "suspended", plain(directive.request))
+                    plan.then(events.publish, self.cell.runtime.bus, run, "suspended", plain(directive.request))
                 else:
                     plan.add(directive)
             except TutelaError as error:  # what a trial allowed a moment ago, such as room in a mailbox
@@ -305,7 +321,7 @@ class RunHost(AgentHost):
             yield from plan.commit()
         except StorageError as error:
             record.state, record.repairs = ASLEEP, None  # the store is the truth, whichever way the commit went
-            self._reports.extendleft(reversed(reports))
+            self._crew.put_back(reports)
             self._outlast(error)
             raise
         return True
@@ -328,19 +344,8 @@ class RunHost(AgentHost):
         for watch in watches or ():
             watch.reply._settle(None, error)
 
-    def _carry_out(self, run: RunState, orders: list[Any]) -> None:
-        aborted = {order.number for order in orders if type(order) is Abort}
-        for order in orders:
-            if type(order) is Abort and (call := self._calls.get(order.number)) is not None:
-                call.cancel(f" with run {run.id!r}") if order.kill else call.wind_down()
-            elif type(order) is not Launch or order.number not in run.tasks:
-                continue
-            elif order.number in aborted:  # in the very turn that made it ready: its code must not run
-                self._receive_report(Report(order.number, error=TaskCancelledError("it did not start")))
-            else:
-                frame = self._frame if self._spans is None else self._spans.frame_for(run, order, self._frame)
-                self._calls[order.number] = launching.launch(self, run, order, frame, self._receive_report)
-        self._set_alarm(run.next_due())
+    def _frame_for(self, run: RunState, order: Launch) -> Frame:
+        return self._frame if self._spans is None else self._spans.frame_for(run, order, self._frame)
 
     def _set_alarm(self, due: float) -> None:
         if self._alarm is not None and self._alarm[0] != due:
@@ -351,10 +356,6 @@ class RunHost(AgentHost):
 
     def _ring(self) -> None:
         self.cell.notify(lambda: setattr(self, "_alarm", None))  # the wall clock may step back before the turn
-        self._summon()
-
-    def _receive_report(self, report: Report) -> None:
-        self._reports.append(report)
         self._summon()
 
     def _summon(self) -> None:

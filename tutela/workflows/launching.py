@@ -19,6 +19,7 @@ from tutela.exec.failures import as_error
 from tutela.exec.pipeline import perform, perform_handler
 from tutela.exec.result import Result
 from tutela.supervision.supervisor import family_of
+from tutela.workflows import events
 from tutela.workflows.nodes.tasks import ActionNode, Delegate
 from tutela.workflows.orders import Launch, Report
 from tutela.workflows.run_state import RunState
@@ -73,7 +74,7 @@ def _definition(host: RunHost, run: RunState, node: Delegate, step: str) -> Agen
     try:
         agent = host.record.directory.definition(node.agent) if isinstance(node.agent, str) else node.agent
     except ConfigurationError as error:
-        host.publish(run, "child_missing", {"step": step, "agent": node.label})
+        events.publish(host.cell.runtime.bus, run, "child_missing", {"step": step, "agent": node.label})
         raise ConfigurationError(f"step {step!r} cannot be delegated: {error.message}", {"agent": node.label}) from None
     if agent._host_class is not None:
         raise ConfigurationError(f"step {step!r} is delegated to a workflow; make the workflow itself the step")

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from tutela.actors.future import Future
+from tutela.agents.letters import Query
 from tutela.core.errors import TaskCancelledError
 from tutela.core.plain import plain
 from tutela.core.values import detached
@@ -19,10 +20,6 @@ from tutela.workflows.status import ENDED, NEEDS_INPUT, SUCCESS, WORKING
 
 CROWD = 512
 """Unfinished inputs beyond which a feeder waits for room."""
-
-
-class Query(NamedTuple):
-    name: str
 
 
 class Watch(NamedTuple):

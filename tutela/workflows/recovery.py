@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections import deque
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from tutela.agents import formats
@@ -89,6 +89,15 @@ def read(run_id: str, header: Mapping[str, Any], parts: Collection[tuple[str, in
         else:
             _add(run, Visit.from_record(number, run.visits[data["parent"]] if data["parent"] else None, data))
     return run
+
+
+def has_definition(body: Body | None, find: Callable[[str], Flow | None]) -> bool:
+    """Whether a run has been started, and the definition of its name has its version."""
+    try:
+        header = PLAIN.decode(body.state if body else b"")
+        return (flow := find(header["flow_name"])) is not None and flow.version == header["version"]
+    except (TutelaError, KeyError, TypeError):
+        return False
 
 
 def attach(run: RunState, flow: Flow | None, still_running: Collection[int] = ()) -> None:

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 from tutela.actors.future import Future
 from tutela.actors.ref import ActorRef
+from tutela.agents.letters import Query
 from tutela.agents.ref import AgentRef
 from tutela.exec.call import TOP, Frame
 from tutela.workflows import snapshot
 from tutela.workflows.flow import Flow
-from tutela.workflows.queries import Query
 
 
 class Start(NamedTuple):

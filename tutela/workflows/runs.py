@@ -88,11 +88,6 @@ class Runs:
             )
         return known
 
-    def start(
-        self, flow: Flow, params: Params, run_id: str | None, deadline: checks.Duration | None, mode: str, frame: Frame
-    ) -> Run:
-        return self.begin(flow, params, run_id, deadline, mode, frame).get()
-
     def begin(
         self, flow: Flow, params: Params, run_id: str | None, deadline: checks.Duration | None, mode: str, frame: Frame
     ) -> Future[Run]:
@@ -102,7 +97,11 @@ class Runs:
         limit = None if deadline is None else checks.seconds("deadline", deadline)
         given = None if params is None and flow.starts_idle else flow.admit(params)
         start = Start(
-            flow, given, checks.one_of("mode", mode, MODES), limit, frame=TOP.within(frame.traceparent, frame.tracestate)
+            flow,
+            given,
+            checks.one_of("mode", mode, MODES),
+            limit,
+            frame=TOP.within(frame.traceparent, frame.tracestate),
         )
         run, started = self._begin(start, run_id)
         return started.map(lambda _: run)
@@ -162,6 +161,8 @@ class Runs:
             _check_storable(start)
         self.register(start.flow)
         ref = self.ref(new_id() if run_id is None else checks.identifier("a run's id", run_id))
+        if run_id is None and (store := self._directory.store) is not None:
+            ref._record.fence = store.presence.fence  # no other process knows this id, which saves claiming it
         return Run(self, ref.id, ref), ActorRef.ask(ref, start, block=False)
 
 

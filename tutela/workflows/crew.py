@@ -1,0 +1,72 @@
+"""The tasks that one host has launched for its run. Any thread adds to `_reports`; the rest is the run's turn's."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from tutela.agents.agent import RUNS_AGENT
+from tutela.agents.plan import Plan
+from tutela.core.errors import InvalidOutputError, TaskCancelledError
+from tutela.exec.call import Call, Frame
+from tutela.exec.failures import as_error
+from tutela.workflows import launching
+from tutela.workflows.orders import Abort, Launch, Report
+from tutela.workflows.run_state import RunState
+
+if TYPE_CHECKING:
+    from tutela.workflows.host import RunHost
+
+
+class Crew:
+    def __init__(self, host: RunHost, summon: Callable[[], None]) -> None:
+        self.calls: dict[int, Call] = {}
+        """By number, until its report has been committed."""
+        self._host = host
+        self._summon = summon
+        self._reports: deque[Report] = deque()
+
+    def is_busy(self) -> bool:
+        return bool(self.calls or self._reports)
+
+    def take_reports(self) -> list[Report]:
+        return [self._reports.popleft() for _ in range(len(self._reports))]
+
+    def put_back(self, reports: list[Report]) -> None:
+        self._reports.extendleft(reversed(reports))
+
+    def forget(self, reports: list[Report]) -> None:
+        for report in reports:
+            self.calls.pop(report.number, None)
+
+    def vetted(self, turn: Call, run: RunState, report: Report) -> Report:
+        """An output or a directive that the turn could not commit fails its step, and not the turn."""
+        try:
+            run.storable("a step's output", report.value, InvalidOutputError)
+            if report.directives:
+                trial = Plan(self._host.duties, turn)
+                for directive in report.directives:
+                    trial.add(directive)
+                if trial.stopping and self._host.record.agent.name == RUNS_AGENT:
+                    raise InvalidOutputError("a step cannot Stop its run; return an outcome that ends it")
+        except Exception as error:
+            return Report(report.number, error=as_error("a step's directive", error))
+        return report
+
+    def carry_out(self, run: RunState, orders: list[Any], frame_for: Callable[[RunState, Launch], Frame]) -> None:
+        aborted = {order.number for order in orders if type(order) is Abort}
+        for order in orders:
+            if type(order) is Abort and (call := self.calls.get(order.number)) is not None:
+                call.cancel(f" with run {run.id!r}") if order.kill else call.wind_down()
+            elif type(order) is not Launch or order.number not in run.tasks:
+                continue
+            elif order.number in aborted:  # in the very turn that made it ready: its code must not run
+                self._receive(Report(order.number, error=TaskCancelledError("it did not start")))
+            else:
+                frame = frame_for(run, order)
+                self.calls[order.number] = launching.launch(self._host, run, order, frame, self._receive)
+
+    def _receive(self, report: Report) -> None:
+        self._reports.append(report)
+        self._summon()
