@@ -235,7 +235,7 @@ class RunHost(AgentHost):
             self._spans = self._spans or Spans(self.cell)
             self._spans.follow(run)
         for event, data in happened:
-            events.publish(self.cell.runtime.bus, run, event, data)
+            events.publish(self.cell.runtime.bus, run, event, data, open_ended=self._strategy is not None)
         if plan is not None:
             call.stopping = plan.stopping
             yield from plan.carry_out()

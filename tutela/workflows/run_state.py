@@ -200,6 +200,8 @@ class RunState:
         if report.number not in self.tasks:  # from a graph that has been replaced, or taken already
             return
         self.tasks.remove(report.number)
+        if not self.tasks:
+            self.tasks.clear()  # a set keeps its widest table, which `status` would scan in every turn
         visit = self.visits[abs(report.number)]
         if report.number < 0:
             saga.undone(self, visit, report.error)

@@ -57,6 +57,10 @@ class Node:
     def step_done(self, run: RunState, visit: Visit, step: Visit) -> None:
         raise NotImplementedError
 
+    def has_given_up_on(self, visit: Visit, name: str) -> bool:
+        """It only waits for this step's task to end, so the step must not suspend."""
+        return False
+
     def rebuild(self, visit: Visit) -> None:
         """Set `visit.work` from its stored children."""
 

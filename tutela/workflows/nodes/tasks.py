@@ -40,7 +40,10 @@ class TaskNode(Node):
                 asked = directive.request
             else:
                 run.orders.append(directive)
-        if (report.outcome != "suspend" and asked is None) or visit.ending is not None:
+        parent = visit.parent
+        assert parent is not None
+        goes_on = report.outcome != "suspend" and asked is None
+        if goes_on or visit.ending is not None or parent.node.has_given_up_on(parent, visit.name):
             run.finish(visit, SUCCESS, report.value, report.outcome)
             return
         visit.output = report.value
