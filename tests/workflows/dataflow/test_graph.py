@@ -45,6 +45,12 @@ def test_a_step_sees_the_input_and_its_ancestors_and_nothing_else(instance):
     assert result == {"other": 2, "c": {"given": 0, "a": 1, "b": 3}}
 
 
+def test_naming_a_step_of_another_branch_does_not_reach_its_output(instance):
+    peek = inline(lambda other="unseen": other)
+    flow = Dataflow("d", {"other": gives(2), "peek": Step(peek, after=["a"]), "a": gives()}, max_concurrency=1)
+    assert instance.run(flow)["peek"] == "unseen"
+
+
 def test_an_output_is_merged_into_the_input_of_the_same_name(instance):
     flow = Dataflow("d", {"user": gives({"address": {"zip": 1}}), "next": Step(sees, after=["user"])})
     result = instance.run(flow, {"user": {"id": 7, "address": {"city": "Ulm"}}})
