@@ -83,7 +83,7 @@ class Duties:
                 return
             else:
                 data = {"error": as_error(f"action {call.name!r}", error).to_dict()}
-            signal = Signal(reply, data, traceparent=frame.traceparent)
+            signal = Signal(reply, data, traceparent=frame.traceparent, tracestate=frame.tracestate)
             cell.enqueue(Delivery(signal, (formats.TASK, name)))  # past the bound: it always comes back
 
         scene = Scene(state=record.state, agent_id=record.id, key=name, attempts_used=attempts_used)

@@ -22,6 +22,7 @@ from tutela.agents.plan import Plan
 from tutela.agents.record import ASLEEP, Record
 from tutela.agents.ref import AgentRef
 from tutela.agents.turn import Turn
+from tutela.core import tracing
 from tutela.core.clock import Alarm
 from tutela.core.errors import StorageError, TutelaError
 from tutela.core.log import log
@@ -29,6 +30,7 @@ from tutela.core.signal import Signal
 from tutela.core.values import detached
 from tutela.exec.call import TOP, Call, Effect, Steps
 from tutela.exec.failures import as_error
+from tutela.exec.traced import traced
 from tutela.schedules.specs import DYNAMIC
 from tutela.storage.records import Body, Stored
 
@@ -97,10 +99,15 @@ class AgentHost(Actor):
         signal = message.signal if type(message) in WITH_SIGNAL else message
         is_signal = isinstance(signal, Signal)
         trace = signal.extensions.get("traceparent") if is_signal else None
-        frame = TOP if trace is None else TOP._replace(traceparent=trace)
+        frame = TOP if trace is None else TOP.within(trace, signal.extensions.get("tracestate"))
         call = self.turn = TurnCall(cell.runtime.engine, frame, cell, signal.type if is_signal else "turn")
         call.host, call.letter, call.reply, call.stopping = self, message, cell.answering, False
         call.steps = self.take_signal(call, signal) if is_signal else self.obey(call, message)
+        if is_signal and tracing.active():
+            name = self.record.agent.name
+            call.steps = traced(
+                call, call.steps, f"turn {name}", agent=name, agent_id=self.record.id, signal=signal.type
+            )
         self.record.directory.turns += is_signal
         if self.record.store is not None:
             call.claimed, call.steps = None, ownership.serve(self, call, call.steps)

@@ -124,7 +124,7 @@ class Plan:
     def _emit(self, directive: Emit) -> None:
         record, signal, to = self._record, directive.signal, directive.to
         if (trace := self._call.frame.traceparent) is not None and "traceparent" not in signal.extensions:
-            signal = signal.replace(traceparent=trace)
+            signal = signal.replace(traceparent=trace, tracestate=self._call.frame.tracestate)
         if to is None:
             self.then(self._duties.cell.runtime.bus.publish, signal)
             return
@@ -170,7 +170,8 @@ class Plan:
 
         def stored() -> object:
             written = recall.write_target(self._record.agent, target)
-            return {"target": written, "reply": directive.reply, "attempts": 1, "traceparent": frame.traceparent}
+            trace = {"traceparent": frame.traceparent, "tracestate": frame.tracestate}
+            return {"target": written, "reply": directive.reply, "attempts": 1, **trace}
 
         self.put(formats.TASK, name, stored, f"task {target.name!r}")
         self.then(self._duties.run_task, name, target, directive.reply, frame)

@@ -11,6 +11,7 @@ from tutela.agents import formats
 from tutela.agents.letters import Command, Query
 from tutela.agents.record import ASLEEP, Record
 from tutela.agents.strategy import AgentSnapshot
+from tutela.core import tracing
 from tutela.core.checks import Duration
 from tutela.core.errors import InvalidInputError
 from tutela.core.signal import Signal
@@ -40,7 +41,7 @@ class AgentRef(ActorRef[Any], Generic[S]):
     def tell(self, signal: Signal) -> None:
         if not isinstance(signal, Signal):
             raise self._not_a_signal(signal)
-        ActorRef.tell(self, signal)
+        ActorRef.tell(self, tracing.stamped(signal) if tracing.active() else signal)
 
     @overload  # type: ignore[override]
     def ask(self, signal: Signal, *, block: Literal[False], timeout: Duration | None = None) -> Future[S]: ...
@@ -50,6 +51,7 @@ class AgentRef(ActorRef[Any], Generic[S]):
         """The state after the signal's turn, or the error that failed it."""
         if not isinstance(signal, Signal):
             raise self._not_a_signal(signal)
+        signal = tracing.stamped(signal) if tracing.active() else signal
         return ActorRef.ask(self, signal, block=block, timeout=timeout)  # type: ignore[no-any-return]
 
     def state(self) -> S:
