@@ -9,12 +9,14 @@ from typing import Annotated
 import typer
 
 import tutela
-from tutela.cli import cron, demo, graph, respond, run, runs
+from tutela.cli import cron, demo, graph, respond, run, runs, serve, top
 from tutela.cli.output import FAILED, MISTAKE, complain
 from tutela.core.errors import ConfigurationError, TutelaError
 
 commands = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 commands.command("run", epilog=run.EXAMPLE)(run.run)
+commands.command("serve", epilog=serve.EXAMPLE)(serve.serve)
+commands.command("top", epilog=top.EXAMPLE)(top.top)
 commands.command("runs", epilog=runs.EXAMPLE)(runs.runs)
 commands.command("respond", epilog=respond.EXAMPLE)(respond.respond)
 commands.command("cron", epilog=cron.EXAMPLE)(cron.cron)

@@ -1,0 +1,55 @@
+"""The ASGI app."""
+
+from __future__ import annotations
+
+import os
+import re
+from typing import Any
+
+from fastapi import FastAPI
+
+import tutela
+from tutela.core import checks
+from tutela.core.errors import ConfigurationError
+from tutela.instance import Instance
+from tutela.web import problems, routes
+from tutela.web.guard import Guard
+from tutela.web.stream import Streams
+from tutela.web.view import View
+
+
+class _App(FastAPI):
+    def openapi(self) -> dict[str, Any]:
+        document = super().openapi()
+        document["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+        document["security"] = [{"token": []}]
+        document["paths"]["/healthz"]["get"]["security"] = []
+        return document
+
+
+def create_app(instance: Instance, token: str | None = None, *, max_body: int = 2**20) -> FastAPI:
+    """The API and dashboard of an open instance, to serve or to mount. `token` defaults to `TUTELA_TOKEN`."""
+    if not isinstance(instance, Instance):
+        raise checks.refuse("what is served", "an Instance", instance)
+    token = os.environ.get("TUTELA_TOKEN") if token is None else token
+    if token is None:
+        raise ConfigurationError("create_app needs a token: pass token=, or set TUTELA_TOKEN")
+    if not isinstance(token, str) or not re.fullmatch("[!-~]+", token):
+        raise ConfigurationError("the token must be one or more ASCII characters, without spaces")
+    checks.whole_number("max_body", max_body, minimum=1)
+    app = _App(
+        title="Tutela",
+        version=tutela.__version__,
+        docs_url=None,  # FastAPI's own pages load their scripts from elsewhere
+        redoc_url=None,
+        exception_handlers=problems.HANDLERS,
+        responses=problems.DOCUMENTED,
+        generate_unique_id_function=lambda route: route.name,
+    )
+    view = View(instance)
+    app.state.streams = Streams(view)
+    routes.add_agents(app, view, max_body)  # first, since routes are tried in order and signals are the most frequent
+    routes.add_runs(app, view, max_body)
+    routes.add_instance(app, view, app.state.streams)
+    app.add_middleware(Guard, token=token)
+    return app

@@ -1,0 +1,235 @@
+"""The routes. A plain `def` may block, since FastAPI gives it a thread; an `async def` must not."""
+
+import asyncio
+import functools
+from typing import Annotated, Any, Literal
+
+from fastapi import FastAPI, Query, Request, Response
+from pydantic import BaseModel, ConfigDict, Field
+from starlette.convertors import PathConvertor, register_url_convertor
+
+from tutela.core import checks
+from tutela.core.errors import ConfigurationError, TutelaError
+from tutela.core.jsonable import jsonable
+from tutela.core.patterns import Pattern
+from tutela.core.signal import Signal
+from tutela.web import binding, metrics, page, shapes
+from tutela.web.bodies import read_body, read_model
+from tutela.web.problems import Problem, json_response
+from tutela.web.stream import EventStream, Streams
+from tutela.web.view import View
+from tutela.workflows.status import RunStatus
+
+_NO_NUL = r"^[^\x00]*$"
+Limit = Annotated[int, Query(ge=1, le=500)]
+Offset = Annotated[int, Query(ge=0, le=10**9)]
+After = Annotated[str, Query(pattern=_NO_NUL, description="The `next` of the page before.")]
+Search = Annotated[str, Query(pattern=_NO_NUL, description="Only ids that contain this text.")]
+
+
+class _AnyId(PathConvertor):
+    regex = "(?s:.+)"  # an id may hold slashes and line breaks
+
+
+register_url_convertor("tutela_id", _AnyId())
+
+
+class Start(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    workflow: str
+    params: dict[str, Any] | None = None
+    id: str | None = None
+    deadline: float | None = Field(None, ge=0, strict=True)
+    mode: Literal["auto", "step"] = "auto"
+
+
+class Answer(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    response: str
+    data: Any = None
+
+
+def _takes(schemas: dict[str, Any], *in_path: str) -> dict[str, Any]:
+    """For the OpenAPI document, what a route reads by itself."""
+    return {
+        "parameters": [
+            {"name": name, "in": "path", "required": True, "schema": {"type": "string"}} for name in in_path
+        ],
+        "requestBody": {"content": {media_type: {"schema": schema} for media_type, schema in schemas.items()}},
+    }
+
+
+_EVENT = {
+    "type": "object",
+    "required": ["type"],
+    "properties": {"data": {}, **{name: {"type": "string"} for name in ("type", "id", "source", "subject", "time")}},
+}
+_SIGNALS = {binding.STRUCTURED: _EVENT, binding.BATCH: {"type": "array", "items": _EVENT}, "*/*": {}}
+
+
+def add_agents(app: FastAPI, view: View, max_body: int) -> None:
+    @app.post("/agents/{agent}/{id:tutela_id}/signals", openapi_extra=_takes(_SIGNALS, "agent", "id"))
+    async def signal_agent(request: Request) -> Response:
+        """Send CloudEvents in structured, binary or batch mode. The answer is the agent's new state."""
+        name, agent_id = request.path_params["agent"], _checked_id(request.path_params["id"])
+        view.agents.check_known(name)
+        given = await _read_signals(request, max_body)
+        if isinstance(given, Signal):
+            return json_response(jsonable(await view.agents.ask(name, agent_id, given)))
+        state = None if given else await asyncio.to_thread(view.agents.state, name, agent_id)
+        for index, signal in enumerate(given):
+            try:
+                state = await view.agents.ask(name, agent_id, signal)
+            except TutelaError as error:
+                raise Problem.of(error, index=index) from None
+        return json_response(jsonable(state))
+
+    @app.get("/agents", response_model=shapes.Page[shapes.AgentSummary])
+    def list_agents(agent: str = "", search: Search = "", after: After = "", limit: Limit = 50) -> Response:
+        """Agents in memory or in the store, by name and id. None is woken."""
+        return json_response(view.agents.page(agent, search, after, limit))
+
+    @app.get("/agents/{agent}/{id:tutela_id}", response_model=shapes.AgentDetail)
+    def read_agent(agent: str, id: str) -> Response:
+        """One agent, with its whole state. It is neither started nor woken."""
+        return json_response(view.agents.detail(agent, _checked_id(id)))
+
+
+def add_runs(app: FastAPI, view: View, max_body: int) -> None:
+    def steer(run_id: str, *signals: Signal) -> Response:
+        for signal in signals:
+            view.runs.send(_checked_id(run_id), signal)
+        return read_run(run_id)
+
+    post = functools.partial(app.post, response_model=shapes.RunDetail)
+
+    @app.get("/workflows", response_model=list[shapes.WorkflowSummary])
+    def list_workflows() -> Response:
+        """The workflows and dataflows that can be started."""
+        return json_response(view.runs.workflows())
+
+    @app.get("/runs", response_model=shapes.Page[shapes.RunSummary])
+    def list_runs(
+        status: RunStatus | None = None, search: Search = "", after: After = "", limit: Limit = 50
+    ) -> Response:
+        """Runs by falling id."""
+        return json_response(view.runs.page(status and status.value, search, after, limit))
+
+    @post("/runs", status_code=201, openapi_extra=_takes({"application/json": Start.model_json_schema()}))
+    async def start_run(request: Request) -> Response:
+        """Start a run. The same id gives the same run."""
+        start = await read_model(request, max_body, Start)
+        given_id = None if start.id is None else _checked_id(start.id)
+
+        def begin() -> Response:
+            run_id = view.runs.start(start.workflow, start.params, given_id, start.deadline, start.mode)
+            return json_response(view.runs.detail(run_id, 0, 500), 201)
+
+        return await asyncio.to_thread(begin)
+
+    @post("/runs/{id:tutela_id}/step")
+    def step_run(id: str) -> Response:
+        """Release the steps that are held."""
+        return steer(id, Signal("run.step"))
+
+    @post("/runs/{id:tutela_id}/pause")
+    def pause_run(id: str) -> Response:
+        """Hold each step that becomes ready from now on."""
+        return steer(id, Signal("run.set_mode", {"mode": "step"}))
+
+    @post("/runs/{id:tutela_id}/resume")
+    def resume_run(id: str) -> Response:
+        """Release the steps that are held, and hold no more."""
+        return steer(id, Signal("run.resume"))
+
+    @post("/runs/{id:tutela_id}/cancel")
+    def cancel_run(id: str) -> Response:
+        """Kill the running steps and close the open requests. A saga then unwinds."""
+        return steer(id, Signal("run.cancel"))
+
+    @post("/runs/{id:tutela_id}/signals", openapi_extra=_takes({binding.STRUCTURED: _EVENT, "*/*": {}}))
+    async def signal_run(id: str, request: Request) -> Response:
+        """Send one CloudEvent that an `Await` waits for, or `run.feed` with one more input."""
+        if not isinstance(signal := await _read_signals(request, max_body), Signal):
+            raise Problem(400, "a run takes one signal to a request, not a batch")
+        return await asyncio.to_thread(steer, id, signal)
+
+    @post(
+        "/runs/{id:tutela_id}/approvals/{request_id}",
+        openapi_extra=_takes({"application/json": Answer.model_json_schema()}),
+    )
+    async def respond(id: str, request_id: str, request: Request) -> Response:
+        """Answer an approval request."""
+        answer = await read_model(request, max_body, Answer)
+        return await asyncio.to_thread(steer, id, Signal("run.respond", {"request_id": request_id, **dict(answer)}))
+
+    @app.get("/runs/{id:tutela_id}", response_model=shapes.RunDetail)
+    def read_run(id: str, offset: Offset = 0, limit: Limit = 500) -> Response:
+        """One run, with its graph. `offset` and `limit` page its steps."""
+        return json_response(view.runs.detail(_checked_id(id), offset, limit))
+
+    @app.get("/approvals", response_model=shapes.Page[shapes.Approval])
+    def list_approvals(after: After = "", limit: Limit = 50) -> Response:
+        """The open approval requests of up to `limit` runs."""
+        return json_response(view.runs.approvals(after, limit))
+
+
+def add_instance(app: FastAPI, view: View, streams: Streams) -> None:
+    @app.get("/", include_in_schema=False)
+    async def dashboard() -> Response:
+        return page.dashboard()
+
+    @app.api_route("/healthz", methods=["HEAD"], include_in_schema=False)
+    @app.get("/healthz")
+    async def health() -> Response:
+        """200 while the instance takes work, else 503. It needs no token, and so tells nothing more."""
+        if not view.is_healthy():
+            raise Problem(503, "the instance takes no work")
+        return json_response({"status": "ok"})
+
+    @app.get("/overview", response_model=shapes.Overview)
+    def overview(since: float = 0) -> Response:
+        """Counts, and a sample for each second after `since`, for up to five minutes back."""
+        return json_response(view.overview(since))
+
+    @app.get("/tree", response_model=shapes.Node)
+    def tree(
+        path: str = "",
+        depth: Annotated[int, Query(ge=0, le=20)] = 6,
+        offset: Offset = 0,
+        limit: Limit = 50,
+        order: shapes.TreeOrder = "start",
+    ) -> Response:
+        """The tree below `path`, with up to `limit` children for each node. `offset` pages those of the top one."""
+        return json_response(view.tree.below(path, depth, offset, limit, order))
+
+    @app.get("/failures", response_model=shapes.Page[shapes.Failure])
+    def list_failures(after: Offset = 0, limit: Limit = 50) -> Response:
+        """The latest failures, newest first."""
+        return json_response(view.monitor.failures(after, limit))
+
+    @app.get("/events", response_class=Response, responses={200: {"content": {"text/event-stream": {}}}})
+    async def events(pattern: str = "**") -> Response:
+        """The signals on the bus, as server-sent events whose data is a CloudEvent."""
+        try:
+            return EventStream(streams, Pattern(pattern))
+        except ConfigurationError as error:
+            raise Problem.of(error, 400) from None
+
+    @app.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
+    def read_metrics() -> Response:
+        """For Prometheus."""
+        return Response(metrics.exposition(view.overview(0), view.tree.workers()), media_type=metrics.CONTENT_TYPE)
+
+
+async def _read_signals(request: Request, max_body: int) -> Signal | list[Signal]:
+    return await read_body(request, max_body, functools.partial(binding.read_signals, request.scope["headers"]))
+
+
+def _checked_id(given: str) -> str:
+    try:
+        return checks.identifier("an id", given)
+    except ConfigurationError as error:
+        raise Problem.of(error, 400) from None

@@ -1,0 +1,79 @@
+"""The bus as server-sent events. Only the event loop's thread touches `_open`."""
+
+from __future__ import annotations
+
+import asyncio
+import json
+import time
+from typing import Any
+
+from starlette.responses import Response
+from starlette.types import Receive, Scope, Send
+
+from tutela.core.patterns import Pattern
+from tutela.web.problems import Problem
+from tutela.web.view import View
+
+MAX_STREAMS = 64
+_LOOK_EVERY = 0.05
+"""Polling, so that a publisher never pays for waking the loop."""
+_KEEP_ALIVE_EVERY = 15.0
+
+
+class Streams:
+    def __init__(self, view: View) -> None:
+        self._view = view
+        self._open = 0
+        self._ending = False
+
+    def end_all(self) -> None:
+        """A server that is closing would otherwise wait for them."""
+        self._ending = True
+
+    async def serve(self, pattern: Pattern, receive: Receive, send: Send) -> None:
+        if self._open >= MAX_STREAMS:
+            raise Problem(429, f"{MAX_STREAMS} event streams are open already")
+
+        async def write(text: str, *, more: bool = True) -> None:
+            await send({"type": "http.response.body", "body": text.encode(), "more_body": more})
+
+        self._open += 1
+        tap, gone = self._view.tap(pattern), asyncio.create_task(_disconnection(receive))
+        try:
+            headers = [(b"content-type", b"text/event-stream"), (b"x-accel-buffering", b"no")]
+            await send({"type": "http.response.start", "status": 200, "headers": headers})
+            keep_alive_at = 0.0
+            while not (gone.done() or self._ending or self._view.closed):
+                if tap.has_events():
+                    await write(await asyncio.to_thread(lambda: _frames(tap.take())))
+                    continue
+                if time.monotonic() >= keep_alive_at:
+                    keep_alive_at = time.monotonic() + _KEEP_ALIVE_EVERY
+                    await write(": listening\n\n")
+                await asyncio.sleep(_LOOK_EVERY)
+            await write("", more=False)
+        finally:
+            self._open -= 1
+            tap.close()
+            gone.cancel()
+
+
+class EventStream(Response):
+    media_type = "text/event-stream"
+
+    def __init__(self, streams: Streams, pattern: Pattern) -> None:
+        super().__init__()
+        self._streams = streams
+        self._pattern = pattern
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        await self._streams.serve(self._pattern, receive, send)
+
+
+def _frames(events: list[dict[str, Any]]) -> str:
+    return "".join(f"data: {json.dumps(event)}\n\n" for event in events)
+
+
+async def _disconnection(receive: Receive) -> None:
+    while (await receive())["type"] != "http.disconnect":
+        pass
