@@ -129,7 +129,11 @@ CASES = (
 
     _case("loop-lag", "an event loop's lag while 100 coroutines run actions", "event_loop:loop_lag", 10_000,
           (POOL, replace(PEBBLE, share=0.5))),
+    _case("other-owner", "`ask` to an agent on SQLite that another process owns", "sharing:owned_elsewhere", 200,
+          (SQLITE, replace(SQLITE, name="owned here", measure=_measure("sharing:owned_here"), peer=False))),
 
+    _growth("async-actions", "5,000 `async` actions of one second each", "async_actions:async_actions", 5_000, MEMORY,
+            Target(figures.SECONDS, 3), Target(figures.WORKERS_PER_CORE, 1)),
     _growth("many-actors", "spawn 1,000,000 idle actors", "actors:spawn_cost", 1_000_000, ACTORS),
     _growth("cron-agents", "start 100,000 agents with a cron job each", "agents:with_cron_jobs", 100_000, MEMORY,
             Target(figures.IDLE_CPU, 1)),

@@ -1,5 +1,6 @@
 """The fresh process in which one contender is measured once: `trial MEASURE LIBRARY SIZE`."""
 
+import gc
 import json
 import sys
 from pkgutil import resolve_name
@@ -13,6 +14,7 @@ def main(measure: str, library: str, size: str) -> None:
         figures = function(int(size), opened)
     with open(FIGURES_FILE, "w") as file:  # not standard output, where a library may print too
         json.dump(figures, file, allow_nan=False)
+    gc.freeze()  # collecting a million actors on the way out would take seconds
 
 
 if __name__ == "__main__":
