@@ -150,7 +150,7 @@ class Errands:
         cell = self._cell
         if cell.actor is self._stand_in:
             call = self._calls[number] = Call(cell.runtime.engine, _HOLDS_NO_WORKER, cell, "task")
-            started = call.start(nested._serve(call, body))
+            started = call.start(nested.serve(call, body))
             started.add_done_callback(lambda done: self._dispatcher.execute(lambda: answer(done)))
 
     def _send(self, kind: int, number: int, body: bytes) -> None:

@@ -34,7 +34,7 @@ class _Channel(Channel):
 
     def send(self, kind: int, number: int, body: bytes) -> None:
         super().send(kind, number, body)
-        if kind in (worker.STDOUT, worker.STDERR, worker.LOG):
+        if kind in worker.OUTPUT:
             self.printed = True
 
 
@@ -151,6 +151,12 @@ class RemoteRef(ActorRef[Any]):
 
     def __init__(self, urn: str, path: str, name: str) -> None:
         self._urn, self._path, self._name = urn, path, name
+
+    @property
+    def _cell(self) -> Any:  # type: ignore[override]
+        raise ConfigurationError(
+            f"in a process actor, the ref of {self._path!r} offers only tell, ask, stop, is_alive and proxy"
+        )
 
     @property
     def name(self) -> str:
