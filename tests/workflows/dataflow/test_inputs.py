@@ -178,6 +178,14 @@ def test_changing_a_reply_does_not_change_the_agent(instance):
     assert ref.state() == {"items": [1]}
 
 
+def test_an_input_that_fails_with_nobody_waiting_is_logged(instance, caplog):
+    ref = instance.agent(Agent("inverter", strategy=INVERT))
+    ref.tell(Signal("reading", {"n": 0}))
+    ref.tell(Signal("reading", {"n": 1}))
+    until(lambda: ref.snapshot().status == "success")
+    assert "division by zero" in caplog.text
+
+
 def test_a_cron_tick_feeds_it(timed, clock):
     ticks = [Cron("*/5 * * * *", Signal("poll", {"n": 2}))]
     ref = timed.agent(Agent("poller", strategy=INVERT, schedules=ticks))

@@ -80,7 +80,7 @@ def test_a_failed_saga_does_not_wait_for_the_outside(instance, stage, waiter):
     assert (snapshot.steps["waiter"].status, stage.undone) == ("cancelled", ["a"])
 
 
-@pytest.mark.parametrize("order", [-1])
+@pytest.mark.parametrize("order", [1, -1])
 def test_a_failed_saga_does_not_wait_for_an_action_that_suspends(order):
     hand = ByHand(Dataflow("d", {"bad": gives(), "ask": gives()}, saga=True), {})
     for task, reply in list(zip(hand.tasks, [{"error": "declined"}, {"outcome": "suspend"}], strict=True))[::order]:
