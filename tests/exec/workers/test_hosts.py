@@ -70,6 +70,19 @@ def test_the_interactive_prompt(python):
     assert set(err.split()) == {">>>", "..."}
 
 
+def test_a_scripts_source_line_shows_in_a_workers_traceback(python):
+    script = """
+        import tutela
+        def divide(by):
+            return 1 / by  # the guilty line
+        try:
+            tutela.run(divide, {"by": 0}, retries=0)
+        except tutela.ActionError as error:
+            print(error.details["traceback"])
+    """
+    assert 'script.py", line 4, in divide\n    return 1 / by  # the guilty line\n' in output_of(python(script=script))
+
+
 def test_workers_have_the_interpreters_options_and_not_its_input(python):
     script = """
         import sys, tutela

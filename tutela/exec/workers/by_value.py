@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import linecache
+import marshal
 import re
 import types
 import typing
@@ -18,6 +20,20 @@ def annotation_globals(function: types.FunctionType) -> dict[str, Any]:
     scope = function.__globals__
     named = {name: scope[name] for name in re.findall(r"(?<![.\w])\w+", texts) if name in scope}
     return {name: value for name, value in named.items() if _may_be_a_type(value)}
+
+
+def code_with_source(code: types.CodeType) -> tuple[Any, ...]:
+    """For a traceback's lines: cloudpickle would drop the file's name, and a notebook's cell has no file at all."""
+    known: Any = linecache.cache.get(code.co_filename, ())
+    only_in_memory = len(known) == 4 and known[1] is None
+    return _code, (marshal.dumps(code), known if only_in_memory else None)
+
+
+def _code(marshalled: bytes, source: Any) -> types.CodeType:
+    code: types.CodeType = marshal.loads(marshalled)
+    if source is not None:
+        linecache.cache[code.co_filename] = source
+    return code
 
 
 def _may_be_a_type(value: object) -> bool:

@@ -123,6 +123,8 @@ class Worker:
         unsent = self.unsent
         try:
             while unsent:
+                if len(unsent) > 1 and len(unsent[0]) <= SMALL:
+                    self._join_small_parts()
                 sent = self.socket.send(unsent[0], getattr(socket, "MSG_NOSIGNAL", 0))
                 if sent < len(unsent[0]):
                     unsent[0] = memoryview(unsent[0])[sent:]
@@ -132,6 +134,14 @@ class Worker:
             pass
         except OSError:
             unsent.clear()  # reading will show that it has gone
+
+    def _join_small_parts(self) -> None:
+        """After each send, this thread may wait 5 ms to get the interpreter back from a busy one."""
+        parts, size = [], 0
+        while self.unsent and len(self.unsent[0]) <= SMALL and size < _READ_SIZE:
+            parts.append(self.unsent.popleft())
+            size += len(parts[-1])
+        self.unsent.appendleft(b"".join(parts))
 
     def receive(self) -> bool:
         """Read what has arrived. False if nothing had."""

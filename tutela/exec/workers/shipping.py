@@ -11,7 +11,6 @@ import functools
 import importlib
 import io
 import itertools
-import marshal
 import operator
 import pickle
 import sys
@@ -27,7 +26,7 @@ from tutela.core.errors import ConfigurationError
 from tutela.core.ids import new_id
 from tutela.core.text import shorten, summary
 from tutela.exec.workers import spans
-from tutela.exec.workers.by_value import REDUCERS, annotation_globals
+from tutela.exec.workers.by_value import REDUCERS, annotation_globals, code_with_source
 from tutela.exec.workers.captured import Captured, globals_read
 
 importing: list[str] = []
@@ -106,8 +105,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         return self._file.getvalue()
 
     def reducer_override(self, obj: Any) -> Any:
-        if type(obj) is types.CodeType:  # cloudpickle would drop the file name, and with it a traceback's lines
-            return marshal.loads, (marshal.dumps(obj),)
+        if type(obj) is types.CodeType:
+            return code_with_source(obj)
         if not isinstance(obj, _SHAREABLE):
             return NotImplemented
         if obj in _named_classes and getattr(sys.modules.get(obj.__module__), obj.__qualname__, None) is obj:
