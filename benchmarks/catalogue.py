@@ -129,6 +129,8 @@ CASES = (
 
     _case("loop-lag", "an event loop's lag while 100 coroutines run actions", "event_loop:loop_lag", 10_000,
           (POOL, replace(PEBBLE, share=0.5))),
+    _case("process-ask", "`ask` to a `process=True` actor", "process_actor:ask_a_process", 2_000,
+          (MEMORY, _floor("bare socket", "floors:bare_socket")), _rate("Ray", 8, 20)),
     _case("other-owner", "`ask` to an agent on SQLite that another process owns", "sharing:owned_elsewhere", 200,
           (SQLITE, replace(SQLITE, name="owned here", measure=_measure("sharing:owned_here"), peer=False))),
 

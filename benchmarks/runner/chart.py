@@ -14,7 +14,9 @@ AHEAD, BEHIND, INK, GRID = "#2b7a78", "#c8553d", "#24292f", "#d0d7de"
 
 
 def draw(results: list[tuple[Case, Result]]) -> str:
-    bars = [(case.title, *best) for case, result in results if (best := lead_over_best_peer(case, result))]
+    bars = [
+        (case.title, *best) for case, result in results if (best := lead_over_best_peer(case, result, result.headline))
+    ]
     powers = [math.log10(lead) for *_, lead in bars]
     low, high = math.floor(min([0, *powers])), math.ceil(max([1, *powers]))
     bottom = TOP + ROW * len(bars)

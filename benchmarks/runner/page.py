@@ -13,6 +13,7 @@ from benchmarks.runner.report import describe_bounds, describe_entry, describe_v
 from benchmarks.runner.results import Result, judge, lead_over_best_peer, rounded
 
 BEGIN, END = "<!-- results: written by --write-docs -->", "<!-- end of results -->"
+BUSY = 1.5
 
 _STORED = TypeAdapter(dict[str, Result])
 
@@ -39,6 +40,8 @@ class Page:
         before, after = self._prose()
         picture = self._path.with_suffix(".svg")
         parts = [f"![Tutela beside the best peer in each case]({picture.name})", _table(results)]
+        if any(result.load > BUSY for _, result in results):
+            parts.insert(0, "**The machine was busy with other work for some of these rows, so they are rough.**")
         parts += ["### Where Tutela is slower", _slower(results), "### Hardware and versions", _conditions(results)]
         self._store.write_bytes(_STORED.dump_json(self._results, indent=1, exclude_defaults=True) + b"\n")
         picture.write_text(chart.draw(results), "utf-8")
@@ -73,9 +76,10 @@ def _table(results: list[tuple[Case, Result]]) -> str:
 
 def _slower(results: list[tuple[Case, Result]]) -> str:
     lines = [
-        f"- {case.title}: {lead[0]} is {rounded(1 / lead[1])} times better."
+        f"- {case.title} ({figure}): {lead[0]} is {rounded(1 / lead[1])} times better."
         for case, result in results
-        if (lead := lead_over_best_peer(case, result)) and lead[1] < 1
+        for figure in result.entries[TUTELA].medians
+        if (lead := lead_over_best_peer(case, result, figure)) and lead[1] < 1
     ]
     return "\n".join(lines) or "No peer was ahead in the cases above."
 

@@ -83,9 +83,9 @@ def best_of(contenders: tuple[str, ...], figure: str, result: Result) -> str | N
     return (max if figure in MORE_IS_BETTER else min)(medians, key=medians.__getitem__, default=None)
 
 
-def lead_over_best_peer(case: Case, result: Result) -> tuple[str, float] | None:
-    """The best peer by the headline figure, and how many times better Tutela is. Below one, Tutela is worse."""
-    if (figure := result.headline) is None:
+def lead_over_best_peer(case: Case, result: Result, figure: str | None) -> tuple[str, float] | None:
+    """The best peer by that figure, and how many times better Tutela is. Below one, Tutela is worse."""
+    if figure is None:
         return None
     peers = tuple(each.name for each in case.contenders if each.peer and each.name != TUTELA)
     best = best_of(peers, figure, result)

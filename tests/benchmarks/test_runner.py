@@ -79,7 +79,7 @@ def test_writing_one_case_keeps_the_other_rows_and_the_prose(page):
     assert text.index("**ahead**") < text.index(row)
     assert "≥ 4x: missed" in row
     assert text.count("quick run") == 1
-    assert "- a lost race: peer is 6 times better." in text
+    assert "- a lost race (per second): peer is 6 times better." in text
     labels = set(ElementTree.parse(page.with_suffix(".svg")).getroot().itertext())
     assert {"a <race> & more", "6x peer", "a lost race", "0.167x peer"} <= labels
 
@@ -106,3 +106,10 @@ def test_a_mistake_is_explained(page, capsys, arguments, complaint):
 def test_the_list_runs_nothing(page, capsys):
     assert main(["--list"], [replace(BEHIND, measure=f"{TOYS}:wrong")], page) == 0
     assert capsys.readouterr().out.split() == ["behind", "a", "lost", "race"]
+
+
+@pytest.mark.parametrize(("load", "warned"), [(0.2, False), (6.0, True)])
+def test_figures_from_a_busy_machine_say_so(page, monkeypatch, load, warned):
+    monkeypatch.setattr("os.getloadavg", lambda: (load, 0, 0))
+    main(["--write-docs"], [replace(AHEAD, contenders=(OURS,))], page)
+    assert ("machine was busy" in page.read_text("utf-8")) is warned
