@@ -1,0 +1,121 @@
+"""Random workflows under random events, with no I/O. A run read back at every turn must match one that is not."""
+
+import random
+
+import pytest
+
+from tests.workflows.parts import Ledger, line
+from tutela import ActionError, Await, Chain, Dataflow, FanOut, Human, Map, Signal, Step, TaskCancelledError, Workflow
+from tutela.storage.records import Change, Stored
+from tutela.workflows import recovery, signals
+from tutela.workflows.orders import Abort, Launch, Report
+from tutela.workflows.run_state import RunState
+from tutela.workflows.snapshot import describe
+from tutela.workflows.status import ENDED
+
+task = Ledger().step("task")
+
+
+def any_node(chance, depth):
+    timeout = chance.choice([None, 3.5, 8.5])
+    leaves = [
+        task,
+        task,
+        Human("Go?", timeout=timeout, context_keys=[]),
+        Await("go", timeout=timeout),
+        Chain([task] * 2),
+    ]
+    if depth == 0 or chance.random() < 0.3:
+        return chance.choice(leaves)
+    limits = {"on_error": chance.choice(["fail_fast", "collect_partial"]), "max_concurrency": chance.choice([None, 1])}
+    match chance.randrange(3):
+        case 0:
+            return FanOut({name: any_node(chance, depth - 1) for name in "ab"}, **limits)
+        case 1:
+            return Map(any_node(chance, depth - 1), "items", **limits)
+    return any_flow(chance, depth - 1)
+
+
+def any_flow(chance, depth):
+    a, b, c = (any_node(chance, depth) for _ in range(3))
+    options = {
+        "saga": chance.random() < 0.6,
+        "deadline": chance.choice([None, None, 6.25, 20.25]),
+        "on_deadline": chance.choice(["finish", "kill"]),
+    }
+    match chance.randrange(3):
+        case 0:
+            return line({"a": a, "b": b, "c": c}, **options)
+        case 1:
+            transitions = {("a", "error"): "b", ("a", "*"): "c", ("b", "*"): "c", ("c", "*"): "done"}
+            return Workflow("mending", initial="a", nodes={"a": a, "b": b, "c": c}, transitions=transitions, **options)
+    steps = {"a": a, "b": b, "c": Step(c, after=["a", "b"], join="any", on=chance.choice(["ok", "error"]))}
+    return Dataflow("graph", steps, max_concurrency=chance.choice([None, 1]), **options)
+
+
+class Host:
+    def __init__(self, flow, *, forgetful):
+        self.flow, self.forgetful, self.parts = flow, forgetful, {}
+        self.run = RunState("r")
+        self.run.changed = {}
+        signals.adopt(self.run, flow)
+
+    def turn(self, now, event):
+        run = self.run
+        run.pass_time(now)
+        event(run)
+        run.settle()
+        orders, run.orders, change = run.orders, [], Change()
+        recovery.write_changes(run, ("runs", "r"), change)
+        self.parts |= {key[2:]: data for key, data in change.parts.items()}
+        if self.forgetful:
+            stored = Stored(change.bodies["runs", "r"], {key: data for key, data in self.parts.items() if data})
+            self.run = recovery.read_stored("r", stored)
+            recovery.attach(self.run, self.flow, still_running=run.tasks)
+            recovery.go_on(self.run, now)
+        return [(type(order), order.number) for order in orders if type(order) in (Launch, Abort)]
+
+
+def any_event(chance, run, aborted):
+    if chance.random() < 0.02:
+        signal = Signal("run.cancel")
+    elif run.tasks and chance.random() < 0.8:
+        number, luck = chance.choice(sorted(run.tasks)), chance.random()
+        error = ActionError("no") if luck < 0.1 else TaskCancelledError() if number in aborted and luck < 0.6 else None
+        report = Report(number, {"n": number}, "suspend" if luck > 0.95 else "ok", error=error)
+        return lambda run: run.take_report(report)
+    elif run.requests:
+        request = chance.choice(sorted(request.id for request in describe(run).requests))
+        signal = Signal("run.respond", {"request_id": request, "response": "approved"})
+    elif "go" in run.flow.awaited:
+        signal = Signal("go", 1)
+    else:
+        signal = Signal("run.resume")
+    return lambda run: signals.apply(run, signal, None, open_ended=False)
+
+
+@pytest.mark.filterwarnings("ignore::tutela.DefinitionWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_a_run_ends_the_same_however_often_it_is_read_back(seed):
+    chance = random.Random(seed)
+    for _ in range(20):
+        flow = any_flow(chance, depth=2)
+        steady, forgetful = hosts = Host(flow, forgetful=False), Host(flow, forgetful=True)
+        orders, now = [], 0
+
+        def take_turn(event, now, orders=orders, hosts=hosts):
+            first, second = (host.turn(now, event) for host in hosts)
+            assert first == second
+            orders += first
+
+        take_turn(lambda run: signals.feed(run, {"items": [1, 2]}, {}), now)
+        while steady.run.status not in ENDED:
+            assert now < 1000, "it is stuck"
+            take_turn(any_event(chance, steady.run, {number for kind, number in orders if kind is Abort}), now)
+            take_turn(lambda run: None, now := now + 1)
+        assert describe(forgetful.run).to_dict() == describe(steady.run).to_dict()
+        launched = [number for kind, number in orders if kind is Launch]
+        assert (len(launched), steady.run.tasks, steady.run.requests) == (len(set(launched)), set(), {})
+        if flow.saga and steady.run.status != "success":
+            succeeded = {visit.id for visit in steady.run.visits.values() if visit.returned}
+            assert {-number for number in launched if number < 0} == succeeded
