@@ -8,8 +8,9 @@ from benchmarks.case import TUTELA
 from benchmarks.catalogue import CASES
 from benchmarks.runner.measuring import ROOT
 
-# These wait in real time or start many processes, whatever their size.
-SLOW = {"timeout", "cpu-bound", "some-hang", "cron-agents", "signals-file", "async-actions", "loop-lag", "other-owner"}
+# The others wait in real time or start processes, whatever their size.
+CHEAP = """tell ring ask ask-between spawn idle-memory action turns durable-turns hibernated workflow fan-out
+    deep-dataflow wide-dataflow map fed-inputs""".split()  # noqa: SIM905
 
 
 def test_every_name_in_the_catalogue_leads_somewhere():
@@ -30,7 +31,7 @@ def test_a_cold_start_finds_nothing_imported():
     assert not {"tutela", "psutil", "pydantic", "pykka", "multiprocessing"} & set(loaded)
 
 
-@pytest.mark.parametrize("case", [case for case in CASES if case.name not in SLOW], ids=lambda case: case.name)
+@pytest.mark.parametrize("case", [case for case in CASES if case.name in CHEAP], ids=lambda case: case.name)
 def test_tutela_answers_rightly_and_reports_what_is_judged(case, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with resolve_name(case.contenders[0].library)() as library:
