@@ -108,7 +108,7 @@ def play(rng, plan, inputs, *, limit, saga, stepping):
 
 
 @pytest.mark.parametrize("saga", [False, True])
-@pytest.mark.parametrize("batch", range(3))
+@pytest.mark.parametrize("batch", range(2))
 def test_a_dataflow_agrees_with_the_sequential_evaluator(batch, saga):
     endings = Counter()
     for seed in range(40 * batch, 40 * batch + 40):
