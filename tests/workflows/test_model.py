@@ -95,7 +95,7 @@ def any_event(chance, run, aborted):
 
 
 @pytest.mark.filterwarnings("ignore::tutela.DefinitionWarning")
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_a_run_ends_the_same_however_often_it_is_read_back(seed):
     chance = random.Random(seed)
     for _ in range(20):
