@@ -5,7 +5,7 @@
 demo.py takes it through a few days in a moment.
 """
 
-from datetime import date
+from datetime import date, datetime
 from decimal import Decimal
 from zoneinfo import ZoneInfo
 
@@ -35,7 +35,8 @@ def record(ctx: Context[Reports], amount: Decimal) -> Reports:
 @reports.on("report.generate", timeout=30)
 def generate(ctx: Context[Reports]) -> Result[Reports] | None:
     """A tick's time is the planned instant, so a late report still belongs to its own day."""
-    state, day = ctx.state, ctx.signal.time.astimezone(NEW_YORK).date()
+    moment = ctx.signal.time or datetime.now(NEW_YORK)  # a signal from a file or over HTTP may have no time
+    state, day = ctx.state, moment.astimezone(NEW_YORK).date()
     if state.last_run is not None and day <= state.last_run:  # someone has already asked for it by hand
         return None
     notification = Signal("notification.send", {"text": f"Report of {day}: {state.sales} sold, ${state.total:.2f}"})

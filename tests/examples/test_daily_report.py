@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -17,3 +18,13 @@ def test_the_demo():
         "Mon 10:00 EDT  Someone asks for today's report again",
         "Thu 10:00 EDT  Three days after report.cancel, jobs: 0",
     ]
+
+
+def test_the_app_under_tutela_run_reports_on_request_but_not_for_an_earlier_day(tmp_path):
+    sale, report = {"type": "sale.recorded", "data": {"amount": "3.10"}}, {"type": "report.generate"}
+    earlier = {**report, "time": "2020-01-01T12:00:00Z"}
+    command = ["-m", "tutela", "run", EXAMPLE / "app.py", "--storage", tmp_path / "a.db", "--signals", "-", "--json"]
+    signals = json.dumps([sale, report, sale, earlier])
+    done = subprocess.run([sys.executable, *command], input=signals, capture_output=True, text=True, timeout=100)
+    assert done.returncode == 0, done.stdout
+    assert json.loads(done.stdout)["agents"][0]["state"]["sales"] == 1
