@@ -60,6 +60,16 @@ def test_it_joins_the_instance_that_a_program_stored(run):
     assert "pick one with --instance" in run("--storage", "shop.db").mistake
 
 
+def test_an_agent_that_a_running_program_owns_takes_the_signal(run):
+    with Instance("shop", storage="shop.db") as shop:
+        ref = shop.agent(load_app("counting.py").module.counter)
+        ref.ask(Signal("add"))
+        command = [sys.executable, "-m", "tutela", "run", "counting.py", "--signals", "signals", "--storage", "shop.db"]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
+        assert ref.state() == {"count": 2}
+    assert 'counter/default  {"count": 2}' in done.stdout
+
+
 def test_an_unreadable_record_fails_its_line(run):
     run("--storage", "shop.db")
     with closing(sqlite3.connect("shop.db")) as database, database:

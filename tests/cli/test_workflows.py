@@ -109,6 +109,23 @@ def test_an_answer_reaches_a_program_that_is_running(app, storage_url):
     assert Path("done").read_text().split() == ["check", "deploy"]
 
 
+def test_an_app_may_open_its_own_instance(tutela, suspend):
+    suspend()
+    Path("service.py").write_text(
+        "from tutela import Instance\nfrom releasing import release\n"
+        "shop = Instance('shop', agents=[release], storage='shop.db')"
+    )
+    assert (
+        tutela("respond", "service.py", "r1", "approved", "--storage", "shop.db", "--json").json["status"] == "success"
+    )
+
+
+def test_the_latest_run_is_listed_last(tutela, suspend):
+    for run_id in "bca":
+        suspend(run_id)
+    assert [line[0] for line in tutela("runs", "--storage", "shop.db").out.splitlines()[1:-1]] == ["b", "c", "a"]
+
+
 def test_a_listing_is_filtered_and_shows_text_as_text(tutela, suspend, respond):
     suspend("r1")
     suspend("r2", version="[red]\x1b[2J\n")

@@ -40,6 +40,11 @@ class App:
     def definitions(self) -> list[Agent[Any] | Workflow | Dataflow]:
         return [*self.agents, *self.flows]
 
+    def own_instance(self, name: str) -> Instance | None:
+        """One that the app opened as it was imported. No other of that name can be opened beside it."""
+        values = vars(self.module).values()
+        return next((v for v in values if isinstance(v, Instance) and v.name == name and not v._runtime.closed), None)
+
     def start_scheduled(self, instance: Instance) -> None:
         """Jobs start with their agent, and no signal may ever name it."""
         for agent in self.agents:

@@ -45,9 +45,9 @@ def respond(
             f"run {run_id!r} is of workflow {before.workflow!r}, and app {app!r} has only these: {listing(names)}"
         )
     with Interrupts() as interrupts:
-        with Instance(name, agents=loaded.definitions, storage=storage) as opened:
+        with loaded.own_instance(name) or Instance(name, agents=loaded.definitions, storage=storage) as opened:
             if (run := opened.find_run(run_id)) is None:
-                raise ConfigurationError(f"run {run_id!r} has just been deleted")
+                raise ConfigurationError(f"instance {name!r}, as app {app!r} opens it, has no run {run_id!r}")
             try:
                 run.respond(request_id, response, answer_data)
             except InvalidInputError as error:

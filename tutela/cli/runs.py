@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Annotated, Any
 
 import typer
@@ -20,6 +20,7 @@ from tutela.workflows.snapshot import RunSnapshot
 from tutela.workflows.status import RunStatus
 
 EXAMPLE = "Example: tutela runs --storage shop.db --status suspended"
+_LONG_AGO = datetime.min.replace(tzinfo=UTC)
 
 
 def runs(
@@ -46,7 +47,8 @@ def runs(
         if as_json:
             output.json({"instance": stored.instance, "runs": map(_as_data, found)})
         else:
-            rows = [_as_row(run) for run in found]
+            dated = [(_updated(run) or _LONG_AGO, _as_row(run)) for run in found]
+            rows = [row for _, row in sorted(dated, key=lambda pair: pair[0])]
             heading = [(title, "bold") for title in ("RUN", "WORKFLOW", "STATUS", "UPDATED", "")]
             output.table([heading, *rows] if rows else [])
             output.line(f"{counted(len(rows), f'{status} run' if status else 'run')} in instance {stored.instance!r}")

@@ -180,5 +180,6 @@ def main(descriptor: str, host: str, entry: str, preload: str) -> None:
             return
     killing.signal_when_parent_dies(signal.SIGCONT)  # even if it was paused, it must kill the workers
     gc.freeze()  # or each worker's first collection would copy every page it shares with the spawner
-    _Spawner(control, int(host), sys.modules[entry].serve).serve()
+    spawner = _Spawner(control, int(host), sys.modules[entry].serve)  # named, so its sockets last until the exit
+    spawner.serve()
     os._exit(0)
