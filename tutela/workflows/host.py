@@ -246,7 +246,7 @@ class RunHost(AgentHost):
         if record.watches:
             record.watches = queries.answer(record.watches, run)
         if self._strategy is None:
-            self._runs.keep(self.cell, finished=not run.inputs and (run.status in ENDED or not run.flow_name))
+            self._runs.keep(self.cell, is_over=not run.inputs and (run.status in ENDED or not run.flow_name))
         if refusal is not None:
             raise refusal
         return run

@@ -32,5 +32,9 @@ class RunRef(AgentRef[Any]):
     def snapshot(self) -> Any:
         return snapshot.read(self._query("snapshot").get())
 
+    def _read_state(self) -> Future[Any]:
+        """The result of the latest input, if it succeeded."""
+        return self._query("state")
+
     def _query(self, name: str) -> Future[Any]:
         return ActorRef.ask(self, Query(name), block=False)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, cast
 
 from tutela.actors.cell import Cell
-from tutela.actors.future import Future
+from tutela.actors.future import Future, finished
 from tutela.actors.ref import ActorRef
 from tutela.agents import formats
 from tutela.agents.agent import RUNS_AGENT, Agent
@@ -122,12 +122,15 @@ class Runs:
         return resting.result()
 
     def find(self, run_id: str) -> Run | None:
+        return self.look_up(run_id).get()
+
+    def look_up(self, run_id: str) -> Future[Run | None]:
         key = RUNS_AGENT, checks.identifier("a run's id", run_id)
         if (store := self._directory.store) is not None:
-            return Run(self, run_id) if store.read(lambda database: database.has(key)).get() else None
+            return store.read(lambda database: Run(self, run_id) if database.has(key) else None)
         ref = self._directory.running(key)
         begun = ref is not None and ref._record.state is not ASLEEP and ref._record.state.flow_name
-        return Run(self, run_id, cast("RunRef", ref)) if begun else None
+        return finished(Run(self, run_id, cast("RunRef", ref)) if begun else None)
 
     def list(self, status: str | None) -> list[Run]:
         wanted = None if status is None else checks.one_of("status", str(status), [each.value for each in RunStatus])
@@ -143,10 +146,10 @@ class Runs:
         self._directory.runtime.check_open()
         return cast("RunRef", self._directory.ref(self._agent, run_id))
 
-    def keep(self, cell: Cell, *, finished: bool) -> None:
+    def keep(self, cell: Cell, *, is_over: bool) -> None:
         """A finished run leaves the tree, and stays in memory only for a while or while its handle is held."""
         record = cell.recipe.args[0]
-        if finished and not record.jobs and not record.children and not record.timers:
+        if is_over and not record.jobs and not record.children and not record.timers:
             self._directory.detach(cell)
             if self._directory.store is None and record.state.flow_name:
                 with cell.runtime.lock:
