@@ -9,7 +9,7 @@ import logging
 import math
 import random
 import time
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from pydantic import BaseModel, Field
 
@@ -193,11 +193,19 @@ refund = Workflow(
 # Plain actors, under a supervisor.
 
 
+class ReadPrices:
+    pass
+
+
+class NextOrder(NamedTuple):
+    number: int
+
+
 class PriceFeed(Actor):
     def on_start(self) -> None:
-        self.schedule(random.uniform(6, 14), "read")
+        self.schedule(random.uniform(6, 14), ReadPrices())
 
-    def on_receive(self, message: str) -> None:
+    def on_receive(self, message: ReadPrices) -> None:
         raise ConnectionResetError("the exchange closed the connection")
 
 
@@ -207,12 +215,13 @@ class Checkout(Actor):
         self.shop = shop
 
     def on_start(self) -> None:
-        self.schedule(0, 1001)
+        self.schedule(0, NextOrder(1001))
 
-    def on_receive(self, number: int) -> None:
+    def on_receive(self, message: NextOrder) -> None:
+        number = message.number
         basket = {"item": random.choice(list(PRICES)), "count": random.randint(1, 3), "declined": number % 4 == 2}
         self.shop.start(order, basket, id=f"order-{number}")
-        self.schedule(4, number + 1)
+        self.schedule(4, NextOrder(number + 1))
 
 
 def on_serve(shop: Instance) -> None:

@@ -15,7 +15,11 @@ const agentsPage = {
       : empty(search ? "No agent's id contains that." : "No agent has started.");
     return [
       h("div.row.spread", h("div.row", h("h1", "Agents"), chips), searchBox("Search ids")),
-      h(selected ? "div.split" : "div", h("div.stack", h("section.card", list), pager(page)), selected && agentCard(selected)),
+      h(
+        selected ? "div.split" : "div",
+        h("div.stack", h("section.card", list), pager(page)),
+        selected && agentCard(selected),
+      ),
     ];
   },
 };
@@ -26,7 +30,10 @@ function agentRow(agent) {
   return h(
     "tr",
     { "data-key": `${agent.agent}/${agent.id}`, "aria-current": isSelected && "true" },
-    h("td", h("a", { href: linkHere({ of: agent.agent, id: agent.id }) }, h("span.quiet", `${agent.agent}/`), agent.id)),
+    h(
+      "td",
+      h("a", { href: linkHere({ of: agent.agent, id: agent.id }) }, h("span.quiet", `${agent.agent}/`), agent.id),
+    ),
     h("td", pill(agent.status)),
     h("td.number", notable(agent.mailbox, "busy")),
     h("td.number", notable(agent.restarts, "warn")),
@@ -39,7 +46,8 @@ function agentCard(agent) {
   const title = `${state.params.of}/${state.params.id}`;
   const close = h("a", { href: linkHere({ of: null, id: null }) }, "Close");
   if (agent.refusal) return card(title, close, empty(agent.refusal));
-  const jobRow = (job) => h("tr", h("td", job.job_id), h("td.wide", h("code", job.schedule)), h("td", moment(job.next_at)));
+  const jobRow = (job) =>
+    h("tr", h("td", job.job_id), h("td.wide", h("code", job.schedule)), h("td", moment(job.next_at)));
   return card(
     title,
     close,

@@ -41,4 +41,5 @@ const get = (path, params = {}) => request(path + query(params));
 const post = (path, body) => request(path, { method: "POST", body: JSON.stringify(body) });
 
 /** What is selected may be gone, and the list beside it should still show. */
-const orRefusal = (loading) => loading.catch((error) => (error.status ? { refusal: error.message } : Promise.reject(error)));
+const orRefusal = (loading) =>
+  loading.catch((error) => (error.status ? { refusal: error.message } : Promise.reject(error)));

@@ -16,10 +16,14 @@ function approvalCard(request) {
     // Any answer but the first may come without data, so that a refusal needs no form.
     const withData = fields && (position === 0 || valuesOf(event.target) !== untouched);
     if (withData && !event.target.reportValidity()) return;
-    submitting(event.target, () => sendAnswer(request, request.allowed_responses[position], withData ? fields.read() : undefined));
+    submitting(event.target, () =>
+      sendAnswer(request, request.allowed_responses[position], withData ? fields.read() : undefined),
+    );
   }
 
-  const buttons = request.allowed_responses.map((response, value) => h(value ? "button" : "button.primary", { value }, response));
+  const buttons = request.allowed_responses.map((response, value) =>
+    h(value ? "button" : "button.primary", { value }, response),
+  );
   const form = h(
     "form.stack",
     { "data-keep": "", novalidate: "", on: { submit } },
@@ -29,7 +33,9 @@ function approvalCard(request) {
     h("div.row", buttons),
   );
   const untouched = valuesOf(form);
-  const href = request.agent ? link("agents", { of: request.agent, id: request.run_id }) : link("run", { id: request.run_id });
+  const href = request.agent
+    ? link("agents", { of: request.agent, id: request.run_id })
+    : link("run", { id: request.run_id });
   return h(
     "section.card.approval.stack.padded",
     { "data-key": `${request.run_id} ${request.id}` },
@@ -50,7 +56,9 @@ const approvalsPage = {
 
   render: (page) => [
     h("h1", "Approvals"),
-    page.items.length ? h("div.inbox", page.items.map(approvalCard)) : h("section.card", empty("Nothing waits for an answer.")),
+    page.items.length
+      ? h("div.inbox", page.items.map(approvalCard))
+      : h("section.card", empty("Nothing waits for an answer.")),
     pager(page),
   ],
 };

@@ -18,7 +18,12 @@ function chart(title, series) {
   function draw({ key, bars }) {
     if (bars) {
       const bar = (sample) => `M${x(sample)} 100V${y(sample[key])}h${-0.7 * width}V100z`;
-      return h("path.bar", { d: samples.filter((sample) => sample[key]).map(bar).join("") });
+      return h("path.bar", {
+        d: samples
+          .filter((sample) => sample[key])
+          .map(bar)
+          .join(""),
+      });
     }
     const line = `M${samples.map((sample) => `${x(sample)} ${y(sample[key])}`).join("L")}`;
     return [h("path.area", { d: `${line}V100H${x(samples[0])}z` }), h("path.line", { d: line })];
@@ -40,7 +45,10 @@ function chart(title, series) {
     samples.length > 0 && series.map((each) => h("g", { "data-tone": each.tone }, draw(each))),
     samples.map(probe),
   );
-  const scale = h("div.scale", [top, top / 2, 0].map((value) => h("span", compact(value))));
+  const scale = h(
+    "div.scale",
+    [top, top / 2, 0].map((value) => h("span", compact(value))),
+  );
   const times = h("div.times.row.spread", h("span", `${span / 60} min ago`), h("span", "now"));
   return card(title, h("div.row", legend), h("div.chart", scale, drawing, times));
 }

@@ -33,7 +33,8 @@ function update(parent, fresh) {
   const pairs = [...fresh].map((node) => [old.get(identity(node))?.shift(), node]);
   for (const left of old.values()) left.forEach((node) => node.remove());
   pairs.forEach(([kept, node], position) => {
-    if (parent.childNodes[position] !== (kept ?? node)) parent.insertBefore(kept ?? node, parent.childNodes[position] ?? null);
+    if (parent.childNodes[position] !== (kept ?? node))
+      parent.insertBefore(kept ?? node, parent.childNodes[position] ?? null);
     if (kept) patch(kept, node);
   });
 }
@@ -101,7 +102,10 @@ function moment(when) {
 
 function facts(pairs) {
   const known = Object.entries(pairs).filter(([, value]) => value != null && value !== "");
-  return h("dl.facts", known.map(([name, value]) => h("div", h("dt", name), h("dd", value))));
+  return h(
+    "dl.facts",
+    known.map(([name, value]) => h("div", h("dt", name), h("dd", value))),
+  );
 }
 
 /** A heading that starts with "#" is that of a column of numbers. */
@@ -112,7 +116,10 @@ function table(headings, rows, selector = "table") {
 
 function errorBlock(error) {
   const trace = error.details?.traceback;
-  return [h("p.refusal.wrap", h("b", error.type), " ", error.message), trace ? block("Traceback", String(trace)) : null];
+  return [
+    h("p.refusal.wrap", h("b", error.type), " ", error.message),
+    trace ? block("Traceback", String(trace)) : null,
+  ];
 }
 
 function chip(label, total, changes, current) {
@@ -122,7 +129,13 @@ function chip(label, total, changes, current) {
 
 function searchBox(label) {
   const input = (event) => go(linkHere({ search: event.target.value, after: null }), { replace: true });
-  return h("input", { type: "search", placeholder: label, "aria-label": label, value: state.params.search, on: { input } });
+  return h("input", {
+    type: "search",
+    placeholder: label,
+    "aria-label": label,
+    value: state.params.search,
+    on: { input },
+  });
 }
 
 function pager(page) {

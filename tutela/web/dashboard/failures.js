@@ -18,7 +18,12 @@ function failureList(failures) {
       { "data-key": failure.number },
       h(
         "summary",
-        h("span.clip", h("b.toned", { "data-tone": "bad" }, error.type), failure.kind === "actor" ? " crashed " : " in ", name),
+        h(
+          "span.clip",
+          h("b.toned", { "data-tone": "bad" }, error.type),
+          failure.kind === "actor" ? " crashed " : " in ",
+          name,
+        ),
         h("span.quiet.small", moment(failure.time)),
         h("span.message.clip.quiet.small", error.message),
       ),

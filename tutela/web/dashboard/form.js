@@ -16,7 +16,9 @@ function schemaForm(root) {
     const title = schema.title ?? words(name).replace(/^./, (letter) => letter.toUpperCase());
     const needed = required && !schema.nullable;
     const { element, read } =
-      schema.properties && depth < DEEPEST_FORM ? group(schema, title, needed, depth) : field(schema, name, title, needed);
+      schema.properties && depth < DEEPEST_FORM
+        ? group(schema, title, needed, depth)
+        : field(schema, name, title, needed);
     return { element, read: () => read() ?? (required && schema.nullable ? null : undefined) };
   }
 
@@ -28,8 +30,9 @@ function schemaForm(root) {
     let touched = false;
     const on = { input: () => (touched = true) };
     return {
-      element: depth ? h("fieldset.stack", { on }, h("legend", title), elements) : h("div.stack", elements),
-      read: () => (required || touched ? Object.fromEntries(fields.map(({ name, read }) => [name, read()])) : undefined),
+      element: depth ? h("fieldset.fields", { on }, h("legend", title), elements) : h("div.fields", elements),
+      read: () =>
+        required || touched ? Object.fromEntries(fields.map(({ name, read }) => [name, read()])) : undefined,
     };
   }
 
@@ -48,7 +51,8 @@ function field(schema, name, title, required) {
 
 function control(schema, title) {
   const preset = schema.default ?? null;
-  const choices = schema.enum ?? ("const" in schema ? [schema.const] : schema.type === "boolean" && schema.nullable && [true, false]);
+  const choices =
+    schema.enum ?? ("const" in schema ? [schema.const] : schema.type === "boolean" && schema.nullable && [true, false]);
   let input;
   if (choices) {
     const options = choices.map((choice, value) => h("option", { value, selected: choice === preset }, String(choice)));
@@ -61,12 +65,24 @@ function control(schema, title) {
   }
   if (schema.type === "integer" || schema.type === "number") {
     const step = schema.type === "integer" ? 1 : "any";
-    input = h("input", { type: "number", step, min: schema.minimum, max: schema.maximum, value: preset && JSON.stringify(preset) });
+    input = h("input", {
+      type: "number",
+      step,
+      min: schema.minimum,
+      max: schema.maximum,
+      value: preset && JSON.stringify(preset),
+    });
     return { input, read: () => (/^-?[1-9]\d*$/.test(input.value) ? parseJson(input.value) : Number(input.value)) };
   }
   if (schema.type === "string" || schema.anyOf?.some((choice) => choice.type === "string")) {
     const type = schema.writeOnly ? "password" : schema.format === "date" ? "date" : "text";
-    input = h("input", { type, value: preset, minlength: schema.minLength, maxlength: schema.maxLength, autocomplete: "off" });
+    input = h("input", {
+      type,
+      value: preset,
+      minlength: schema.minLength,
+      maxlength: schema.maxLength,
+      autocomplete: "off",
+    });
     return { input, read: () => input.value };
   }
   const placeholder = schema.type === "array" ? "A JSON list, such as [1, 2]" : "JSON";

@@ -1,12 +1,16 @@
 // A run as a graph, in columns from left to right. An arrow that skips columns gets a slot of its own in each, so
 // that it never crosses a box.
 
-const BOX = { width: 128, height: 46, across: 62, down: 20, slot: 8, margin: 30 };
+const BOX = { width: 128, height: 46, across: 84, down: 20, slot: 8, margin: 30 };
 
 /** One edge for each pair of nodes. One that closes a loop is marked `back`, and laid out in reverse. */
 function edgesOf(graph) {
   const pairs = Map.groupBy(graph.arrows, ([from, , to]) => JSON.stringify([from, to]));
-  const edges = [...pairs.values()].map((same) => ({ from: same[0][0], to: same[0][2], labels: same.map((arrow) => arrow[1]) }));
+  const edges = [...pairs.values()].map((same) => ({
+    from: same[0][0],
+    to: same[0][2],
+    labels: same.map((arrow) => arrow[1]),
+  }));
   const leaving = Map.groupBy(edges, (edge) => edge.from);
   const onPath = new Map();
   const order = [];
@@ -26,7 +30,9 @@ function edgesOf(graph) {
 
 function layOut(graph) {
   const { edges, leaving, order } = edgesOf(graph);
-  const boxes = new Map(graph.nodes.map(([name, kind]) => [name, { name, kind, column: 0, height: BOX.height, before: [] }]));
+  const boxes = new Map(
+    graph.nodes.map(([name, kind]) => [name, { name, kind, column: 0, height: BOX.height, before: [] }]),
+  );
   for (const edge of order.flatMap((name) => leaving.get(name) ?? []).filter((each) => !each.back)) {
     boxes.get(edge.to).column = Math.max(boxes.get(edge.to).column, boxes.get(edge.from).column + 1);
   }
@@ -39,7 +45,8 @@ function layOut(graph) {
     edge.way = [left];
     for (let column = left.column + 1; column <= right.column; column++) {
       const key = JSON.stringify([column, edge.to, edge.back]);
-      if (column < right.column && !slots.has(key)) place(slots.set(key, { column, height: BOX.slot, before: [] }).get(key));
+      if (column < right.column && !slots.has(key))
+        place(slots.set(key, { column, height: BOX.slot, before: [] }).get(key));
       const next = column < right.column ? slots.get(key) : right;
       next.before.push(edge.way.at(-1));
       edge.way.push(next);
@@ -56,12 +63,24 @@ function layOut(graph) {
       top += box.height + BOX.down;
     }
   }
-  return { boxes, edges, leaving, height, width: columns.length * (BOX.width + BOX.across) - BOX.across + 2 * BOX.margin };
+  return {
+    boxes,
+    edges,
+    leaving,
+    height,
+    width: columns.length * (BOX.width + BOX.across) - BOX.across + 2 * BOX.margin,
+  };
 }
 
 function drawEdge(edge, boxes, taken) {
   const head = (x, y, way) => h("path.head", { d: `M${x} ${y}l${-8 * way} -4v8z` });
-  const text = shorten(edge.labels.filter((label) => label !== "ok").join(", "), 14);
+  const text = shorten(
+    edge.labels
+      .filter((label) => label !== "ok")
+      .map((label) => (label === "*" ? "otherwise" : label))
+      .join(", "),
+    14,
+  );
   const label = (x, y) => text && h("text.label", { x, y: y + 3 }, text);
   const group = (d, ...rest) => h(taken ? "g.taken" : "g", h("path.arrow", { d }), rest);
   if (!edge.way) {
@@ -95,7 +114,13 @@ function drawGraph(run, steps, selected) {
 
   function drawBox({ name, kind, x, y }) {
     const middle = x + BOX.width / 2;
-    const rect = h("rect", { x, y: y - BOX.height / 2, width: BOX.width, height: BOX.height, rx: kind === "terminal" ? 23 : 8 });
+    const rect = h("rect", {
+      x,
+      y: y - BOX.height / 2,
+      width: BOX.width,
+      height: BOX.height,
+      rx: kind === "terminal" ? 23 : 8,
+    });
     const title = (offset) => [h("title", name), h("text.name", { x: middle, y: y + offset }, shorten(name, 16))];
     if (kind === "terminal") {
       const reached = run.done && edges.some((edge) => edge.from === run.current && edge.to === name && isTaken(edge));
@@ -118,5 +143,8 @@ function drawGraph(run, steps, selected) {
   const scale = Math.min(1, Math.max(0.75, room / width)); // any smaller could not be read, so it scrolls
   const size = { viewBox: `0 0 ${width} ${height}`, width: width * scale, height: height * scale };
   const arrows = edges.toSorted((a, b) => isTaken(a) - isTaken(b)).map((edge) => drawEdge(edge, boxes, isTaken(edge)));
-  return h("div.scroll", h("svg.graph", { ...size, role: "group", "aria-label": "Steps" }, arrows, [...boxes.values()].map(drawBox)));
+  return h(
+    "div.scroll",
+    h("svg.graph", { ...size, role: "group", "aria-label": "Steps" }, arrows, [...boxes.values()].map(drawBox)),
+  );
 }

@@ -14,14 +14,20 @@ function tiles({ agents, runs, approvals, workers, queued, cpu, memory }) {
     tile("Agents", count(sum(Object.values(agents))), Object.keys(agents).join(", ") || "none defined", link("agents")),
     tile("Active runs", count(active), `${count(runs.success)} succeeded, ${count(failed)} failed`, link("runs")),
     tile("Approvals", count(approvals), "waiting for an answer", link("approvals"), approvals > 0 && "warn"),
-    tile("Busy workers", `${workers.busy} / ${sum(Object.values(workers))}`, `${count(queued)} tasks queued`, link("tree", { path: "workers" })),
+    tile(
+      "Busy workers",
+      `${workers.busy} / ${sum(Object.values(workers))}`,
+      `${count(queued)} tasks queued`,
+      link("tree", { path: "workers" }),
+    ),
     tile("Failures", count(lately), "in the last minute", link("failures"), lately > 0 && "bad"),
     tile("Host CPU", `${cpu.toFixed(0)}%`, `${bytes(memory)} of memory`, link("tree")),
   );
 }
 
 const overviewPage = {
-  load: () => Promise.all([get("tree", { depth: 4, limit: 12 }), get("failures", { limit: 5 }), get("runs", { limit: 6 })]),
+  load: () =>
+    Promise.all([get("tree", { depth: 4, limit: 10 }), get("failures", { limit: 5 }), get("runs", { limit: 6 })]),
 
   render([tree, failures, runs]) {
     const all = (page) => h("a", { href: link(page), "aria-label": `See all: ${page}` }, "See all");
@@ -34,14 +40,25 @@ const overviewPage = {
       h("div.split", throughput, failureChart()),
       h(
         "div.split",
-        card("Supervision tree", all("tree"), treeTable(tree, { openLevels: 3 })),
-        h("div.stack", card("Recent failures", all("failures"), failureList(failures.items)), card("Runs", all("runs"), runTable(runs.items))),
+        card("Supervision tree", all("tree"), treeTable(tree, { openLevels: 2 })),
+        h(
+          "div.stack",
+          card("Recent failures", all("failures"), failureList(failures.items)),
+          card("Runs", all("runs"), runTable(runs.items)),
+        ),
       ),
     ];
   },
 };
 
-const SECTIONS = { overview: "Overview", tree: "Tree", agents: "Agents", runs: "Runs", approvals: "Approvals", failures: "Failures" };
+const SECTIONS = {
+  overview: "Overview",
+  tree: "Tree",
+  agents: "Agents",
+  runs: "Runs",
+  approvals: "Approvals",
+  failures: "Failures",
+};
 const PAGES = {
   overview: overviewPage,
   tree: treePage,
@@ -53,7 +70,8 @@ const PAGES = {
 };
 
 const section = () => PAGES[state.page].section ?? state.page;
-const isDark = () => (document.documentElement.dataset.theme ?? (matchMedia("(prefers-color-scheme: dark)").matches && "dark")) === "dark";
+const isDark = () =>
+  (document.documentElement.dataset.theme ?? (matchMedia("(prefers-color-scheme: dark)").matches && "dark")) === "dark";
 
 function switchTheme() {
   localStorage.setItem(THEME_KEY, (document.documentElement.dataset.theme = isDark() ? "light" : "dark"));
@@ -74,14 +92,26 @@ function header() {
       title,
       page === "approvals" && waiting > 0 && h("span.count", { "data-tone": "warn" }, compact(waiting)),
     );
-  const [label, tone] = state.paused ? ["Frozen", "warn"] : state.trouble && !state.trouble.status ? ["Offline", "bad"] : ["Live", "good"];
-  const shield = h("svg", { width: 20, height: 20, viewBox: "0 0 24 24" }, h("path", { d: "M12 2 21 5v7c0 5-4 8.5-9 10-5-1.5-9-5-9-10V5z" }));
+  const [label, tone] = state.paused
+    ? ["Frozen", "warn"]
+    : state.trouble && !state.trouble.status
+      ? ["Offline", "bad"]
+      : ["Live", "good"];
+  const shield = h(
+    "svg",
+    { width: 20, height: 20, viewBox: "0 0 24 24" },
+    h("path", { d: "M12 2 21 5v7c0 5-4 8.5-9 10-5-1.5-9-5-9-10V5z" }),
+  );
   return [
     h("div.brand", shield, "Tutela", h("span.clip", state.overview?.name)),
     h("nav", { "aria-label": "Sections" }, Object.entries(SECTIONS).map(tab)),
     h(
       "div.row",
-      h("button.live", { title: "Freeze the page, or let it go on. Key: f", on: { click: switchPause } }, h("span.dot", { "data-tone": tone }, label)),
+      h(
+        "button.live",
+        { title: "Freeze the page, or let it go on. Key: f", on: { click: switchPause } },
+        h("span.dot", { "data-tone": tone }, label),
+      ),
       h("button.theme", { title: "Key: t", on: { click: switchTheme } }, isDark() ? "Light" : "Dark"),
     ),
   ];

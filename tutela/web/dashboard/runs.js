@@ -12,7 +12,9 @@ function runTable(runs) {
       h("td", pill(run.status)),
       h("td.number.quiet", moment(run.started_at)),
     );
-  return runs.length ? table(["Run", "Workflow", "Status", "#Started"], runs.map(row)) : empty("There are no such runs.");
+  return runs.length
+    ? table(["Run", "Workflow", "Status", "#Started"], runs.map(row))
+    : empty("There are no such runs.");
 }
 
 const runsPage = {
@@ -24,7 +26,8 @@ const runsPage = {
       chip("All", sum(counts.map(([, total]) => total)), { status: null, after: null }, !status),
       counts.map(([name, total]) => chip(words(name), total, { status: name, after: null }, name === status)),
     ];
-    const start = workflows.length > 0 && h("button.primary", { on: { click: () => askToStart(workflows) } }, "Start a run");
+    const start =
+      workflows.length > 0 && h("button.primary", { on: { click: () => askToStart(workflows) } }, "Start a run");
     return [
       h("div.row.spread", h("div.row", h("h1", "Runs"), chips), h("div.row", searchBox("Search ids"), start)),
       h("section.card", runTable(page.items)),
@@ -40,7 +43,11 @@ function askToStart(workflows) {
     fields = schemaForm(workflows[choice.selectedIndex].input_schema ?? { title: "Input", default: {} });
     inputs.replaceChildren(fields.element);
   };
-  const choice = h("select", { on: { change } }, workflows.map(({ name }) => h("option", name)));
+  const choice = h(
+    "select",
+    { on: { change } },
+    workflows.map(({ name }) => h("option", name)),
+  );
   const stepping = h("input", { type: "checkbox" });
   const submit = (event) => {
     event.preventDefault();
@@ -59,7 +66,11 @@ function askToStart(workflows) {
     inputs,
     h("label.field.check", stepping, h("span", "Hold each step")),
     h("p.refusal", { role: "alert" }),
-    h("div.row", h("button.primary", "Start"), h("button", { type: "button", on: { click: () => dialog.close() } }, "Close")),
+    h(
+      "div.row",
+      h("button.primary", "Start"),
+      h("button", { type: "button", on: { click: () => dialog.close() } }, "Close"),
+    ),
   );
   const dialog = h("dialog.card", { "aria-label": "Start a run" }, form);
   dialog.addEventListener("close", () => dialog.remove());
@@ -86,7 +97,10 @@ function steering(run) {
   function button(selector, label, verb, enabled) {
     async function click() {
       if (!enabled || (verb === "cancel" && !confirm("Cancel this run? Its running steps are killed."))) return;
-      steeringRefusal = await post(route("runs", run.id, verb)).then(() => null, ({ message }) => ({ id: run.id, message }));
+      steeringRefusal = await post(route("runs", run.id, verb)).then(
+        () => null,
+        ({ message }) => ({ id: run.id, message }),
+      );
       refresh();
     }
     // Not `disabled`, which would take the focus from someone who steps with the keyboard.
@@ -116,7 +130,12 @@ function stepRow(run, step, selected) {
 
 function stepCard(run, step) {
   const body = [
-    facts({ Action: step.action, Outcome: step.outcome, Took: timeTaken(step), "Waiting for": step.waiting_for.join(", ") }),
+    facts({
+      Action: step.action,
+      Outcome: step.outcome,
+      Took: timeTaken(step),
+      "Waiting for": step.waiting_for.join(", "),
+    }),
     step.error && errorBlock(step.error),
     step.started_at ? jsonBlock("Input", step.input) : h("p.quiet", "It has not started."),
     step.outcome && step.outcome !== "error" && jsonBlock("Output", step.output),
@@ -133,20 +152,41 @@ const runPage = {
     const failed = [...steps.values()].find((step) => step.error && run.done);
     const selected = params.step ?? failed?.name ?? run.current;
     const rows = [...steps.values()].map((step) => stepRow(run, step, selected));
-    const about = facts({ Workflow: run.workflow, Mode: run.mode, Running: run.running, Queued: run.queued, Held: run.held, Trace: h("code", run.trace_id) });
+    const about = facts({
+      Workflow: run.workflow,
+      Mode: run.mode,
+      Running: run.running,
+      Queued: run.queued,
+      Held: run.held,
+      Trace: h("code", run.trace_id),
+    });
     return [
-      h("div.row.spread", h("div.row.title", h("h1", h("a", { href: link("runs") }, "Runs"), ` / ${run.id}`), pill(run.status)), steering(run)),
+      h(
+        "div.row.spread",
+        h("div.row.title", h("h1", h("a", { href: link("runs") }, "Runs"), ` / ${run.id}`), pill(run.status)),
+        steering(run),
+      ),
       h("section.card", h("header", about), run.graph && drawGraph(run, steps, selected)),
       h(
         "div.split",
         h(
           "div.stack",
-          run.error && h("section.card.padded", { "data-key": "error" }, errorBlock({ ...run.error, details: failed ? {} : run.error.details })),
+          run.error &&
+            h(
+              "section.card.padded",
+              { "data-key": "error" },
+              errorBlock({ ...run.error, details: failed ? {} : run.error.details }),
+            ),
           h("section.card", table(["Step", "Status", "Outcome", "#Started", "#Took"], rows)),
           offsetPager(run.step_count, STEP_PAGE),
-          run.status === "success" && h("section.card.padded", { "data-key": "result" }, jsonBlock("Result", run.result)),
+          run.status === "success" &&
+            h("section.card.padded", { "data-key": "result" }, jsonBlock("Result", run.result)),
         ),
-        h("div.stack", run.requests.slice(0, 24).map(approvalCard), steps.has(selected) && stepCard(run, steps.get(selected))),
+        h(
+          "div.stack",
+          run.requests.slice(0, 24).map(approvalCard),
+          steps.has(selected) && stepCard(run, steps.get(selected)),
+        ),
       ),
     ];
   },

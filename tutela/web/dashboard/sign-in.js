@@ -13,7 +13,9 @@
 
   async function enter(token) {
     if (!/^[!-~]+$/.test(token)) return ask("That token is wrong.");
-    const response = await fetch(location.pathname, { headers: { Authorization: `Bearer ${token}` } }).catch(() => null);
+    const response = await fetch(location.pathname, { headers: { Authorization: `Bearer ${token}` } }).catch(
+      () => null,
+    );
     if (!response) return ask("The server does not answer.");
     if (!response.ok) {
       sessionStorage.removeItem(key);

@@ -32,7 +32,12 @@ function treeTable(top, { openLevels }) {
 }
 
 function branch(level, fold, ...content) {
-  return h("div.branch", Array.from({ length: level }, () => h("span.guide")), fold || h("span.fold"), content);
+  return h(
+    "div.branch",
+    Array.from({ length: level }, () => h("span.guide")),
+    fold || h("span.fold"),
+    content,
+  );
 }
 
 function treeRow(node, level, open, restarted) {
@@ -49,7 +54,7 @@ function treeRow(node, level, open, restarted) {
     );
   const href = pageOfNode(node);
   const name = h(href ? "a.clip" : "span.clip", { href, title: node.path }, node.name);
-  const tone = node.status === "running" && node.kind !== "task" ? "good" : toneOf(node.status);
+  const tone = ["running", "waiting"].includes(node.status) && node.kind !== "task" ? "good" : toneOf(node.status);
   return h(
     restarted ? "tr.restarted" : "tr",
     { "data-key": node.path, "data-kind": node.kind },
@@ -77,7 +82,9 @@ const treePage = {
   render(top, { path, order }) {
     const orders = { "": "Start order", mailbox: "Fullest mailbox", restarts: "Most restarts" };
     const title = path ? [h("a", { href: link("tree") }, "Tree"), ` / ${path}`] : "Supervision tree";
-    const chips = Object.entries(orders).map(([key, label]) => chip(label, null, { order: key, offset: null }, key === (order ?? "")));
+    const chips = Object.entries(orders).map(([key, label]) =>
+      chip(label, null, { order: key, offset: null }, key === (order ?? "")),
+    );
     return [
       h("div.row.spread", h("h1", title), h("div.row", chips)),
       h("section.card", treeTable(top, { openLevels: Infinity })),

@@ -105,7 +105,7 @@ def _error_of(data: dict[str, Any]) -> tuple[Error, str | None]:
     if isinstance(given, dict):
         kind, message = given.get("type"), given.get("message")
         if isinstance(all_details := given.get("details"), dict):
-            trace = all_details.get("traceback")
+            trace = all_details.get("traceback", trace)
             details = {key: all_details[key] for key in ("action", "attempts", "exception") if key in all_details}
     elif given is None:
         kind, message = "DeadLetter", data.get("reason")
