@@ -32,5 +32,5 @@ def tutela(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(output, "_reserve_stdout", lambda: sys.stdout)  # it is for good, so other tests use processes
     yield lambda *arguments: Outcome(exit_code_of([str(each) for each in arguments]), *capsys.readouterr())
     for name, module in list(sys.modules.items()):
-        if str(vars(module).get("__file__")).startswith(f"{tmp_path}{os.sep}"):
+        if str(getattr(module, "__dict__", {}).get("__file__")).startswith(f"{tmp_path}{os.sep}"):
             del sys.modules[name]

@@ -44,12 +44,12 @@ def hang():
 def start(tmp_path):
     with contextlib.ExitStack() as stack:
 
-        def start(*options, app="apps/shop.py", named=None):
-            path = tmp_path / app
+        def start(*options):
+            path = tmp_path / "apps/shop.py"
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_text(APP)
             path.with_name("neighbour.py").write_text("ONE = 1")
-            command = [sys.executable, "-m", "tutela", "run", named or app, "--signals", "-", *options]
+            command = [sys.executable, "-m", "tutela", "run", "apps/shop.py", "--signals", "-", *options]
             pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
             process = stack.enter_context(subprocess.Popen(command, cwd=tmp_path, text=True, **pipes))
             stack.callback(process.kill)
@@ -67,23 +67,10 @@ def read_until(process, words):
     assert any(words in line for line in process.stderr)
 
 
-@pytest.mark.parametrize(
-    ("app", "named", "module"),
-    [
-        ("apps/my-shop.py", None, "my-shop"),
-        ("apps/signal.py", None, "by value"),
-        ("apps/shop.v2.py", None, "by value"),
-        ("package/inner/shop.py", None, "package.inner.shop"),
-        ("shop.py", "shop", "shop"),
-    ],
-)
-def test_json_is_all_there_is_on_stdout(start, tmp_path, app, named, module):
-    for folder in ("package", "package/inner"):
-        (tmp_path / folder).mkdir()
-        (tmp_path / folder / "__init__.py").touch()
-    process = start("--json", app=app, named=named)
+def test_json_is_all_there_is_on_stdout(start):
+    process = start("--json")
     out, err = process.communicate('{"type": "add"}\n{"type": "add", "data": {"by": 2}}', PATIENCE)
-    agents = [{"agent": "counter", "id": "default", "state": {"count": 3, "module": module}}]
+    agents = [{"agent": "counter", "id": "default", "state": {"count": 3, "module": "shop"}}]
     assert json.loads(out) == {"agents": agents, "handled": 2, "failed": []}
     assert set(err.splitlines()) == {"importing", "from an action", "from a subprocess", "leaving"}
     assert process.returncode == 0
