@@ -223,6 +223,26 @@ class TestStopping:
         with pytest.raises(tutela.ActionTimeoutError):
             single.run(swallow, timeout=0.02)
 
+    @pytest.mark.parametrize("blocks", [False, True])
+    def test_the_limit_holds_while_the_host_is_too_busy_to_look(self, single, marks, blocks):
+        async def overrun(marks):
+            marks.wait_for("host is busy")
+            try:
+                time.sleep(0.1) if blocks else await asyncio.sleep(FOREVER)
+            finally:
+                marks.add("ended")
+
+        def occupy_the_pools_thread():
+            marks.add("host is busy")
+            marks.wait_for("ended")
+
+        single.run(pid)
+        task = single.submit(overrun, {"marks": marks}, timeout=0.1)
+        until(lambda: task.done() or task._call.effect.where()[0] == "running")
+        single._pool.command(occupy_the_pools_thread)
+        with pytest.raises(tutela.ActionTimeoutError):
+            task.result()
+
     def test_cleanup_that_outlasts_the_grace_is_cancelled_too(self, single, neighbour):
         async def linger():
             try:

@@ -13,6 +13,7 @@ import multiprocessing.util
 import os
 import signal
 import subprocess
+import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -34,6 +35,8 @@ _POSITION_OF_ENV = 10
 _owner: contextvars.ContextVar[Belongings | None] = contextvars.ContextVar("tutela.owner", default=None)
 _started_by: dict[int, int] = {}
 """The attempt behind each direct child, by pid."""
+_starting = threading.RLock()
+"""Without it, one attempt's fork could inherit the pipes of another's half-started subprocess, and hold them open."""
 
 
 class Belongings:
@@ -120,7 +123,8 @@ def _marking(start: Callable[..., None]) -> Callable[..., None]:
         if (owner := _owner.get()) is not None and len(args) <= _POSITION_OF_ENV:
             given = options.get("env")
             options["env"] = {**(os.environ if given is None else given), MARK: str(owner.number)}
-        start(self, *args, **options)
+        with _starting:
+            start(self, *args, **options)
         _note(self.pid)
 
     return start_marked
@@ -129,7 +133,9 @@ def _marking(start: Callable[..., None]) -> Callable[..., None]:
 def _noting(start: Callable[..., int]) -> Callable[..., int]:
     @functools.wraps(start)
     def start_noted(*args: Any, **options: Any) -> int:
-        if pid := start(*args, **options):
+        with _starting:
+            pid = start(*args, **options)
+        if pid:
             _note(pid)
         return pid
 

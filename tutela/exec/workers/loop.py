@@ -1,7 +1,8 @@
 """A worker that runs many `async def` actions on one event loop.
 
 The main thread runs the loop. A reader thread appends to `_inbox`, and answers nested calls itself, since an action may
-block the loop to wait for one. The host keeps every limit: this side only stops what it is told to.
+block the loop to wait for one. An attempt is cancelled here at its limit, since the host may be busy. The
+host still tells it to stop, which sets the grace, and kills this worker if that fails.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import time
 import weakref
 from collections import deque
 from collections.abc import Collection
+from contextvars import Context
 
 from tutela.core.codec import PLAIN, CodecError
 from tutela.core.errors import TutelaError
@@ -101,19 +103,26 @@ class Loop:
             context._limit = limit
         self._link.on_loop.set(Frame(None, limit, 1, 0, *(trace or spans.Trace())[:2], number))
         self._channel.send(protocol.BEGUN, number, PLAIN.encode(began))
+        alarm = self._loop.call_later(limit - began, self._begin_to_stop, number, math.inf, context=Context())
         try:
             with joined:
                 value = await function(**arguments)
         except BaseException as raised:
+            ended = time.monotonic()
             kind, answer = (protocol.ERROR, b"") if number in self._grace_ends else failure(name, raised)
         else:
+            ended = time.monotonic()
             try:
                 kind, answer = protocol.VALUE, TO_HOST.encode(value, "result")
             except CodecError as error:
                 kind, answer = bad_result(name, error)
         if not self._channel.open:  # the action forked, and its child has returned from it
             os._exit(0)
-        if number not in self._grace_ends:
+        alarm.cancel()
+        if ended >= limit and number not in self._grace_ends:  # it kept the loop until now
+            del self._running[number]
+            Context().run(self._begin_to_stop, number, math.inf)
+        elif number not in self._grace_ends:
             self._answer(number, kind, answer)
 
     def _answer(self, number: int, kind: int, body: bytes) -> None:
@@ -142,7 +151,7 @@ class Loop:
         strays = [each for each in owned.tasks if each is not task and each.cancel()]
         await self._wait_out_grace(number, strays)
         owned.tasks -= {each for each in owned.tasks if each.done()}
-        killed = await owned.end(every_process=self._running.keys() <= {number})
+        killed = await owned.end(every_process=self._running.keys() == {number})
         del self._grace_ends[number]
         # What was ended may have been meant for later actions too, as a pool's processes and tasks are.
         self._answer(number, protocol.STOPPED, PLAIN.encode(bool(killed or strays)))

@@ -66,6 +66,3 @@ def serve(call: Call, body: bytes) -> Steps:
     except Exception as raised:
         failure = failures.as_error(f"action {call.name!r}", raised)
         return protocol.ANSWER_ERROR, failures.pack(TO_WORKER, failure)
-
-
-_serve = serve

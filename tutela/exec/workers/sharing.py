@@ -37,11 +37,12 @@ _STUCK = 0.05
 
 
 class Seat:
-    __slots__ = ("job", "began", "alarms")
+    __slots__ = ("job", "began", "has_timeout", "alarms")
 
     def __init__(self, job: Job) -> None:
         self.job = job
         self.began = False
+        self.has_timeout = False
         self.alarms: list[Alarm] = []
 
 
@@ -202,10 +203,12 @@ class SharedMinder(Minder):
         if kind == protocol.BEGUN:
             seat.began = True
             del worker.not_begun[job.number]
-            if (limit := PLAIN.decode(body) + job.timeout) < job.deadline:  # the deadline has an alarm of its own
+            limit = PLAIN.decode(body) + job.timeout
+            seat.has_timeout = limit < job.deadline
+            if seat.has_timeout:  # a deadline has an alarm of its own
                 self._set_alarm(worker, seat, limit, self._time_out)
         elif kind == protocol.STOPPED:
-            assert job.abort is not None
+            job.abort = job.abort or job.timed_out(by_deadline=not seat.has_timeout)
             worker.spent |= PLAIN.decode(body)
             self._vacate(worker, seat)
             self.fail(job, job.abort, began=seat.began)
