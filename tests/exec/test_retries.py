@@ -182,3 +182,13 @@ def test_undo_is_not_for_a_failed_call(shop):
     with pytest.raises(ActionError):
         shop.run(fragile, timeout=0)
     assert undone == []
+
+
+def test_a_failure_event_says_where_the_action_raised_its_own_error(shop, timeout):
+    def decline():
+        raise tutela.ActionError("declined", retry=False)
+
+    failed = Heard(shop, "tutela.action.failed")
+    with pytest.raises(tutela.ActionError):
+        shop.run(decline, timeout=timeout)
+    assert 'raise tutela.ActionError("declined", retry=False)' in failed.next().data["traceback"]

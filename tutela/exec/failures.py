@@ -61,6 +61,13 @@ def unpack(codec: Codec, data: bytes) -> TutelaError:
     return error
 
 
+def where_raised(error: TutelaError) -> str | None:
+    """The traceback of an error that an action raised itself, which has none among its details."""
+    if isinstance(error.__cause__, WorkerTraceback):
+        return str(error.__cause__).strip()
+    return _traceback_of(error) if type(error) is ActionError else None
+
+
 def _traceback_of(raised: BaseException) -> str:
     if isinstance(raised.__cause__, WorkerTraceback) and raised.__traceback__ is None:
         return str(raised.__cause__).strip()

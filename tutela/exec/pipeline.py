@@ -147,7 +147,8 @@ def _perform_action(
             yield from _compensate(
                 call, action._on_error, {**params, **arguments}, error, scene._replace(key=key, attempts_used=0)
             )
-        bus.report("tutela.action.failed", action=name, attempt=attempt, error=error.to_dict())
+        where = error.details.get("traceback") or failures.where_raised(error)
+        bus.report("tutela.action.failed", action=name, attempt=attempt, error=error.to_dict(), traceback=where)
         wait = retry.next_wait(settings, error, attempt, limit - time.monotonic(), random.random())
         if wait is None or call.winding_down or not _retry_allowed(settings, error):
             raise error

@@ -9,7 +9,10 @@ import psutil
 import pytest
 
 import tutela
+from tests.exec.workers.coroutines import hold
 from tests.exec.workers.marks import Marks
+from tests.waiting import PATIENCE
+from tutela.exec.workers import sharing
 from tutela.supervision.killing import kill_tree
 
 _HOME = str(Path(tutela.__file__).parent.parent)
@@ -55,3 +58,28 @@ def python(tmp_path):
             return process
 
         yield start
+
+
+@pytest.fixture
+def patient(monkeypatch):
+    """A loaded machine must not look like a worker that will not yield."""
+    monkeypatch.setattr(sharing, "YIELD_LIMIT", PATIENCE)
+
+
+class Neighbour:
+    """A task in the same worker as whatever the test runs next."""
+
+    def __init__(self, single, marks):
+        self.marks, self.task = marks, single.submit(hold, {"marks": marks})
+        marks.wait_for("holding")
+
+    def release(self):
+        self.marks.add("release")
+        return self.task.result(PATIENCE)
+
+
+@pytest.fixture
+def neighbour(single, marks):
+    started = Neighbour(single, marks)
+    yield started
+    started.task.cancel()
