@@ -196,9 +196,13 @@ class Instance(Caller):
         started = self._runs.begin(workflow, params, id, deadline, mode, self._engine.new_call("start").frame)
         return started.get() if block else started
 
-    def find_run(self, id: str) -> Run | None:
+    @overload
+    def find_run(self, id: str, *, block: Literal[True] = True) -> Run | None: ...
+    @overload
+    def find_run(self, id: str, *, block: Literal[False]) -> Future[Run | None]: ...
+    def find_run(self, id: str, *, block: bool = True) -> Run | Future[Run | None] | None:
         self._runtime.check_open()
-        return self._runs.find(id)
+        return self._runs.find(id) if block else self._runs.look_up(id)
 
     def runs(self, status: str | None = None) -> list[Run]:
         self._runtime.check_open()

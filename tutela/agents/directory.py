@@ -184,9 +184,9 @@ class Directory:
     def deliver_from(self, database: Database, key: Key, names: Collection[str] = ()) -> None:
         """On the writer's turn: these stored signals, or all."""
         if (ref := self.running(key)) is not None:
-            for name, data in database.parts(key, formats.INBOX, names).items():
-                if name not in ref._record.inbox:
-                    self.deliver(key, formats.read_delivery(ref._record, name, data))
+            stored, known = database.parts(key, formats.INBOX, names), ref._record.inbox
+            for delivery in formats.readable_deliveries({name: stored[name] for name in stored if name not in known}):
+                self.deliver(key, delivery)
 
     def deliver_stored(self, key: Key) -> Future[None]:
         assert self.store is not None

@@ -8,6 +8,7 @@ from __future__ import annotations
 import hashlib
 import time
 import zoneinfo
+from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta, timezone
 from typing import TYPE_CHECKING, Any
 
@@ -99,12 +100,17 @@ def write_delivery(signal: Signal, sender: Sender | None = None) -> dict[str, An
     return {"signal": write_signal(signal), "sender": sender and list(sender)}
 
 
-def read_delivery(record: Record, name: str, encoded: bytes) -> Delivery:
-    try:
-        data = PLAIN.decode(encoded)
-        return Delivery(Signal.from_dict(data["signal"]), (INBOX, name), data["sender"] and Sender(*data["sender"]))
-    except Exception as error:
-        raise unreadable(record, error) from error
+def read_delivery(name: str, data: dict[str, Any]) -> Delivery:
+    return Delivery(Signal.from_dict(data["signal"]), (INBOX, name), data["sender"] and Sender(*data["sender"]))
+
+
+def readable_deliveries(inbox: dict[str, bytes]) -> Iterator[Delivery]:
+    """One that is damaged is reported by its agent's thaw."""
+    for name in sorted(inbox):
+        try:
+            yield read_delivery(name, PLAIN.decode(inbox[name]))
+        except (TutelaError, KeyError, TypeError):
+            continue
 
 
 def notice(to: int, key: Key, summons: Summons, question: dict[str, Any] | None = None) -> Mail:

@@ -83,8 +83,8 @@ def _claim(host: AgentHost, call: TurnCall) -> Steps:
     waiting: list[Delivery] = []
 
     def take(stored: Stored) -> None:
-        inbox = {name: data for (kind, name), data in sorted(stored.parts.items()) if kind == formats.INBOX}
-        waiting[:] = [formats.read_delivery(record, name, data) for name, data in inbox.items()]
+        inbox = {name: data for (kind, name), data in stored.parts.items() if kind == formats.INBOX}
+        waiting[:] = formats.readable_deliveries(inbox)
         record.inbox, record.fence, call.claimed = dict.fromkeys(inbox), store.presence.fence, stored
 
     yield Wait(claimed := store.claim(Claim(record.key, take, record.why_unwritable)))

@@ -160,6 +160,9 @@ class Post:
             self._directory.ref(record.agent, record.id)._cell.enqueue(letter)
 
     def _take_notice(self, database: Database, mail: dict[str, Any]) -> None:
+        # Others' signals wait for the next owner, so as not to hold up a close; unless both sides wait on each other.
+        if self._directory.runtime.closing and self.activity() is not None:
+            return
         key, summons = formats.read_notice(mail)
         ref = self._directory.ref(self._directory.stored_definition(key[0]), key[1])
         is_owner = ref._record.fence == self._store.presence.fence

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, overload
 
-from tutela.actors.future import Future
+from tutela.actors.future import Future, finished
 from tutela.actors.ref import ActorRef
 from tutela.agents import formats
 from tutela.agents.letters import Command, Query
@@ -18,6 +18,7 @@ from tutela.core.signal import Signal
 from tutela.core.text import brief
 from tutela.core.values import detached
 from tutela.schedules.timer import JobInfo
+from tutela.storage.records import Body
 
 if TYPE_CHECKING:
     from tutela.agents.agent import Agent
@@ -54,16 +55,28 @@ class AgentRef(ActorRef[Any], Generic[S]):
         signal = tracing.stamped(signal) if tracing.active() else signal
         return ActorRef.ask(self, signal, block=block, timeout=timeout)  # type: ignore[no-any-return]
 
-    def state(self) -> S:
+    @overload
+    def state(self, *, block: Literal[True] = True) -> S: ...
+    @overload
+    def state(self, *, block: Literal[False]) -> Future[S]: ...
+    def state(self, *, block: bool = True) -> S | Future[S]:
         """A copy of the last committed state. It does not wait for a running turn, or for the mailbox."""
+        return self._read_state().get() if block else self._read_state()
+
+    def _read_state(self) -> Future[S]:
         if not self.is_alive():
             raise self._cell.dead_error()
         record = self._record
         state, store = record.state, record.store
-        if store is not None and (state is ASLEEP or not store.presence.holds(record.fence)):  # it is not woken
-            body = store.read(lambda database: database.body(record.key)).get()
-            state = record.agent._shape.first(record.first_state) if body is None else formats.read_state(record, body)
-        return detached(state)  # type: ignore[no-any-return]
+        if store is None or (state is not ASLEEP and store.presence.holds(record.fence)):
+            return finished(detached(state))
+
+        def stored_state(body: Body | None) -> Any:
+            if body is None:
+                return detached(record.agent._shape.first(record.first_state))
+            return formats.read_state(record, body)
+
+        return store.read(lambda database: database.body(record.key)).map(stored_state)  # it is not woken
 
     def jobs(self) -> list[JobInfo]:
         """Its recurring jobs, each with `job_id`, `scope` and `next_at`."""

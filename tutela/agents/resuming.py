@@ -29,7 +29,7 @@ def read_work(record: Record, parts: dict[tuple[str, str], bytes]) -> StoredWork
     work = StoredWork([], {}, [], [], {})
     try:
         for (kind, name), encoded in sorted(parts.items()):
-            if kind not in formats.DUTIES:
+            if kind not in (*formats.DUTIES, formats.INBOX):
                 continue
             data = PLAIN.decode(encoded)
             if kind == formats.JOB:
@@ -40,8 +40,10 @@ def read_work(record: Record, parts: dict[tuple[str, str], bytes]) -> StoredWork
                 work.timers.append((name, float(data["due"]), Signal.from_dict(data["signal"])))
             elif kind == formats.TASK:
                 work.tasks.append((name, recall.read_target(record.agent, data["target"]), data))
-            else:
+            elif kind == formats.CHILD:
                 work.children[name] = record.directory.stored_definition(data["agent"])
+            else:
+                formats.read_delivery(name, data)
     except Exception as error:
         raise formats.unreadable(record, error) from error
     return work

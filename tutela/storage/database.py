@@ -81,7 +81,7 @@ class Database:
 
     def parts(self, key: Key, kind: str, names: Collection[str] = ()) -> dict[str, bytes]:
         listed = "SELECT name, data FROM tutela_parts WHERE instance = ? AND agent = ? AND id = ? AND kind = ?"
-        return dict(sorted(self._execute(listed + _among("name", names), *key, kind, *names)))
+        return dict(self._execute(listed + _among("name", names), *key, kind, *names))
 
     def ids_with_parts(self, agent: str, kinds: Collection[str], *, unowned: bool = False) -> list[str]:
         listed = f"SELECT DISTINCT id FROM tutela_parts p WHERE instance = ? AND agent = ?{_among('kind', kinds)}"

@@ -140,5 +140,8 @@ class Presence:
         now = self._database.connection.now() if strict else -math.inf
         dead = [fence for fence, lease in others.items() if lease.expires < now or lease.holder.is_known_dead()]
         for fence in dead:
+            holder = others[fence].holder
+            fate = "has died" if holder.is_known_dead() else "did not renew its lease"
+            log.warning("process %d on %r %s; other processes take over its agents", holder.pid, holder.host, fate)
             self._leases.end(fence, unless_renewed_past=others[fence].expires)
         return self._leases.call_roll() if dead else self.roll
