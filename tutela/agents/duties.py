@@ -41,7 +41,8 @@ class Duties:
 
     def start_job(self, job: Job) -> None:
         family, job_id = family_of(self.cell), job.spec.job_id
-        name = job_id if job_id not in family.children else f"{job_id} ({job.scope})"
+        is_free = job_id not in family.children and "/" not in job_id  # a child agent's name has a slash
+        name = job_id if is_free else f"{job_id} ({job.scope})"
         job.cell = family.start(job.child(), name)
         self.record.jobs[job.scope, job_id] = job
 
@@ -101,7 +102,8 @@ class Duties:
         def exited() -> None:
             record.children.pop(tag, None)
             # Else the parent is ending too, or is being left to another process.
-            if record.resumed and (cell.status is lifecycle.RUNNING or self._will_restart()):
+            is_ours = record.store is None or record.fence
+            if is_ours and (cell.status is lifecycle.RUNNING or self._will_restart()):
                 self._erase_child(tag, child._record)
                 reason = child._cell.reason
                 report("tutela.child.exited", reason=reason if isinstance(reason, str) else summary(reason))

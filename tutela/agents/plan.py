@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,7 @@ from tutela.agents.letters import Delivery
 from tutela.agents.record import Record
 from tutela.agents.ref import AgentRef
 from tutela.core.checks import identifier
+from tutela.core.codec import PLAIN
 from tutela.core.errors import ConfigurationError, InvalidOutputError, StorageError, TutelaError
 from tutela.core.log import log
 from tutela.core.plain import plain
@@ -23,15 +25,17 @@ from tutela.core.signal import Signal
 from tutela.core.text import summary
 from tutela.exec.call import Call, Steps, Wait
 from tutela.schedules.specs import DYNAMIC, Cron, CronCancel, Every, Schedule
+from tutela.storage.database import Database
 from tutela.storage.records import Change, Key
 
 
 class Plan:
-    __slots__ = ("change", "stopping", "_duties", "_record", "_call", "_afterwards", "_tags")
+    __slots__ = ("change", "stopping", "_duties", "_record", "_call", "_afterwards", "_tags", "_wiped")
 
     def __init__(self, duties: Duties, call: Call) -> None:
         self.change = None if duties.record.store is None else Change(duties.record.fence)
         self.stopping = False
+        self._wiped: tuple[Key, ...] = ()
         self._duties = duties
         self._record = duties.record
         self._call = call
@@ -81,6 +85,9 @@ class Plan:
             return
         if self.stopping:
             self._end_duties(change)
+        if self._wiped:  # just after a start, a descendant may be in the store and not yet in the tree
+            yield Wait(reading := store.read(functools.partial(_descendants, list(self._wiped))))
+            self._wipe([key for key in reading.get() if key not in change.wipes])
         if record.repairs:
             change.parts = {**record.repairs, **change.parts}
         change.unless = record.why_unwritable
@@ -212,6 +219,7 @@ class Plan:
         change, directory = self.change, self._record.directory
         assert change is not None
         change.wipes += keys
+        self._wiped += tuple(keys)
         change.bodies = {key: body for key, body in change.bodies.items() if key not in keys}
         change.parts = {key: data for key, data in change.parts.items() if key[:2] not in keys}
         change.on_commit.append(functools.partial(directory.mark_erased, keys))
@@ -266,3 +274,12 @@ class Plan:
             for kind, name in (*record.parts, *staged):
                 if kind in formats.DUTIES:
                     self.remove(kind, name)
+
+
+def _descendants(keys: list[Key], database: Database) -> list[Key]:
+    children = []
+    for agent, agent_id in keys:
+        for tag, data in database.parts((agent, agent_id), formats.CHILD).items():
+            with contextlib.suppress(TutelaError, KeyError, TypeError):  # an unreadable record can be removed too
+                children.append((PLAIN.decode(data)["agent"], f"{agent}/{agent_id}/{tag}"))
+    return children and children + _descendants(children, database)

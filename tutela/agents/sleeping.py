@@ -49,8 +49,11 @@ def thaw(host: AgentHost, call: TurnCall) -> Steps:
             plan.commit_in_background()
     seen = {name: order for (kind, name), order in stored.parts.items() if kind == formats.SEEN}
     record.seen = dict.fromkeys(sorted(seen, key=seen.__getitem__))
-    record.state, record.first_state, record.resumed = state, None, True
-    yield from plan.carry_out()
+    record.state, record.first_state = state, None
+    try:
+        yield from plan.carry_out()
+    finally:
+        record.resumed = True  # only now, since other threads then list its jobs without waiting
     host.thawed(call)
 
 

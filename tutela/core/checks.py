@@ -59,6 +59,8 @@ def identifier(option: str, value: Any) -> str:
         raise refuse(option, f"text of 1 to {MAX_NAME_LENGTH} characters", value)
     if _NOT_IN_NAMES.search(value):
         raise refuse(option, "text without NUL or lone surrogates", value)
+    if not value.isascii() and len(value.encode()) > MAX_NAME_LENGTH:  # PostgreSQL bounds a key's bytes
+        raise refuse(option, f"text of at most {MAX_NAME_LENGTH} bytes in UTF-8", value)
     return value
 
 

@@ -25,10 +25,6 @@ class Start(NamedTuple):
 
 
 class RunRef(AgentRef[Any]):
-    def state(self) -> Any:
-        """The result of the latest input, if it succeeded."""
-        return self._query("state").get()
-
     def snapshot(self) -> Any:
         return snapshot.read(self._query("snapshot").get())
 
