@@ -7,7 +7,7 @@ import pytest
 
 from tests.schedules.recorder import do, jobs, recorder
 from tests.waiting import PATIENCE
-from tutela import ConfigurationError, Cron, Every, Instance, SpawnAgent
+from tutela import Agent, ConfigurationError, Cron, Every, Instance, SpawnAgent
 
 
 def test_jobs_are_not_listed_until_all_have_started(tmp_path):
