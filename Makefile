@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+# As an installed package would be, even where Python is told to write no bytecode: many processes import it.
+COMPILE := $(BIN)/python -m compileall -q tutela
 
 .PHONY: demo test lint bench
 
@@ -8,6 +10,7 @@ demo: .venv/.base  ## FOLDER=path analyses another folder
 	$(BIN)/python examples/code_survey/demo.py $(if $(FOLDER),"$(FOLDER)")
 
 test: .venv/.dev
+	@$(COMPILE)
 	$(BIN)/python -m pytest -q -n 3
 
 lint: .venv/.dev
@@ -17,6 +20,7 @@ lint: .venv/.dev
 	$(BIN)/lint-imports
 
 bench: .venv/.bench  ## ARGS="--json" or ARGS="tell ring" go to the runner
+	@$(COMPILE)
 	@$(BIN)/python -m benchmarks $(ARGS)
 
 $(BIN)/python:
