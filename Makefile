@@ -4,14 +4,17 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 # As an installed package would be, even where Python is told to write no bytecode: many processes import it.
 COMPILE := $(BIN)/python -m compileall -q tutela
 
-.PHONY: demo test lint bench
+.PHONY: demo watch test lint bench
 
 demo: .venv/.base  ## FOLDER=path analyses another folder
 	$(BIN)/python examples/code_survey/demo.py $(if $(FOLDER),"$(FOLDER)")
 
+watch: .venv/.web  ## ARGS="--port 9000" go to tutela serve
+	$(BIN)/tutela serve examples/watch/shop.py $(ARGS)
+
 test: .venv/.dev
 	@$(COMPILE)
-	$(BIN)/python -m pytest -q -n 3
+	$(BIN)/python -m pytest -q -rs -n 3
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -30,6 +33,6 @@ $(BIN)/python:
 	$(INSTALL) -e .
 	@touch $@
 
-.venv/.dev .venv/.bench: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
+.venv/.dev .venv/.bench .venv/.web: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e ".[$*]"
 	@touch $@ .venv/.base
