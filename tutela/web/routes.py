@@ -2,9 +2,11 @@
 
 import asyncio
 import functools
+from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
 from fastapi import FastAPI, Query, Request, Response
+from fastapi.routing import APIRoute
 from pydantic import BaseModel, ConfigDict, Field
 from starlette.convertors import PathConvertor, register_url_convertor
 
@@ -32,6 +34,13 @@ class _AnyId(PathConvertor):
 
 
 register_url_convertor("tutela_id", _AnyId())
+
+
+class _DirectRoute(APIRoute):
+    """For a function from request to response. It skips FastAPI's injection, which costs more than a turn."""
+
+    def get_route_handler(self) -> Callable[..., Any]:
+        return self.endpoint
 
 
 class Start(BaseModel):
@@ -70,7 +79,6 @@ _SIGNALS = {binding.STRUCTURED: _EVENT, binding.BATCH: {"type": "array", "items"
 
 
 def add_agents(app: FastAPI, view: View, max_body: int) -> None:
-    @app.post("/agents/{agent}/{id:tutela_id}/signals", openapi_extra=_takes(_SIGNALS, "agent", "id"))
     async def signal_agent(request: Request) -> Response:
         """Send CloudEvents in structured, binary or batch mode. The answer is the agent's new state."""
         name, agent_id = request.path_params["agent"], _checked_id(request.path_params["id"])
@@ -85,6 +93,14 @@ def add_agents(app: FastAPI, view: View, max_body: int) -> None:
             except TutelaError as error:
                 raise Problem.of(error, index=index) from None
         return json_response(jsonable(state))
+
+    app.router.add_api_route(
+        "/agents/{agent}/{id:tutela_id}/signals",
+        signal_agent,
+        methods=["POST"],
+        openapi_extra=_takes(_SIGNALS, "agent", "id"),
+        route_class_override=_DirectRoute,
+    )
 
     @app.get("/agents", response_model=shapes.Page[shapes.AgentSummary])
     def list_agents(agent: str = "", search: Search = "", after: After = "", limit: Limit = 50) -> Response:

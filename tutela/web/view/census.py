@@ -46,7 +46,7 @@ class Census:
         directory = self._directory
         definitions = records.definitions(directory)
         hosts = {RUNS_AGENT, *(name for name, agent in definitions.items() if agent._host_class is not None)}
-        keys = [key for key in records.keys_in_memory(directory) if directory.running(key) is not None]
+        keys = records.keys_alive(directory)
         in_memory, stored = Counter(map(itemgetter(0), keys)), Counter[str]()
         runs, asking, stored_asking = Counter[str](), 0, 0
         for name, status, count in records.read(directory, lambda database: database.counts()):

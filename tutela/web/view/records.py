@@ -48,6 +48,12 @@ def keys_in_memory(directory: Directory) -> list[Key]:
     return list(directory._live.data)  # type: ignore[attr-defined]
 
 
+def keys_alive(directory: Directory) -> list[Key]:
+    """`Directory.running`, written out: it is asked of every agent."""
+    weak_refs = directory._live.data.copy()  # type: ignore[attr-defined]
+    return [key for key, weak in weak_refs.items() if (ref := weak()) is not None and ref._cell.limit >= 0]
+
+
 def state_in_memory(directory: Directory, key: Key) -> Any:
     ref = directory.running(key)
     return ASLEEP if ref is None else ref._record.state
