@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from tutela.actors.future import Future
-from tutela.actors.here import Here, thread
+from tutela.actors.here import thread
 from tutela.actors.runtime import Runtime
 from tutela.core import tracing
 from tutela.core.errors import MailboxFullError, TutelaError
@@ -66,7 +66,10 @@ class Engine:
         if self.runtime.closed:
             self.runtime.check_open()
         here = thread.here
-        return Call(self, self._frame_for(here), here.cell, name)
+        frame: Frame = here.frame or (TOP if self.link is None else self.link.frame())
+        if tracing.active() and (current := tracing.current())[0] is not None:
+            frame = frame.within(*current)
+        return Call(self, frame, here.cell, name)
 
     def activity(self) -> int | None:
         return None if self.calls else 0
@@ -79,12 +82,6 @@ class Engine:
         for call in list(self.calls):
             if call.future is not None and not call.inline:
                 call.future._wait(max(0, until - time.monotonic()))
-
-    def _frame_for(self, here: Here) -> Frame:
-        frame: Frame = here.frame or (TOP if self.link is None else self.link.frame())
-        if tracing.active() and (current := tracing.current())[0] is not None:
-            return frame.within(*current)
-        return frame
 
 
 def _enter(call: Call, target: Runnable, params: Params, context: Params, options: Options) -> Steps:

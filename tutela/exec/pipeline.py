@@ -107,7 +107,8 @@ def _perform_action(
     if call.must_hop and not settings.timeout:
         yield Hop()
     while True:
-        _check_may_begin(call, name, limit, attempt)
+        if call.cancelled is not None or call.winding_down or limit != math.inf:
+            _check_may_begin(call, name, limit, attempt)
         attempt += 1
         call.engine.attempts += 1
         if reporting := bus.listening:
@@ -186,11 +187,12 @@ def _attempt_inline(
         arguments = {**arguments, context_name: context}
     here = thread.here
     outer = here.frame
-    here.frame = tuple.__new__(Frame, (call.engine.runtime, limit, frame.depth + 1) + frame[3:])  # noqa: RUF005
+    _, _, depth, tier, traceparent, tracestate, job = frame
+    here.frame = tuple.__new__(Frame, (call.engine.runtime, limit, depth + 1, tier, traceparent, tracestate, job))
     call.inline = True
     try:
-        if frame.traceparent is not None and tracing.active():
-            with tracing.under(frame.traceparent, frame.tracestate):
+        if traceparent is not None and tracing.active():
+            with tracing.under(traceparent, tracestate):
                 return _awaited(call, action._function(**arguments))
         output = action._function(**arguments)
         return _awaited(call, output) if type(output) is CoroutineType else output

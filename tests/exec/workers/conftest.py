@@ -34,6 +34,21 @@ def single():
     instance.close(2)
 
 
+@pytest.fixture(scope="package")
+def loops():
+    """For `async def` actions, whose workers would upset the tests that count processes."""
+    instance = tutela.Instance("loops", default_retries=0, default_backoff=0, preload=_PRELOAD)
+    yield instance
+    instance.close(2)
+
+
+@pytest.fixture(scope="package")
+def one_loop():
+    instance = tutela.Instance("one-loop", max_workers=1, default_retries=0, default_backoff=0, preload=_PRELOAD)
+    yield instance
+    instance.close(2)
+
+
 @pytest.fixture
 def marks(tmp_path):
     return Marks(tmp_path / "marks")
@@ -69,8 +84,8 @@ def patient(monkeypatch):
 class Neighbour:
     """A task in the same worker as whatever the test runs next."""
 
-    def __init__(self, single, marks):
-        self.marks, self.task = marks, single.submit(hold, {"marks": marks})
+    def __init__(self, one_loop, marks):
+        self.marks, self.task = marks, one_loop.submit(hold, {"marks": marks})
         marks.wait_for("holding")
 
     def release(self):
@@ -79,7 +94,7 @@ class Neighbour:
 
 
 @pytest.fixture
-def neighbour(single, marks):
-    started = Neighbour(single, marks)
+def neighbour(one_loop, marks):
+    started = Neighbour(one_loop, marks)
     yield started
     started.task.cancel()

@@ -172,7 +172,7 @@ def test_a_thousand_timeouts_leave_nothing_behind(single):
         single.run(actions.pid)
         gc.collect()
         spawner = psutil.Process(*pids_of(single, "spawner"))
-        assert [child.pid for child in spawner.children()] == pids_of(single)
+        assert {child.pid for child in spawner.children()} == set(pids_of(single))
         both = psutil.Process(), spawner
         return [(each.num_fds(), each.num_threads(), each.memory_info().rss) for each in both], len(gc.get_objects())
 

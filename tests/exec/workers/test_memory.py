@@ -11,7 +11,6 @@ import pytest
 import tutela
 from tests.exec.workers import actions
 from tests.waiting import Heard, is_running
-from tutela.core.errors import MemoryLimitError
 
 MIB = 2**20
 LIMIT = 120 * MIB
@@ -39,7 +38,7 @@ def test_a_task_over_its_limit_is_killed_compensated_and_not_retried(pool, marks
     limited = tutela.action(memory_limit=LIMIT, retries=3, grace=600)(hoard)
     limited.on_error(lambda params, error: params["marks"].add(error.type))
     killed = Heard(pool, "tutela.worker.killed")
-    with pytest.raises(MemoryLimitError, match=r"'hoard' held [\d,]+ bytes .* limit of 125,829,120") as caught:
+    with pytest.raises(tutela.MemoryLimitError, match=r"'hoard' held [\d,]+ bytes .* limit of 125,829,120") as caught:
         pool.run(limited, {"marks": marks})
     details = caught.value.details
     assert details["memory"] > details["memory_limit"] == LIMIT
@@ -55,7 +54,7 @@ def test_descendants_count_together_even_when_orphaned(pool, marks):
             marks.add(int(subprocess.check_output(f"{child} >/dev/null & echo $!", shell=True, start_new_session=True)))
         time.sleep(600)
 
-    with pytest.raises(MemoryLimitError):
+    with pytest.raises(tutela.MemoryLimitError):
         pool.submit(spread, {"marks": marks}, memory_limit=LIMIT).result()
     assert marks.pids() and not any(map(is_running, marks.pids()))
 
@@ -72,7 +71,7 @@ def test_pages_that_forks_share_count_once(pool):
 def test_a_spike_counts_however_short_but_only_against_its_own_task(single):
     assert single.run(spike, {"size": LIMIT}) == LIMIT
     assert single.run(spike, {"size": MIB}, memory_limit=LIMIT) == MIB
-    with pytest.raises(MemoryLimitError):
+    with pytest.raises(tutela.MemoryLimitError):
         single.run(spike, {"size": LIMIT}, memory_limit=LIMIT)
 
 
@@ -90,7 +89,7 @@ def test_the_call_overrides_the_definition(pool):
 def test_quick_tasks_keep_their_own_limits(single):
     single.run(actions.pid)
     tasks = [single.submit(actions.pid, memory_limit=MIB if n == 10 else math.inf) for n in range(20)]
-    with pytest.raises(MemoryLimitError):
+    with pytest.raises(tutela.MemoryLimitError):
         tasks.pop(10).result()
     assert all(task.result() for task in tasks)
 
@@ -110,3 +109,8 @@ def test_the_limit_holds_during_grace(pool, marks):
 def test_a_limit_must_be_a_number_of_bytes(limit):
     with pytest.raises(tutela.ConfigurationError, match="memory_limit must be a number of bytes"):
         tutela.action(memory_limit=limit)
+
+
+def test_the_instance_sets_the_default():
+    with tutela.Instance("frugal", memory_limit=LIMIT) as frugal, pytest.raises(tutela.MemoryLimitError):
+        frugal.run(lambda: len(b"x" * LIMIT))

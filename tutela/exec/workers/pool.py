@@ -73,6 +73,11 @@ class Pool:
     def submit(self, job: Job) -> None:
         self._unfinished[job] = None
         self.enqueue(job, first=job.call.shielded)
+        try:
+            if self._tiers[job.tier].waiting[0] is not job:
+                return  # whatever lets the job ahead go on does so for this one, and each poke costs the pool a turn
+        except IndexError:
+            pass
         self._poke()
 
     def run_in_place(self, job: Job, patience: float) -> bool:
