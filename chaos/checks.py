@@ -1,0 +1,199 @@
+"""Judging a ledger. Each check is a pure function from its entries to the promises that were broken."""
+
+from __future__ import annotations
+
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
+
+from chaos.ledger import Entry
+from chaos.workload import STEPS, TICK_EVERY
+
+Entries = list[Entry]
+_FOLLOWERS = {"emit": 2, "timer": 1, "task": 1}
+_STATUS = {"succeed": "success", "fail": "failure", "cancel": "cancelled"}
+_ERRORS = {"StorageError", "ActorDeadError", "WorkerCrashedError", "ActionTimeoutError"}
+_CRASHES = {"actors/plain": "crash actor", "agents/clock/": "crash timer", "agents/account/": "crash agent"}
+GROWTH = {"blocks": 15_000, "rss": 16 * 2**20, "threads": 8, "descriptors": 8, "children": 2}
+"""What a host may gain between its first audit and its last: caches fill, and idle threads retire late."""
+
+
+def _of(entries: Entries, kind: str, method: str | None = None) -> Entries:
+    return [each for each in entries if each["kind"] == kind and method in (None, each.get("method"))]
+
+
+def marks_owed(entries: Entries, kind: str = "acknowledged") -> set[tuple[str, str]]:
+    """By account: each signal's own mark, and those of what its turn set going."""
+    owed = set()
+    for each in _of(entries, kind, "signal"):
+        owed.add((each["account"], each["mark"]))
+        receiver = each["to"] if each["type"] == "emit" else each["account"]
+        owed |= {(receiver, f"{each['mark']}+{part + 1}") for part in range(_FOLLOWERS.get(each["type"], 0))}
+    return owed
+
+
+def marks_found(entries: Entries) -> Counter[tuple[str, str]]:
+    return Counter((each["id"], mark["mark"]) for each in _of(entries, "account") for mark in each["marks"])
+
+
+def signals_lost(entries: Entries) -> Iterator[str]:
+    audited = max((position for position, each in enumerate(entries) if each["kind"] == "account"), default=0)
+    for account, mark in sorted(marks_owed(entries[:audited]) - marks_found(entries).keys()):
+        yield f"{mark} never reached {account}"
+
+
+def signals_doubled(entries: Entries) -> Iterator[str]:
+    sent = marks_owed(entries, "request")
+    for (account, mark), count in marks_found(entries).items():
+        if count > ((account, mark) in sent):
+            yield f"{account} applied {mark} {count} times, and it was sent {int((account, mark) in sent)}"
+
+
+def signals_out_of_order(entries: Entries) -> Iterator[str]:
+    latest: dict[tuple[str, str], int] = {}
+    for each in _of(entries, "account"):
+        for mark in (mark for mark in each["marks"] if "sender" in mark):
+            pair = mark["sender"], each["id"]
+            if mark["number"] < latest.get(pair, 0):
+                yield f"{pair[1]} applied signal {mark['number']} of {pair[0]} ({mark['mark']}) after {latest[pair]}"
+            latest[pair] = mark["number"]
+
+
+def ticks(entries: Entries) -> Iterator[str]:
+    times = defaultdict(list)
+    for each in _of(entries, "clock"):
+        for mark in each["marks"]:
+            times[each["id"], mark["mark"]].append(mark["time"])
+    for job, planned in times.items():
+        for earlier, later in itertools.pairwise(sorted(planned)):
+            if later - earlier < TICK_EVERY / 2:
+                yield f"{job} ticked at {earlier} and again at {later}"
+    for each in _of(entries, "silent"):
+        yield f"no tick after the faults from {each['jobs']}"
+
+
+def steps_repeated(entries: Entries) -> Iterator[str]:
+    """A step is known to have finished once its output has reached another step, an undo or a caller."""
+    finished: dict[tuple[str, str], str] = {}
+    keys: dict[tuple[str, str, str], str] = {}
+    for each in entries:
+        if each["kind"] in ("step", "undo"):
+            step = each["run"], each["step"]
+            if keys.setdefault((each["kind"], *step), each["key"]) != each["key"]:
+                yield f"{each['kind']} {step} changed its idempotency key"
+            if each["kind"] == "step" and step in finished:
+                yield f"{step} ran again on {each['host']} after it had finished"
+        for name, token in _outputs_seen(each).items():
+            if finished.setdefault((each["run"], name), token) != token:
+                yield f"{each['run'], name} finished twice, with different outputs"
+
+
+def _outputs_seen(entry: Entry) -> dict[str, str]:
+    if entry["kind"] == "undo":
+        return {entry["step"]: entry["token"]}
+    if entry["kind"] == "acknowledged" and entry["method"] == "run":
+        return dict(entry["answer"]["tokens"])
+    return dict(entry.get("saw", {}))
+
+
+def sagas(entries: Entries) -> Iterator[str]:
+    finished, undone, parents = defaultdict(set), defaultdict(list), defaultdict(set)
+    for each in entries:
+        if outputs := _outputs_seen(each):
+            finished[each["run"]] |= outputs.keys()
+        if each["kind"] == "undo":
+            undone[each["run"]].append(each["step"])
+        elif each["kind"] == "step":
+            parents[each["run"], each["step"]] |= each["saw"].keys()
+    for each in _of(entries, "acknowledged", "run"):
+        run, status = each["run"], each["answer"]["status"]
+        order = list(dict.fromkeys(undone[run]))
+        if status != _STATUS[each["ending"]]:
+            yield f"{run} was to {each['ending']}, and ended as {status}: {each['answer']['error']}"
+        elif status == "success" and (order or finished[run] != set(STEPS)):
+            yield f"{run} succeeded with {sorted(finished[run])} done and {order} undone"
+        elif status != "success" and finished[run] != set(order):
+            yield f"{run} ended as {status} with {sorted(finished[run] - set(order))} not undone"
+        elif any(first in parents[run, later] for first, later in itertools.combinations(order, 2)):
+            yield f"{run} was undone in the order {order}"
+
+
+def calls(entries: Entries) -> Iterator[str]:
+    for each in _of(entries, "unresolved"):
+        yield f"never resolved: {each['what']}"
+    for each in _of(entries, "closed"):
+        if each["unanswered"]:
+            yield f"{each['host']} closed and left {each['unanswered']} calls waiting"
+    for each in _of(entries, "acknowledged"):
+        if "value" in each and each["answer"] != each["value"]:
+            yield f"the call {each['value']} got the answer {each['answer']}"
+    for each in _of(entries, "refused"):
+        if each["error"] == "foreign" or not (each["closing"] or each["error"] in _ERRORS):
+            yield f"{each['method']} on {each['host']} raised {each['error']}: {each['text']}"
+
+
+def surprises(entries: Entries) -> Iterator[str]:
+    for each in _of(entries, "surprise"):
+        yield f"{each['host']}: {each['text']}"
+
+
+def _leak_of(*resources: str) -> Callable[[Entries], Iterator[str]]:
+    def check(entries: Entries) -> Iterator[str]:
+        for resource in resources:
+            for host, gained in growth(entries, resource).items():
+                if gained > GROWTH[resource]:
+                    yield f"{host} gained {gained} {resource} between audits"
+            for each in _of(entries, "closed") if resource not in ("blocks", "rss") else ():
+                if (left := each["after"][resource] - each["before"][resource]) > 0:
+                    yield f"{each['host']} closed and kept {left} {resource}"
+        for each in _of(entries, "orphan") if "children" in resources else ():
+            yield f"{each['command']} ({each['status']}) outlived its parent under {each['host']}"
+
+    return check
+
+
+def growth(entries: Entries, resource: str) -> dict[str, int]:
+    """For each host that was audited twice, less what the processes in its tree account for."""
+    per_process = {"descriptors": 2, "children": 1}.get(resource, 0)
+    readings = defaultdict(list)
+    for each in _of(entries, "measured"):
+        readings[each["host"]].append(each[resource] - per_process * each["processes"])
+    return {host: seen[-1] - seen[0] for host, seen in readings.items() if len(seen) > 1}
+
+
+CHECKS: dict[str, Callable[[Entries], Iterator[str]]] = {
+    "signal lost": signals_lost,
+    "signal doubled": signals_doubled,
+    "signal out of order": signals_out_of_order,
+    "tick": ticks,
+    "step repeated": steps_repeated,
+    "saga": sagas,
+    "call": calls,
+    "internal error": surprises,
+    "process leak": _leak_of("children"),
+    "thread leak": _leak_of("threads"),
+    "descriptor leak": _leak_of("descriptors"),
+    "memory growth": _leak_of("blocks", "rss"),
+}
+
+
+def violations(entries: Entries) -> dict[str, list[str]]:
+    return {name: found for name, check in CHECKS.items() if (found := list(check(entries)))}
+
+
+def faults_landed(entries: Entries) -> Counter[str]:
+    crashed = (kind for each in _of(entries, "crashed") for path, kind in _CRASHES.items() if path in each["actor"])
+    return Counter(each["fault"] for each in _of(entries, "fault")) + Counter(crashed)
+
+
+def work_checked(entries: Entries) -> Counter[str]:
+    return Counter(
+        {
+            "requests": len(_of(entries, "acknowledged")),
+            "signals": marks_found(entries).total(),
+            "ticks": sum(len(each["marks"]) for each in _of(entries, "clock")),
+            "runs": len(_of(entries, "acknowledged", "run")),
+            "steps": len(_of(entries, "step")),
+            "undos": len(_of(entries, "undo")),
+        }
+    )

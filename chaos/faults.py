@@ -1,0 +1,135 @@
+"""Choosing and injecting faults. One is entered in the ledger only if it landed."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import functools
+import random
+
+import psutil
+
+from chaos.clients import ACCOUNTS
+from chaos.fleet import Fleet, HostGone, Remote
+from chaos.ledger import Ledger
+from chaos.stores import Store, StoreFault
+
+PAST_THE_LEASE = 11.0
+WEIGHTS = {
+    "crash actor": 400,
+    "crash timer": 200,
+    "crash agent": 25,
+    "kill worker": 150,
+    "pause worker": 80,
+    "kill process actor": 40,
+    "pause spawner": 15,
+    "kill spawner": 4,
+    "pause host": 15,
+    "kill host": 24,
+    "close host": 3,
+    "freeze host": 1,
+    "lock store": 15,
+    "fill disk": 20,
+    "cut connections": 15,
+    "lose commit's answer": 20,
+    "store outage": 6,
+    "restart server": 1,
+}
+ENDS_A_HOST = ("kill host", "close host")
+
+
+class Faults:
+    def __init__(self, fleet: Fleet, store: Store, book: Ledger) -> None:
+        self._fleet = fleet
+        self._book = book
+        self.kinds: dict[str, StoreFault] = {
+            "crash actor": functools.partial(_crash, "crash_actor"),
+            "crash timer": functools.partial(_crash, "crash_timer"),
+            "crash agent": _crash_agent,
+            "kill worker": functools.partial(_kill, "worker"),
+            "pause worker": functools.partial(_pause, "worker"),
+            "kill process actor": functools.partial(_kill, "isolated"),
+            "pause spawner": functools.partial(_pause, "spawner"),
+            "kill spawner": functools.partial(_kill, "spawner"),
+            "pause host": lambda host, chance: self._pause_host(host, chance.uniform(0.02, 0.4)),
+            "freeze host": lambda host, _: self._pause_host(host, PAST_THE_LEASE),
+            "kill host": _kill_host,
+            "close host": self._close_host,
+            **store.faults,
+        }
+
+    def draw(self, count: int, chance: random.Random, without: tuple[str, ...]) -> list[str]:
+        """Each kind in proportion to its weight, shuffled."""
+        weights = {kind: WEIGHTS[kind] for kind in self.kinds if kind not in without}
+        scale = count / sum(weights.values())
+        drawn = [kind for kind, weight in weights.items() for _ in range(int(weight * scale + chance.random()))]
+        chance.shuffle(drawn)
+        return drawn
+
+    async def inject(self, kind: str, host: Remote, chance: random.Random) -> None:
+        with contextlib.suppress(HostGone, psutil.NoSuchProcess):
+            if await self.kinds[kind](host, chance):
+                self._book.note("fault", fault=kind, host=host.name)
+
+    async def _pause_host(self, host: Remote, seconds: float) -> bool:
+        if not host.serving:
+            return False
+        host.paused = True
+        self._book.note("paused", host=host.name, seconds=seconds)
+        try:
+            await _suspend(host.process, seconds)
+        finally:
+            host.paused = False
+        return True
+
+    async def _close_host(self, host: Remote, _: random.Random) -> bool:
+        if landed := host.serving:
+            self._book.note("closing", host=host.name)
+            host.close()
+            await asyncio.shield(host.gone)
+        return landed
+
+
+async def _crash(method: str, host: Remote, chance: random.Random) -> bool:
+    """A crash is counted when the host reports it."""
+    await host.call(method, choice=chance.getrandbits(30))
+    return False
+
+
+async def _crash_agent(host: Remote, chance: random.Random) -> bool:
+    await host.call("crash_agent", account=chance.choice(ACCOUNTS))
+    return False
+
+
+async def _victim(kind: str, host: Remote, chance: random.Random) -> psutil.Process | None:
+    pids = (await host.call("pids", kind=kind)).get("value")
+    return host.descendant(chance.choice(pids)) if pids else None
+
+
+async def _kill(kind: str, host: Remote, chance: random.Random) -> bool:
+    if (victim := await _victim(kind, host, chance)) is not None:
+        victim.kill()
+    return victim is not None
+
+
+async def _pause(kind: str, host: Remote, chance: random.Random) -> bool:
+    victim = await _victim(kind, host, chance)
+    if victim is None or victim.status() == psutil.STATUS_STOPPED:
+        return False
+    await _suspend(victim, chance.uniform(0.01, 0.3))
+    return True
+
+
+async def _suspend(process: psutil.Process, seconds: float) -> None:
+    process.suspend()
+    try:
+        await asyncio.sleep(seconds)
+    finally:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            process.resume()
+
+
+async def _kill_host(host: Remote, _: random.Random) -> bool:
+    if landed := not host.ending:
+        host.kill()
+    return landed

@@ -1,0 +1,156 @@
+"""The director's hold on its hosts and what they start. It all runs on one event loop.
+
+Signals go only to descendants of this process, through psutil, which refuses a pid that has been reused.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import ctypes
+import itertools
+import multiprocessing
+import os
+import random
+import time
+from typing import Any
+
+import psutil
+
+from chaos import host, ledger
+from chaos.ledger import Ledger
+
+_PR_SET_CHILD_SUBREAPER = 36
+ORPHAN_PATIENCE = 10.0
+"""Seconds that a dead host's processes may outlive it. The promise is two, on a machine that is not overloaded."""
+
+_forks = multiprocessing.get_context("forkserver")
+_forks.set_forkserver_preload(["chaos.host", "tutela.storage.postgres"])
+
+
+class HostGone(Exception):
+    pass
+
+
+class Remote:
+    """One life of a host."""
+
+    def __init__(self, name: str, url: str, book: Ledger, planted: list[str]) -> None:
+        self.name = name
+        self.ready = self.paused = self.ending = False
+        self._loop = asyncio.get_running_loop()
+        self.gone = self._loop.create_future()
+        self._line, theirs = _forks.Pipe()
+        self._waiting: dict[int, asyncio.Future[dict[str, Any]]] = {}
+        self._numbers = itertools.count(1)
+        self._child = _forks.Process(target=host.serve, args=(theirs, name, url, str(book.path), planted))
+        self._child.start()
+        theirs.close()
+        self.process = psutil.Process(self._child.pid)
+        self._loop.add_reader(self._line, self._hear)
+
+    @property
+    def serving(self) -> bool:
+        return self.ready and not (self.paused or self.ending or self.gone.done())
+
+    async def call(self, method: str, **arguments: Any) -> dict[str, Any]:
+        """Gives a `value` or an `error`."""
+        if self.gone.done():
+            raise HostGone
+        number = next(self._numbers)
+        reply = self._waiting[number] = self._loop.create_future()
+        with contextlib.suppress(OSError):
+            self._line.send((number, method, arguments))
+        return await reply
+
+    def close(self) -> None:
+        self.ending = True
+        with contextlib.suppress(OSError):
+            self._line.send(None)
+
+    def kill(self) -> None:
+        self.ending = True
+        with contextlib.suppress(psutil.NoSuchProcess):
+            self.process.kill()
+
+    def descendant(self, pid: int) -> psutil.Process | None:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            found = psutil.Process(pid)
+            if self.process in found.parents() and found.status() != psutil.STATUS_ZOMBIE:
+                return found
+        return None
+
+    def _hear(self) -> None:
+        try:
+            number, reply = self._line.recv()
+        except (EOFError, OSError):
+            self._loop.remove_reader(self._line)
+            self._line.close()
+            self.gone.set_result(None)
+            for waiting in self._waiting.values():
+                if not waiting.done():
+                    waiting.set_exception(HostGone())
+            return
+        self.ready = True
+        if number and not (waiting := self._waiting.pop(number)).done():
+            waiting.set_result(reply)
+
+
+class Fleet:
+    def __init__(self, size: int, url: str, book: Ledger, planted: list[str]) -> None:
+        ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)  # so that no orphan gets out of sight
+        self._size = size
+        self._book = book
+        self._names = (f"host-{number}" for number in itertools.count(1))
+        self._start = lambda: Remote(next(self._names), url, book, planted)
+        self._orphaned_at: dict[psutil.Process, float] = {}
+        self._zombies: set[psutil.Process] = set()
+        self.hosts: list[Remote] = []
+
+    async def tend(self) -> None:
+        """Replace the hosts that have gone, and watch what they leave."""
+        for turn in itertools.count():
+            for each in [each for each in self.hosts if each.gone.done()]:
+                self.hosts.remove(each)
+                if each.ready and not each.ending:
+                    self._book.note("surprise", host=each.name, text="the host ended by itself")
+            self.hosts += [self._start() for _ in range(self._size - len(self.hosts))]
+            if turn % 10 == 0:
+                self._watch_orphans()
+            await asyncio.sleep(0.05)
+
+    async def any_host(self, chance: random.Random) -> Remote:
+        while not (serving := [each for each in self.hosts if each.serving]):
+            await asyncio.sleep(0.02)
+        return chance.choice(serving)
+
+    async def disband(self, patience: float) -> None:
+        """After `tend` has been cancelled. Nothing that the hosts started is left."""
+        for each in self.hosts:
+            each.close()
+        for each in self.hosts:
+            if not (await asyncio.wait([each.gone], timeout=patience))[0]:
+                self._book.note("unresolved", host=each.name, what="close")
+                each.kill()
+                await each.gone
+        while self._watch_orphans() or any(each.process.is_running() for each in self.hosts):
+            await asyncio.sleep(0.05)
+        await asyncio.sleep(0)
+        while self._watch_orphans():
+            await asyncio.sleep(0.05)
+
+    def _watch_orphans(self) -> bool:
+        orphans, zombies, now = {}, set(), time.monotonic()
+        for child in psutil.Process().children():
+            with contextlib.suppress(psutil.Error, ChildProcessError):
+                if child.status() == psutil.STATUS_ZOMBIE:
+                    zombies.add(child)
+                    if child in self._zombies:  # else whoever started it may be about to collect it
+                        os.waitpid(child.pid, os.WNOHANG)
+                elif (owner := child.environ().get(ledger.HOST)) is not None:
+                    orphans[child] = self._orphaned_at.get(child, now)
+                    if now - orphans[child] > ORPHAN_PATIENCE:
+                        self._book.note("orphan", host=owner, command=child.name(), status=child.status())
+                        child.kill()
+        self._orphaned_at, self._zombies = orphans, zombies
+        return bool(orphans)

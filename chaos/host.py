@@ -1,0 +1,186 @@
+"""A host: one instance in a process of its own, which does what the director asks. Each request has a thread.
+
+No call here has a timeout, so one that Tutela never resolves is never answered.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import faulthandler
+import gc
+import logging
+import os
+import random
+import signal
+import sys
+import threading
+import traceback
+from multiprocessing.connection import Connection
+from typing import Any
+
+import psutil
+
+from chaos import ledger, plants, workload
+from chaos.ledger import note
+from tutela import Backoff, Child, Instance, Signal, StorageError, Supervisor, TutelaError
+
+_REQUEST_THREAD = "request"
+_ACTORS = ("plain-0", "plain-1", "plain-2", "isolated")
+_MAX_TIMER_RESTARTS = 2
+"""Further crashes would back a timer off for longer than a round lasts."""
+
+
+class Host:
+    def __init__(self, url: str) -> None:
+        self._shop = Instance(
+            "chaos",
+            storage=url,
+            agents=workload.DEFINITIONS,
+            max_workers=3,
+            preload=["chaos.workload"],
+            default_retries=200,
+            default_backoff=Backoff(0.01, cap=0.2),
+        )
+        self._shop.subscribe("tutela.actor.crashed", lambda event: note("crashed", actor=event.data["actor"]))
+        plain = [Child(workload.Echo, name=name) for name in _ACTORS[:-1]]
+        self._actors = self._shop.spawn(Supervisor(plain, max_restarts=10**6, name="actors"))
+        self._starting = threading.Lock()
+
+    # The workload.
+
+    def signal(self, account: str, type: str, mark: str, to: str) -> None:
+        self._shop.agent("account", account).ask(Signal(type, {"mark": mark, "to": to}, id=mark))
+
+    def hibernate(self, account: str) -> None:
+        self._shop.agent("account", account).hibernate()
+
+    def wind(self, clock: str) -> None:
+        self._shop.agent("clock", clock).ask(Signal("wind"))
+
+    def run(self, flow: str, run: str, ending: str) -> dict[str, Any]:
+        handle = self._shop.start(workload.FLOWS[flow], {"run": run, "ending": ending}, id=run)
+        while not (seen := handle.wait()).done:
+            if ending == "cancel":
+                handle.cancel()
+            for request in seen.requests if ending != "cancel" else ():
+                handle.respond(request, "approved")
+        outputs = {name: step.output for name, step in seen.steps.items()}
+        return {"status": str(seen.status), "tokens": workload.tokens_in(outputs), "error": str(seen.error)}
+
+    def echo(self, value: str) -> Any:
+        return self._shop.run(workload.echo, {"value": value})
+
+    def hang(self) -> None:
+        self._shop.run(workload.hang)
+
+    def ask_actor(self, name: str, value: str) -> Any:
+        if name == "isolated":
+            with self._starting:  # at first use, since it costs an interpreter
+                if self._shop.find("actors/isolated") is None:
+                    self._actors.add(Child(workload.Echo, name=name, process=True))
+        actor = self._shop.find(f"actors/{name}")
+        return value if actor is None else actor.ask(value)
+
+    # Faults.
+
+    def pids(self, kind: str) -> list[int]:
+        """Busy workers if there are any."""
+        nodes = [node for node in self._shop.tree().walk() if node.pid and kind in (node.kind, node.name)]
+        return [node.pid or 0 for node in [node for node in nodes if node.status == "busy"] or nodes]
+
+    def crash_actor(self, choice: int) -> None:
+        if (actor := self._shop.find(f"actors/{_ACTORS[choice % 3]}")) is not None:
+            actor.tell("poison")
+
+    def crash_agent(self, account: str) -> None:
+        self._shop.agent("account", account).tell(Signal("poison"))
+
+    def crash_timer(self, choice: int) -> None:
+        paths = [
+            f"agents/{agent.name}/{node.name}"
+            for agent in self._shop.tree().walk()
+            for node in agent.children
+            if node.kind == "timer" and agent.name.startswith("clock/")
+            if node.status == "running" and node.restarts < _MAX_TIMER_RESTARTS
+        ]
+        if paths and (timer := self._shop.find(random.Random(choice).choice(paths))) is not None:
+            timer.tell("poison")
+
+    # The audit.
+
+    def state(self, agent: str, id: str) -> Any:
+        return self._shop.agent(agent, id).state()
+
+    def hand_over(self, agent: str, id: str, once: str) -> Any:
+        return self._shop.agent(agent, id).ask(Signal("hand_over", id=once))["handed"]
+
+    def tree(self) -> str:
+        faulthandler.dump_traceback()
+        return str(self._shop.tree())
+
+    def measure(self) -> dict[str, int]:
+        processes = sum(node.pid is not None for node in self._shop.tree().walk() if node.kind != "task")
+        return {**_resources(), "processes": processes}
+
+    def close(self) -> None:
+        self._shop.close(1)
+
+
+def _resources() -> dict[str, int]:
+    gc.collect()
+    me = psutil.Process()
+    return {
+        "threads": sum(thread.name != _REQUEST_THREAD for thread in threading.enumerate()),
+        "descriptors": me.num_fds(),
+        "children": len(me.children(recursive=True)),
+        "blocks": sys.getallocatedblocks(),
+        "rss": me.memory_info().rss,
+    }
+
+
+class _ToLedger(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        error = record.exc_info[1] if record.exc_info else None
+        if "poison" not in f"{record.getMessage()} {error}":
+            unforeseen = error is not None and not isinstance(error, TutelaError)
+            trace = "".join(traceback.format_exception(error))[-1200:] if error else ""
+            note("surprise" if unforeseen else "log", text=f"{record.getMessage()[:400]} {trace}")
+
+
+def serve(line: Connection, name: str, url: str, ledger_path: str, planted: list[str]) -> None:
+    # A full disk would cut bytecode files short.
+    os.environ |= {ledger.PIPE: ledger_path, ledger.HOST: name, "PYTHONDONTWRITEBYTECODE": "1"}
+    sys.dont_write_bytecode = True
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the director ends it
+    logging.getLogger().addHandler(_ToLedger())
+    threading.excepthook = lambda raised: note("surprise", text=f"a thread died of {raised.exc_value!r}")
+    plants.plant(planted, Host)
+    before, sending = _resources(), threading.Lock()
+    try:
+        host = Host(url)
+    except StorageError as error:
+        note("log", text=f"the host did not start: {error}")
+        return
+
+    def answer(number: int, method: str, arguments: dict[str, Any]) -> None:
+        reply: dict[str, Any]
+        try:
+            reply = {"value": getattr(host, method)(**arguments)}
+        except TutelaError as error:
+            reply = {"error": error.type, "text": error.message[:300]}
+        except Exception:
+            reply = {"error": "foreign", "text": traceback.format_exc()[-1500:]}
+        with sending, contextlib.suppress(OSError):
+            line.send((number, reply))
+
+    threads: list[threading.Thread] = []
+    with contextlib.suppress(EOFError, OSError):
+        line.send((0, {}))
+        while (request := line.recv()) is not None:
+            threads = [thread for thread in threads if thread.is_alive()]
+            threads.append(threading.Thread(target=answer, args=request, name=_REQUEST_THREAD, daemon=True))
+            threads[-1].start()
+    host.close()
+    for thread in threads:
+        thread.join(10)
+    note("closed", before=before, after=_resources(), unanswered=sum(thread.is_alive() for thread in threads))
