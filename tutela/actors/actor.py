@@ -51,6 +51,8 @@ class Actor(pykka.Actor):
     _kind: ClassVar[str] = "actor"
     _ref_class: ClassVar[type[ActorRef[Any]]] = ActorRef
     _has_on_stop: ClassVar[bool] = False
+    _on_stop_is_instant: ClassVar[bool] = False
+    """Its `on_stop` is the runtime's own, and cannot block or fail, so a supervisor may call it on any thread."""
     _tutela_cell: Cell | None = None
     _tutela_host: Host | None = None
 

@@ -34,6 +34,7 @@ DOWN, STARTING, RUNNING, STOPPING, DEAD = "restarting", "starting", "running", "
 _pykka_log = logging.getLogger("pykka")
 _ALREADY: Future[None] = finished(None)
 _REVIEW_PATIENCE_EVERY = 0.5
+_ON_STOP_MISSED = "%s was stopped before its on_stop could run"
 
 
 def construct(cell: Cell) -> Actor:
@@ -157,6 +158,8 @@ def crash(cell: Cell, life: int, error: BaseException) -> None:
 
 def halt(cell: Cell, patience: float) -> Future[Any]:
     """A supervisor's stop: ahead of the mailbox, and given up after `patience` seconds. The cell is then DOWN."""
+    if _halt_at_rest(cell):
+        return _ALREADY
     with cell.runtime.lock:
         if cell.status is DOWN or cell.status is DEAD:
             return _ALREADY
@@ -167,7 +170,7 @@ def halt(cell: Cell, patience: float) -> Future[Any]:
             return halted  # only clearing up is left, and `life` already stands for the next incarnation
         life, actor = cell.life, cell.receiver
     if actor is not None and not actor._has_on_stop and cell.turn.acquire(False):
-        # Idle, and no user code to run: a large tree stops without a hand-over for each actor.
+        # Idle, and no user code to run: only what is under it has to be waited for.
         here = thread.here
         cell.inside.append(here)
         _end(cell, life, "shutdown")
@@ -178,6 +181,32 @@ def halt(cell: Cell, patience: float) -> Future[Any]:
     alarm = _set_alarm(cell, life, time.monotonic(), patience, busy)
     halted.add_done_callback(lambda _: alarm.cancel())
     return halted
+
+
+def _halt_at_rest(cell: Cell) -> bool:
+    """Stop an actor for which there is nothing to wait, in one step. It lets a million close within the timeout."""
+    actor, runtime = cell.receiver, cell.runtime
+    if actor is None or cell.children is not None:
+        return False
+    needs_own_turn = actor._has_on_stop and not actor._on_stop_is_instant
+    if (needs_own_turn and not runtime.is_out_of_time()) or not cell.turn.acquire(False):
+        return False
+    try:
+        with runtime.lock:
+            owes = cell.tasks or cell.children or cell.process or cell.answering or cell.halting
+            if owes or cell.receiver is not actor:
+                return False
+            cell.life += 1
+            cell.actor, cell.receiver, cell.status, cell.reason = None, None, DOWN, "shutdown"
+        if needs_own_turn:
+            runtime.warn_of_unfinished(_ON_STOP_MISSED, cell)
+        elif actor._has_on_stop:
+            actor.on_stop()
+        return True
+    finally:
+        cell.turn.release()
+        if cell.notices or cell.mailbox:
+            cell.schedule()
 
 
 def _stop_for_halt(cell: Cell, life: int) -> None:
@@ -203,13 +232,13 @@ def _abandon(cell: Cell, life: int, waited: float) -> None:
     stuck = cell.inside[:]
     if stuck:
         fate = "its process is killed" if cell.recipe.process else "its handler is left to finish alone"
-        log.warning("%s did not stop within %.2g seconds; %s", cell, waited, fate)
+        cell.runtime.warn_of_unfinished("%s did not stop within %.2g seconds; %s", cell, waited, fate)
         if cell.dispatcher.pinned:
             cell.runtime.unpin(cell)
             if not cell.runtime.closing:
                 cell.dispatcher = cell.runtime.pin(cell.name)
     elif cell.recipe.actor_class._has_on_stop:
-        log.warning("%s was stopped before its on_stop could run", cell)
+        cell.runtime.warn_of_unfinished(_ON_STOP_MISSED, cell)
     cell.waiting_on = None
     for here in stuck:
         cell.leave(here)
@@ -229,7 +258,7 @@ def _stop_receiving(cell: Cell, life: int) -> bool:
 
 
 def _unlist(cell: Cell) -> None:
-    if cell.registered and cell.ref in ActorRegistry.get_all():
+    if cell.ref in ActorRegistry.get_all():
         ActorRegistry.unregister(cell.ref)
 
 
@@ -300,16 +329,18 @@ def bury(cell: Cell) -> None:
         cell.status, cell.limit, cell.waiting_on = DEAD, -1, None
         callbacks, cell.at_burial = cell.at_burial, None
         cell.parent.forget(cell)
-    _unlist(cell)
+    if cell.registered:
+        _unlist(cell)
     if cell.children is not None:
         cell.children.bury()
     if cell.dispatcher.pinned:
         cell.runtime.unpin(cell)
-    overflow.discard_all(cell)
+    if cell.mailbox or cell.senders:
+        overflow.discard_all(cell)
     if cell.runtime.bus.listening:
         reason = cell.reason if isinstance(cell.reason, str) else summary(cell.reason)
         cell.runtime.bus.report("tutela.actor.stopped", actor=cell.path, reason=reason)
-    for callback in (callbacks or {}).values():
+    for callback in callbacks.values() if callbacks else ():
         callback()
 
 

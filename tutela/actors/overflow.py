@@ -10,7 +10,6 @@ from tutela.actors.here import on_event_loop, thread
 from tutela.actors.messages import Parcel, Request, StopRequest
 from tutela.core.checks import seconds
 from tutela.core.errors import MailboxFullError, Timeout, TutelaError
-from tutela.core.log import log
 from tutela.core.signal import Signal
 
 if TYPE_CHECKING:
@@ -86,7 +85,7 @@ def discard_all(cell: Cell) -> None:
             _discard(cell, message, cell.dead_error("stopped before handling the message"))
             lost += type(message) is not Request  # an asker hears of it
     if lost:
-        log.warning("%s stopped with %d message(s) left in its mailbox", cell, lost)
+        cell.runtime.warn_of_unfinished("%s stopped with %d message(s) left in its mailbox", cell, lost)
 
 
 def lose(cell: Cell, message: object, error: TutelaError) -> None:

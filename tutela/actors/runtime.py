@@ -64,6 +64,8 @@ class Runtime:
         self._overdue_since = math.inf
         self._pinned: set[Dispatcher] = set()
         self._warned: dict[str, float] = {}
+        self._unfinished: dict[str, tuple[str, int]] | None = {}
+        """What a close has cut short, by kind: the first case, and how many more. None once it has been logged."""
 
     def check_open(self) -> None:
         if self.forked:
@@ -104,6 +106,10 @@ class Runtime:
         last_chance = 0 if busy else min(_LAST_CHANCE, self._overdue_since + _ALL_LAST_CHANCES - now)
         return min(patience, max(self.stop_by - now, last_chance, 0.002))
 
+    def is_out_of_time(self) -> bool:
+        """The close timeout has passed, and the last chances have been used up."""
+        return self.closing and time.monotonic() >= self._overdue_since + _ALL_LAST_CHANCES
+
     def wait_until_quiet(self, patience: float, *also: Callable[[], int | None]) -> bool:
         """Block until nothing is running or queued. Two equal looks rule out work in passing between the parts."""
         give_up, pause, last = time.monotonic() + patience, 0.0001, None
@@ -127,12 +133,26 @@ class Runtime:
             self._warned[path] = now
             log.warning("%s; each lost message is published as tutela.dead_letter", reason)
 
+    def warn_of_unfinished(self, template: str, *values: object) -> None:
+        """Log work that a stop cut short. A close may do that to thousands, so it logs one line for them all."""
+        with self.lock:
+            if self.closing and (kinds := self._unfinished) is not None:
+                first, more = kinds.get(template) or (template % values, -1)
+                kinds[template] = first, more + 1
+                return
+        log.warning(template, *values)
+
     def close(self) -> None:
         self.closed = True
         if self.keeper is not None:
             self.keeper.close()
         self.dispatcher.close(patience=0.1)
         self.real_clock.close()
+        with self.lock:
+            kinds, self._unfinished = self._unfinished, None
+        if kinds:
+            cases = (f"{first} (and {more:,} more like it)" if more else first for first, more in kinds.values())
+            log.warning("instance %r closed with work unfinished: %s", self.name, "; ".join(cases))
 
     def disown(self) -> None:
         """In a forked child: fail clearly instead of waiting for threads that are not there."""

@@ -69,6 +69,7 @@ class Job:
 
 class Timer(Actor):
     _kind = "timer"
+    _on_stop_is_instant = True
 
     def __init__(self, job: Job) -> None:
         self._job = job

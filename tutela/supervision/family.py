@@ -9,7 +9,7 @@ from __future__ import annotations
 import dataclasses
 import random
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import Any
 
 from tutela.actors import lifecycle, waits
 from tutela.actors.cell import Cell, Recipe
@@ -35,7 +35,7 @@ class _History:
 
 
 def _spec(cell: Cell) -> Child:
-    return cast("Child", cell.recipe)
+    return cell.recipe  # type: ignore[return-value]
 
 
 class Family:
@@ -182,24 +182,25 @@ class Family:
             owner.waiting_on = delay
         self._keep_down(children, delay)
         if not self.ordered:
-            yield from all_of([lifecycle.halt(child, _spec(child).shutdown) for child in children])
+            halts = (lifecycle.halt(child, _spec(child).shutdown) for child in children)
+            yield from all_of([halted for halted in halts if not halted.done()])
         for child in children:
-            yield from self._halt_one(child, delay)
+            if not (halted := lifecycle.halt(child, _spec(child).shutdown))._outcomes:
+                yield from self._wait_for_halt(child, halted, delay)
             # A supervisor keeps its children's cells, so that their refs outlive its own restart.
             if self._rules is None or _spec(child).restart == "temporary":
                 lifecycle.bury(child)
+            else:
+                self._keep_down([child], delay)
         if owner is not None:
             owner.waiting_on, delay._source = None, owner
             if self._rules is None:
                 owner.children = None
 
-    def _halt_one(self, child: Cell, delay: Future[None]) -> Steps:
-        halted = lifecycle.halt(child, _spec(child).shutdown)
-        if not halted.done():
-            waits.hold_up(delay, by=child)
-            yield halted
-            delay._source = None
-        self._keep_down([child], delay)
+    def _wait_for_halt(self, child: Cell, halted: Future[Any], delay: Future[None]) -> Steps:
+        waits.hold_up(delay, by=child)
+        yield halted
+        delay._source = None
 
     def _keep_down(self, cells: list[Cell], delay: Future[None]) -> None:
         """Those that are down wait for their siblings, so a sibling must not be left to block on one of them."""
@@ -224,7 +225,9 @@ class Family:
             for sibling in reversed(group):
                 if epoch != self._epoch:
                     return
-                yield from self._halt_one(sibling, delay)
+                if not (halted := lifecycle.halt(sibling, _spec(sibling).shutdown)).done():
+                    yield from self._wait_for_halt(sibling, halted, delay)
+                self._keep_down([sibling], delay)
                 if _spec(sibling).restart == "temporary":
                     lifecycle.bury(sibling)
             if pause := self._backoff(failed, history):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, TypeAlias, get_args
@@ -96,4 +97,12 @@ Spawnable: TypeAlias = type[Actor] | Child | Supervisor
 def as_child(child: Spawnable, supervisor_restart: Restart = "transient") -> Child:
     if isinstance(child, Child):
         return child
-    return Child(child, restart=supervisor_restart) if isinstance(child, Supervisor) else Child(child)
+    if isinstance(child, Supervisor):
+        return Child(child, restart=supervisor_restart)
+    return _with_defaults(child) if isinstance(child, type) else Child(child)
+
+
+@functools.lru_cache(maxsize=256)
+def _with_defaults(actor_class: type[Actor]) -> Child:
+    """Shared by the actors of a class, which makes each quicker to spawn and smaller."""
+    return Child(actor_class)
