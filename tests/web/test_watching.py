@@ -185,3 +185,9 @@ def test_answers_have_the_shapes_that_the_document_promises(api, shop):
     }.items():
         answer = api.get(path)
         assert TypeAdapter(shape).validate_json(answer.text, strict=True) and '"items": []' not in answer.text, path
+
+
+def test_an_actor_in_a_process_of_its_own_shows_that_process(api, shop):
+    shop.spawn(Child(Fragile, name="apart", process=True))
+    node = ok(api.get("/tree?path=apart"))
+    assert node["pid"] != os.getpid() and is_running(node["pid"]) and node["memory"] > 2**20

@@ -28,7 +28,8 @@ def screen(look: dict[str, Any], height: int | None = None, trouble: str = "", *
 
     unicode = encoding.startswith("utf")
     lines = ("├─ ", "└─ ", "│  ") if unicode else ("|- ", "`- ", "|  ")
-    heading = [text(line) for line in _heading(look["overview"])] + [text(trouble, "bold red")]
+    warning = trouble or look["overview"]["storage_error"] or ""
+    heading = [text(line) for line in _heading(look["overview"])] + [text(warning, "bold red")]
     rows = _fitted(look["tree"], None if height is None else max(1, height - len(heading) - 1), lines)
     table = Table(box=None, pad_edge=False, expand=True, header_style="bold")
     table.add_column("NAME", ratio=1, no_wrap=True)

@@ -171,6 +171,7 @@ class Overview(TypedDict):
 
     name: str
     status: str
+    storage_error: str | None
     time: float
     turns: int
     attempts: int

@@ -27,7 +27,7 @@ function tiles({ agents, runs, approvals, workers, queued, cpu, memory }) {
 
 const overviewPage = {
   load: () =>
-    Promise.all([get("tree", { depth: 4, limit: 10 }), get("failures", { limit: 5 }), get("runs", { limit: 6 })]),
+    Promise.all([get("tree", { depth: 4, limit: 10 }), get("failures", { limit: 5 }), orRefusal(get("runs", { limit: 6 }))]),
 
   render([tree, failures, runs]) {
     const all = (page) => h("a", { href: link(page), "aria-label": `See all: ${page}` }, "See all");
@@ -44,7 +44,7 @@ const overviewPage = {
         h(
           "div.stack",
           card("Recent failures", all("failures"), failureList(failures.items)),
-          card("Runs", all("runs"), runTable(runs.items)),
+          card("Runs", all("runs"), runs.refusal ? empty(runs.refusal) : runTable(runs.items)),
         ),
       ),
     ];
@@ -121,7 +121,8 @@ function draw() {
   const byId = (id) => document.getElementById(id);
   document.title = [SECTIONS[section()], state.overview?.name, "Tutela"].filter(Boolean).join(" · ");
   update(byId("header"), header());
-  update(byId("notice"), state.trouble ? [h("span", state.trouble.message)] : []);
+  const notice = state.trouble?.message ?? state.overview?.storage_error;
+  update(byId("notice"), notice ? [h("span", notice)] : []);
   const content = state.data && PAGES[state.page].render(state.data, state.params);
   update(byId("main"), [h("div.stack", { "data-key": state.page }, content)]);
 }
@@ -140,7 +141,7 @@ async function refresh() {
   const [overview, data] = await Promise.allSettled([get("overview", { since }), PAGES[page].load(params)]);
   if (mine !== latestRefresh) return;
   // A slow answer means a large or busy instance, which is then asked less often.
-  timer = setTimeout(tick, Math.min(10_000, Math.max(1000, 4 * (performance.now() - began))));
+  timer = setTimeout(tick, Math.min(10_000, Math.max(1000, 10 * (performance.now() - began))));
   const trouble = overview.reason ?? data.reason;
   const moved = link(page, params) !== linkHere({});
   if (page !== state.page) scrollTo(0, 0);

@@ -38,7 +38,7 @@ class View:
     def is_healthy(self) -> bool:
         """It does not block."""
         runtime, store = self._instance._runtime, self._instance._store
-        return not (runtime.closing or runtime.closed or (store is not None and store.lost))
+        return not (runtime.closing or runtime.closed or (store is not None and (store.lost or store._look_failed)))
 
     def tap(self, pattern: Pattern) -> Tap:
         """It does not block."""
@@ -51,6 +51,7 @@ class View:
         return {
             "name": root["name"],
             "status": root["status"],
+            "storage_error": counts.storage_error,
             "time": time.time(),
             "turns": totals.turns,
             "attempts": totals.attempts,

@@ -10,6 +10,7 @@ from tutela.agents.agent import RUNS_AGENT, Agent
 from tutela.agents.directory import Directory
 from tutela.agents.record import ASLEEP
 from tutela.agents.ref import AgentRef
+from tutela.core.errors import StorageError, Timeout
 from tutela.core.text import brief, listing, suggestion
 from tutela.storage.database import Database
 from tutela.storage.records import Body, Key, Stored
@@ -19,7 +20,7 @@ from tutela.workflows.run_state import RunState
 
 T = TypeVar("T")
 
-_STORE_PATIENCE = 10
+_STORE_PATIENCE = 3
 
 
 class Entry(NamedTuple):
@@ -31,7 +32,12 @@ class Entry(NamedTuple):
 def read(directory: Directory, reading: Callable[[Database], list[T]]) -> list[T]:
     """Nothing, where there is no store."""
     directory.runtime.check_open()
-    return [] if directory.store is None else directory.store.read(reading).get(timeout=_STORE_PATIENCE)
+    if (store := directory.store) is None:
+        return []
+    try:
+        return store.read(reading).get(timeout=_STORE_PATIENCE)
+    except Timeout:
+        raise StorageError(f"{store.label} did not answer within {_STORE_PATIENCE} seconds") from None
 
 
 def load(directory: Directory, keys: list[Key]) -> dict[Key, Stored]:
@@ -48,10 +54,11 @@ def keys_in_memory(directory: Directory) -> list[Key]:
     return list(directory._live.data)  # type: ignore[attr-defined]
 
 
-def keys_alive(directory: Directory) -> list[Key]:
-    """`Directory.running`, written out: it is asked of every agent."""
-    weak_refs = directory._live.data.copy()  # type: ignore[attr-defined]
-    return [key for key, weak in weak_refs.items() if (ref := weak()) is not None and ref._cell.limit >= 0]
+def alive(directory: Directory) -> Iterator[tuple[str, AgentRef[Any]]]:
+    """Each agent's name and ref. This is `Directory.running` written out, since it is asked of them all."""
+    for (name, _), weak in directory._live.data.copy().items():  # type: ignore[attr-defined]
+        if (ref := weak()) is not None and ref._cell.limit >= 0:
+            yield name, ref
 
 
 def state_in_memory(directory: Directory, key: Key) -> Any:

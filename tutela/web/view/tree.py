@@ -66,7 +66,7 @@ class Tree:
         return found
 
     def _open(self, source: Any, path: str | None) -> tuple[Node, Sequence[Any]]:
-        """One node without its children, which are instances' cells, tasks or nodes, and are not looked at yet."""
+        """One node without its children, which are cells, tasks or nodes that have not been looked at yet."""
         children: Sequence[Any]
         if isinstance(source, Instance):
             runtime = source._runtime
@@ -74,8 +74,8 @@ class Tree:
             own = TreeNode(source.name, "instance", status, pid=os.getpid())
             children = [source._pool.node(), *source._root.family.members()]
         elif isinstance(source, Cell) and (children := _children_of(source)):
-            kind = source.recipe.actor_class._kind
-            own = TreeNode(source.name, kind, source.status, source.restarts, len(source.mailbox))
+            kind, pid = source.recipe.actor_class._kind, getattr(source.process, "pid", None)
+            own = TreeNode(source.name, kind, source.status, source.restarts, len(source.mailbox), pid)
         else:
             own = source if isinstance(source, TreeNode) else source.node()
             children = own.children
