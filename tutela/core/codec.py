@@ -10,6 +10,7 @@ import struct
 from collections.abc import Callable, Iterable
 from datetime import date, datetime, time, timedelta, timezone, tzinfo
 from decimal import Decimal
+from operator import length_hint
 from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import Any, Protocol
 from uuid import UUID
@@ -23,6 +24,9 @@ from tutela.core.text import shorten, summary
 
 MAX_BYTES = 256 * 2**20
 MAX_DEPTH = 200
+
+_WORTH_REMEMBERING = 1024
+_TOO_SMALL_TO_HURT = 2048
 
 
 class CodecError(InvalidInputError):
@@ -101,6 +105,7 @@ _LEAVES: dict[type, tuple[int, Callable[[Any], bytes], Callable[[bytes], object]
     complex: (15, lambda value: _COMPLEX.pack(value.real, value.imag), lambda data: complex(*_COMPLEX.unpack(data))),
 }
 _NATIVE = frozenset({type(None), bool, int, float, str, bytes})
+_are_native = _NATIVE.issuperset
 _MARK_EXTENSIONS = {kind: ExtType(code, b"") for kind, code in _MARKS.items()}
 _READERS: dict[int, Callable[[bytes], object]] = {
     _BIG_INT: lambda data: int.from_bytes(data, "big", signed=True),
@@ -122,10 +127,102 @@ def _pack_other(value: Any) -> object:
     return ExtType(_BIG_INT, value.to_bytes(value.bit_length() // 8 + 1, "big", signed=True))
 
 
-def _restore_container(items: list[Any]) -> object:
-    if items and type(items[0]) is _Mark:
-        return items[0].build(items[1:])
-    return items
+class _TooLarge(Exception):
+    pass
+
+
+class _Lowering:
+    """One value's way into msgpack's own types.
+
+    `size` is the least that it will take. A part that is referred to many times is packed as many times, so the
+    count refuses a small object that would fill the memory before msgpack, which has no limit, begins on it.
+    """
+
+    __slots__ = ("size", "_fallback", "_large")
+
+    def __init__(self, fallback: Fallback | None) -> None:
+        self.size = 0
+        self._fallback = fallback
+        self._large: dict[int, tuple[object, int, int]] = {}
+
+    def lower(self, value: Any, depth: int) -> object:
+        """A container of plain scalars is checked and weighed at C speed, and not copied."""
+        kind, before = type(value), self.size
+        lowered: object
+        if self._large and (known := self._large.get(id(value))) and depth <= known[2]:
+            lowered, size, depth = known
+        elif kind is not dict and kind is not list and kind not in _MARKS:
+            code, data = self._write_leaf(value)
+            lowered, size = ExtType(code, data), len(data)
+        elif depth > MAX_DEPTH:
+            raise Refusal(f"it is nested more than {MAX_DEPTH} levels deep, or contains itself")
+        elif kind is dict:
+            if _are_native(map(type, value.values())) and _are_native(map(type, value)):
+                lowered, size = value, sum(map(length_hint, value.values()), len(value))
+            else:
+                lowered, size = self._mapping(value, depth + 1), self.size - before
+        elif _are_native(map(type, value)):
+            lowered = value if kind is list else [_MARK_EXTENSIONS[kind], *value]
+            size = sum(map(length_hint, value), len(value))
+        else:
+            lowered, size = self._items(value, kind, depth + 1), self.size - before
+        self.size = before + size
+        if self.size > MAX_BYTES:
+            raise _TooLarge
+        if size > _WORTH_REMEMBERING:
+            self._large[id(value)] = lowered, size, depth
+        return lowered
+
+    def _mapping(self, value: dict[Any, Any], depth: int) -> object:
+        mapping = {}
+        size, step = len(value), None
+        try:
+            for step, item in value.items():
+                key = step if type(step) in _NATIVE else _Key(self.lower(step, depth))
+                if type(item) in _NATIVE:
+                    mapping[key] = item
+                    size += length_hint(item)
+                else:
+                    mapping[key] = self.lower(item, depth)
+        except Refusal as refusal:
+            refusal.steps_outward.append(_spell_step(step))
+            raise
+        self.size += size
+        return mapping
+
+    def _items(self, value: Any, kind: type, depth: int) -> object:
+        items: list[object] = [] if kind is list else [_MARK_EXTENSIONS[kind]]
+        size = len(value)
+        try:
+            for item in value:
+                if type(item) in _NATIVE:
+                    items.append(item)
+                    size += length_hint(item)
+                else:
+                    items.append(self.lower(item, depth))
+        except Refusal as refusal:
+            refusal.steps_outward.append(f"[{len(items) - (kind is not list)}]")
+            raise
+        self.size += size
+        return items
+
+    def _write_leaf(self, value: object) -> tuple[int, bytes]:
+        try:
+            if (leaf := _LEAVES.get(type(value))) is not None:
+                return leaf[0], leaf[1](value)
+        except Refusal:
+            if self._fallback is None:
+                raise
+        if self._fallback is None:
+            raise Refusal(f"a value of type {type(value).__name__} is not plain data")
+        return _FALLBACK, self._fallback.dumps(value)
+
+
+def _spell_step(step: object) -> str:
+    try:
+        return f"[{shorten(repr(step), 40)}]"
+    except Exception:  # a key with a broken repr, or a number of too many digits
+        return f"[<{type(step).__name__}>]"
 
 
 class Codec:
@@ -136,18 +233,23 @@ class Codec:
     def encode(self, value: object, name: str = "value") -> bytes:
         """Raises CodecError with the path, from `name`, to whatever cannot be encoded."""
         try:
-            lowered = value if type(value) in _NATIVE else self._lower(value, 1)
+            if type(value) not in _NATIVE:
+                value = _Lowering(self._fallback).lower(value, 1)
+            elif isinstance(value, str | bytes) and len(value) > MAX_BYTES:
+                raise _TooLarge
         except Refusal as refusal:
             path = shorten(name + "".join(reversed(refusal.steps_outward)))
             raise CodecError(f"{path}: {refusal.reason}", {"path": path, "reason": refusal.reason}) from None
+        except _TooLarge:
+            raise _too_large(name, f"it takes more than {MAX_BYTES:,} bytes") from None
         try:
             packer = self._packers.pop()
         except IndexError:
             packer = msgpack.Packer(default=_pack_other, strict_types=True, unicode_errors="surrogatepass")
         try:
-            data: bytes = packer.pack(lowered)
-        except ValueError as error:  # msgpack's own limit of 4 GiB
-            raise _too_large(name, str(error)) from None
+            data: bytes = packer.pack(value)
+        except (ValueError, MemoryError) as error:  # the first is msgpack's own limit of 4 GiB
+            raise _too_large(name, summary(error)) from None
         if len(data) < 2**18:  # a packer keeps its largest buffer
             self._packers.append(packer)
         elif len(data) > MAX_BYTES:
@@ -155,65 +257,51 @@ class Codec:
         return data
 
     def decode(self, data: bytes | bytearray | memoryview) -> Any:
+        unplaced: list[_Mark] = []
+
+        def read_extension(code: int, payload: bytes) -> object:
+            if (mark := _DECODED_MARKS.get(code)) is None:
+                return self._read_leaf(code, payload)
+            unplaced.append(mark)
+            return mark
+
+        def restore_container(items: list[Any]) -> object:
+            return unplaced.pop().build(items[1:]) if unplaced and items and type(items[0]) is _Mark else items
+
         try:
-            return msgpack.unpackb(
+            if self._fallback is None and len(data) > _TOO_SMALL_TO_HURT:
+                _check_whole(data)
+            value = msgpack.unpackb(
                 data,
-                ext_hook=self._read_extension,
-                list_hook=_restore_container,
+                ext_hook=read_extension,
+                list_hook=restore_container,
                 strict_map_key=False,
                 unicode_errors="surrogatepass",
+                timestamp=3,  # msgpack reads its own extension without asking the hook; this makes it a datetime
             )
         except TutelaError:
             raise
         except Exception as error:
             raise CodecError(f"the bytes cannot be decoded: {summary(error)}") from error
+        if unplaced:
+            raise CodecError("the bytes cannot be decoded: the mark of a tuple or a set is out of place")
+        return value
 
-    def _read_extension(self, code: int, data: bytes) -> object:
-        if code in _DECODED_MARKS:
-            return _DECODED_MARKS[code]
+    def _read_leaf(self, code: int, data: bytes) -> object:
         if code == _FALLBACK and self._fallback is not None:
             return self._fallback.loads(data)
         if code not in _READERS:
             raise CodecError(f"the bytes cannot be decoded: extension type {code} is not accepted here")
         return _READERS[code](data)
 
-    def _lower(self, value: Any, depth: int) -> object:
-        """The value in msgpack's own types. Containers of plain scalars are checked at C speed and not copied."""
-        kind = type(value)
-        if kind is not dict and kind is not list and kind not in _MARKS:
-            return self._lower_leaf(value)
-        if depth > MAX_DEPTH:
-            raise Refusal(f"it is nested more than {MAX_DEPTH} levels deep, or contains itself")
-        step: Any = None
-        try:
-            if kind is dict:
-                if _NATIVE.issuperset(map(type, value.values())) and _NATIVE.issuperset(map(type, value)):
-                    return value
-                mapping = {}
-                for step, item in value.items():
-                    key = step if type(step) in _NATIVE else _Key(self._lower(step, depth + 1))
-                    mapping[key] = item if type(item) in _NATIVE else self._lower(item, depth + 1)
-                return mapping
-            if _NATIVE.issuperset(map(type, value)):
-                return value if kind is list else [_MARK_EXTENSIONS[kind], *value]
-            items: list[object] = [] if kind is list else [_MARK_EXTENSIONS[kind]]
-            for step, item in enumerate(value):  # noqa: B007 - the handler below reads it
-                items.append(item if type(item) in _NATIVE else self._lower(item, depth + 1))
-            return items
-        except Refusal as refusal:
-            refusal.steps_outward.append(f"[{shorten(repr(step), 40)}]")
-            raise
 
-    def _lower_leaf(self, value: object) -> ExtType:
-        try:
-            if (leaf := _LEAVES.get(type(value))) is not None:
-                return ExtType(leaf[0], leaf[1](value))
-        except Refusal:
-            if self._fallback is None:
-                raise
-        if self._fallback is None:
-            raise Refusal(f"a value of type {type(value).__name__} is not plain data")
-        return ExtType(_FALLBACK, self._fallback.dumps(value))
+def _check_whole(data: bytes | bytearray | memoryview) -> None:
+    """msgpack makes room for all that each open array claims to hold. Skipping builds nothing, and finds a lie."""
+    if len(data) > MAX_BYTES:
+        raise _too_large("the bytes cannot be decoded", f"there are {len(data):,}")
+    unpacker = msgpack.Unpacker(max_buffer_size=len(data))
+    unpacker.feed(data)
+    unpacker.skip()
 
 
 def _too_large(name: str, size: str) -> CodecError:

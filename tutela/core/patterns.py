@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import Generic, TypeVar
 
 from tutela.core.checks import identifier, refuse
@@ -14,41 +15,38 @@ _REMEMBERED_TYPES = 1024
 
 
 class Pattern:
-    __slots__ = ("text", "_segments", "rank")
+    __slots__ = ("text", "rank", "_places", "_end")
 
     def __init__(self, text: str) -> None:
         self.text = identifier("a pattern", text)
-        self._segments = text.split(".")
-        for segment in self._segments:
+        segments = text.split(".")
+        for segment in segments:
             if not segment or ("*" in segment and segment not in _RANKS) or segment != segment.strip():
                 raise refuse("a pattern", "names, '*' or '**' with single dots between them", text)
-        ranks = [_RANKS.get(segment, 0) for segment in self._segments]
+        ranks = [_RANKS.get(segment, 0) for segment in segments]
         while ranks and not ranks[-1]:  # so that trailing literals tie, and order of definition decides
             ranks.pop()
         self.rank = tuple(ranks)
         """Lower is more specific: a literal before `*` before `**`, from the left."""
+        self._places = {"*": 0, "**": 0}
+        """For each segment, a bit for each place in the pattern where it stands."""
+        self._end = 1
+        for previous, segment in pairwise(["", *segments]):
+            if not previous == segment == "**":
+                self._places[segment] = self._places.get(segment, 0) | self._end
+                self._end <<= 1
 
     def matches(self, signal_type: str) -> bool:
-        # Tracks every position in the pattern at once, so many `**` cannot make it exponential.
-        wanted = self._segments
-        positions = self._past_empty_stretches({0})
+        # Tracks every place in the pattern at once, so the time depends on the type alone, however many `**` there are.
+        places = self._places
+        any_one, any_number = places["*"], places["**"]
+        reached = 1 | (1 & any_number) << 1
         for segment in signal_type.split("."):
-            positions = self._past_empty_stretches(
-                {
-                    position + (wanted[position] != "**")
-                    for position in positions
-                    if position < len(wanted) and wanted[position] in (segment, "*", "**")
-                }
-            )
-            if not positions:
+            reached = (reached & (places.get(segment, 0) | any_one)) << 1 | reached & any_number
+            reached |= (reached & any_number) << 1
+            if not reached:
                 return False
-        return len(wanted) in positions
-
-    def _past_empty_stretches(self, positions: set[int]) -> set[int]:
-        for position, segment in enumerate(self._segments):
-            if segment == "**" and position in positions:
-                positions.add(position + 1)
-        return positions
+        return bool(reached & self._end)
 
 
 class PatternTable(Generic[T]):

@@ -5,46 +5,57 @@ from __future__ import annotations
 import base64
 import json
 import re
-from collections.abc import Mapping
-from datetime import UTC, datetime
+from collections.abc import Iterator, Mapping
+from datetime import UTC, datetime, timedelta
 from time import time as now
 from types import MappingProxyType
 from typing import Any
 
 from pydantic_core import to_jsonable_python
 
-from tutela.core.checks import refuse
+from tutela.core import strict_json
+from tutela.core.checks import MAX_NAME_LENGTH, refuse
+from tutela.core.codec import MAX_DEPTH
 from tutela.core.errors import InvalidInputError
 from tutela.core.ids import new_id
-from tutela.core.text import brief, summary
+from tutela.core.text import brief, shorten, summary
 
 DEFAULT_SOURCE = "/tutela"
+MAX_ATTRIBUTE_LENGTH = 65_536
+MAX_INTEGER = 2**31 - 1
 
-_FORBIDDEN = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+_NONCHARACTERS = "\ufdd0-\ufdef" + "".join(chr(plane << 16 | low) for plane in range(17) for low in (0xFFFE, 0xFFFF))
+_FORBIDDEN = re.compile(f"[\x00-\x1f\x7f-\x9f\ud800-\udfff{_NONCHARACTERS}]")
+_LEAP_SECOND = re.compile(r"(?<=\d\d:\d\d:)60(\.\d+)?")
 _EXTENSION_NAME = re.compile("[a-z0-9]+")
 _OPTIONAL = ("subject", "datacontenttype", "dataschema")
 _NO_EXTENSIONS: Mapping[str, Any] = MappingProxyType({})
 
 
-def _text(name: str, value: object) -> str:
-    if isinstance(value, str) and value and (value.isprintable() or not _FORBIDDEN.search(value)):
-        return value
-    raise _bad(name, "non-empty text without control characters or lone surrogates", value)
+def _text(name: str, value: object, limit: int = MAX_ATTRIBUTE_LENGTH) -> str:
+    if not isinstance(value, str) or not 0 < len(value) <= limit:
+        raise _bad(name, f"non-empty text of at most {limit:,} characters", value)
+    if not value.isprintable() and _FORBIDDEN.search(value):
+        raise _bad(name, "text without control characters, noncharacters or lone surrogates", value)
+    return value
 
 
 def _bad(name: str, expected: str, got: object) -> InvalidInputError:
-    reason = f"must be {expected}, got {brief(got)}"
+    name, reason = shorten(name), f"must be {expected}, got {brief(got)}"
     return InvalidInputError(f"a signal's {name!r} {reason}", {"fields": {name: reason}})
 
 
 def _moment(value: object) -> datetime:
+    moment = value
     try:
-        moment = datetime.fromisoformat(value.upper()) if isinstance(value, str) else value
-    except ValueError:
-        moment = None
-    if not isinstance(moment, datetime) or moment.utcoffset() is None:
-        raise _bad("time", "a time with an offset, such as '2030-01-31T09:00:00Z'", value)
-    return moment
+        if isinstance(value, str):  # RFC 3339 has leap seconds, and datetime has not
+            moment = datetime.fromisoformat(_LEAP_SECOND.sub("59.999999", value.upper(), count=1))
+        if isinstance(moment, datetime) and (offset := moment.utcoffset()) is not None:
+            in_utc = moment.astimezone(UTC)
+            return in_utc if offset % timedelta(minutes=1) else moment  # RFC 3339 has no seconds in an offset
+    except (ValueError, OverflowError):
+        pass
+    raise _bad("time", "a time with an offset, such as '2030-01-31T09:00:00Z'", value)
 
 
 def _checked_extensions(given: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -54,7 +65,12 @@ def _checked_extensions(given: Mapping[str, Any]) -> Mapping[str, Any]:
                 f"a signal has no attribute {brief(name)}, and an extension's name must be lower-case letters and "
                 "digits; parameters belong in 'data'"
             )
-        if not isinstance(value, str | int | None):
+        if isinstance(value, str):
+            _text(name, value or " ")  # an extension may be empty
+        elif isinstance(value, int):
+            if not -MAX_INTEGER - 1 <= value <= MAX_INTEGER:
+                raise _bad(name, "a whole number that fits in 32 bits, or text", value)
+        elif value is not None:
             raise _bad(
                 name, "text, a whole number or a boolean, as it is an extension (parameters go in 'data')", value
             )
@@ -64,7 +80,13 @@ def _checked_extensions(given: Mapping[str, Any]) -> Mapping[str, Any]:
 def _json_default(value: object) -> Any:
     if isinstance(value, Mapping):
         return dict(value)
+    if isinstance(value, Iterator):  # pydantic would use it up, or never come to its end
+        raise TypeError("an iterator has no JSON form; make a list of it")
     return to_jsonable_python(value, bytes_mode="base64")
+
+
+def _declares_json(content_type: str | None) -> bool:
+    return content_type is None or content_type.partition(";")[0].strip().lower().endswith(("/json", "+json"))
 
 
 class Signal:
@@ -88,7 +110,7 @@ class Signal:
         extensions: Mapping[str, Any] | None = None,
         **more_extensions: Any,
     ) -> None:
-        self.type = _text("type", type)
+        self.type = _text("type", type, MAX_NAME_LENGTH)
         self.data = data
         self.source = DEFAULT_SOURCE if source is None else _text("source", source)
         self.id = new_id() if id is None else _text("id", id)
@@ -130,6 +152,8 @@ class Signal:
         return event
 
     def to_json(self) -> str:
+        if not (_declares_json(self.datacontenttype) or isinstance(self.data, str | bytes | bytearray | None)):
+            raise _bad("data", f"text or bytes, as its 'datacontenttype' is {brief(self.datacontenttype)}", self.data)
         try:
             return json.dumps(self.to_dict(), default=_json_default, allow_nan=False)
         except (ValueError, TypeError, RecursionError) as error:
@@ -155,9 +179,11 @@ class Signal:
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Signal:
+        if not isinstance(text, str | bytes | bytearray):
+            raise InvalidInputError(f"a signal's JSON must be text or bytes, got {brief(text)}")
         try:
-            event = json.loads(text)
-        except (ValueError, TypeError, RecursionError) as error:
+            event = strict_json.parse(text, MAX_DEPTH)
+        except ValueError as error:
             raise InvalidInputError(f"a signal is not valid JSON: {summary(error)}") from None
         return cls.from_dict(event)
 

@@ -1,0 +1,43 @@
+"""JSON as RFC 8259 has it, to a bounded depth. Python's own reader also takes NaN and Infinity."""
+
+from __future__ import annotations
+
+import json
+import math
+from typing import Any
+
+from tutela.core.text import shorten
+
+
+class TooDeep(ValueError):
+    def __init__(self, max_depth: int) -> None:
+        super().__init__(f"nested more than {max_depth} levels deep")
+
+
+def parse(source: str | bytes | bytearray, max_depth: int) -> Any:
+    """Raises only ValueError."""
+    text = source if isinstance(source, str) else source.decode(json.detect_encoding(source), "surrogatepass")
+    try:
+        value = _DECODER.decode(text)
+    except RecursionError:
+        raise TooDeep(max_depth) from None
+    if text.count("[") + text.count("{") > max_depth and _is_deeper(value, max_depth):
+        raise TooDeep(max_depth)
+    return value
+
+
+def _finite(text: str) -> float:
+    if not math.isfinite(number := float(text)):
+        raise ValueError(f"{shorten(text, 40)} is not a finite number")
+    return number
+
+
+_DECODER = json.JSONDecoder(parse_float=_finite, parse_constant=_finite)
+
+
+def _is_deeper(value: Any, depth: int) -> bool:
+    level = [value]
+    for _ in range(depth):
+        members = (each.values() if type(each) is dict else each for each in level if type(each) in (dict, list))
+        level = [item for each in members for item in each if type(item) in (dict, list)]
+    return bool(level)
