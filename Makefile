@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 # As an installed package would be, even where Python is told to write no bytecode: many processes import it.
 COMPILE := $(BIN)/python -m compileall -q tutela
 
-.PHONY: demo watch test lint bench
+.PHONY: demo watch test test-cluster lint bench
 
 demo: .venv/.base  ## FOLDER=path analyses another folder
 	$(BIN)/python examples/code_survey/demo.py $(if $(FOLDER),"$(FOLDER)")
@@ -15,6 +15,9 @@ watch: .venv/.web  ## ARGS="--port 9000" go to tutela serve
 test: .venv/.dev
 	@$(COMPILE)
 	$(BIN)/python -m pytest -q -rs -n 3
+
+test-cluster: .venv/.dev  ## starts three Ray nodes, confined to loopback
+	$(BIN)/python -m pytest -q tests/cluster
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -62,6 +62,8 @@ _lock = threading.RLock()
 class Instance(Caller):
     """A supervision tree with its own threads, workers, agents and bus. It is ready once built."""
 
+    _seat = ""
+
     def __init__(
         self,
         name: str = "default",
@@ -114,8 +116,8 @@ class Instance(Caller):
         atexit.register(_close_all)
         try:
             if storage is not None:
-                self._store = open_store(storage, self._runtime, self._root)
-            self._agents = Directory(self._runtime, self._root, self._store, idle)
+                self._store = open_store(storage, self._runtime, self._root, self._seat)
+            self._agents = self._new_directory(idle)
             self._runs = Runs(self._agents, run_deadline)
             for each in definitions:
                 if isinstance(each, Workflow | Dataflow):
@@ -298,6 +300,17 @@ class Instance(Caller):
 
     def __reduce__(self) -> Any:
         raise TypeError("an instance works only in the process that made it; inside an action, use tutela.run")
+
+    def _new_directory(self, idle_timeout: float) -> Directory:
+        return Directory(self._runtime, self._root, self._store, idle_timeout)
+
+    def _remote_trees(self) -> list[TreeNode]:
+        """Those of a cluster's nodes."""
+        return []
+
+    def _wait_for_work(self, patience: float) -> bool:
+        """For turns and tasks, and those that they begin. False if there still are some."""
+        return self._runtime.wait_until_quiet(patience, self._engine.activity)
 
     def _wait_until_quiet(self, patience: float) -> bool:
         return self._runtime.closed or self._runtime.wait_until_quiet(patience)

@@ -7,10 +7,11 @@ import math
 import threading
 import time
 import weakref
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import Any, cast
 
 from tutela.actors import lifecycle
+from tutela.actors.actor import Actor
 from tutela.actors.cell import Cell
 from tutela.actors.future import Future
 from tutela.actors.here import on_event_loop, thread
@@ -43,8 +44,6 @@ class Directory:
         self.store = store
         self.idle_timeout = idle_timeout
         self.turns = 0
-        self.placement: Callable[[Key], bool] | None = None
-        """Whether an agent belongs in this process, where a cluster has a view on that."""
         if store is not None:
             self.post = Post(self, store)
             runtime.activities.append(self.post.activity)
@@ -55,6 +54,19 @@ class Directory:
         self._lock = threading.RLock()
         self._complained: dict[str, float] = {}
         lifecycle.on_burial(cast("Cell", root.family.find("agents")), self, self._bury_hibernated)
+
+    placement: Any = None
+
+    def home(self, key: Key) -> int:
+        """The lease of the process where an agent belongs. 0 unless a cluster has a view on that."""
+        return 0
+
+    def belongs_here(self, key: Key) -> bool | None:
+        home = self.home(key)
+        return home == self.store.presence.fence if home and self.store is not None else None
+
+    def host_class(self, agent: Agent[Any]) -> type[Actor]:
+        return agent._host_class or AgentHost
 
     def register(self, agent: Agent[Any] | str) -> Agent[Any]:
         """Like `definition`, but another definition under a known name is a mistake."""
@@ -114,7 +126,7 @@ class Directory:
                 if (ref := self.running(key)) is None:
                     family = family_of(under[0]._cell) if under else self._family
                     name = f"{agent.name}/{under[1] if under else agent_id}"
-                    cell = family.start(Child(agent._host_class or AgentHost, args=(record,)), name)
+                    cell = family.start(Child(self.host_class(agent), args=(record,)), name)
                     ref = self._live[key] = cast("AgentRef[Any]", cell.ref)
         if under is not None:
             ref._record.parent, ref._record.tag = under
@@ -163,7 +175,7 @@ class Directory:
         """On the writer's turn. The agents thaw in the background, each in the process that claims it first."""
         with contextlib.suppress(ActorDeadError):  # this instance is closing too
             for key, letter in _with_work(database, list(self._definitions.values())).items():
-                if not self.runtime.closing:
+                if not self.runtime.closing and self.belongs_here(key) is not False:
                     self.ref(self._definitions[key[0]], key[1])._cell.enqueue(letter)
 
     def let_go_of_all(self) -> None:

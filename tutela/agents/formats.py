@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta, timezone
 from typing import TYPE_CHECKING, Any
 
-from tutela.agents.letters import Delivery, Sender, Summons
+from tutela.agents.letters import Delivery, Sender, Summons, Ticket, Ticketed
 from tutela.core.codec import PLAIN, CodecError
 from tutela.core.errors import ConfigurationError, InvalidOutputError, StorageError, TutelaError
 from tutela.core.ids import new_id
@@ -29,6 +29,9 @@ if TYPE_CHECKING:
 JOB, MARK, TIMER, TASK, INBOX, CHILD, SEEN = "job", "mark", "timer", "task", "inbox", "child", "seen"
 DUTIES = (JOB, MARK, TIMER, TASK, CHILD)
 """The kinds of part that end with their agent."""
+RECEIPT = "receipt"
+MIRRORED = (*DUTIES, RECEIPT)
+"""The kinds that a record keeps a copy of."""
 
 _last_moment = 0
 
@@ -97,11 +100,15 @@ def write_signal(signal: Signal) -> dict[str, Any]:
 
 
 def write_delivery(signal: Signal, sender: Sender | None = None) -> dict[str, Any]:
-    return {"signal": write_signal(signal), "sender": sender and list(sender)}
+    ticket = {"ticket": list(signal.ticket)} if sender and type(signal) is Ticketed else {}
+    return {"signal": write_signal(signal), "sender": sender and list(sender), **ticket}
 
 
 def read_delivery(name: str, data: dict[str, Any]) -> Delivery:
-    return Delivery(Signal.from_dict(data["signal"]), (INBOX, name), data["sender"] and Sender(*data["sender"]))
+    signal = Signal.from_dict(data["signal"])
+    if "ticket" in data:
+        signal = Ticketed.of(signal, Ticket(*data["ticket"]))
+    return Delivery(signal, (INBOX, name), data["sender"] and Sender(*data["sender"]))
 
 
 def readable_deliveries(inbox: dict[str, bytes]) -> Iterator[Delivery]:

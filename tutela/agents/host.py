@@ -15,9 +15,9 @@ from tutela.actors.actor import Actor
 from tutela.actors.cell import Cell
 from tutela.actors.future import Future
 from tutela.actors.messages import LATER
-from tutela.agents import formats, ownership, sleeping
+from tutela.agents import formats, ownership, receipts, sleeping
 from tutela.agents.duties import Duties
-from tutela.agents.letters import WITH_SIGNAL, Command, Delegated, Delivery, Query, Sender, Tick
+from tutela.agents.letters import WITH_SIGNAL, Command, Delegated, Delivery, Query, Sender, Tick, Ticketed
 from tutela.agents.plan import Plan
 from tutela.agents.record import ASLEEP, Record
 from tutela.agents.ref import AgentRef
@@ -135,9 +135,8 @@ class AgentHost(Actor):
 
     def suits_this_process(self) -> Steps:
         """True draws it here from a process that says False. None leaves it where it is."""
-        placement = self.record.directory.placement
         yield from ()
-        return placement and placement(self.record.key)
+        return self.record.directory.belongs_here(self.record.key)
 
     def obey_from_afar(self, call: TurnCall, command: object) -> Steps:
         """For a letter that cannot be passed on to the process that owns the agent."""
@@ -205,8 +204,13 @@ class AgentHost(Actor):
         return formats.seen_name(signal) if self.record.agent._dedupe and from_outside else ""
 
     def is_stale(self, letter: object) -> bool:
-        """A letter that was still queued when its job was cancelled, or when another process took the agent."""
+        """A letter that was still queued when its job was cancelled, or when another process took the agent.
+
+        Or a signal that a cluster's client has sent again.
+        """
         record = self.record
+        if record.store is not None and (ticket := receipts.ticket_of(letter)) is not None:
+            return receipts.is_repeat(record, ticket)
         if type(letter) is Tick:
             return letter.term != record.term or (letter.job.scope, letter.job.spec.job_id) not in record.jobs
         stands_for_duty = type(letter) is Delivery and letter.part[0] != formats.INBOX and record.store is not None
@@ -215,6 +219,8 @@ class AgentHost(Actor):
     def plan_for(self, call: TurnCall, value: object = None, error: TutelaError | None = None) -> Plan:
         """A plan that starts by settling the stored part that this turn's signal stands for, with this outcome."""
         plan, letter = Plan(self.duties, call), call.letter
+        if error is None and (ticket := receipts.ticket_of(letter)) is not None:
+            receipts.issue(plan, self.record, ticket)
         if plan.change is not None and type(letter) is Delivery:
             plan.remove(*letter.part)
             plan.change.on_commit.append(lambda: self.record.inbox.pop(letter.part[1], None))
@@ -256,6 +262,8 @@ class AgentHost(Actor):
             runtime.bus.report("tutela.agent.failed", **failed)
         if call.reply is not None:
             call.reply._settle(None, error)
+            if type(letter) is Ticketed and not letter.ticket.asked and not ownership.is_void(record, letter):
+                self._react(error, letter)
         elif (sender := _sender_of(letter)) is not None and sender.asked and letter.part[1] not in record.inbox:
             pass  # its sender has the error
         elif isinstance(error, StorageError) and not isinstance(letter, Signal | Tick | Delegated):

@@ -5,8 +5,9 @@ from __future__ import annotations
 import enum
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from tutela.core.signal import Signal
+
 if TYPE_CHECKING:
-    from tutela.core.signal import Signal
     from tutela.schedules.timer import Job
 
 
@@ -15,6 +16,35 @@ class Sender(NamedTuple):
 
     fence: int
     asked: bool
+
+
+class Ticket(NamedTuple):
+    """What lets a cluster's client send a signal again."""
+
+    client: str
+    number: int
+    oldest_open: int
+    """The lowest number for this agent that the client has had no answer to."""
+    asked: bool
+    """False for a `tell`, whose client wants to know only that it has had its turn."""
+    fence: int
+    """The lease of the node that it was given to. Once that ends, the client gives it to another."""
+
+
+class Ticketed(Signal):
+    """Its copies are plain signals."""
+
+    __slots__ = ("ticket",)
+
+    ticket: Ticket
+
+    @classmethod
+    def of(cls, signal: Signal, ticket: Ticket) -> Ticketed:
+        ticketed = object.__new__(cls)
+        for name in Signal.__slots__:
+            setattr(ticketed, name, getattr(signal, name))
+        ticketed.ticket = ticket
+        return ticketed
 
 
 class Delivery(NamedTuple):

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 from tutela.actors.future import Future
 from tutela.actors.messages import Request
 from tutela.agents import formats
-from tutela.agents.letters import Command, Delegated, Delivery, Query, Reminder, Summons, Tick
-from tutela.agents.record import ASLEEP
+from tutela.agents.letters import Command, Delegated, Delivery, Query, Reminder, Summons, Tick, Ticketed
+from tutela.agents.record import ASLEEP, Record
 from tutela.core.errors import StorageError, TutelaError
 from tutela.core.signal import Signal
 from tutela.exec.call import Steps, Wait
@@ -37,8 +37,10 @@ def serve(host: AgentHost, call: TurnCall, steps: Steps) -> Steps:
                 return True
             if not (yield from _claim(host, call)):
                 return None
-        if not record.fence:
-            return (yield from _pass_on(host, call))
+    if is_void(record, letter):
+        raise StorageError(lost_lease(store.label))
+    if not record.fence:
+        return (yield from _pass_on(host, call))
     if type(letter) is Summons:
         return (yield from _heed(host, call, letter))
     if type(letter) is Delivery and letter.part[0] == formats.INBOX:
@@ -55,6 +57,11 @@ def try_again_soon(host: AgentHost, call: TurnCall) -> Steps:
     host.cell.runtime.real_clock.call_later(_PAUSE, lambda: over._settle(None))
     yield Wait(over)
     _put_back(host, call)
+
+
+def is_void(record: Record, letter: object) -> bool:
+    """A client's signal from under a lease that has ended. Another node has been given it since."""
+    return type(letter) is Ticketed and record.store is not None and letter.ticket.fence != record.store.presence.fence
 
 
 def is_lasting(error: TutelaError) -> bool:
@@ -87,9 +94,13 @@ def _claim(host: AgentHost, call: TurnCall) -> Steps:
         waiting[:] = formats.readable_deliveries(inbox)
         record.inbox, record.fence, call.claimed = dict.fromkeys(inbox), store.presence.fence, stored
 
-    yield Wait(claimed := store.claim(Claim(record.key, take, record.why_unwritable)))
-    record.owner = 0 if record.fence else claimed.get()
-    if overtaken := bool(waiting) and (type(call.letter) in (Signal, Delivery) or call.letter is Command.DELETE):
+    # A cluster's client picks the node for its own letters. What comes through the store may land on any.
+    strayed = type(call.letter) in (Delivery, Summons) and record.parent is None
+    home = record.directory.home(record.key) if strayed else 0
+    wanted = home in (0, store.presence.fence)
+    yield Wait(claimed := store.claim(Claim(record.key, take, record.why_unwritable, wanted)))
+    record.owner = 0 if record.fence else claimed.get() or home
+    if overtaken := bool(waiting) and (isinstance(call.letter, Signal | Delivery) or call.letter is Command.DELETE):
         _put_back(host, call)
     host.cell.mailbox.extendleft(reversed(waiting))
     return not overtaken

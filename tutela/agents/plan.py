@@ -114,7 +114,7 @@ class Plan:
     def _mirror(self, change: Change) -> None:
         record, own = self._record, self._record.key
         for key, data in change.parts.items():
-            if key[:2] == own and key[2] in formats.DUTIES:
+            if key[:2] == own and key[2] in formats.MIRRORED:
                 if data is None:
                     record.parts.pop(key[2:], None)
                 else:

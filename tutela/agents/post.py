@@ -17,7 +17,7 @@ from tutela.actors.cell import Cell
 from tutela.actors.future import Future
 from tutela.actors.messages import Request
 from tutela.agents import formats
-from tutela.agents.letters import Command, Query, Sender, Summons
+from tutela.agents.letters import Command, Query, Sender, Summons, Ticketed
 from tutela.agents.record import Record
 from tutela.core.codec import PLAIN
 from tutela.core.errors import ActorDeadError, InvalidInputError, StorageError, TutelaError, error_from_dict
@@ -71,13 +71,14 @@ class Post:
 
     def forward(self, host: AgentHost, signal: Signal, reply: Future[Any] | None, *, wanted: bool) -> Future[None]:
         record, name, change = host.record, formats.ordered_name(), Change(self._store.presence.fence)
-        written = formats.write_delivery(signal, Sender(change.fence, asked=reply is not None))
+        asked = signal.ticket.asked if type(signal) is Ticketed else reply is not None
+        written = formats.write_delivery(signal, Sender(change.fence, asked))
         encoded = formats.encode(f"signal {signal.type!r}", written, "signal", InvalidInputError)
         change.parts[*record.key, formats.INBOX, name] = encoded
         change.mail = (formats.notice(record.owner, record.key, Summons(name, change.fence if wanted else 0)),)
 
         def expect_answer() -> None:
-            self._signals[name] = _Awaited(host.cell, record.key, reply, host.read_answer)
+            self._signals[name] = _Awaited(host.cell, record.key, reply, host.read_answer if asked else lambda _: None)
             self._unanswered[record.key] += 1
 
         change.on_commit.append(expect_answer)

@@ -38,7 +38,7 @@ def thaw(host: AgentHost, call: TurnCall) -> Steps:
     assert plan.change is not None
     if not record.resumed:
         resuming.plan_work(plan, host.duties, resuming.read_work(record, stored.parts))
-        record.parts = {key: data for key, data in stored.parts.items() if key[0] in formats.DUTIES}
+        record.parts = {key: data for key, data in stored.parts.items() if key[0] in formats.MIRRORED}
         if stored.body is None and was_given:
             record.first_state = state  # until it is safely stored
             plan.change.bodies[record.key] = formats.write_state(record, state)

@@ -45,9 +45,9 @@ class Database:
                     self.leases.record_commit(change.number)
         self._read_mail.clear()
 
-    def claim(self, keys: Collection[Key]) -> dict[Key, int]:
-        """Take those of the agents that nobody owns, and say which lease owns each."""
-        roll, mine, owners = self.leases.roll, self.leases.fence, self._owners(keys)
+    def claim(self, keys: Collection[Key], others: Collection[Key] = ()) -> dict[Key, int]:
+        """Take those of `keys` that nobody owns. Say which lease, if any, owns each of them and of `others`."""
+        roll, mine, owners = self.leases.roll, self.leases.fence, self._owners({*keys, *others})
         # By the roll and not by the table, in which a lease newer than this statement would look ended.
         living = ", ".join(str(int(fence)) for fence in (mine, *roll.leases))
         while free := sorted(key for key in keys if roll.has_ended(owners.get(key, 0))):
@@ -59,7 +59,7 @@ class Database:
                     [(self._instance, *key, mine, 0, "") for key in free],
                 )
                 owners |= self._owners(free)
-        return owners
+        return {key: fence for key, fence in owners.items() if not roll.has_ended(fence)}
 
     def load(self, key: Key) -> Stored:
         """In one statement, so that a reader without the lease never sees half a turn."""

@@ -20,6 +20,8 @@ class Holder(NamedTuple):
     pid: int
     started: float
     bell: str
+    seat: str = ""
+    """Its place in a cluster, which outlasts the lease."""
 
     def encode(self) -> bytes:
         return PLAIN.encode(list(self))

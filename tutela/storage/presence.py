@@ -38,8 +38,9 @@ class Listener(Protocol):
 
 
 class Presence:
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, seat: str = "") -> None:
         self.listener: Listener | None = None
+        self._seat = seat
         self._database = database
         self._leases = database.leases
         self._bell = Doorbell()
@@ -64,7 +65,7 @@ class Presence:
 
     def join(self) -> None:
         began = time.monotonic()
-        self._leases.join(this_process(self._bell.name))
+        self._leases.join(this_process(self._bell.name)._replace(seat=self._seat))
         self._renewed_at, self._known_fence = began, self._known_fence or self.fence
         self._endings = self._remove_the_dead().endings
         self.ring(self.roll.leases.keys() - {self.fence})

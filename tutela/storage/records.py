@@ -37,6 +37,8 @@ class Claim(NamedTuple):
     on_taken: Callable[[Stored], object]
     """Called by the writer before it reads or writes anything else."""
     unless: Callable[[], str | bool]
+    wanted: bool = True
+    """False only asks who owns it."""
 
 
 class Change:

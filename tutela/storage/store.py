@@ -145,7 +145,7 @@ class Store:
         def claim_all(database: Database) -> dict[Key, int]:
             if not self.presence.holds(self.presence.fence):
                 self.presence.look(database)
-            return database.claim({claim.key for claim, _ in claims})
+            return database.claim({each.key for each, _ in claims if each.wanted}, {each.key for each, _ in claims})
 
         owners, failure = self._attempt(claim_all)
         for claim, future in claims:
@@ -219,9 +219,9 @@ class Store:
         self._look_failed = error is not None
 
 
-def open_store(storage: object, runtime: Runtime, root: Root) -> Store:
+def open_store(storage: object, runtime: Runtime, root: Root, seat: str = "") -> Store:
     database = Database(connect(storage), runtime.name)
-    presence = Presence(database)
+    presence = Presence(database, seat)
     try:
         database.open()
         presence.join()

@@ -18,8 +18,8 @@ def connect(storage: object, *, create: bool = True) -> Connection:
     text = os.fspath(storage) if isinstance(storage, os.PathLike) else storage
     if not isinstance(text, str):
         raise _refusal(f"got a value of type {type(storage).__name__}")
-    scheme = found.group(1).lower() if (found := _SCHEME.match(text)) else None
-    if scheme in ("postgresql", "postgres", "postgresql+psycopg"):
+    scheme = _scheme_of(text)
+    if is_postgres(text):
         return _postgres("postgresql:" + text.strip().partition(":")[2])
     if scheme == "sqlite":
         if not text.startswith("sqlite:///") or "?" in text:
@@ -32,6 +32,14 @@ def connect(storage: object, *, create: bool = True) -> Connection:
     if not text.strip() or text == ":memory:" or "\0" in text:
         raise _refusal("it names no file; leave it out to keep everything in memory")
     return _sqlite(os.path.abspath(os.path.expanduser(text)), create)
+
+
+def is_postgres(storage: object) -> bool:
+    return isinstance(storage, str) and _scheme_of(storage) in ("postgresql", "postgres", "postgresql+psycopg")
+
+
+def _scheme_of(text: str) -> str | None:
+    return found.group(1).lower() if (found := _SCHEME.match(text)) else None
 
 
 def _sqlite(path: str, create: bool) -> Connection:
