@@ -98,6 +98,12 @@ def test_serve_says_what_is_wrong(capsys, monkeypatch):
         assert "in use" in mistake(capsys, "serve", EXAMPLE, "--port", str(taken.getsockname()[1]))
     assert "no app file" in mistake(capsys, "serve", "missing.py", "--port", "0")
     assert "token" in mistake(capsys, "serve", "tests.web.shop", "--port", "0", "--token", "")
+
+    async def on_serve(instance):
+        pass
+
+    monkeypatch.setattr("tests.web.shop.on_serve", on_serve, raising=False)
+    assert "plain function" in mistake(capsys, "serve", "tests.web.shop", "--port", "0")
     monkeypatch.setitem(sys.modules, "prometheus_client", None)
     assert "pip install 'tutela[web]'" in mistake(capsys, "serve", EXAMPLE, "--port", "0")
 

@@ -57,6 +57,11 @@ def test_the_older_sdk_is_understood_too(api):
         assert ok(api.post(C1, headers=headers, content=body)) == {"count": 3 * count}
 
 
+def test_json_as_windows_saves_it_is_read(api):
+    for count, encoding in enumerate(["utf-8-sig", "utf-16", "utf-16-le"], 1):
+        assert ok(api.post(C1, headers=STRUCTURED, content='{"type": "add"}\r\n'.encode(encoding))) == {"count": count}
+
+
 def test_a_batch_runs_in_order_and_stops_at_the_first_failure(api):
     one, ten = event("add", {"by": 1}), event("add", {"by": 10})
     assert ok(api.post(C1, headers=BATCH, content=batch(one, ten))) == {"count": 11}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import importlib.util
+import inspect
 import ipaddress
 import secrets
 import socket
@@ -89,7 +90,9 @@ def _listen(host: str, port: int) -> socket.socket:
 
 
 def _start(app: App, instance: Instance) -> None:
-    if callable(on_serve := getattr(app.module, "on_serve", None)):
+    if inspect.iscoroutinefunction(on_serve := getattr(app.module, "on_serve", None)):
+        raise ConfigurationError("the app's on_serve must be a plain function, not `async def`")
+    if callable(on_serve):
         guarded("the app's on_serve", on_serve, instance)
     app.start_scheduled(instance)
 
