@@ -98,7 +98,8 @@ class Instance(Caller):
         run_deadline = (
             math.inf if default_run_deadline is None else checks.seconds("default_run_deadline", default_run_deadline)
         )
-        if shipping.importing:  # a worker is importing the module that makes this instance: the host's does the work
+        self._is_copy = bool(shipping.importing)
+        if self._is_copy:  # a worker is importing the module that makes this instance: the host's does the work
             storage, clock = None, SilentClock()
         self._store: Store | None = None
         self._closed = threading.Event()
@@ -155,7 +156,7 @@ class Instance(Caller):
     def agent(self, agent: str, id: str = "default", *, state: Any = None) -> AgentRef[Any]: ...
     def agent(self, agent: Any, id: str = "default", *, state: Any = None) -> AgentRef[Any]:
         """Find the agent with that id, thaw it or start it. `state` is a new one's first state."""
-        self._runtime.check_open()
+        self._check_usable()
         return self._agents.loaded_ref(self._agents.register(agent), id, state)
 
     def agents(self) -> list[AgentRef[Any]]:
@@ -195,6 +196,7 @@ class Instance(Caller):
         block: bool = True,
     ) -> Run | Future[Run]:
         """Start a run, and return once it is stored. The same id gives the same run."""
+        self._check_usable()
         started = self._runs.begin(workflow, params, id, deadline, mode, self._engine.new_call("start").frame)
         return started.get() if block else started
 
@@ -203,17 +205,17 @@ class Instance(Caller):
     @overload
     def find_run(self, id: str, *, block: Literal[False]) -> Future[Run | None]: ...
     def find_run(self, id: str, *, block: bool = True) -> Run | Future[Run | None] | None:
-        self._runtime.check_open()
+        self._check_usable()
         return self._runs.find(id) if block else self._runs.look_up(id)
 
     def runs(self, status: str | None = None) -> list[Run]:
-        self._runtime.check_open()
+        self._check_usable()
         return self._runs.list(status)
 
     def publish(self, signal: Signal) -> None:
         if not isinstance(signal, Signal):
             raise checks.refuse("what is published", "a Signal", signal)
-        self._runtime.check_open()
+        self._check_usable()
         self._runtime.bus.publish(signal)
 
     def subscribe(self, pattern: str, subscriber: Callable[[Signal], object] | ActorRef[Any]) -> Subscription:
@@ -311,6 +313,15 @@ class Instance(Caller):
     def _wait_for_work(self, patience: float) -> bool:
         """For turns and tasks, and those that they begin. False if there still are some."""
         return self._runtime.wait_until_quiet(patience, self._engine.activity)
+
+    def _check_usable(self) -> None:
+        """A worker's copy has none of the host's agents, runs or subscribers: what it was told would be lost."""
+        self._runtime.check_open()
+        if self._is_copy and not shipping.importing:
+            raise ConfigurationError(
+                f"instance {self.name!r} belongs to the host, and an action in a worker cannot use it; "
+                "return a directive such as Emit, or call tutela.run"
+            )
 
     def _wait_until_quiet(self, patience: float) -> bool:
         return self._runtime.closed or self._runtime.wait_until_quiet(patience)

@@ -133,7 +133,7 @@ def test_the_ways_to_name_a_file(tmp_path, monkeypatch, form):
         ("sqlite:///:memory:", ConfigurationError, "names no file"),
         ("sqlite://a.db", ConfigurationError, "three slashes"),
         ("missing/a.db", StorageError, "folder does not exist"),
-        (".", StorageError, "no such file"),
+        (".", StorageError, "it is a folder"),
         (f"mysql://me:{SECRET}@localhost/shop", ConfigurationError, "'mysql'"),
         (f"me:{SECRET}@localhost/shop", ConfigurationError, "without a scheme"),
         (f"dbname=shop password={SECRET}", ConfigurationError, "without a scheme"),

@@ -47,7 +47,9 @@ def _sqlite(path: str, create: bool) -> Connection:
 
     if not os.path.isdir(os.path.dirname(path)):
         raise StorageError(f"the store {path!r} cannot be opened: its folder does not exist")
-    if os.path.isdir(path) or not (create or os.path.exists(path)):
+    if os.path.isdir(path):
+        raise StorageError(f"the store {path!r} cannot be opened: it is a folder, not a file")
+    if not (create or os.path.exists(path)):
         raise StorageError(f"the store {path!r} cannot be opened: there is no such file")
     return SqliteConnection(path)
 
