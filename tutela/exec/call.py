@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 CANCEL_GRACE = 1.0
 _PATIENCE_IN_PLACE = 0.02
 """How long a blocking caller waits on the worker's socket itself before it leaves that to the pool."""
+_DISPATCHER_PATIENCE = 0.002
 
 
 class Frame(NamedTuple):
@@ -139,6 +140,14 @@ class Call:
         self.advance()
         return future
 
+    def start_elsewhere(self, steps: Steps) -> Future[Any]:
+        """Take even the first steps in the background."""
+        self.steps = steps
+        future = self.future = Future()
+        self.enrol()
+        self.engine.runtime.dispatcher.submit(self)
+        return future
+
     def finish_here(self, steps: Steps) -> Any:
         """Take every step on this thread, and return their result."""
         self.steps = steps
@@ -184,6 +193,15 @@ class Call:
     def _begin(self, effect: Effect) -> bool:
         """True if it has already ended, with no wake to come."""
         effect.begin(self)
+        self._pass_on_cancel()
+        return False
+
+    def _begin_here_if_quick(self, effect: Effect) -> bool:
+        """With nothing else for a dispatcher thread to do, waiting a moment for a quick action saves two hand-overs."""
+        if not effect.is_quick() or self.engine.runtime.dispatcher.ready:
+            effect.begin(self)
+        elif effect.begin_in_place(self, _DISPATCHER_PATIENCE):
+            return True
         self._pass_on_cancel()
         return False
 

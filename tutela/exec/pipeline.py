@@ -33,7 +33,7 @@ from tutela.exec.context import Scene, blank_context
 from tutela.exec.coroutines import OwnLoop
 from tutela.exec.options import Options, Settings
 from tutela.exec.result import Directive, Result
-from tutela.exec.targets import Chain, Instruction, Program, Runnable
+from tutela.exec.targets import Chain, Instruction, Runnable
 from tutela.exec.traced import CallSpan, traced
 from tutela.exec.workers.job import Job, encode_request
 
@@ -49,21 +49,20 @@ def perform(
 
     In a `direct` call the caller's params and options win over an instruction's, and unknown params are refused.
     """
-    while isinstance(target, Instruction):
+    if isinstance(target, Action):
+        settings = target._settings(call.engine.defaults, options)
+        if not settings.timeout or call.engine.link is None:
+            return _perform_action(call, target, params, scene, settings, limit, direct)
+    elif isinstance(target, Instruction):
         own, given = (target.params, target.context, target.options), (params, scene.values, options)
         under, over = (own, given) if direct else (given, own)
         params, values, options = ({**low, **high} for low, high in zip(under, over, strict=True))
-        target, scene = target.action, scene._replace(values=values)
-    if isinstance(target, Chain):
+        return perform(call, target.action, params, scene._replace(values=values), options, limit, direct=direct)
+    elif isinstance(target, Chain):
         return _perform_chain(call, target, params, scene, options, limit)
-    if isinstance(target, Program):
-        if call.engine.link is None:
-            return target._steps(call, params, scene, options, limit)  # type: ignore[no-any-return]
-        return call.engine.link.forward(call, target, params, scene, options, limit, direct=direct)
-    settings = target._settings(call.engine.defaults, options)
-    if settings.timeout and call.engine.link is not None:
-        return call.engine.link.forward(call, target, params, scene, options, limit, direct=direct)
-    return _perform_action(call, target, params, scene, settings, limit, direct)
+    elif call.engine.link is None:
+        return target._steps(call, params, scene, options, limit)  # type: ignore[no-any-return]
+    return call.engine.link.forward(call, target, params, scene, options, limit, direct=direct)
 
 
 def perform_handler(call: Call, handler: Handler, params: dict[str, Any], second: object, scene: Scene) -> Steps:

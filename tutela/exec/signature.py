@@ -38,9 +38,9 @@ class Signature:
         self.field_defaults: dict[str, FieldInfo] = {}
         """Defaults written as `Field(...)`, which the function cannot apply itself."""
         self._other: Any = Any
-        self._check_others: Callable[[Any], Any] = dict
+        self._check_others: Callable[..., Any] | None = None
         self._output: Any = Any
-        self._check_output: Callable[[Any], Any] | None = None
+        self._check_output: Callable[..., Any] | None = None
         signature = self.declared = self._read(function)
         for parameter in signature.parameters.values():
             self._add(parameter, _resolve(name, function, parameter.annotation, required=validated))
@@ -59,9 +59,8 @@ class Signature:
         try:
             arguments: dict[str, Any] = self._check_input(params, by_name=True)
             if others and self.takes_any:
-                arguments |= self._check_others(
-                    {key: value for key, value in others.items() if isinstance(key, str) and key != self.context_name}
-                )
+                named = {key: each for key, each in others.items() if isinstance(key, str) and key != self.context_name}
+                arguments |= named if self._check_others is None else self._check_others(named, by_name=True)
         except Exception as error:
             failure = invalid(InvalidInputError, f"action {self._name!r} got bad input", error)
             raise failure from failure.__cause__
@@ -73,8 +72,9 @@ class Signature:
             return output
         try:
             if type(output) is Result:
-                return Result(self._check_output(output.value), *output.directives, outcome=output.outcome)
-            return self._check_output(output)
+                value = self._check_output(output.value, by_name=True)
+                return Result(value, *output.directives, outcome=output.outcome)
+            return self._check_output(output, by_name=True)
         except Exception as error:
             failure = invalid(InvalidOutputError, f"action {self._name!r} returned bad output", error, "result")
             raise failure from failure.__cause__
@@ -154,11 +154,11 @@ class Signature:
         )
 
 
-def _validator(hint: Any) -> Callable[[Any], Any]:
+def _validator(hint: Any) -> Callable[..., Any]:
     # pydantic refuses a config for a bare dataclass or TypedDict, yet their fields need it as much as any.
     alias: Any = TypeAliasType
     adapter: TypeAdapter[Any] = TypeAdapter(alias("Value", hint), config=_CONFIG)
-    return functools.partial(adapter.validator.validate_python, by_name=True)
+    return adapter.validator.validate_python
 
 
 def _options_of(hint: Any) -> tuple[Any, ...]:

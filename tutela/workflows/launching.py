@@ -28,17 +28,28 @@ if TYPE_CHECKING:
     from tutela.workflows.host import RunHost
 
 
+class _StepCall(Call):
+    __slots__ = ("order", "done")
+
+    order: Launch
+    done: Callable[[Report], None]
+
+    def report(self, ended: Future[Report]) -> None:
+        value, error = ended._outcomes[0]
+        order = self.order
+        self.done(value if error is None else Report(order.number, error=as_error(f"step {order.visit.name!r}", error)))
+
+    def _begin(self, effect: Effect) -> bool:
+        return self._begin_here_if_quick(effect)
+
+
 def launch(host: RunHost, run: RunState, order: Launch, frame: Frame, done: Callable[[Report], None]) -> Call:
     """Whatever goes wrong, from copying the params to copying the output, comes back as the report's error."""
-    call = Call(host.cell.runtime.engine, frame, host.cell, order.visit.node.label)
-    call.must_hop = True
-    number, name = order.number, order.visit.name
-
-    def report(ended: Future[Report]) -> None:
-        value, error = ended._outcomes[0]
-        done(value if error is None else Report(number, error=as_error(f"step {name!r}", error)))
-
-    call.start(_perform(host, run, order, call)).add_done_callback(report)
+    node = order.visit.node
+    call = _StepCall(host.cell.runtime.engine, frame, host.cell, node.label)
+    call.order, call.done = order, done
+    start = call.start_elsewhere if isinstance(node, ActionNode) else call.start  # a child is started in the turn
+    start(_perform(host, run, order, call)).add_done_callback(call.report)
     return call
 
 

@@ -33,6 +33,7 @@ T = TypeVar("T")
 KEPT_HISTORY = 1000
 """Steps of earlier inputs that `history` still shows."""
 
+_NO_SCOPE: dict[str, Any] = {}
 _END_EVENTS = {SUCCESS: "succeeded", FAILURE: "failed", CANCELLED: "cancelled", TIMED_OUT: "timed_out"}
 
 
@@ -218,6 +219,7 @@ class RunState:
     ) -> None:
         self.count += 1
         visit.status, visit.finished, visit.order, visit.work = status, self.now, self.count, None
+        visit.scope = _NO_SCOPE  # so that a finished step is one object for the garbage collector to visit
         if status == SUCCESS:
             visit.output, visit.outcome = output, outcome
         elif error is not None:

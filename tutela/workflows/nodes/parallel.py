@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections import ChainMap
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Literal, TypeAlias
 
 from tutela.core import checks
@@ -26,6 +25,8 @@ OnError: TypeAlias = Literal["fail_fast", "collect_partial"]
 
 _TASKS_AT_ONCE = 1024
 """More of a Map's actions than this would only queue for workers."""
+_INLINE_AT_ONCE = 128
+"""More would only queue for the interpreter, and live long enough to set off full garbage collections."""
 
 
 @dataclasses.dataclass(slots=True)
@@ -37,6 +38,25 @@ class _Branches:
     @property
     def unstarted(self) -> int:
         return len(self.names)
+
+
+class _WithItem(Mapping[str, Any]):
+    """A context and one `item`. A ChainMap would be three objects for each item, and slower to read."""
+
+    __slots__ = ("_item", "_around")
+
+    def __init__(self, item: Any, around: Mapping[str, Any]) -> None:
+        self._item = item
+        self._around = around
+
+    def __getitem__(self, key: str) -> Any:
+        return self._item if key == "item" else self._around[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(dict.fromkeys((*self._around, "item")))
+
+    def __len__(self) -> int:
+        return len(self._around) + ("item" not in self._around)
 
 
 class _Parallel(Node):
@@ -130,7 +150,8 @@ class Map(_Parallel):
         self.node = as_node("a Map's node", node, _seconds(timeout))
         self.label = self.node.label
         if isinstance(self.node, ActionNode) and max_concurrency is None:
-            self._limit = _TASKS_AT_ONCE
+            is_inline = {**self.node.action._options, **self.node.options}.get("timeout") == 0
+            self._limit = _INLINE_AT_ONCE if is_inline else _TASKS_AT_ONCE
 
     def child(self, name: str) -> Node | None:
         return self.node
@@ -139,7 +160,7 @@ class Map(_Parallel):
         return [self.node]
 
     def scope_for(self, visit: Visit, name: str) -> Mapping[str, Any]:
-        return ChainMap({"item": visit.work.items[int(name)]}, visit.scope)  # type: ignore[arg-type]
+        return _WithItem(visit.work.items[int(name)], visit.scope)
 
     def _branches(self, visit: Visit) -> _Branches:
         found: Any = visit.scope
