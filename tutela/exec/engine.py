@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from tutela.actors.future import Future
 from tutela.actors.here import thread
@@ -20,12 +20,27 @@ from tutela.exec.targets import Params, Runnable, Target, as_mapping, as_target
 from tutela.exec.task import Task
 
 if TYPE_CHECKING:
-    from tutela.exec.workers.link import HostLink
     from tutela.exec.workers.pool import Pool
 
 MAX_TASKS = 1_000_000
 
 _EMPTY_SCENE = Scene()
+
+
+class Link(Protocol):
+    def frame(self) -> Frame: ...
+
+    def forward(
+        self,
+        call: Call,
+        action: Runnable,
+        params: dict[str, Any],
+        scene: Scene,
+        options: Options,
+        limit: float,
+        *,
+        direct: bool,
+    ) -> Steps: ...
 
 
 class Engine:
@@ -39,8 +54,8 @@ class Engine:
         self.calls: dict[Call, None] = {}
         self.attempts = 0
         """How many have begun, for the dashboard and the metrics."""
-        self.link: HostLink | None = None
-        """In a worker, the way to the host, which runs what is not inline."""
+        self.link: Link | None = None
+        """What runs the calls that are not inline: a worker's host, or a cluster's nodes."""
         runtime.engine = self
 
     def run(self, target: Target, params: Params, context: Params, options: Mapping[str, Any]) -> Any:

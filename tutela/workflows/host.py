@@ -119,7 +119,7 @@ class RunHost(AgentHost):
         yield Wait(reading := record.store.read(lambda database: database.body(record.key)))
         if not recovery.has_definition(reading.get(), self._definition):
             return False
-        return record.directory.placement is None or record.directory.placement(record.key)
+        return record.directory.belongs_here(record.key) is not False
 
     def obey_from_afar(self, call: TurnCall, command: object) -> Steps:
         """A run that its owner has not started is asked for, since only this process may have the definition."""

@@ -38,7 +38,7 @@ class _Forwarded(Effect):
         self._link.channel.send(protocol.CANCEL_CALL, self._number, PLAIN.encode(grace))
 
 
-def _as_written(action: Action[..., Any]) -> object:
+def as_written(action: Action[..., Any]) -> object:
     """A plain function goes up without its wrapper, which the host would take for a new action each time."""
     function = action._function
     try:
@@ -80,7 +80,7 @@ class HostLink:
     ) -> Steps:
         plain_scene = list(scene._replace(values=dict(scene.values), ambient=dict(scene.ambient)))
         try:
-            target = _as_written(action) if isinstance(action, Action) else action
+            target = as_written(action) if isinstance(action, Action) else action
             frame = call.frame
             request = [target, params, plain_scene, dict(options), limit, frame.depth, direct, call.shielded]
             forwarded = _Forwarded(self, TO_HOST.encode([*request, frame.traceparent, frame.tracestate]), frame.job)
