@@ -55,8 +55,6 @@ class Directory:
         self._complained: dict[str, float] = {}
         lifecycle.on_burial(cast("Cell", root.family.find("agents")), self, self._bury_hibernated)
 
-    placement: Any = None
-
     def home(self, key: Key) -> int:
         """The lease of the process where an agent belongs. 0 unless a cluster has a view on that."""
         return 0
