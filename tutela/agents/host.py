@@ -35,7 +35,6 @@ from tutela.schedules.specs import DYNAMIC
 from tutela.storage.records import Body, Stored
 
 RETRY_STORE_AFTER = 1.0
-_PATIENCE_IN_PLACE = 0.002
 
 
 class TurnCall(Call):
@@ -56,14 +55,7 @@ class TurnCall(Call):
         self.enrol()
         if cell.actor is self.host:
             cell.receiver = None
-        # With nothing else for this thread to do, waiting a moment for a quick action saves two hand-overs.
-        if effect.is_quick() and not cell.dispatcher.ready and not cell.notices:
-            if effect.begin_in_place(self, _PATIENCE_IN_PLACE):
-                return True
-        else:
-            effect.begin(self)
-        self._pass_on_cancel()
-        return False
+        return super()._begin(effect) if cell.notices else self._begin_here_if_quick(effect)
 
     def _conclude(self, value: object, error: BaseException | None) -> None:
         self.host.end_turn(self, value, error)
@@ -98,7 +90,7 @@ class AgentHost(Actor):
         cell = self.cell
         signal = message.signal if type(message) in WITH_SIGNAL else message
         is_signal = isinstance(signal, Signal)
-        trace = signal.extensions.get("traceparent") if is_signal else None
+        trace = signal.extensions.get("traceparent") if is_signal and signal.extensions else None
         frame = TOP if trace is None else TOP.within(trace, signal.extensions.get("tracestate"))
         call = self.turn = TurnCall(cell.runtime.engine, frame, cell, signal.type if is_signal else "turn")
         call.host, call.letter, call.reply, call.stopping = self, message, cell.answering, False
@@ -170,7 +162,8 @@ class AgentHost(Actor):
         agent, store = record.agent, record.store
         if store is not None:
             yield from sleeping.thaw(self, call)
-        if self.is_stale(letter) or (seen := self.repeat_key(call, signal)) in record.seen:
+        seen = self.repeat_key(call, signal) if agent._dedupe else ""
+        if seen in record.seen or (letter is not signal and self.is_stale(letter)):
             return record.state
         turn = Turn(call, agent, record.id, record.state, signal)
         if type(letter) is Delegated:

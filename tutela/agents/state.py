@@ -27,6 +27,8 @@ class StateShape:
         self.model = model
         self._agent_name = agent_name
         self._may_edit = model is not None and _runs_code(model)
+        is_plain = model is not None and not self._may_edit and model.model_config.get("extra") != "allow"
+        self._plain_fields = frozenset(model.__pydantic_fields__ if model and is_plain else ())
 
     def first(self, given: Any = None) -> Any:
         return self.replaced({} if given is None else given, InvalidInputError)
@@ -43,6 +45,13 @@ class StateShape:
     def merged(self, state: Any, given: Any) -> Any:
         if given is None:
             return state
+        # Scalars for declared fields need no copy, deep merge or search for stray keys: a sixth of a turn's cost.
+        is_flat = self._plain_fields and type(given) is dict and _SCALARS.issuperset(map(type, given.values()))
+        if is_flat and self._plain_fields.issuperset(fields := {**state.__dict__, **given}):
+            try:
+                return state.__pydantic_validator__.validate_python(fields, by_name=True)
+            except Exception as error:
+                raise (refusal := self._refusal(InvalidOutputError, error)) from refusal.__cause__
         return self._validated(state, self._own(given, InvalidOutputError), InvalidOutputError)
 
     def without(self, state: Any, keys: Sequence[Hashable]) -> Any:
@@ -67,8 +76,7 @@ class StateShape:
                 return fields
             state = self.model.__pydantic_validator__.validate_python(fields, by_name=True, strict=strict)
         except Exception as error:
-            refusal = invalid(failure, f"the state of agent {self._agent_name!r} would be invalid", error, "state")
-            raise refusal from refusal.__cause__
+            raise (refusal := self._refusal(failure, error)) from refusal.__cause__
         if undeclared := _undeclared(state, _set_fields(update) if is_model(update) else update):
             path, declared = undeclared
             shown = shorten(".".join(map(str, path)))
@@ -78,6 +86,9 @@ class StateShape:
                 {"fields": {shown: "is not a field of the state"}},
             )
         return state
+
+    def _refusal(self, failure: type[TutelaError], error: Exception) -> TutelaError:
+        return invalid(failure, f"the state of agent {self._agent_name!r} would be invalid", error, "state")
 
 
 def _runs_code(model: type[BaseModel]) -> bool:

@@ -69,9 +69,13 @@ class Turn:
         yield from self._apply(answer[1])
 
     def _run_routes(self, signal: Signal) -> Steps:
-        routes = [
-            route for route in self._agent._routes.find(signal.type) if route.when is None or _wants(route, signal)
-        ]
+        routes, data = self._agent._routes.find(signal.type), signal.data
+        if len(routes) == 1 and (route := routes[0]).when is None and type(data) is dict:
+            return self.run(route.target, data, route.options)  # the usual case, with one generator fewer
+        return self._run_each(routes, signal)
+
+    def _run_each(self, matching: Iterable[Route], signal: Signal) -> Steps:
+        routes = [route for route in matching if route.when is None or _wants(route, signal)]
         if not routes:
             raise no_route(self._agent, signal.type)
         data = signal.data

@@ -27,13 +27,14 @@ def detached(value: T) -> T:
         return {key: detached(item) for key, item in source.items()}  # type: ignore[return-value]
     if kind is list:
         return [item if type(item) in _IMMUTABLE else detached(item) for item in source]  # type: ignore[return-value]
-    if is_model(value):
+    if BaseModel in kind.__mro__:
         twin: T = kind.__new__(kind)
         _set(twin, "__dict__", detached(source.__dict__))
         _set(twin, "__pydantic_fields_set__", set(source.__pydantic_fields_set__))
         if not kind.__pydantic_root_model__:  # it has no slots for these
-            _set(twin, "__pydantic_extra__", detached(getattr(source, "__pydantic_extra__", None)))
-            _set(twin, "__pydantic_private__", detached(getattr(source, "__pydantic_private__", None)))
+            extra, private = getattr(source, "__pydantic_extra__", None), getattr(source, "__pydantic_private__", None)
+            _set(twin, "__pydantic_extra__", None if extra is None else detached(extra))
+            _set(twin, "__pydantic_private__", None if private is None else detached(private))
         return twin
     return copy.deepcopy(value)
 
