@@ -74,7 +74,7 @@ class Duties:
     def run_task(self, name: str, target: Runnable, reply: str, frame: Frame, attempts_used: int = 0) -> None:
         cell, record = self.cell, self.record
         call = Call(cell.runtime.engine, frame, cell, target.name)
-        call.must_hop = True
+        call.must_hop, call.cut_off = True, attempts_used > 0
 
         def answer(done: Future[Any]) -> None:
             value, error = done._outcomes[0]

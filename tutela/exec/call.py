@@ -7,7 +7,7 @@ the driver sets the effect and then reads the flag, so a cancel is never missed.
 from __future__ import annotations
 
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from tutela.actors.future import Future, finished
@@ -94,6 +94,11 @@ class Wait(Effect):
         self._future.add_done_callback(lambda _: call.wake())
 
 
+class CancellableWait(Wait):
+    def cancel(self, grace: float) -> None:
+        self._future._settle(None)
+
+
 class Hop(Effect):
     """Go on from a dispatcher thread, so that `submit` never runs an action on its caller's."""
 
@@ -107,7 +112,7 @@ Steps: TypeAlias = Generator[Effect, None, Any]
 class Call:
     __slots__ = (
         *("engine", "frame", "owner", "name", "steps", "effect", "cancelled", "shielded", "must_hop", "future"),
-        *("_life", "_gate", "_grace", "_enrolled", "inline", "winding_down"),
+        *("_life", "_gate", "_grace", "_enrolled", "inline", "winding_down", "cut_off", "count_retry"),
     )
 
     steps: Steps
@@ -126,6 +131,10 @@ class Call:
         self.winding_down = False
         self.inline = False
         """An action is running on a thread of this process, where nothing can stop it."""
+        self.cut_off = False
+        """Its last attempt was lost with its host, which may not have got as far as `on_error`."""
+        self.count_retry: Callable[[int], Future[None]] | None = None
+        """Stores the number of the attempt that is about to begin, so that a crash cannot give it back."""
         self.future: Future[Any] | None = None
         self._life = 0 if owner is None else owner.life
         self._gate: Future[None] | None = None

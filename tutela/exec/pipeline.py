@@ -28,7 +28,7 @@ from tutela.core.text import brief
 from tutela.core.values import fields_of, is_model
 from tutela.exec import failures, retry
 from tutela.exec.action import Action, Handler
-from tutela.exec.call import Call, Frame, Hop, Pause, Steps
+from tutela.exec.call import Call, CancellableWait, Frame, Hop, Pause, Steps
 from tutela.exec.context import Scene, blank_context
 from tutela.exec.coroutines import OwnLoop
 from tutela.exec.options import Options, Settings
@@ -97,12 +97,8 @@ def _perform_action(
         limit = min(limit, time.monotonic() + settings.deadline)
     bus = call.engine.runtime.bus
     key = scene.key or (new_id() if signature.context_name or action._on_error else "")
-    attempt = scene.attempts_used
-    if attempt > settings.retries:
-        raise WorkerCrashedError(
-            f"action {name!r} was cut off when its instance ended, and has no attempt left",
-            {"action": name, "attempts": attempt},
-        )
+    if attempt := scene.attempts_used:
+        yield from _after_lost_attempt(call, action, {**params, **arguments}, scene._replace(key=key), settings)
     if call.must_hop and not settings.timeout:
         yield Hop()
     while True:
@@ -144,9 +140,7 @@ def _perform_action(
         error.details["attempts"] = attempt
         started = job.began if job is not None else not settings.timeout
         if started and settings.compensate and action._on_error is not None:
-            yield from _compensate(
-                call, action._on_error, {**params, **arguments}, error, scene._replace(key=key, attempts_used=0)
-            )
+            yield from _compensate(call, action._on_error, {**params, **arguments}, error, scene._replace(key=key))
         where = error.details.get("traceback") or failures.where_raised(error)
         bus.report("tutela.action.failed", action=name, attempt=attempt, error=error.to_dict(), traceback=where)
         wait = retry.next_wait(settings, error, attempt, limit - time.monotonic(), random.random())
@@ -155,8 +149,25 @@ def _perform_action(
         bus.report("tutela.action.retrying", action=name, attempt=attempt + 1, wait=wait)
         if wait:
             yield Pause(wait)
+        if call.count_retry is not None and not (call.shielded or call.winding_down or call.cancelled):
+            yield CancellableWait(call.count_retry(attempt + 1))
         if call.winding_down:
             raise error
+
+
+def _after_lost_attempt(
+    call: Call, action: Action[..., Any], params: dict[str, Any], scene: Scene, settings: Settings
+) -> Steps:
+    """Compensate for an attempt that ended with its host. Raises if no other may follow."""
+    spent = scene.attempts_used > settings.retries
+    error = WorkerCrashedError(
+        f"action {action.name!r} was cut off when its instance ended{', and has no attempt left' * spent}",
+        {"action": action.name, "attempts": scene.attempts_used},
+    )
+    if call.cut_off and settings.compensate and action._on_error is not None:
+        yield from _compensate(call, action._on_error, params, error, scene)
+    if (spent and not call.winding_down) or error.details.get("compensated") is False:
+        raise error
 
 
 def _check_may_begin(call: Call, name: str, limit: float, attempts: int) -> None:
@@ -215,7 +226,7 @@ def _awaited(call: Call, output: Any) -> Any:
 
 def _compensate(call: Call, handler: Handler, params: dict[str, Any], error: TutelaError, scene: Scene) -> Steps:
     try:
-        yield from perform_handler(call, handler, params, error, scene)
+        yield from perform_handler(call, handler, params, error, scene._replace(attempts_used=0))
     except TutelaError as failure:
         log.error("the on_error handler of action %r failed: %s", call.name, failure.message)
         error.details.update(compensated=False, compensation_error=failure.to_dict())
@@ -236,6 +247,7 @@ def _perform_chain(
 ) -> Steps:
     limit = min(limit, time.monotonic() + options.get("deadline", math.inf))
     options = {name: value for name, value in options.items() if name != "deadline"}
+    call.cut_off = False  # there is no telling which of its steps was
     merged, outcome = dict(params), "ok"
     directives: list[Directive] = []
     for position, step in enumerate(chain.steps):

@@ -12,7 +12,7 @@ from tutela.core.errors import InvalidOutputError, TaskCancelledError
 from tutela.exec.call import Call, Frame
 from tutela.exec.failures import as_error
 from tutela.workflows import launching
-from tutela.workflows.orders import Abort, Launch, Report
+from tutela.workflows.orders import Abort, Launch, Report, Retry
 from tutela.workflows.run_state import RunState
 
 if TYPE_CHECKING:
@@ -25,22 +25,33 @@ class Crew:
         """By number, until its report has been committed."""
         self._host = host
         self._summon = summon
-        self._reports: deque[Report] = deque()
+        self._reports: deque[Report | Retry] = deque()
 
     def is_busy(self) -> bool:
         return bool(self.calls or self._reports)
 
-    def take_reports(self) -> list[Report]:
+    def take_reports(self) -> list[Report | Retry]:
         return [self._reports.popleft() for _ in range(len(self._reports))]
 
-    def put_back(self, reports: list[Report]) -> None:
+    def put_back(self, reports: list[Report | Retry]) -> None:
         self._reports.extendleft(reversed(reports))
 
-    def forget(self, reports: list[Report]) -> None:
+    def forget(self, reports: list[Report | Retry]) -> None:
+        """Once they are committed, and the turn's aborts carried out: a retry that is let go here begins at once."""
         for report in reports:
-            self.calls.pop(report.number, None)
+            if type(report) is Retry:
+                report.counted._settle(None)
+            else:
+                self.calls.pop(report.number, None)
 
-    def vetted(self, turn: Call, run: RunState, report: Report) -> Report:
+    def apply(self, turn: Call, run: RunState, report: Report | Retry) -> None:
+        if not isinstance(report, Retry):
+            run.take_report(self._vetted(turn, run, report))
+        elif report.number in run.tasks:
+            run.visits[report.number].attempts = report.attempt
+            run.touch(run.visits[report.number])
+
+    def _vetted(self, turn: Call, run: RunState, report: Report) -> Report:
         """An output or a directive that the turn could not commit fails its step, and not the turn."""
         try:
             run.storable("a step's output", report.value, InvalidOutputError)
@@ -61,12 +72,12 @@ class Crew:
                 call.cancel(f" with run {run.id!r}") if order.kill else call.wind_down()
             elif type(order) is not Launch or order.number not in run.tasks:
                 continue
-            elif order.number in aborted:  # in the very turn that made it ready: its code must not run
+            elif order.number in aborted and not order.follows_lost_attempt:  # in the very turn that made it ready
                 self._receive(Report(order.number, error=TaskCancelledError("it did not start")))
             else:
-                frame = frame_for(run, order)
-                self.calls[order.number] = launching.launch(self._host, run, order, frame, self._receive)
+                frame, only_clean_up = frame_for(run, order), order.number in aborted
+                self.calls[order.number] = launching.launch(self._host, run, order, frame, self._receive, only_clean_up)
 
-    def _receive(self, report: Report) -> None:
+    def _receive(self, report: Report | Retry) -> None:
         self._reports.append(report)
         self._summon()

@@ -38,7 +38,7 @@ from tutela.storage.records import Stored
 from tutela.workflows import events, queries, recovery, signals
 from tutela.workflows.crew import Crew
 from tutela.workflows.flow import Flow
-from tutela.workflows.orders import Abort, Launch, Report
+from tutela.workflows.orders import Abort, Launch, Report, Retry
 from tutela.workflows.queries import Watch
 from tutela.workflows.ref import RunRef, Start
 from tutela.workflows.run_state import RunState
@@ -239,10 +239,10 @@ class RunHost(AgentHost):
         if plan is not None:
             call.stopping = plan.stopping
             yield from plan.carry_out()
-        self._crew.forget(reports)
         if self.cell.actor is self:
             self._crew.carry_out(run, orders, self._frame_for)
             self._set_alarm(run.next_due())
+        self._crew.forget(reports)
         if record.watches:
             record.watches = queries.answer(record.watches, run)
         if self._strategy is None:
@@ -263,7 +263,7 @@ class RunHost(AgentHost):
             raise
 
     def _decide(
-        self, call: TurnCall, run: RunState, reports: list[Report], apply: Callable[[RunState], None]
+        self, call: TurnCall, run: RunState, reports: list[Report | Retry], apply: Callable[[RunState], None]
     ) -> TutelaError | None:
         """The part of a turn with no I/O. Returns why the letter was refused, if it was."""
         runtime, refusal = self.cell.runtime, None
@@ -274,7 +274,7 @@ class RunHost(AgentHost):
                 recovery.go_on(run, runtime.clock.time())
             run.pass_time(runtime.clock.time())
             for report in reports:
-                run.take_report(self._crew.vetted(call, run, report))
+                self._crew.apply(call, run, report)
             run.settle()
             try:
                 apply(run)
@@ -306,7 +306,7 @@ class RunHost(AgentHost):
                 log.warning("run %r could not carry out %s: %s", run.id, type(directive).__name__, error.message)
         return plan
 
-    def _commit(self, run: RunState, plan: Plan, reports: list[Report], *, changed: bool) -> Steps:
+    def _commit(self, run: RunState, plan: Plan, reports: list[Report | Retry], *, changed: bool) -> Steps:
         """False if the run cannot be written at all, and has been blocked."""
         record, change = self.record, plan.change
         if change is None or not (changed or run.changed or change.parts or change.wipes):

@@ -21,7 +21,7 @@ from tutela.exec.result import Result
 from tutela.supervision.supervisor import family_of
 from tutela.workflows import events
 from tutela.workflows.nodes.tasks import ActionNode, Delegate
-from tutela.workflows.orders import Launch, Report
+from tutela.workflows.orders import Launch, Report, Retry
 from tutela.workflows.run_state import RunState
 
 if TYPE_CHECKING:
@@ -32,22 +32,35 @@ class _StepCall(Call):
     __slots__ = ("order", "done")
 
     order: Launch
-    done: Callable[[Report], None]
+    done: Callable[[Report | Retry], None]
 
     def report(self, ended: Future[Report]) -> None:
         value, error = ended._outcomes[0]
         order = self.order
         self.done(value if error is None else Report(order.number, error=as_error(f"step {order.visit.name!r}", error)))
 
+    def report_retry(self, attempt: int) -> Future[None]:
+        self.done(retry := Retry(self.order.number, attempt, Future()))
+        return retry.counted
+
     def _begin(self, effect: Effect) -> bool:
         return self._begin_here_if_quick(effect)
 
 
-def launch(host: RunHost, run: RunState, order: Launch, frame: Frame, done: Callable[[Report], None]) -> Call:
+def launch(
+    host: RunHost,
+    run: RunState,
+    order: Launch,
+    frame: Frame,
+    done: Callable[[Report | Retry], None],
+    only_clean_up: bool,
+) -> Call:
     """Whatever goes wrong, from copying the params to copying the output, comes back as the report's error."""
     node = order.visit.node
     call = _StepCall(host.cell.runtime.engine, frame, host.cell, node.label)
-    call.order, call.done = order, done
+    call.order, call.done, call.winding_down = order, done, only_clean_up
+    if host.record.store is not None:
+        call.cut_off, call.count_retry = order.follows_lost_attempt, call.report_retry
     start = call.start_elsewhere if isinstance(node, ActionNode) else call.start  # a child is started in the turn
     start(_perform(host, run, order, call)).add_done_callback(call.report)
     return call
@@ -115,6 +128,8 @@ class _ChildTurn(Effect):
 
 
 def _delegate(host: RunHost, call: Call, agent: Agent[Any], tag: str, letter: Delegated, used: int) -> Steps:
+    if call.winding_down:
+        raise call.cancellation()
     if used > call.engine.defaults.retries:
         raise WorkerCrashedError(f"agent {agent.name!r} was cut off when its instance ended, and has no attempt left")
     yield (turn := _ChildTurn(host, agent, tag, letter))

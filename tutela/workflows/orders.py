@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+from tutela.actors.future import Future
 from tutela.agents.directives import RunTask
 from tutela.core.errors import TutelaError
 from tutela.exec.result import Directive
@@ -33,6 +34,10 @@ class Launch(RunTask):
     def reply(self) -> str:  # type: ignore[override]
         return f"{RESULT_SIGNAL}.{self.number}"
 
+    @property
+    def follows_lost_attempt(self) -> bool:
+        return not self.undo and self.visit.attempts > 1
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Launch) and (self.number, self.params) == (other.number, other.params)
 
@@ -56,3 +61,11 @@ class Report(NamedTuple):
     outcome: str = "ok"
     directives: tuple[Any, ...] = ()
     error: TutelaError | None = None
+
+
+class Retry(NamedTuple):
+    """A step's task waits for its next attempt to be on record."""
+
+    number: int
+    attempt: int
+    counted: Future[None]

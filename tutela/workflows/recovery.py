@@ -12,6 +12,8 @@ from tutela.core.codec import PLAIN
 from tutela.core.errors import RunBlockedError, TutelaError
 from tutela.storage.records import Body, Change, Key, Stored
 from tutela.supervision.backoff import Backoff
+from tutela.workflows.nodes.tasks import ActionNode
+from tutela.workflows.orders import Abort
 from tutela.workflows.run_state import RunState
 from tutela.workflows.status import PENDING, RUNNING
 from tutela.workflows.visit import Visit
@@ -132,6 +134,10 @@ def go_on(run: RunState, now: float) -> None:
             run.set_alarm(visit, visit.due)
     run.now = now
     for visit in unfinished:
+        if _owes_compensation(run, visit):  # even if its time is up, and it will not run again
+            run.guard(visit, visit.node.recover, run, visit)
+            if visit.ending is not None:
+                run.orders.append(Abort(visit.id, kill=True))
         if visit.ending is not None and not visit.unfinished and visit.id not in run.tasks:
             run.drained(visit)
     run.pass_time(now)
@@ -185,6 +191,11 @@ def _owes_undo(visit: Visit) -> bool:
     while around is not None and not (hasattr(around, "node") and around.node.saga):
         around = around.parent
     return around is not None
+
+
+def _owes_compensation(run: RunState, visit: Visit) -> bool:
+    was_cut_off = visit.attempts and not visit.returned and visit.id not in run.tasks
+    return bool(was_cut_off and isinstance(visit.node, ActionNode) and visit.node.action._on_error)
 
 
 def _awaits_report(visit: Visit | None, *, undo: bool) -> bool:

@@ -36,7 +36,7 @@ class Visit:
     order = 0
     """Its place among all that the run has finished."""
     attempts = 0
-    """How many hosts have begun its task."""
+    """How many its task has begun. With no store, retries are not counted."""
     returned = 0
     """Like `order`, for when its action succeeded and so became something to undo."""
     ending: str | None = None
