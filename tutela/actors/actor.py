@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import threading
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
@@ -16,7 +17,7 @@ from tutela.actors.here import current_runtime
 from tutela.actors.messages import Exited
 from tutela.actors.ref import ActorRef
 from tutela.core.checks import Duration, one_of, refuse, seconds, whole_number
-from tutela.core.errors import ActorDeadError
+from tutela.core.errors import ActorDeadError, ConfigurationError
 
 
 class _Unsupervised(NamedTuple):
@@ -62,6 +63,12 @@ class Actor(pykka.Actor):
             whole_number(f"{cls.__name__}.mailbox_size", cls.mailbox_size, minimum=1)
         one_of(f"{cls.__name__}.overflow", cls.overflow, ("block", "reject", "drop_oldest"))
         seconds(f"{cls.__name__}.send_timeout", cls.send_timeout)
+        for hook in ("on_start", "on_receive", "on_stop", "on_failure"):
+            if inspect.iscoroutinefunction(getattr(cls, hook)):
+                raise ConfigurationError(
+                    f"{cls.__name__}.{hook} cannot be `async def`, as nothing would await it; "
+                    "put the coroutine in an action"
+                )
         cls._has_on_stop = cls.on_stop is not pykka.Actor.on_stop
 
     def __init__(self, *_args: Any, **_kwargs: Any) -> None:

@@ -70,6 +70,9 @@ _CHECKS: dict[str, Callable[[str, Any], object]] = {
 def checked(given: Mapping[str, Any]) -> Options:
     for name in given:
         if name not in _CHECKS:
-            hint = suggestion(name, _CHECKS) or "; an action's parameters go in the params mapping"
+            hint = (
+                suggestion(name, ["retries"] if name == "retry" else _CHECKS)
+                or "; an action's parameters go in the params mapping"
+            )
             raise ConfigurationError(f"there is no option {name!r}{hint}", {"option": name})
     return {name: _CHECKS[name](name, value) for name, value in given.items() if value is not None}

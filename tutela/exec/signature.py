@@ -62,7 +62,9 @@ class Signature:
                 named = {key: each for key, each in others.items() if isinstance(key, str) and key != self.context_name}
                 arguments |= named if self._check_others is None else self._check_others(named, by_name=True)
         except Exception as error:
-            failure = invalid(InvalidInputError, f"action {self._name!r} got bad input", error)
+            failure = invalid(
+                InvalidInputError, f"action {self._name!r} got bad input{self._context_hint(params)}", error
+            )
             raise failure from failure.__cause__
         return arguments
 
@@ -145,6 +147,12 @@ class Signature:
         except Exception as error:
             problem = shorten(summary(error), 400)
             raise ConfigurationError(f"the annotations of action {self._name!r} are not a schema: {problem}") from error
+
+    def _context_hint(self, params: Mapping[str, Any]) -> str:
+        for name in ("ctx", "context"):
+            if self._fields.get(name) is Any and name not in params:
+                return f" (for the context, write `{name}: Context`)"
+        return ""
 
     def _unknown(self, name: object) -> InvalidInputError:
         shown = shorten(str(name), 60)

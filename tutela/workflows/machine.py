@@ -16,6 +16,7 @@ from tutela.workflows import mermaid
 from tutela.workflows.flow import Flow, FlowOptions
 from tutela.workflows.nodes.base import finished_steps
 from tutela.workflows.nodes.compile import named_nodes
+from tutela.workflows.nodes.waits import Human
 from tutela.workflows.run_state import RunState
 from tutela.workflows.status import FAILURE, SUCCESS
 from tutela.workflows.visit import Visit
@@ -59,6 +60,7 @@ class Workflow(Flow):
         self.max_steps = checks.whole_number("max_steps", max_steps, minimum=1)
         self._check_states()
         self._warn_of_oddities()
+        self._warn_of_impossible_answers()
 
     def to_mermaid(self) -> str:
         arrows = [(state, outcome, to) for state in self.nodes for outcome, to in self._exits(state).items()]
@@ -168,6 +170,19 @@ class Workflow(Flow):
             if states:
                 message = f"workflow {self.name!r}: these states {oddity}"
                 warnings.warn(f"{message}: {listing(states)}", DefinitionWarning, stacklevel=3)
+
+    def _warn_of_impossible_answers(self) -> None:
+        """Else the mistake shows only when a person has answered, and the run fails."""
+        for state, outcome in self.transitions:
+            if isinstance(node := self.nodes.get(state), Human):
+                asked = node._template
+                if outcome not in (*asked.allowed_responses, asked.timeout_outcome, "error", "*"):
+                    warnings.warn(
+                        f"workflow {self.name!r}: state {state!r} never has the outcome {outcome!r}; "
+                        f"its responses are {listing(asked.allowed_responses)}",
+                        DefinitionWarning,
+                        stacklevel=3,
+                    )
 
     def _mistake(self, problem: str) -> ConfigurationError:
         return ConfigurationError(f"workflow {self.name!r}: {problem}")

@@ -23,7 +23,7 @@ from tutela.core.errors import ConfigurationError, TaskCancelledError, TutelaErr
 from tutela.core.log import log
 from tutela.core.node import TreeNode
 from tutela.core.text import summary
-from tutela.exec.workers import placement, spans
+from tutela.exec.workers import placement, shipping, spans
 from tutela.exec.workers.handle import Worker
 from tutela.exec.workers.job import Job
 from tutela.exec.workers.minder import LOAD_LIMIT, Minder
@@ -49,6 +49,7 @@ class Pool:
         self.busy: set[Worker] = set()
         self._max_workers = max_workers
         self._preload = preload
+        self._is_copy = bool(shipping.importing)
         self._minder, self._shared_minder = Minder(self), SharedMinder(self)
         self._tiers: defaultdict[int, Tier] = defaultdict(Tier)
         self._workers: dict[int, Worker] = {}
@@ -264,6 +265,11 @@ class Pool:
 
     def _start_spawner(self) -> None:
         check_platform()
+        if self._is_copy:  # its workers would import the same module, and start workers in their turn, without end
+            raise ConfigurationError(
+                f"instance {self.engine.runtime.name!r} was opened while a worker was importing its module, and cannot "
+                "start workers; open it in a function, or under `if __name__ == '__main__':`"
+            )
         preload = [*self._preload, spans.SDK] if spans.host_exports() else self._preload
         self.spawner = Spawner("tutela.exec.workers.process", preload)
         self._spawner_due = time.monotonic() + LOAD_LIMIT
