@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import builtins
 from collections.abc import Mapping
 from typing import Any
 
 import pykka
+from pydantic_core import core_schema
 
 from tutela.core.jsonable import jsonable
 
@@ -34,6 +36,15 @@ class TutelaError(Exception):
 
     def __str__(self) -> str:
         return self.message
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, *_: object) -> core_schema.CoreSchema:
+        """A run's context holds an error as plain data. A parameter annotated with an error class gets an error."""
+
+        def restored(value: object) -> object:
+            return error_from_dict(value) if isinstance(value, Mapping) and "type" in value else value
+
+        return core_schema.no_info_before_validator_function(restored, core_schema.is_instance_schema(cls))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Skips __init__, so that subclasses with arguments of their own still cross processes.
@@ -157,10 +168,49 @@ class Timeout(TutelaError, pykka.Timeout, TimeoutError):
     """A reply did not come in time."""
 
 
+class WorkerTraceback(Exception):
+    """Where an exception was raised, in another process."""
+
+
 def error_from_dict(data: Mapping[str, Any]) -> TutelaError:
-    """The reverse of `to_dict`. A class of the user's own comes back as a stand-in with the same name."""
-    name = str(data.get("type", "ActionError"))
-    kind = globals().get(name)
-    if not (isinstance(kind, type) and issubclass(kind, TutelaError)):
-        kind = type(name, (TutelaError,), {})
-    return kind(data.get("message", ""), data.get("details"))  # type: ignore[no-any-return]
+    """The reverse of `to_dict`, as near as plain data allows. It imports nothing and calls no class."""
+    name, message = str(data.get("type", "ActionError")), data.get("message", "")
+    error = _blank(_class_named(name), message)
+    TutelaError.__init__(error, message, data.get("details"))
+    error.__cause__ = _cause_of(error)
+    return error
+
+
+def _class_named(name: str) -> type[TutelaError]:
+    """Tutela's, else the only one of that name that the program has defined, else a stand-in."""
+    own = globals().get(name)
+    if isinstance(own, type) and issubclass(own, TutelaError):
+        return own
+    found, unseen = set(), TutelaError.__subclasses__()
+    while unseen:
+        unseen += (kind := unseen.pop()).__subclasses__()
+        if kind.__name__ == name and kind.__module__ != __name__:
+            found.add(kind)
+    if len(found) == 1 and _needs_only_its_dict(kind := found.pop()):
+        return kind
+    return type(name, (TutelaError,), {"__module__": __name__})
+
+
+def _needs_only_its_dict(kind: type[TutelaError]) -> bool:
+    """One that describes itself in its own way may do so from attributes that were not kept."""
+    has_own_new = any("__new__" in vars(base) for base in kind.__mro__ if base.__module__ != "builtins")
+    return not has_own_new and (kind.__str__, kind.to_dict) == (TutelaError.__str__, TutelaError.to_dict)
+
+
+def _cause_of(error: TutelaError) -> Exception | None:
+    """A stand-in for what the action raised. If that was built in, the same `except` catches it."""
+    name, where = error.details.get("exception"), error.details.get("traceback")
+    if not (isinstance(name, str) and name.isidentifier() and isinstance(where, str)):
+        return None
+    base: Any = vars(builtins).get(name)
+    if not (isinstance(base, type) and issubclass(base, Exception)) or issubclass(base, ExceptionGroup):
+        base = Exception
+    methods = {"__module__": "worker", "__init__": Exception.__init__, "__str__": Exception.__str__}
+    cause: Exception = type(name, (base,), methods)(error.message.partition(f" raised {name}: ")[2])
+    cause.__cause__ = WorkerTraceback(f"\n{where}")
+    return cause

@@ -8,17 +8,13 @@ from typing import Any, TypeVar
 
 from tutela.core import errors
 from tutela.core.codec import MAX_DEPTH, Codec, CodecError
-from tutela.core.errors import ActionError, TutelaError
+from tutela.core.errors import ActionError, TutelaError, WorkerTraceback
 from tutela.core.jsonable import jsonable
 from tutela.core.text import shorten, summary
 
 T = TypeVar("T")
 
 _MAX_TRACEBACK = 20_000
-
-
-class WorkerTraceback(Exception):
-    """Where an exception was raised, in another process."""
 
 
 def as_error(culprit: str, raised: BaseException) -> TutelaError:

@@ -1,0 +1,72 @@
+"""An error that was stored, or came from another process, is caught as the original would be."""
+
+import traceback
+
+import pytest
+
+from tests.waiting import PATIENCE
+from tutela import ActionError, Dataflow, Instance, Step, TutelaError, action
+from tutela.core.errors import error_from_dict
+
+
+class CardDeclined(ActionError):
+    def __init__(self, card):
+        super().__init__(f"card {card} was declined", {"card": card})
+
+
+class DescribesItself(ActionError):
+    def __str__(self):
+        return self.not_kept
+
+
+def failing_with(error):
+    @action(timeout=0, retries=0)
+    def charge():
+        raise error
+
+    return charge
+
+
+def after_a_restart(tmp_path, error):
+    flow = Dataflow("pay", {"charge": failing_with(error)})
+    with Instance("errors", storage=tmp_path / "shop.db") as shop:
+        shop.start(flow, {}, id="r").wait(PATIENCE)
+    with Instance("errors", storage=tmp_path / "shop.db", agents=[flow]) as shop:
+        return shop.find_run("r").snapshot().error
+
+
+def test_a_class_of_the_users_own_comes_back(tmp_path):
+    error = after_a_restart(tmp_path, CardDeclined(7))
+    assert (type(error), str(error), error.details["card"]) == (CardDeclined, "card 7 was declined", 7)
+
+
+@pytest.mark.parametrize(
+    "raised", [KeyError("sku"), OSError(2, "gone"), UnicodeDecodeError("ascii", b"\xff", 0, 1, "odd"), ValueError()]
+)
+def test_the_cause_has_its_kind_its_message_and_its_traceback(tmp_path, raised):
+    error = after_a_restart(tmp_path, raised)
+    assert isinstance(error.__cause__, type(raised))
+    assert str(error.__cause__) == str(raised)
+    assert "in charge" in "".join(traceback.format_exception(error))
+
+
+def test_a_class_that_is_unknown_ambiguous_or_needs_more_gets_a_stand_in():
+    twins = [type("Twin", (ActionError,), {"__module__": module}) for module in "ab"]
+    for name in ("NeverDefined", "Twin", "DescribesItself"):
+        error = error_from_dict({"type": name, "message": "no"})
+        assert (error.type, str(error)) == (name, "no")
+        assert not isinstance(error, (*twins, DescribesItself))
+
+
+def test_an_error_step_may_ask_for_an_error_or_for_its_data(instance):
+    @action(timeout=0)
+    def typed(error: TutelaError):
+        return isinstance(error, CardDeclined)
+
+    @action(timeout=0)
+    def untyped(error):
+        return error["type"]
+
+    handlers = {each.name: Step(each, after=["charge"], on="error") for each in (typed, untyped)}
+    flow = Dataflow("pay", {"charge": failing_with(CardDeclined(7)), **handlers})
+    assert instance.run(flow, {}) == {"typed": True, "untyped": "CardDeclined"}
