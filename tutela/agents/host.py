@@ -163,7 +163,7 @@ class AgentHost(Actor):
         if store is not None:
             yield from sleeping.thaw(self, call)
         seen = self.repeat_key(call, signal) if agent._dedupe else ""
-        if seen in record.seen or (letter is not signal and self.is_stale(letter)):
+        if seen in record.seen or (type(letter) is not Signal and self.is_stale(letter)):
             return record.state
         turn = Turn(call, agent, record.id, record.state, signal)
         if type(letter) is Delegated:
