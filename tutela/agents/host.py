@@ -108,6 +108,16 @@ class AgentHost(Actor):
 
     # What a workflow's run does differently.
 
+    @classmethod
+    def _as_dead_letter(cls, cell: Cell, message: Any) -> object:
+        """The runtime's own letters may hold ambient values, so only the signal in one is shown."""
+        signal = message.signal if type(message) in WITH_SIGNAL else message
+        if isinstance(signal, Signal):
+            return signal
+        if isinstance(message, Command | Query):
+            return f"a request of the runtime ({message.name.lower()})"
+        return f"a request of the runtime ({type(message).__name__.lower()})"
+
     def first_state(self) -> Any:
         given, self.record.first_state = self.record.first_state, None
         return self.record.agent._shape.first() if given is None else given

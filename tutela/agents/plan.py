@@ -18,7 +18,7 @@ from tutela.agents.record import Record
 from tutela.agents.ref import AgentRef
 from tutela.core.checks import identifier
 from tutela.core.codec import PLAIN
-from tutela.core.errors import ConfigurationError, InvalidOutputError, StorageError, TutelaError
+from tutela.core.errors import ConfigurationError, InvalidOutputError, MailboxFullError, StorageError, TutelaError
 from tutela.core.log import log
 from tutela.core.plain import plain
 from tutela.core.signal import Signal
@@ -27,15 +27,20 @@ from tutela.exec.call import Call, Steps, Wait
 from tutela.schedules.specs import DYNAMIC, Cron, CronCancel, Every, Schedule
 from tutela.storage.database import Database
 from tutela.storage.records import Change, Key
+from tutela.supervision.supervisor import family_of
+
+MAX_PENDING = 100_000
+"""One agent's timers and tasks, which have no name by which a new one could replace an old one."""
 
 
 class Plan:
-    __slots__ = ("change", "stopping", "_duties", "_record", "_call", "_afterwards", "_tags", "_wiped")
+    __slots__ = ("change", "stopping", "_duties", "_record", "_call", "_afterwards", "_tags", "_wiped", "_pending")
 
     def __init__(self, duties: Duties, call: Call) -> None:
         self.change = None if duties.record.store is None else Change(duties.record.fence)
         self.stopping = False
         self._wiped: tuple[Key, ...] = ()
+        self._pending = 0
         self._duties = duties
         self._record = duties.record
         self._call = call
@@ -172,7 +177,13 @@ class Plan:
             raise
         receiver.tell(signal)
 
+    def _count_pending(self) -> None:
+        self._pending += 1
+        if self._pending + len(self._duties.cell.tasks or ()) > MAX_PENDING:
+            raise MailboxFullError(f"{self._record} cannot have more than {MAX_PENDING:,} timers and tasks pending")
+
     def _run_task(self, directive: RunTask) -> None:
+        self._count_pending()
         name, frame, target = formats.ordered_name(), self._call.frame, directive.instruction
 
         def stored() -> object:
@@ -196,6 +207,7 @@ class Plan:
             if present != agent.name:
                 raise ConfigurationError(f"{record} already has a {present!r} tagged {tag!r}")
             return
+        family_of(self._duties.cell).check_depth(1)  # its timers are a level further down
         child = Record(record.directory, agent, identifier("a child's id", record.child_id(tag)), None)
         state = agent._shape.first(directive.state)
         self._tags[tag] = agent.name
@@ -234,6 +246,7 @@ class Plan:
                 self.change.parts[*parent._record.key, formats.CHILD, self._record.tag] = None
 
     def _schedule(self, directive: Schedule) -> None:
+        self._count_pending()
         signal = directive.signal
         if not directive.durable:
             self.then(self._duties.send_later, directive.delay, signal)

@@ -11,12 +11,16 @@ from datetime import timedelta
 from typing import Any, TypeAlias, TypeVar
 
 from tutela.core.errors import ConfigurationError
-from tutela.core.text import brief, listing, suggestion
+from tutela.core.text import brief, listing, shorten, suggestion
 
 Duration: TypeAlias = float | timedelta
 T = TypeVar("T")
 
 MAX_NAME_LENGTH = 1000
+MAX_NESTING = 100
+"""Levels of a definition. Walking one takes a few of Python's thousand frames for each."""
+MAX_SECONDS = 1000 * 365 * 86_400
+"""A longer time counts as none at all, since a datetime may not reach its end."""
 _NUMBERS = (int, float, numbers.Real)  # the last is slow to check, and admits NumPy's
 _NOT_IN_NAMES = re.compile("[\x00\ud800-\udfff]")
 
@@ -29,16 +33,19 @@ def seconds(option: str, value: object) -> float:
     amount = value.total_seconds() if isinstance(value, timedelta) else value
     if isinstance(amount, bool) or not isinstance(amount, _NUMBERS) or amount < 0 or amount != amount:
         raise refuse(option, "seconds or a timedelta, zero or more", amount)
-    try:
-        return float(amount)
-    except OverflowError:
-        return math.inf
+    return float(amount) if amount <= MAX_SECONDS else math.inf
 
 
 def whole_number(option: str, value: object, minimum: int = 0) -> int:
     if isinstance(value, bool) or not isinstance(value, int) or value < minimum:
         raise refuse(option, f"a whole number, {minimum} or more", value)
     return value
+
+
+def nesting(what: str, levels: int, limit: int = MAX_NESTING) -> int:
+    if levels > limit:
+        raise ConfigurationError(f"{shorten(what)} would be nested more than {limit} levels deep")
+    return levels
 
 
 def one_of(option: str, value: T, allowed: Collection[str]) -> T:

@@ -24,29 +24,36 @@ _KEPT = _SCALARS | {date, datetime, time, timedelta, Decimal, UUID, type(Path())
 _CONTAINERS = (list, tuple, set, frozenset)
 
 
-def plain(value: Any, depth: int = 0) -> Any:
+def plain(value: Any) -> Any:
     """A copy with models, dataclasses and enums taken apart. What has no plain form is left for the codec to refuse."""
+    return _plain(value, 0, [])
+
+
+def _plain(value: Any, depth: int, too_deep: list[object]) -> Any:
     kind = type(value)
-    if kind in _KEPT or depth > MAX_DEPTH:
+    if depth > MAX_DEPTH:
+        too_deep.append(value)
+    # Going on would follow each of the countless paths round a value that contains itself.
+    if kind in _KEPT or too_deep:
         return value
     if (fields := _fields(value)) is not None:
         return {
-            key if type(key) in _KEPT else _plain_key(key, depth): item
+            key if type(key) in _KEPT else _plain_key(key, depth, too_deep): item
             if type(item) in _KEPT
-            else plain(item, depth + 1)
+            else _plain(item, depth + 1, too_deep)
             for key, item in fields.items()
         }
     if isinstance(value, set | frozenset):
-        return (frozenset if isinstance(value, frozenset) else set)(_plain_key(item, depth) for item in value)
+        return (frozenset if isinstance(value, frozenset) else set)(_plain_key(item, depth, too_deep) for item in value)
     if isinstance(value, list | tuple | deque):
-        items = [item if type(item) in _KEPT else plain(item, depth + 1) for item in value]
+        items = [item if type(item) in _KEPT else _plain(item, depth + 1, too_deep) for item in value]
         return tuple(items) if isinstance(value, tuple) else items
     if isinstance(value, enum.Enum):
-        return plain(value.value, depth + 1)
+        return _plain(value.value, depth + 1, too_deep)
     if isinstance(value, RootModel):
-        return plain(value.root, depth + 1)
+        return _plain(value.root, depth + 1, too_deep)
     if hasattr(value, "get_secret_value"):
-        return plain(value.get_secret_value(), depth + 1)
+        return _plain(value.get_secret_value(), depth + 1, too_deep)
     if kind.__module__.partition(".")[0] in ("pydantic", "pydantic_core", "ipaddress", "fractions", "re"):
         return to_jsonable_python(value, fallback=str)
     return value
@@ -74,8 +81,8 @@ def first_change(before: Any, after: Any) -> tuple[str, Any, Any] | None:
     return None
 
 
-def _plain_key(key: Any, depth: int) -> Any:
-    lowered = plain(key, depth + 1)
+def _plain_key(key: Any, depth: int, too_deep: list[object]) -> Any:
+    lowered = _plain(key, depth + 1, too_deep)
     try:
         hash(lowered)
     except TypeError:

@@ -34,7 +34,15 @@ class Holder(NamedTuple):
             return cls("an unknown machine", "", 0, 0, "")
 
     def is_known_dead(self) -> bool:
-        return self.machine == _machine() and _started(self.pid) != self.started
+        if self.machine != _machine():
+            return False
+        try:
+            os.kill(self.pid, 0)  # the system may hide another user's processes, but not from this
+        except ProcessLookupError:
+            return True
+        except PermissionError:
+            pass
+        return _started(self.pid) not in (None, self.started)
 
 
 def this_process(bell: str) -> Holder:
@@ -50,12 +58,12 @@ def _machine() -> str:
 
 
 def _started(pid: int) -> float | None:
-    """None if there is no such process. Linux counts from the boot, so a step of the clock does not change it."""
+    """None if it cannot be read, and -1 for a zombie. Linux counts from the boot, whatever the clock does."""
     try:
         if os.path.exists("/proc/self/stat"):
             fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
-            return None if fields[0] in (b"Z", b"X") else float(fields[19])
+            return -1 if fields[0] in (b"Z", b"X") else float(fields[19])
         process = psutil.Process(pid)
-        return None if process.status() == psutil.STATUS_ZOMBIE else process.create_time()
+        return -1 if process.status() == psutil.STATUS_ZOMBIE else process.create_time()
     except (OSError, psutil.Error):
         return None

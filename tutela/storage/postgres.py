@@ -16,8 +16,17 @@ from tutela.core.errors import ConfigurationError, StorageError
 from tutela.core.text import shorten
 from tutela.storage.connection import Connection, Rejected, Unreachable
 
-# A process that is paused inside a transaction must not keep its locks from the one that takes over.
-_SESSION = "SET statement_timeout = '15s'; SET idle_in_transaction_session_timeout = '6s'"
+STATEMENT_TIMEOUT = 15
+_SESSION = (
+    f"SET statement_timeout = '{STATEMENT_TIMEOUT}s';"
+    # A process that is paused inside a transaction must not keep its locks from the one that takes over.
+    "SET idle_in_transaction_session_timeout = '6s';"
+    # Whatever the server's defaults: a statement sees what was committed while it waited for a lock, a commit is on
+    # disk when it returns, and psycopg gives text as str.
+    "SET default_transaction_isolation = 'read committed';"
+    "SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off';"
+    "SET client_encoding = 'UTF8'"
+)
 
 
 class PostgresConnection(Connection):
@@ -48,6 +57,8 @@ class PostgresConnection(Connection):
                 self._postgres.execute(_SESSION)
             cursor = psycopg.RawCursor(self._postgres).execute(_numbered(statement), values or None)
             return cursor.fetchall() if cursor.description else []
+        except UnicodeEncodeError as error:
+            raise Rejected(f"{self.label} failed: {error}") from None
         except psycopg.Error as error:
             reason = shorten(" ".join(str(error).split()), 300)
             if password := self._settings.get("password"):

@@ -12,6 +12,8 @@ from tutela.core.errors import StorageError
 from tutela.storage.connection import Connection, Rejected
 
 BUSY_TIMEOUT = 10.0
+KEPT_LOG = 16 * 2**20
+"""Bytes. Left to itself, the write-ahead log stays as large as the largest commit made it."""
 
 
 class SqliteConnection(Connection):
@@ -29,7 +31,7 @@ class SqliteConnection(Connection):
         self._lasting = True
         try:
             self._sqlite = sqlite3.connect(
-                path, BUSY_TIMEOUT, isolation_level=None, check_same_thread=False, cached_statements=512
+                path, timeout=BUSY_TIMEOUT, isolation_level=None, check_same_thread=False, cached_statements=512
             )
         except (sqlite3.Error, ValueError) as error:
             raise StorageError(f"{self.label} cannot be opened: {error}") from None
@@ -40,6 +42,8 @@ class SqliteConnection(Connection):
         except sqlite3.Error as error:
             kind = Rejected if isinstance(error, sqlite3.DataError | sqlite3.IntegrityError) else StorageError
             raise kind(f"{self.label} failed: {error}", {"code": getattr(error, "sqlite_errorname", None)}) from None
+        except (OverflowError, UnicodeEncodeError) as error:  # the driver's own, for a value that it cannot pass on
+            raise Rejected(f"{self.label} failed: {error}", {"code": None}) from None
 
     def tables(self) -> set[str]:
         return {name for (name,) in self.execute("SELECT name FROM sqlite_master WHERE type = 'table'")}
@@ -55,6 +59,7 @@ class SqliteConnection(Connection):
                     raise
                 time.sleep(0.005)
         self.execute("PRAGMA synchronous = FULL")
+        self.execute(f"PRAGMA journal_size_limit = {KEPT_LOG}")
         self.execute("PRAGMA fullfsync = ON")  # macOS only
 
     def exclude_others(self, topic: str) -> None:

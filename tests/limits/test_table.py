@@ -1,0 +1,95 @@
+"""The figures in docs/limits.md are those in the source."""
+
+import inspect
+import re
+import sys
+from pathlib import Path
+from typing import get_args
+
+from tutela import Actor, Instance, Supervisor, Workflow
+from tutela.actors import dispatcher
+from tutela.agents import plan, post
+from tutela.cli import delivery, reader
+from tutela.core import checks, codec, signal
+from tutela.exec import engine, failures, pipeline
+from tutela.exec.workers import minder, output, sharing
+from tutela.schedules import dialect, specs, timing
+from tutela.storage import leases, postgres, sqlite, store
+from tutela.supervision import family
+from tutela.web import bodies, create_app, routes, stream
+from tutela.web.view import monitor, tap, tree
+from tutela.web.view import runs as shown_runs
+from tutela.workflows import queries, run_state, runs, signals
+from tutela.workflows.nodes import parallel, waits
+
+MIB, YEAR = 2**20, 365 * 86_400
+
+
+def default(function, option):
+    return inspect.signature(function).parameters[option].default
+
+
+FIGURES = {
+    "A message to or from a worker, or a stored record": [codec.MAX_BYTES / MIB],
+    "Nesting in such a value": [codec.MAX_DEPTH],
+    "A name, an agent's or a run's id, a pattern": [checks.MAX_NAME_LENGTH],
+    "A timeout, deadline or delay": [checks.MAX_SECONDS / YEAR],
+    "A signal's `type`": [checks.MAX_NAME_LENGTH],
+    "Any other attribute or extension": [signal.MAX_ATTRIBUTE_LENGTH],
+    "A whole number as an extension": [signal.MAX_INTEGER.bit_length() + 1],
+    "Nesting in `Signal.from_json`": [codec.MAX_DEPTH],
+    "A whole number in JSON": [sys.int_info.default_max_str_digits],
+    "A mailbox (`mailbox_size`)": [Actor.mailbox_size],
+    "A sender's wait for room (`send_timeout`)": [Actor.send_timeout],
+    "Restarts (`max_restarts`, `within`)": [Supervisor().max_restarts, Supervisor().within],
+    "Depth of the supervision tree": [family.MAX_DEPTH],
+    "One agent's pending `Schedule`s and `RunTask`s": [plan.MAX_PENDING],
+    "Handlers that block at once": [dispatcher.MAX_THREADS],
+    "Unanswered signals to one agent in another process": [post.MAX_UNANSWERED],
+    "One attempt (`timeout`)": [default(Instance, "default_timeout")],
+    "Workers (`max_workers`)": [default(Instance, "max_workers")],
+    "`async` actions on one worker": [sharing.MAX_SEATS],
+    "An instance's unfinished tasks": [engine.MAX_TASKS],
+    "Calls within calls": [pipeline.MAX_DEPTH],
+    "Importing an action in a worker": [minder.LOAD_LIMIT],
+    "A worker's prints and log records on their way to the host": [
+        output._MAX_BACKLOG,
+        output._MAX_BACKLOG_BYTES / MIB,
+    ],
+    "A worker's traceback": [failures._MAX_TRACEBACK],
+    "A cron expression": [dialect.MAX_LENGTH],
+    "The interval of `Every`": [specs.MIN_INTERVAL, checks.MAX_SECONDS / YEAR],
+    "Lateness of a tick": [timing.MAX_LATENESS],
+    "Workflows, fan-outs, chains and instructions within one another": [checks.MAX_NESTING],
+    "Steps of a state machine's run (`max_steps`)": [default(Workflow, "max_steps")],
+    "A run's unfinished inputs": [signals.MAX_INPUTS],
+    "A run's early signals of one type": [waits.MAX_EARLY_SIGNALS],
+    "A `Map`'s actions at once (`max_concurrency`)": [parallel._TASKS_AT_ONCE],
+    "History of a dataflow's earlier inputs": [run_state.KEPT_HISTORY],
+    "Finished runs, with no storage": [runs.KEPT_RUNS],
+    "Waiting for SQLite's write lock": [sqlite.BUSY_TIMEOUT],
+    "SQLite's write-ahead log, between large commits": [sqlite.KEPT_LOG / MIB],
+    "One PostgreSQL statement": [postgres.STATEMENT_TIMEOUT],
+    "A store that does not answer": [store._SILENCE_LIMIT],
+    "A lease that is not renewed": [leases.LEASE_SECONDS],
+    "One record of a signals file": [reader.MAX_RECORD],
+    "Signals read ahead of their turns": [delivery.MAX_IN_FLIGHT, delivery.MAX_CHARACTERS_IN_FLIGHT],
+    "A request's body (`max_body`)": [default(create_app, "max_body") / MIB],
+    "Nesting in a JSON body": [bodies.MAX_DEPTH],
+    "A page of a listing": [get_args(routes.Limit)[1].metadata[1].le],
+    "Open event streams": [stream.MAX_STREAMS],
+    "Events that a stream's reader is behind": [tap.BACKLOG],
+    "Nodes in one answer about the tree": [tree.MAX_NODES],
+    "Steps in a drawn graph": [shown_runs.MAX_GRAPH],
+    "Recent failures": [monitor.KEPT_FAILURES],
+}
+
+
+def test_each_row_has_the_figures_of_the_source():
+    page = (Path(__file__).parents[2] / "docs" / "limits.md").read_text("utf-8")
+    rows = re.findall(r"^\| ([^|]+) \| (\d[^|]*) \|", page, re.MULTILINE)
+    figures = {
+        what: [float(each) for each in re.findall(r"(?<![-\d.])[\d.]+", limit.replace(",", ""))] for what, limit in rows
+    }
+    assert figures == FIGURES
+    assert f"above {queries.CROWD}, `feed`" in page

@@ -1,0 +1,86 @@
+"""What the databases, their drivers and the system do unless they are told otherwise."""
+
+import contextlib
+import os
+import resource
+import subprocess
+import sys
+import warnings
+
+import psycopg
+import pytest
+from psycopg.conninfo import conninfo_to_dict
+
+from tests.waiting import is_running, until
+from tutela import Agent, Instance, Signal
+from tutela.exec.workers import memory
+from tutela.storage import holder, sqlite
+from tutela.storage.connection import Rejected
+from tutela.storage.urls import connect
+
+
+@contextlib.contextmanager
+def no_descriptors():
+    before = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (0, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, before)
+
+
+def test_sqlite_opens_without_a_warning(tmp_path):
+    with warnings.catch_warnings(action="error"):
+        connect(tmp_path / "store.db").close()
+
+
+def test_a_value_that_the_driver_cannot_pass_on_is_rejected(storage_url):
+    with contextlib.closing(connect(storage_url)) as connection:
+        for value in ("\ud800", 2**70):
+            with pytest.raises(Rejected):
+                connection.execute("SELECT CAST(? AS BIGINT)", [value])
+
+
+def test_the_write_ahead_log_shrinks_after_a_large_commit(tmp_path, monkeypatch):
+    monkeypatch.setattr(sqlite, "KEPT_LOG", 2**20)
+    agent = Agent("a")
+    agent.on("fill", timeout=0)(lambda size: {"filling": bytes(size)})
+    with Instance("shop", storage=tmp_path / "store.db") as shop:
+        for name, size in (("large", 6 * 2**20), ("small", 1)):
+            shop.agent(agent, name).ask(Signal("fill", {"size": size}))
+        assert (tmp_path / "store.db-wal").stat().st_size <= 2**20
+
+
+@pytest.mark.parametrize(
+    ("setting", "default", "used"),
+    [
+        ("synchronous_commit", "off", "on"),
+        ("synchronous_commit", "remote_apply", "remote_apply"),
+        ("default_transaction_isolation", "serializable", "read committed"),
+        ("client_encoding", "SQL_ASCII", "UTF8"),
+    ],
+)
+def test_a_servers_defaults_weaken_nothing(postgres_url, setting, default, used):
+    with psycopg.connect(postgres_url, autocommit=True) as admin:
+        admin.execute(f"ALTER DATABASE {conninfo_to_dict(postgres_url)['dbname']} SET {setting} = '{default}'")
+    with contextlib.closing(connect(postgres_url)) as connection:
+        assert connection.execute(f"SHOW {setting}") == [(used,)]
+
+
+def test_a_process_that_cannot_be_looked_at_is_not_taken_for_dead():
+    me = holder.this_process("bell")
+    with no_descriptors():
+        assert not me.is_known_dead()
+        assert memory.held(os.getpid(), exact_above=0) == 0
+
+
+def test_a_zombie_and_a_pid_that_was_used_again_are_dead():
+    me = holder.this_process("bell")
+    assert me._replace(started=me.started - 1).is_known_dead()
+    with subprocess.Popen([sys.executable, "-Sc", "input()"], stdin=subprocess.PIPE) as process:
+        other = me._replace(pid=process.pid, started=holder._started(process.pid))
+        assert not other.is_known_dead()
+        process.kill()
+        until(lambda: not is_running(process.pid))
+        assert other.is_known_dead()
+    assert other.is_known_dead()
