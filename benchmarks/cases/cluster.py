@@ -1,0 +1,127 @@
+"""Durable agents on three nodes, beside plain Ray actors that keep their count in memory."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import psutil
+
+from benchmarks.cases.counter import counter
+from benchmarks.figures import KIB_EACH, MIB, RATE, Figures, check, round_trips, seconds_for
+from benchmarks.libraries.clusters import NODES, Site
+from tutela import AgentRef, Signal
+
+AGENTS, RAY_ACTORS = 2000, 30
+CPU_EACH = {part: f"µs of {part} CPU each" for part in ("client", "node", "PostgreSQL")}
+LOG_EACH = "bytes of log each"
+
+
+class Count:
+    def __init__(self) -> None:
+        self.count = 0
+
+    def add(self, by: int) -> int:
+        self.count += by
+        return self.count
+
+    def pid(self) -> int:
+        return os.getpid()
+
+
+def turns(size: int, site: Site) -> Figures:
+    """A signal is in flight to each agent. Beside the rate, what a turn costs each part."""
+    refs, rounds = [site.cluster.agent(counter, str(index)) for index in range(AGENTS)], max(1, size // AGENTS)
+    check(_add_to_all(refs), {1})
+    backends = [pid for (pid,) in _query(site, "SELECT pid FROM pg_stat_activity")]
+    parts = {"client": [os.getpid()], "node": _node_pids(site), "PostgreSQL": backends}
+
+    def costs() -> dict[str, float]:
+        [(logged,)] = _query(site, "SELECT pg_current_wal_lsn() - '0/0'")
+        return {**{CPU_EACH[part]: _cpu_seconds(pids) * 1e6 for part, pids in parts.items()}, LOG_EACH: float(logged)}
+
+    before, total = costs(), rounds * AGENTS
+    rate = total / seconds_for(lambda: _last_of(rounds, lambda: _add_to_all(refs)), {rounds + 1})
+    return {RATE: rate, **{name: (after - before[name]) / total for name, after in costs().items()}}
+
+
+def ray_calls(size: int, ray: Any) -> Figures:
+    """As many in flight, to one actor on each node: more actors would only slow Ray down."""
+    actors, rounds, each = _ray_actors(ray, NODES), max(1, size // AGENTS), AGENTS // NODES
+
+    def add_to_all() -> list[int]:
+        return list(ray.get([actor.add.remote(1) for _ in range(each) for actor in actors])[-NODES:])
+
+    check(add_to_all(), [each] * NODES)
+    return {
+        RATE: rounds * each * NODES / seconds_for(lambda: _last_of(rounds, add_to_all), [(rounds + 1) * each] * NODES)
+    }
+
+
+def one_at_a_time(size: int, site: Site) -> Figures:
+    ref, last = site.cluster.agent(counter), [0]
+
+    def add_one(number: int) -> int:
+        last[0] = ref.ask(Signal("counter.add", {"by": number + 1 - last[0]})).count
+        return last[0]
+
+    return round_trips(size, add_one)
+
+
+def memory(size: int, site: Site) -> Figures:
+    """All that the three instances hold, their interpreters and Ray's libraries included."""
+    pids = _node_pids(site)
+    check(_add_to_all([site.cluster.agent(counter, str(-index)) for index in range(1, 30)]), {1})
+    empty = _mebibytes(pids)
+    for start in range(0, size, 500):
+        check(_add_to_all([site.cluster.agent(counter, str(index)) for index in range(size)[start : start + 500]]), {1})
+    check(len(site.cluster.agents()) >= size, True)
+    return {MIB: (full := _mebibytes(pids)), KIB_EACH: (full - empty) * 1024 / size}
+
+
+def ray_memory(size: int, ray: Any) -> Figures:
+    actors = _ray_actors(ray, RAY_ACTORS)
+    check(ray.get([actor.add.remote(1) for actor in actors]), [1] * RAY_ACTORS)
+    return {MIB: _mebibytes(ray.get([actor.pid.remote() for actor in actors]))}
+
+
+def _add_to_all(refs: Sequence[AgentRef[Any]]) -> set[int]:
+    return {reply.get().count for reply in [ref.ask(Signal("counter.add", {"by": 1}), block=False) for ref in refs]}
+
+
+def _last_of(rounds: int, work: Callable[[], object]) -> object:
+    return [work() for _ in range(rounds)][-1]
+
+
+def _ray_actors(ray: Any, count: int) -> list[Any]:
+    spread = ray.remote(num_cpus=0, scheduling_strategy="SPREAD")(Count)
+    return [spread.remote() for _ in range(count)]
+
+
+def _node_pids(site: Site) -> list[int]:
+    pids = [node.pid for node in site.cluster.tree().children if node.pid is not None]
+    check(len(pids), NODES)
+    return pids
+
+
+def _query(site: Site, statement: str) -> list[Any]:
+    import psycopg
+
+    with psycopg.connect(site.storage) as connection:
+        return connection.execute(statement.encode()).fetchall()
+
+
+def _cpu_seconds(pids: Iterable[int]) -> float:
+    total = 0.0
+    for pid in pids:
+        with contextlib.suppress(psutil.NoSuchProcess):  # the connection that listed them
+            total += sum(psutil.Process(pid).cpu_times()[:2])
+    return total
+
+
+def _mebibytes(pids: Iterable[int]) -> float:
+    """Pages that processes share are divided between them, where the system can tell."""
+    infos = [psutil.Process(pid).memory_full_info() for pid in pids]
+    return sum(getattr(info, "pss", info.uss) for info in infos) / 2**20

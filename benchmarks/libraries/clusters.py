@@ -1,0 +1,39 @@
+"""Three Ray nodes on this machine, confined to loopback, bare or with Tutela and PostgreSQL."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from typing import Any, NamedTuple
+
+from benchmarks.cases.counter import counter
+from tests.cluster.machines import Machines
+from tests.postgres import Postgres
+from tutela.cluster import Cluster
+
+NODES = 3
+
+
+class Site(NamedTuple):
+    cluster: Cluster
+    storage: str
+
+
+@contextmanager
+def tutela() -> Iterator[Site]:
+    with ExitStack() as stack:
+        machines = stack.enter_context(closing(Machines(NODES)))
+        postgres = Postgres()
+        stack.callback(postgres.remove)
+        storage = postgres.new_database()
+        with Cluster("bench", agents=[counter], storage=storage, address=machines.address) as cluster:
+            yield Site(cluster, storage)
+
+
+@contextmanager
+def bare_ray() -> Iterator[Any]:
+    with closing(Machines(NODES)) as machines:
+        import ray
+
+        ray.init(machines.address)
+        yield ray

@@ -1,0 +1,93 @@
+"""A client's plain actions, each run by the node with the fewest unfinished calls."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from tutela.actors.future import Future
+from tutela.cluster.protocol import CALL
+from tutela.cluster.router import Errand, NodeLost
+from tutela.core.codec import CodecError
+from tutela.core.errors import InvalidInputError, WorkerCrashedError
+from tutela.core.ids import new_id
+from tutela.exec.action import Action
+from tutela.exec.call import TOP, Call, Effect, Frame, Steps
+from tutela.exec.context import Scene
+from tutela.exec.options import Options
+from tutela.exec.targets import Program, Runnable
+from tutela.exec.workers.job import unsendable
+from tutela.exec.workers.link import as_written
+from tutela.exec.workers.shipping import TO_HOST, TO_WORKER
+
+if TYPE_CHECKING:
+    from tutela.cluster.front import Front
+    from tutela.cluster.wire import Wire
+
+import time
+
+
+class RemoteCalls:
+    def __init__(self, front: Front) -> None:
+        self._front = front
+
+    def frame(self) -> Frame:
+        return TOP
+
+    def forward(
+        self,
+        call: Call,
+        action: Runnable,
+        params: dict[str, Any],
+        scene: Scene,
+        options: Options,
+        limit: float,
+        *,
+        direct: bool,
+    ) -> Steps:
+        if isinstance(action, Program):
+            self._front.check_given(action)
+            return (yield from action._steps(call, params, scene, options, limit))
+        assert isinstance(action, Action)
+        settings = action._settings(call.engine.defaults, options)
+        limit = min(limit, time.monotonic() + settings.deadline)
+        scene = scene._replace(values=dict(scene.values), ambient=dict(scene.ambient), key=scene.key or new_id())
+        trace = call.frame.traceparent, call.frame.tracestate
+        while call.cancelled is None:
+            try:
+                body = TO_WORKER.encode([as_written(action), params, list(scene), dict(options), direct, *trace])
+            except CodecError as error:
+                raise _unsendable(action, params, error) from None
+            errand = Errand(CALL, ("", ""), body, Future(), lambda body: [TO_HOST.decode(body)], limit)
+            yield _Remote(self._front.wire, errand)
+            try:
+                if (answer := errand.reply.get()) is not None:
+                    return answer[0]
+            except NodeLost:
+                scene = scene._replace(attempts_used=scene.attempts_used + 1)
+                if scene.attempts_used > settings.retries and call.cancelled is None:
+                    raise WorkerCrashedError(
+                        f"the node that ran action {action.name!r} was lost, and the action has no attempt left",
+                        {"action": action.name, "attempts": scene.attempts_used},
+                    ) from None
+        raise call.cancellation()
+
+
+class _Remote(Effect):
+    def __init__(self, wire: Wire, errand: Errand) -> None:
+        self._wire = wire
+        self._errand = errand
+
+    def begin(self, call: Call) -> None:
+        self._wire.send(self._errand)
+        self._errand.reply.add_done_callback(lambda _: call.wake())
+
+    def cancel(self, grace: float) -> None:
+        self._wire.cancel(self._errand, grace)
+
+
+def _unsendable(action: Action[..., Any], params: dict[str, Any], error: CodecError) -> Exception:
+    try:
+        TO_WORKER.encode(params, "params")
+    except CodecError as in_params:
+        error = in_params
+    return unsendable(InvalidInputError, f"the input of action {action.name!r}", error)

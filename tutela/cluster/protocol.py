@@ -1,0 +1,59 @@
+"""What clients and nodes say to each other, through Ray."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+from tutela.storage.records import Key
+
+ASK, TELL, START, COMMAND, STOP, QUERY, CALL, CANCEL = range(8)
+"""The kinds of errand. Those before QUERY change an agent, so they keep their order whatever happens."""
+VALUE, ERROR, EVENT = range(3)
+"""The kinds of news."""
+
+COLLECT_WAIT = 1.0
+"""Seconds for which a node holds a client's call for news, when it has none."""
+_MAX_BATCH, _MAX_BATCH_BYTES = 2000, 2**23
+
+Sent: TypeAlias = tuple[int, int, Key, int, int, float, bytes | None, bytes]
+"""Its number and kind, the agent, a ticket's number and oldest open one, seconds left, a first state, the body."""
+News: TypeAlias = tuple[int, int, bytes]
+"""An errand's number, the kind, the body."""
+Listening: TypeAlias = tuple[int, list[str]]
+"""A version, and the patterns that a client wants of a node's bus."""
+
+
+class Charter(NamedTuple):
+    """All that a node needs to open its instance, also when Ray restarts it."""
+
+    name: str
+    storage: str
+    definitions: bytes
+    options: dict[str, Any]
+    import_path: list[str]
+
+
+class Greeting(NamedTuple):
+    session: str
+    fence: int
+    store: str
+    names: list[str]
+
+
+class Report(NamedTuple):
+    news: list[News]
+    calls: int
+    """Unfinished, from every client and agent."""
+    turns: int
+    attempts: int
+
+
+def batch_size(waiting: Iterable[Sequence[Any]]) -> int:
+    """How many from the front make one call. Each ends with its body."""
+    size, front = 0, list(itertools.islice(waiting, _MAX_BATCH))  # in one step, since other threads may append
+    for count, each in enumerate(front, 1):
+        if (size := size + len(each[-1])) > _MAX_BATCH_BYTES:
+            return count
+    return len(front)
