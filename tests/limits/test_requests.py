@@ -45,4 +45,4 @@ def test_a_long_type_is_refused_and_not_repeated(api):
 )
 def test_the_size_of_a_page(api, allowed, too_much):
     assert api.get(allowed).status_code == 200
-    assert api.get(too_much).status_code in (400, 422)
+    problem(api.get(too_much), 400)
