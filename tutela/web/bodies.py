@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import asyncio
-import json
-import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 from fastapi import Request
 from pydantic import BaseModel, ValidationError
 
+from tutela.core import strict_json
 from tutela.core.errors import InvalidInputError
 from tutela.core.text import shorten
 from tutela.core.validation import invalid
@@ -58,37 +57,12 @@ async def read_model(request: Request, limit: int, model: type[M]) -> M:
 
 def parse_json(body: bytes) -> Any:
     try:
-        text = body.decode(json.detect_encoding(body), "surrogatepass")
-        value = _DECODER.decode(text)
-    except RecursionError:
-        raise _too_deep() from None
+        return strict_json.parse(body, MAX_DEPTH)
+    except strict_json.TooDeep as error:
+        raise Problem(400, f"the body is {error}") from None
     except ValueError as error:
         raise Problem(400, f"the body is not valid JSON: {shorten(str(error))}") from None
-    if text.count("[") + text.count("{") > MAX_DEPTH and _is_too_deep(value):
-        raise _too_deep()
-    return value
-
-
-def _finite(text: str) -> float:
-    if not math.isfinite(number := float(text)):
-        raise ValueError(f"{shorten(text, 40)} is not a finite number")
-    return number
-
-
-_DECODER = json.JSONDecoder(parse_float=_finite, parse_constant=_finite)
-
-
-def _is_too_deep(value: Any) -> bool:
-    level = [value]
-    for _ in range(MAX_DEPTH):
-        members = (each.values() if type(each) is dict else each for each in level if type(each) in (dict, list))
-        level = [item for each in members for item in each if type(item) in (dict, list)]
-    return bool(level)
 
 
 def _too_large(limit: int) -> Problem:
     return Problem(413, f"the body is larger than the limit of {limit:,} bytes")
-
-
-def _too_deep() -> Problem:
-    return Problem(400, f"the body is nested more than {MAX_DEPTH} levels deep")

@@ -59,7 +59,7 @@ class Tap:
 
 
 def without_payload(signal: Signal) -> Signal:
-    """A dead letter may be a run's input, ambient values and all, so only its type leaves the process."""
+    """A dead letter may be any object, with any secret, so only its type leaves the process."""
     if signal.type != DEAD_LETTER or not isinstance(signal.data, dict):
         return signal
     message = signal.data.get("message")
