@@ -149,6 +149,11 @@ class Actor(pykka.Actor):
     def _restarting(cls, cell: Cell, delay: float) -> None:
         """Its supervisor is about to wait that long, and then restart it."""
 
+    @classmethod
+    def _as_dead_letter(cls, cell: Cell, message: object) -> object:
+        """What subscribers see of a message that it did not get."""
+        return message
+
     @staticmethod
     def _create_future() -> Future[Any]:
         return Future()

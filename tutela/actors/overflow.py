@@ -139,6 +139,7 @@ def _undelivered(cell: Cell, message: object, error: TutelaError) -> TutelaError
         message = message.message
     if type(message) is Parcel:
         message = message.message
+    message = cell.recipe.actor_class._as_dead_letter(cell, message)
     if not (isinstance(message, Signal) and message.type == DEAD_LETTER):  # or it would go round for ever
         cell.runtime.bus.report(DEAD_LETTER, actor=cell.path, message=message, reason=error.message)
     return error

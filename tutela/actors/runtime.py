@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, Protocol
+from urllib.parse import quote
 
 from tutela.actors.dispatcher import Dispatcher, forked_error
 from tutela.actors.future import Future
@@ -51,7 +52,7 @@ class Runtime:
     def __init__(self, name: str, clock: Clock | None = None) -> None:
         self.name = name
         self.lock = threading.RLock()
-        self.bus = Bus(f"/tutela/{name}" if name.isprintable() else "/tutela")
+        self.bus = Bus(f"/tutela/{quote(name, errors='surrogatepass')}")  # a CloudEvent's source is a URI
         self.real_clock = SystemClock(name)
         self.clock = clock or self.real_clock
         self.dispatcher = Dispatcher(f"tutela-{name}")

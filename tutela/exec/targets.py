@@ -25,6 +25,7 @@ class Instruction(Directive):
         self, action: Target, params: Params = None, context: Params = None, **options: Unpack[CallOptions]
     ) -> None:
         self.action = as_target(action)
+        self._levels: int = checks.nesting("an instruction", getattr(self.action, "_levels", 0) + 1)
         self.params = dict(as_mapping("params", params))
         self.context = dict(as_mapping("context", context))
         self.options = settings.checked(options)
@@ -47,6 +48,8 @@ class Chain:
 
     def __init__(self, steps: Iterable[Target], interrupt_check: Callable[[], object] | None = None) -> None:
         self.steps = tuple(as_target(step) for step in checks.several("a chain's steps", steps))
+        below = max((getattr(step, "_levels", 0) for step in self.steps), default=0)
+        self._levels: int = checks.nesting("a chain", below + 1)
         self.interrupt_check = None if interrupt_check is None else checks.function("interrupt_check", interrupt_check)
 
     def __repr__(self) -> str:

@@ -17,7 +17,6 @@ from tutela.schedules import dialect, ticks
 
 DYNAMIC, DECLARED = "dynamic", "declared"
 MIN_INTERVAL = 0.001
-MAX_DELAY = 1000 * 365 * 86_400
 
 
 @dataclasses.dataclass(init=False)
@@ -69,9 +68,9 @@ class Cron(Directive):
         aware = moment.replace(tzinfo=self.timezone) if moment.tzinfo is None else moment
         try:
             tick = ticks.next_tick(self._calendar, self.timezone, aware.timestamp())
+            return datetime.fromtimestamp(tick, self.timezone)
         except (OverflowError, ValueError) as error:
             raise ConfigurationError(f"no tick can be worked out after {moment.isoformat()}: {error}") from error
-        return datetime.fromtimestamp(tick, self.timezone)
 
 
 @dataclasses.dataclass(init=False)
@@ -84,7 +83,7 @@ class Every(Directive):
 
     def __init__(self, interval: Duration, signal: Signal | str, *, job_id: str | None = None) -> None:
         self.interval = checks.seconds("interval", interval)
-        if not MIN_INTERVAL <= self.interval <= MAX_DELAY:
+        if not MIN_INTERVAL <= self.interval <= checks.MAX_SECONDS:
             raise checks.refuse("interval", "from a millisecond to a thousand years", self.interval)
         self.signal = as_signal("what Every sends", signal)
         self.job_id = checks.identifier("job_id", self.signal.type if job_id is None else job_id)
@@ -112,6 +111,6 @@ def _zone(name: object) -> tzinfo:
         return UTC
     try:
         return zoneinfo.ZoneInfo(name)
-    except (KeyError, ValueError, OSError, TypeError, ImportError):
+    except (KeyError, ValueError, OSError, TypeError, ImportError, RecursionError):
         hint = suggestion(name, zoneinfo.available_timezones())
         raise ConfigurationError(f"timezone {shorten(name, 60)!r} is unknown{hint}", {"field": "timezone"}) from None

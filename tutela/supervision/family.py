@@ -9,19 +9,23 @@ from __future__ import annotations
 import dataclasses
 import random
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 from tutela.actors import lifecycle, waits
 from tutela.actors.cell import Cell, Recipe
 from tutela.actors.future import Future, finished
 from tutela.actors.runtime import Runtime
 from tutela.actors.sequence import Steps, all_of, follow
+from tutela.core import checks
 from tutela.core.errors import ActorDeadError, ConfigurationError, RestartLimitError
 from tutela.core.log import log
 from tutela.core.node import TreeNode
 from tutela.core.text import summary
 from tutela.supervision import policy
 from tutela.supervision.specs import Child, Supervisor
+
+MAX_DEPTH = 50
+"""Stopping a tree takes ten of Python's thousand frames for each level."""
 
 _DEFAULTS = Supervisor()
 _NOTHING_PENDING: Future[Any] = finished(None)
@@ -44,6 +48,7 @@ class Family:
     __slots__ = (
         "children",
         "ordered",
+        "depth",
         "_runtime",
         "_owner",
         "_rules",
@@ -58,6 +63,8 @@ class Family:
         self.children: dict[str, Cell] = {}
         self.ordered = True
         """False lets all children stop at once."""
+        self.depth: int = 1 if owner is None else cast("Family", owner.parent).depth + 1
+        """Of its children, below the instance."""
         self._runtime = runtime
         self._owner = owner
         self._rules = rules
@@ -68,8 +75,13 @@ class Family:
         self._pending = _NOTHING_PENDING
         self._made = 0
 
+    def check_depth(self, levels_below: int = 0) -> None:
+        if self.depth + levels_below > MAX_DEPTH:
+            checks.nesting(f"a child of {self._owner}", self.depth + levels_below, MAX_DEPTH)
+
     def enlist(self, recipe: Recipe, name: str | None) -> Cell:
         """Add a child that the caller will boot."""
+        self.check_depth()
         with self._runtime.lock:
             if not self._open:
                 self._runtime.check_open()

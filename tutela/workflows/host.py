@@ -13,6 +13,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from tutela.actors import lifecycle
+from tutela.actors.cell import Cell
 from tutela.actors.delayed import Delayed
 from tutela.actors.messages import Request
 from tutela.agents import formats, ownership, sleeping
@@ -82,6 +83,19 @@ class RunHost(AgentHost):
                 self._take_up(self.record.state)
             self._summon()
         super().on_start()
+
+    @classmethod
+    def _as_dead_letter(cls, cell: Cell, message: Any) -> object:
+        """An input that may hold ambient values is shown without its data."""
+        shown, record = super()._as_dead_letter(cell, message), cell.recipe.args[0]
+        if not isinstance(shown, Signal):
+            return shown
+        if isinstance(strategy := record.agent.strategy, Flow):
+            is_private = bool(strategy.ambient)
+        else:
+            flow = getattr(record.state, "flow", None)
+            is_private = shown.type == "run.feed" and (flow is None or bool(flow.ambient))
+        return shown.replace(data=None) if is_private else shown
 
     def first_state(self) -> RunState:
         run = RunState(self.record.id)

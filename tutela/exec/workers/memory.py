@@ -47,7 +47,7 @@ def held(pid: int, *, exact_above: float) -> int:
 def _resident(pid: int) -> int:
     try:
         return psutil.Process(pid).memory_info().rss
-    except psutil.Error:
+    except (psutil.Error, OSError):  # psutil passes on what it has no class for
         return 0
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -46,6 +47,10 @@ class Node:
 
     def parts(self) -> Iterable[Node]:
         return ()
+
+    @functools.cached_property
+    def _levels(self) -> int:
+        return max((part._levels + 1 for part in self.parts()), default=0)
 
     def scope_for(self, visit: Visit, name: str) -> Mapping[str, Any]:
         """The context that one of its steps sees."""

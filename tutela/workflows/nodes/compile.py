@@ -44,6 +44,7 @@ def as_node(what: str, given: Any, default_timeout: float | None = None, around:
     if isinstance(given, Node):
         if around is not None and (around.params or around.context or around.options):
             raise ConfigurationError(f"{what} is a nested workflow, which takes no params or options from outside")
+        checks.nesting(what, given._levels + 1)
         return given
     if isinstance(given, Agent):
         return _delegate(what, given)
@@ -54,7 +55,7 @@ def as_node(what: str, given: Any, default_timeout: float | None = None, around:
 
 def _delegate(what: str, agent: Agent[Any]) -> Node:
     if isinstance(agent.strategy, Node):
-        return agent.strategy
+        return as_node(what, agent.strategy)
     patterns = {pattern.text for pattern, _ in agent._routes.entries}
     if len(patterns) != 1 or "*" in min(patterns):
         raise ConfigurationError(
