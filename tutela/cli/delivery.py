@@ -95,7 +95,7 @@ class Delivery:
     def finish(self) -> None:
         """Wait for every reply, then for the turns and tasks that those turns began."""
         self._wait_for(lambda: not self.in_flight)
-        while not self._instance._runtime.wait_until_quiet(POLL, self._instance._engine.activity):
+        while not self._instance._wait_for_work(POLL):
             self._check()
 
     def close(self, timeout: float) -> None:

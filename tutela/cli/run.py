@@ -17,10 +17,9 @@ from tutela.cli.options import AppName, AsJson
 from tutela.cli.output import FAILED, Output, complain, progress
 from tutela.cli.reader import Reader
 from tutela.cli.source import Source
-from tutela.cli.stores import InstanceName, Storage, instance_name
+from tutela.cli.stores import ClusterAddress, InstanceName, Storage, instance_name, open_instance
 from tutela.cli.summary import print_summary
 from tutela.core.errors import ConfigurationError
-from tutela.instance import Instance
 
 EXAMPLE = "Example: tutela run shop.py --signals orders.jsonl"
 
@@ -33,6 +32,7 @@ def run(
     ] = None,
     storage: Storage = None,
     instance: InstanceName = None,
+    cluster: ClusterAddress = None,
     follow: Annotated[bool, typer.Option("--follow", help="Stay up for schedules and runs, until Ctrl-C.")] = False,
     as_json: AsJson = False,
 ) -> None:
@@ -54,7 +54,7 @@ def run(
             )
         name = instance_name(storage, instance)
         with interrupts:
-            with Instance(name, agents=loaded.definitions, storage=storage) as opened:
+            with open_instance(name, loaded.definitions, storage, cluster) as opened:
                 delivery = Delivery(opened, loaded.agents, failures, interrupts.check)
                 try:
                     if follow:

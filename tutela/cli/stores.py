@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -12,6 +12,7 @@ from tutela.agents.agent import RUNS_AGENT
 from tutela.core.checks import identifier
 from tutela.core.errors import ConfigurationError, StorageError
 from tutela.core.text import listing, shorten, suggestion, summary
+from tutela.instance import Instance
 from tutela.storage import schema
 from tutela.storage.connection import Connection
 from tutela.storage.database import Database
@@ -29,6 +30,12 @@ InstanceName = Annotated[
     str | None,
     typer.Option("--instance", metavar="NAME", help="The instance's name. Needed only if the store holds several."),
 ]
+ClusterAddress = Annotated[
+    str | None,
+    typer.Option(
+        "--cluster", metavar="ADDRESS", help="Run on a Ray cluster: host:port, auto or local. It needs PostgreSQL."
+    ),
+]
 
 _WITHOUT_STORE = "tutela.run"
 """Not "default", which the app may open for itself."""
@@ -40,6 +47,16 @@ def instance_name(storage: str | None, given: str | None) -> str:
         return _WITHOUT_STORE if given is None else given
     with _connected(storage, create=True) as (connection, names):
         return _only_one(connection, names)
+
+
+def open_instance(name: str, definitions: list[Any], storage: str | None, cluster: str | None) -> Instance:
+    if cluster is None:
+        return Instance(name, agents=definitions, storage=storage)
+    if storage is None:
+        raise ConfigurationError("--cluster needs --storage, with a postgresql:// URL that every node can reach")
+    from tutela.cluster import Cluster  # not at the top: every command would start more slowly
+
+    return Cluster(name, agents=definitions, storage=storage, address=cluster)
 
 
 class StoredRuns:
