@@ -76,6 +76,7 @@ def test_the_original_error_comes_up_from_any_depth(shop):
     with pytest.raises(ActionError) as caught:
         shop.run(flow)
     assert isinstance(caught.value.__cause__, ZeroDivisionError)
+    assert type(shop.start(flow).wait().error.__cause__) is ZeroDivisionError
 
 
 def test_an_error_that_was_recovered_from_is_seen_once_and_forgotten(shop):

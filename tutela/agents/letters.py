@@ -76,9 +76,11 @@ class Delegated(NamedTuple):
 
 
 class Query(NamedTuple):
-    """A question whose answer is plain data, so that both can travel between the processes on a store."""
+    """A question that is only a name, so that it can travel between the processes on a store."""
 
     name: str
+    from_afar: bool = False
+    """Its answer must be plain data."""
 
 
 class Summons(NamedTuple):

@@ -175,7 +175,10 @@ class Post:
             self._answer(ref._cell, mail)
 
     def _answer(self, cell: Cell, mail: dict[str, Any]) -> None:
-        name, question = mail["name"], Command.DELETE if mail["question"] is None else Query(mail["question"])
+        name, question = (
+            mail["name"],
+            Command.DELETE if mail["question"] is None else Query(mail["question"], from_afar=True),
+        )
         known = self._answering.get(name)
         reply: Future[Any] = Future(cell) if known is None else known[0]
         self._answering[name] = reply, time.monotonic()

@@ -1,4 +1,4 @@
-"""What a handle may ask a run. A query is only a name, and a stored run answers in plain data.
+"""What a handle may ask a run. A query is only a name, and another process is answered in plain data.
 
 So both can travel between the processes that share a store. Everything here runs in the run's turn.
 """
@@ -40,7 +40,7 @@ def answer(watches: list[Watch], run: RunState) -> list[Watch]:
             waiting.append(watch)
             continue
         try:
-            watch.reply._settle(read(run))
+            watch.reply._settle(_written(read(run), watch.query) if watch.query.from_afar else read(run))
         except Exception as error:
             watch.reply._settle(None, as_error(f"copying a value of run {run.id!r}", error))
     return waiting
@@ -67,10 +67,10 @@ def _has_room(run: RunState) -> bool:
     return len(run.inputs) <= CROWD // 2 or not run.tasks
 
 
-def _snapshot(run: RunState) -> Any:
-    """A run with no store may hold any object, and never leaves its process."""
-    described = snapshot.describe(run)
-    return described if run.changed is None else snapshot.write(described)
+def _written(answer: Any, query: Query) -> Any:
+    if query.name == "outcome" and "snapshot" in answer:
+        return {"snapshot": snapshot.write(answer["snapshot"])}
+    return snapshot.write(answer) if isinstance(answer, snapshot.RunSnapshot) else answer
 
 
 def _result(run: RunState) -> Any:
@@ -80,14 +80,14 @@ def _result(run: RunState) -> Any:
 
 
 def _outcome(run: RunState) -> dict[str, Any]:
-    return {"snapshot": _snapshot(run)} if run.status in NEEDS_INPUT else {"result": _result(run)}
+    return {"snapshot": snapshot.describe(run)} if run.status in NEEDS_INPUT else {"result": _result(run)}
 
 
 _QUERIES: dict[str, tuple[Callable[[RunState], bool], Callable[[RunState], Any]]] = {
     "status": (_at_once, lambda run: run.status),
     "state": (_at_once, lambda run: plain(state_of(run))),
-    "snapshot": (_at_once, _snapshot),
-    "wait": (_is_at_rest, _snapshot),
+    "snapshot": (_at_once, snapshot.describe),
+    "wait": (_is_at_rest, snapshot.describe),
     "outcome": (_is_at_rest, _outcome),
     "result": (_is_over, _result),
     "room": (_has_room, lambda _: None),
