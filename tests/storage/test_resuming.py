@@ -3,6 +3,7 @@
 from datetime import timedelta, timezone
 
 import pytest
+from dateutil import tz
 
 from tests.schedules.recorder import do, heard, jobs, recorder, times
 from tests.schedules.test_dialect import HomeMade
@@ -23,6 +24,14 @@ from tutela import (
 )
 
 HOUR = 3600
+
+
+class SummersAhead(HomeMade):
+    def utcoffset(self, moment):
+        return self.dst(moment)
+
+    def dst(self, moment):
+        return timedelta(hours=4 <= moment.month <= 9)
 
 
 def test_jobs_tick_before_anyone_asks_for_their_agent(reopen, clock):
@@ -111,7 +120,7 @@ def test_a_timer_whose_turn_failed_does_not_come_again(reopen, clock):
 @pytest.mark.parametrize(
     ("directive", "error"),
     [
-        (Cron("@daily", "new", job_id="j", timezone=HomeMade()), ConfigurationError),
+        (Cron("@daily", "new", job_id="j", timezone=SummersAhead()), ConfigurationError),
         (Every(5, Signal("new", {"code": print}), job_id="j"), InvalidOutputError),
     ],
 )
@@ -144,3 +153,24 @@ def test_a_stopped_agent_keeps_its_state_and_is_not_resumed(reopen):
     shop = reopen(agent, down=60)
     assert shop.agents() == []
     assert (shop.agent(agent).state(), jobs(shop.agent(agent))) == ({"kept": 1}, ["declared"])
+
+
+@pytest.mark.parametrize(
+    ("zone", "hour"),
+    [(HomeMade(), "06:00 -0130"), (tz.tzutc(), "06:00 +0000"), (tz.gettz("Europe/Paris"), "06:00 +0200")],
+)
+def test_a_job_keeps_a_zone_from_another_library(reopen, zone, hour):
+    do(reopen().agent(recorder()), Cron("0 6 1 7 *", "summer", timezone=zone))
+    (job,) = reopen(recorder()).agent("recorder").jobs()
+    assert job.next_at.strftime("%H:%M %z") == hour
+
+
+@pytest.mark.parametrize("durable", [False, True])
+def test_a_timer_sends_a_fresh_signal_with_its_planned_time(reopen, clock, durable):
+    agent, ids, began = recorder(), set(), clock.now()
+    agent.on("ring", lambda: None, when=lambda signal: ids.add(signal.id), timeout=0)
+    ref, later = reopen().agent(agent), Schedule(90, "ring", durable=durable)
+    do(ref, later, later, Schedule(float("inf"), "never", durable=durable))
+    clock.advance(HOUR)
+    assert ref.state()["heard"] == [("ring", began + timedelta(seconds=90))] * 2
+    assert len(ids) == 2

@@ -257,3 +257,14 @@ def test_a_turn_that_breaks_blocks_the_run_and_tells_those_who_wait(shop, caplog
     with pytest.raises(tutela.RunBlockedError, match="KeyboardInterrupt"):
         run.result(PATIENCE)
     until(lambda: "unexpected error" in caplog.text)
+
+
+def test_a_delegated_child_is_listed_while_it_works(shop):
+    hold, clerk = Hold(), Agent("clerk")
+    clerk.on("go", lambda: hold(), timeout=0)
+    run = shop.start(line({"a": clerk}))
+    hold.entered()
+    assert [ref.agent for ref in shop.agents()] == [clerk]
+    hold.let_go()
+    run.result(PATIENCE)
+    assert shop.agents() == []

@@ -21,8 +21,7 @@ from tutela import (
 
 
 def pass_deadline(clock, run, seconds):
-    """`advance` would wait for the step that is being held."""
-    clock._elapsed += seconds
+    clock.advance(seconds, wait=False)
     run.snapshot()
 
 

@@ -147,13 +147,8 @@ class Directory:
         return ref
 
     def refs(self) -> list[AgentRef[Any]]:
-        def below(cells: list[Cell]) -> list[AgentRef[Any]]:
-            refs = [cell.ref for cell in cells if isinstance(cell.ref, AgentRef) and cell.ref.is_alive()]
-            return refs + [
-                each for ref in refs for each in below([c._cell for c in list(ref._record.children.values())])
-            ]
-
-        return [ref for ref in below(self._family.members()) if ref.agent.name != RUNS_AGENT]
+        refs = [cell.ref for cell in self._family.descendants() if isinstance(cell.ref, AgentRef)]
+        return [ref for ref in refs if ref.is_alive() and ref.agent.name != RUNS_AGENT]
 
     def detach(self, cell: Cell) -> None:
         with self.runtime.lock:

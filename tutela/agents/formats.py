@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import hashlib
 import time
-import zoneinfo
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta, timezone
 from typing import TYPE_CHECKING, Any
@@ -19,6 +18,7 @@ from tutela.core.ids import new_id
 from tutela.core.plain import first_change, plain
 from tutela.core.signal import Signal, attributes_of
 from tutela.core.text import summary
+from tutela.schedules import zones
 from tutela.schedules.specs import DYNAMIC, Cron, Every, Recurring
 from tutela.schedules.timer import JobInfo
 from tutela.storage.records import Body, Key, Mail
@@ -140,14 +140,9 @@ def answer(to: int, name: str, value: object, error: TutelaError | None) -> Mail
 def write_job(spec: Recurring) -> dict[str, Any]:
     if isinstance(spec, Every):
         return {"interval": spec.interval, "signal": write_signal(spec.signal)}
-    zone: str | float
-    if isinstance(spec.timezone, zoneinfo.ZoneInfo) and spec.timezone.key:
-        zone = spec.timezone.key
-    elif isinstance(spec.timezone, timezone):
-        zone = spec.timezone.utcoffset(None).total_seconds()
-    else:
+    if (zone := zones.as_data(spec.timezone)) is None:
         raise ConfigurationError(
-            f"job {spec.job_id!r} cannot be stored: its timezone must be a name, a ZoneInfo or a fixed offset",
+            f"job {spec.job_id!r} cannot be stored: its timezone must be one with a name or a fixed offset",
             {"field": "timezone"},
         )
     return {"expression": spec.expression, "zone": zone, "catch_up": spec.catch_up, "signal": write_signal(spec.signal)}

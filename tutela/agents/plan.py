@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable
+from datetime import UTC, datetime
 from typing import Any
 
 from tutela.actors import overflow
@@ -24,7 +25,8 @@ from tutela.core.plain import plain
 from tutela.core.signal import Signal
 from tutela.core.text import summary
 from tutela.exec.call import Call, Steps, Wait
-from tutela.schedules.specs import DYNAMIC, Cron, CronCancel, Every, Schedule
+from tutela.schedules.specs import DYNAMIC, MAX_DELAY, Cron, CronCancel, Every, Schedule
+from tutela.schedules.timer import fresh
 from tutela.storage.database import Database
 from tutela.storage.records import Change, Key
 from tutela.supervision.supervisor import family_of
@@ -247,11 +249,14 @@ class Plan:
 
     def _schedule(self, directive: Schedule) -> None:
         self._count_pending()
-        signal = directive.signal
+        due = self._duties.cell.runtime.clock.time() + directive.delay
+        if directive.delay > MAX_DELAY:  # it never comes, and the calendar may have no date for it
+            return
+        signal = fresh(directive.signal, datetime.fromtimestamp(due, UTC))
         if not directive.durable:
             self.then(self._duties.send_later, directive.delay, signal)
             return
-        name, due = formats.ordered_name(), self._duties.cell.runtime.clock.time() + directive.delay
+        name = formats.ordered_name()
         self.put(formats.TIMER, name, lambda: {"due": due, "signal": formats.write_signal(signal)}, "a timer's signal")
         self.then(self._duties.arm_durable, name, due, signal)
 

@@ -30,17 +30,22 @@ class ManualClock:
     def now(self) -> datetime:
         return datetime.fromtimestamp(self.time(), UTC)
 
-    def advance(self, duration: Duration) -> None:
-        """Fire what falls due, in order, and return when the work that it caused is done."""
+    def advance(self, duration: Duration, *, wait: bool = True) -> None:
+        """Fire what falls due, in order, and return when the work that it caused is done.
+
+        Work that is under way finishes first. With `wait=False` nothing is waited for, so a deadline can pass while a
+        step is running.
+        """
         amount = seconds("the time to advance", duration)
         if not _is_a_date(self.time() + amount):
             raise refuse("the time to advance", "within the calendar", amount)
         end = self._elapsed + amount
-        self._settle()
+        settle = self._settle if wait else lambda: None
+        settle()
         while alarms := self._step_towards(end):
             for alarm in alarms:
                 alarm.ring()
-            self._settle()
+            settle()
 
     def jump(self, duration: Duration) -> None:
         """Move the wall clock alone, forwards or back, as a suspend or a clock step does."""
