@@ -180,6 +180,21 @@ def test_an_app_without_the_workflow_is_refused(tutela, suspend):
     assert "is of workflow 'release'" in tutela("respond", "other.py", "r1", "approved", "--storage", "shop.db").mistake
 
 
+def test_runs_that_do_not_fit_an_app_are_listed_as_blocked(tutela, suspend, app):
+    suspend("r1")
+    suspend("r2", app.both)
+    Path("changed.py").write_text(APP.replace('"gate"', '"door"'))
+
+    def listed(*arguments):
+        return tutela("runs", "--storage", "shop.db", "--json", *arguments).json["runs"]
+
+    assert [run["status"] for run in listed("--app", "releasing.py")] == ["suspended", "suspended"]
+    (blocked,) = listed("--app", "changed.py", "--status", "blocked")
+    assert (blocked["id"], blocked["error"]["type"]) == ("r1", "RunBlockedError")
+    assert "step 'gate'" in blocked["error"]["message"]
+    assert [run["id"] for run in listed("--app", "changed.py", "--status", "suspended")] == ["r2"]
+
+
 def test_one_of_several_instances_must_be_picked(tutela, suspend):
     suspend("r1", name="east")
     suspend("r2", name="west")

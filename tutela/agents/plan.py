@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any
@@ -25,7 +26,7 @@ from tutela.core.plain import plain
 from tutela.core.signal import Signal
 from tutela.core.text import summary
 from tutela.exec.call import Call, Steps, Wait
-from tutela.schedules.specs import DYNAMIC, MAX_DELAY, Cron, CronCancel, Every, Schedule
+from tutela.schedules.specs import DYNAMIC, Cron, CronCancel, Every, Schedule
 from tutela.schedules.timer import fresh
 from tutela.storage.database import Database
 from tutela.storage.records import Change, Key
@@ -250,7 +251,7 @@ class Plan:
     def _schedule(self, directive: Schedule) -> None:
         self._count_pending()
         due = self._duties.cell.runtime.clock.time() + directive.delay
-        if directive.delay > MAX_DELAY:  # it never comes, and the calendar may have no date for it
+        if directive.delay == math.inf:
             return
         signal = fresh(directive.signal, datetime.fromtimestamp(due, UTC))
         if not directive.durable:

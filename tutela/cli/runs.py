@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
+from tutela.cli.loader import load_app
 from tutela.cli.options import AsJson
 from tutela.cli.output import FAILED, Output, complain, counted
 from tutela.cli.run_report import coloured, print_run, when
@@ -30,14 +31,19 @@ def runs(
     status: Annotated[
         str | None, typer.Option("--status", metavar="STATUS", help="List only these, such as 'suspended'.")
     ] = None,
+    app: Annotated[
+        str | None, typer.Option("--app", metavar="APP", help="Show the runs that do not fit this app as blocked.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """List the runs in a store, or show one. It only reads, so the program may be running."""
-    if status == RunStatus.BLOCKED:
-        raise ConfigurationError("a store does not know which runs are blocked; ask an instance, with runs('blocked')")
+    if status == RunStatus.BLOCKED and app is None:
+        raise ConfigurationError("a store does not know which runs are blocked; name the code with --app APP")
     if status is not None:
-        one_of("--status", status, [each.value for each in RunStatus if each != RunStatus.BLOCKED])
+        one_of("--status", status, [each.value for each in RunStatus])
     with stored_runs(storage, instance) as stored:
+        if app is not None:
+            stored.flows = {flow.name: flow for flow in load_app(app).flows}
         if run_id is not None:
             snapshot = stored.get(run_id)
             print_run(Output(as_json=as_json), snapshot)
@@ -57,7 +63,7 @@ def runs(
 
 
 def _readable(stored: StoredRuns, status: str | None, unreadable: list[str]) -> Iterator[RunSnapshot]:
-    for run_id in stored.ids(status) if status else stored.ids():
+    for run_id in stored.ids(status) if status and status != RunStatus.BLOCKED else stored.ids():
         try:
             run = stored.find(run_id)
         except StorageError as error:

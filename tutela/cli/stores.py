@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Any
 
 import typer
@@ -17,7 +17,8 @@ from tutela.storage import schema
 from tutela.storage.connection import Connection
 from tutela.storage.database import Database
 from tutela.storage.urls import connect
-from tutela.workflows.recovery import read_stored
+from tutela.workflows.flow import Flow
+from tutela.workflows.recovery import attach, read_stored
 from tutela.workflows.snapshot import RunSnapshot, describe
 
 Storage = Annotated[
@@ -64,16 +65,21 @@ class StoredRuns:
         self.instance = instance
         self._database = Database(connection, instance)
         self._empty = empty
+        self.flows: Mapping[str, Flow] | None = None
 
     def ids(self, *statuses: str) -> list[str]:
         return [] if self._empty else self._database.ids(RUNS_AGENT, statuses)
 
     def find(self, run_id: str) -> RunSnapshot | None:
-        """As it was last committed."""
+        """As it was last committed; or blocked, if `flows` is known and has no definition that fits it."""
         key = RUNS_AGENT, identifier("a run's id", run_id)
         if self._empty or (stored := self._database.load(key)).body is None:
             return None
         try:
+            if self.flows is not None:
+                attach(run := read_stored(run_id, stored), self.flows.get(run.flow_name))
+                if run.blocked is not None:
+                    return describe(run)
             return describe(read_stored(run_id, stored))
         except Exception as error:
             raise StorageError(f"the record of run {run_id!r} cannot be read: {summary(error)}") from error
