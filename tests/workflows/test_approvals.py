@@ -7,6 +7,7 @@ from datetime import timedelta
 import pytest
 from pydantic import BaseModel
 
+import tutela
 from tests.waiting import Heard
 from tests.workflows.parts import Hold, Ledger, gives, line
 from tutela import (
@@ -192,3 +193,15 @@ def test_waiting_for_a_signal_can_time_out(shop, clock):
     run = shop.start(line({"paid": Await("paid", timeout=10), "next": gives()}))
     clock.advance(10)
     assert [(step.name, step.outcome) for step in run.snapshot().history] == [("paid", "timeout"), ("next", "ok")]
+
+
+def test_an_action_that_runs_a_workflow_hears_of_its_requests(instance):
+    def release():
+        return tutela.run(line({"gate": Human("Go?")}), {})
+
+    with pytest.raises(SuspendedError) as caught:
+        instance.run(release)
+    (request,) = caught.value.requests
+    run = instance.find_run(request.run_id)
+    run.respond(request.id, "approved")
+    assert (caught.value.run, run.result()["gate"]["response"]) == (None, "approved")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import builtins
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pykka
@@ -140,8 +140,13 @@ class DeadlineError(TutelaError, TimeoutError):
 class SuspendedError(TutelaError):
     """A run needs an answer or a signal. `run` is its handle, and `requests` its open approval requests."""
 
-    run: Any
-    requests: list[Any]
+    run: Any = None
+    requests: Sequence[Any] = ()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A handle works only in the process that made it; `details["run_id"]` finds the run from another.
+        rebuild, arguments, state = super().__reduce__()
+        return rebuild, arguments, {name: value for name, value in state.items() if name != "run"}
 
 
 class RequestClosedError(TutelaError):
