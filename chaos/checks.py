@@ -97,7 +97,9 @@ def _outputs_seen(entry: Entry) -> dict[str, str]:
 
 
 def sagas(entries: Entries) -> Iterator[str]:
-    finished, undone, parents = defaultdict(set), defaultdict(list), defaultdict(set)
+    finished: defaultdict[str, set[str]] = defaultdict(set)
+    undone: defaultdict[str, list[str]] = defaultdict(list)
+    parents: defaultdict[tuple[str, str], set[str]] = defaultdict(set)
     for each in entries:
         if outputs := _outputs_seen(each):
             finished[each["run"]] |= outputs.keys()

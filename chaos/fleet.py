@@ -13,6 +13,7 @@ import multiprocessing
 import os
 import random
 import time
+from collections.abc import Callable
 from typing import Any
 
 import psutil
@@ -58,10 +59,10 @@ class Remote:
         if self.gone.done():
             raise HostGone
         number = next(self._numbers)
-        reply = self._waiting[number] = self._loop.create_future()
+        self._waiting[number] = self._loop.create_future()
         with contextlib.suppress(OSError):
             self._line.send((number, method, arguments))
-        return await reply
+        return await self._waiting[number]
 
     def close(self) -> None:
         self.ending = True
@@ -102,7 +103,7 @@ class Fleet:
         self._size = size
         self._book = book
         self._names = (f"host-{number}" for number in itertools.count(1))
-        self._start = lambda: Remote(next(self._names), url, book, planted)
+        self._start: Callable[[], Remote] = lambda: Remote(next(self._names), url, book, planted)
         self._orphaned_at: dict[psutil.Process, float] = {}
         self._zombies: set[psutil.Process] = set()
         self.hosts: list[Remote] = []
@@ -133,10 +134,7 @@ class Fleet:
                 self._book.note("unresolved", host=each.name, what="close")
                 each.kill()
                 await each.gone
-        while self._watch_orphans() or any(each.process.is_running() for each in self.hosts):
-            await asyncio.sleep(0.05)
-        await asyncio.sleep(0)
-        while self._watch_orphans():
+        while any(each.process.is_running() for each in self.hosts) or self._watch_orphans():
             await asyncio.sleep(0.05)
 
     def _watch_orphans(self) -> bool:

@@ -154,7 +154,8 @@ def serve(line: Connection, name: str, url: str, ledger_path: str, planted: list
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the director ends it
     logging.getLogger().addHandler(_ToLedger())
     threading.excepthook = lambda raised: note("surprise", text=f"a thread died of {raised.exc_value!r}")
-    plants.plant(planted, Host)
+    for defect in planted:
+        plants.PLANTS[defect]()
     before, sending = _resources(), threading.Lock()
     try:
         host = Host(url)

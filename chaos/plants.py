@@ -8,61 +8,44 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
+from chaos import workload
+from tutela import Instance
+from tutela.agents.plan import Plan
 from tutela.storage.database import Database
-from tutela.storage.records import Change
 
 _kept: list[object] = []
 
 
-def _drop_signals(_: Any) -> None:
-    """Signals between agents are neither stored nor handed over."""
-    from tutela.agents.plan import Plan
+def _replace(owner: type, method: str, defect: Callable[..., object]) -> Callable[[], None]:
+    """The defect gets the real call, ready to be made."""
 
-    Plan._emit = lambda *_: None  # type: ignore[method-assign]
+    def plant() -> None:
+        real = getattr(owner, method)
+        setattr(owner, method, lambda *args: defect(lambda: real(*args)))
 
-
-def _repeat_timers(_: Any) -> None:
-    from tutela.agents.plan import Plan
-
-    schedule = Plan._schedule
-    Plan._schedule = lambda plan, directive: schedule(plan, directive) or schedule(plan, directive)  # type: ignore[method-assign]
+    return plant
 
 
-def _skip_undo(_: Any) -> None:
-    from chaos import workload
+def _leak(owner: type, method: str, make: Callable[[], object]) -> Callable[[], None]:
+    def leaking(call: Callable[[], Any]) -> None:
+        call()
+        _kept.append(make())
 
+    return _replace(owner, method, leaking)
+
+
+def _skip_undo() -> None:
     workload.machine.saga = workload.dataflow.saga = False
 
 
-def _leak_memory(_: Any) -> None:
-    commit = Database.commit
-
-    def hoarding(database: Database, change: Change) -> None:
-        _kept.append([object() for _ in range(5000)])
-        commit(database, change)
-
-    Database.commit = hoarding  # type: ignore[method-assign]
-
-
-def _at_close(leak: Callable[[], object]) -> Callable[[Any], None]:
-    def planting(host_class: Any) -> None:
-        close = host_class.close
-        host_class.close = lambda host: (close(host), _kept.append(leak()))
-
-    return planting
-
-
-PLANTS: dict[str, Callable[[Any], None]] = {
-    "drop-signals": _drop_signals,
-    "repeat-timers": _repeat_timers,
+PLANTS: dict[str, Callable[[], None]] = {
+    "drop-signals": _replace(Plan, "_emit", lambda call: None),
+    "repeat-timers": _replace(Plan, "_schedule", lambda call: (call(), call())),
     "skip-undo": _skip_undo,
-    "leak-memory": _leak_memory,
-    "leak-thread": _at_close(lambda: threading.Thread(target=threading.Event().wait, daemon=True).start()),
-    "leak-descriptor": _at_close(os.pipe),
-    "leak-process": _at_close(lambda: subprocess.Popen(["sleep", "30"])),
+    "leak-memory": _leak(Database, "commit", lambda: [object() for _ in range(2000)]),
+    "leak-thread": _leak(
+        Instance, "close", lambda: threading.Thread(target=threading.Event().wait, daemon=True).start()
+    ),
+    "leak-descriptor": _leak(Instance, "close", os.pipe),
+    "leak-process": _leak(Instance, "close", lambda: subprocess.Popen(["sleep", "1"])),
 }
-
-
-def plant(names: list[str], host_class: Any) -> None:
-    for name in names:
-        PLANTS[name](host_class)

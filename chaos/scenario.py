@@ -6,6 +6,7 @@ import asyncio
 import contextlib
 import dataclasses
 import random
+import signal
 import tempfile
 import time
 from collections.abc import Coroutine
@@ -42,7 +43,9 @@ class Scenario:
 
 
 async def play(scenario: Scenario) -> list[Entry]:
-    loop = asyncio.get_running_loop()
+    loop, playing = asyncio.get_running_loop(), asyncio.current_task()
+    assert playing is not None
+    loop.add_signal_handler(signal.SIGTERM, playing.cancel)  # as Ctrl-C does, so that the server and hosts are stopped
     with tempfile.TemporaryDirectory(prefix="tutela-chaos-") as folder:
         book, store = Ledger(Path(folder, "ledger")), STORES[scenario.store](Path(folder))
         await store.open()

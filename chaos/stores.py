@@ -65,7 +65,7 @@ class Postgres:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self.url = f"postgresql://postgres@/chaos?host={folder}"
+        self.url = ""
         self.faults: dict[str, StoreFault] = {
             "cut connections": self._cut,
             "lose commit's answer": self._lose_answer,

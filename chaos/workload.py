@@ -92,11 +92,15 @@ def echo(value: str) -> str:
 
 @account.on("task", timeout=0)
 def task(ctx: Context[Any], mark: str) -> Result[Any]:
-    return Result(_applied(ctx, mark), RunTask(Instruction(echo, {"value": f"{mark}+1"}), reply="replied"))
+    return Result(_applied(ctx, mark), RunTask(Instruction(echo, {"value": f"{mark}+1"}), reply=f"replied.{mark}+1"))
 
 
-@account.on("replied", timeout=0)
+@account.on("replied.**", timeout=0)
 def replied(ctx: Context[Any], result: str | None = None, error: Any = None) -> dict[str, Any]:
+    """A task ends with its agent, so after a crash of the agent the reply is an error."""
+    assert ctx.signal is not None
+    if error is not None and error["type"] == "TaskCancelledError":
+        result = ctx.signal.type.removeprefix("replied.")
     return _applied(ctx, result or f"a task failed: {error}")
 
 
