@@ -20,6 +20,8 @@ class Contender:
     """In place of the case's."""
     peer: bool = True
     """False for a yardstick, such as a floor, which Tutela is not in a race with."""
+    rounds: int | None = None
+    """In place of the case's, for one that takes long to start."""
 
 
 @dataclass(frozen=True)

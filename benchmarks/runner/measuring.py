@@ -42,19 +42,20 @@ def run_cases(
         for package in ("tutela", *(package for each in case.contenders for package in each.packages)):
             if version := _version(package):
                 versions[package] = version
-        entries = _run_case(case, quick, rounds or (1 if quick else case.rounds), patience)
+        entries = _run_case(case, quick, rounds or (1 if quick else None), patience)
         today = datetime.date.today().isoformat()
         yield case, Result(entries=entries, quick=quick, date=today, machine=machine, load=load, versions=versions)
 
 
-def _run_case(case: Case, quick: bool, rounds: int, patience: float) -> dict[str, Entry]:
+def _run_case(case: Case, quick: bool, rounds: int | None, patience: float) -> dict[str, Entry]:
     entries = {
         each.name: Entry(size=case.size_for(each, quick=quick), skipped=_lacks(each)) for each in case.contenders
     }
-    for index in range(rounds):
+    wanted = {each.name: rounds or each.rounds or case.rounds for each in case.contenders}
+    for index in range(max(wanted.values())):
         for contender in reversed(case.contenders) if index % 2 else case.contenders:
             entry = entries[contender.name]
-            if entry.skipped or entry.error:
+            if entry.skipped or entry.error or index >= wanted[contender.name]:
                 continue
             try:
                 entry.rounds.append(

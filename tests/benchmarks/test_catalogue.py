@@ -18,7 +18,7 @@ def test_every_name_in_the_catalogue_leads_somewhere():
     for case in CASES:
         names = [each.name for each in case.contenders]
         assert names[0] == TUTELA
-        assert {name for target in case.targets for name in target.against} <= {*names, "Ray"}
+        assert {name for target in case.targets for name in target.against} <= set(names)
         for each in case.contenders:
             assert callable(resolve_name(each.measure or case.measure))
             assert callable(resolve_name(each.library))

@@ -113,3 +113,10 @@ def test_figures_from_a_busy_machine_say_so(page, monkeypatch, load, warned):
     monkeypatch.setattr("os.getloadavg", lambda: (load, 0, 0))
     main(["--write-docs"], [replace(AHEAD, contenders=(OURS,))], page)
     assert ("machine was busy" in page.read_text("utf-8")) is warned
+
+
+@pytest.mark.parametrize(("asked", "expected"), [(None, [2, 1]), (2, [2, 2])])
+def test_a_contender_may_have_fewer_rounds_unless_a_number_is_asked_for(asked, expected):
+    case = replace(AHEAD, contenders=(OURS, replace(PEER, rounds=1)), rounds=2)
+    [(_, result)] = run_cases([case], rounds=asked)
+    assert [len(entry.rounds) for entry in result.entries.values()] == expected
