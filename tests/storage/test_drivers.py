@@ -2,7 +2,9 @@
 
 import contextlib
 import os
+import random
 import resource
+import string
 import subprocess
 import sys
 import warnings
@@ -12,10 +14,11 @@ import pytest
 from psycopg.conninfo import conninfo_to_dict
 
 from tests.waiting import is_running, until
-from tutela import Agent, Instance, Signal
+from tutela import Agent, Instance, Signal, StorageError
 from tutela.exec.workers import memory
 from tutela.storage import holder, sqlite
 from tutela.storage.connection import Rejected
+from tutela.storage.records import Claim
 from tutela.storage.urls import connect
 
 
@@ -84,3 +87,15 @@ def test_a_zombie_and_a_pid_that_was_used_again_are_dead():
         until(lambda: not is_running(process.pid))
         assert other.is_known_dead()
     assert other.is_known_dead()
+
+
+def test_a_key_that_postgres_cannot_index_fails_no_other_claim(postgres_url):
+    letters = "".join(random.Random(0).choices(string.ascii_letters, k=3000))  # it would compress anything regular
+    keys = [("a", "first"), (letters[:1000], letters[1000:2000]), ("a", "last")]
+    with Instance(letters[2000:], storage=postgres_url) as shop:
+        store = shop._store
+        # Asked for from within the writer, so that it finds all three at once.
+        first, bad, last = store.read(lambda _: [store.claim(Claim(key, bool, bool)) for key in keys]).get()
+        assert first.get() == last.get() == store.presence.fence
+        with pytest.raises(StorageError, match="index row size"):
+            bad.get()

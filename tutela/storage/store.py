@@ -148,6 +148,10 @@ class Store:
             return database.claim({each.key for each, _ in claims if each.wanted}, {each.key for each, _ in claims})
 
         owners, failure = self._attempt(claim_all)
+        if isinstance(failure, Rejected) and len(claims) > 1:  # one bad key must not fail its neighbours
+            for each in claims:
+                self._claim([each])
+            return
         for claim, future in claims:
             owner, error = (owners or {}).get(claim.key), failure
             if owner == self.presence.fence:
