@@ -243,3 +243,13 @@ def test_futures_combine(kind):
     assert numbers.filter(lambda n: n > 1).map(sum).get(timeout=PATIENCE) == 5
     assert numbers.reduce(lambda a, b: a * b, 10).get() == 60
     assert numbers.join(word).get() == pykka.get_all([numbers, word]) == [[1, 2, 3], "a"]
+
+
+def test_a_failure_that_is_read_again_has_the_same_traceback(kind):
+    failed = kind.start().proxy().fail()
+    lengths = set()
+    for _ in range(3):
+        with pytest.raises(ValueError) as caught:
+            failed.get(timeout=PATIENCE)
+        lengths.add(len(caught.traceback))
+    assert len(lengths) == 1

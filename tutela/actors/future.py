@@ -64,8 +64,8 @@ class Future(pykka.Future[T]):
         if self._get_hook is not None:
             return super().get(timeout=limit)
         value, error = self._outcomes[0]
-        if error is not None:
-            raise error
+        if error is not None:  # each raise adds frames to the error, so start again from those it came with
+            raise error.with_traceback(self.__dict__.setdefault("_traceback", error.__traceback__))
         return value  # type: ignore[no-any-return]
 
     def set(self, value: T | None = None) -> None:
