@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 # As an installed package would be, even where Python is told to write no bytecode: many processes import it.
 COMPILE := $(BIN)/python -m compileall -q tutela
 
-.PHONY: demo watch test test-cluster lint bench
+.PHONY: demo watch test test-cluster chaos lint bench
 
 demo: .venv/.base  ## FOLDER=path analyses another folder
 	$(BIN)/python examples/code_survey/demo.py $(if $(FOLDER),"$(FOLDER)")
@@ -18,6 +18,10 @@ test: .venv/.dev
 
 test-cluster: .venv/.dev  ## starts three Ray nodes, confined to loopback
 	$(BIN)/python -m pytest -q tests/cluster
+
+chaos: .venv/.dev  ## ARGS="--seed 7 --faults 2400" go to the runner
+	@$(COMPILE)
+	$(BIN)/python -m chaos $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

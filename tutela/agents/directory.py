@@ -169,7 +169,10 @@ class Directory:
         with contextlib.suppress(ActorDeadError):  # this instance is closing too
             for key, letter in _with_work(database, list(self._definitions.values())).items():
                 if not self.runtime.closing and self.belongs_here(key) is not False:
-                    self.ref(self._definitions[key[0]], key[1])._cell.enqueue(letter)
+                    ref = self.ref(self._definitions[key[0]], key[1])
+                    ref._cell.enqueue(letter)
+                    if type(letter) is Summons and ref._record.fence == database.leases.fence:
+                        self.deliver_from(database, key)  # now, before their senders go on in another process
 
     def let_go_of_all(self) -> None:
         for ref in self._all():

@@ -276,14 +276,24 @@ class AgentHost(Actor):
         elif not runtime.closing:
             log.error("%s could not go on: %s", record, error.message)
 
-    def _try_again_later(self, letter: object, error: StorageError) -> None:
+    def _try_again_later(self, letter: Any, error: StorageError) -> None:
         """What the store holds is not lost with a turn that the store failed."""
         cell, store = self.cell, self.record.store
         if self.record.erased:
             return
         self.record.directory.complain(f"{self.record} cannot go on: {error.message}")
-        if store is not None and store.lost is None and not ownership.is_lasting(error):
+        if store is None or store.lost is not None or ownership.is_lasting(error):
+            return
+        if ownership.is_from_inbox(letter):
+            self.record.postponed = [letter]
+            cell.runtime.real_clock.call_later(RETRY_STORE_AFTER, lambda: cell.notify(self._take_up_postponed))
+        else:
             cell.runtime.real_clock.call_later(RETRY_STORE_AFTER, lambda: cell.limit >= 0 and cell.enqueue(letter))  # type: ignore[func-returns-value]
+
+    def _take_up_postponed(self) -> None:
+        letters, self.record.postponed = self.record.postponed, None
+        if letters and self.cell.limit >= 0:
+            self.cell.mailbox.extendleft(reversed(letters))
 
     def _react(self, error: TutelaError, signal: Signal) -> None:
         trace = f"\n{error.details['traceback']}" if "traceback" in error.details else ""

@@ -30,6 +30,9 @@ def serve(host: AgentHost, call: TurnCall, steps: Steps) -> Steps:
     """Take the steps of a letter if this process owns the agent, and else pass the letter on."""
     record, letter, store = host.record, call.letter, host.record.store
     assert store is not None
+    if record.postponed and is_from_inbox(letter):
+        record.postponed.append(letter)
+        return None
     if not store.presence.holds(record.fence):
         yield from _check_lease(host, call)
         if not record.fence:
@@ -43,7 +46,7 @@ def serve(host: AgentHost, call: TurnCall, steps: Steps) -> Steps:
         return (yield from _pass_on(host, call))
     if type(letter) is Summons:
         return (yield from _heed(host, call, letter))
-    if type(letter) is Delivery and letter.part[0] == formats.INBOX:
+    if is_from_inbox(letter):
         if letter.part[1] not in record.inbox:  # an earlier owner, or an earlier copy of the letter, had the turn
             return None
         if letter.sender is not None:
@@ -52,11 +55,16 @@ def serve(host: AgentHost, call: TurnCall, steps: Steps) -> Steps:
 
 
 def try_again_soon(host: AgentHost, call: TurnCall) -> Steps:
-    """Keep the letter first in line."""
+    """Keep the letter first in line. No summons can get past it, so its next turn asks the store who the owner is."""
+    host.record.owner = 0
     over: Future[None] = Future()
     host.cell.runtime.real_clock.call_later(_PAUSE, lambda: over._settle(None))
     yield Wait(over)
     _put_back(host, call)
+
+
+def is_from_inbox(letter: object) -> bool:
+    return type(letter) is Delivery and letter.part[0] == formats.INBOX
 
 
 def is_void(record: Record, letter: object) -> bool:
@@ -99,6 +107,10 @@ def _claim(host: AgentHost, call: TurnCall) -> Steps:
     home = record.directory.home(record.key) if strayed else 0
     wanted = home in (0, store.presence.fence)
     yield Wait(claimed := store.claim(Claim(record.key, take, record.why_unwritable, wanted)))
+    if record.fence:
+        record.postponed = None  # they are among those that wait
+    elif record.parent is None:
+        record.directory.detach(host.cell)  # also if the claim failed
     record.owner = 0 if record.fence else claimed.get() or home
     if overtaken := bool(waiting) and (isinstance(call.letter, Signal | Delivery) or call.letter is Command.DELETE):
         _put_back(host, call)
@@ -192,7 +204,7 @@ def _let_go(host: AgentHost, call: TurnCall) -> Steps:
         endings += [family.remove(member) for member in family.members()]
     for ending in endings:
         yield Wait(ending)
-    record.state, record.repairs = ASLEEP, None
+    record.state, record.postponed = ASLEEP, None
     record.seen, record.jobs, record.timers, record.parts, record.inbox = {}, {}, {}, {}, {}
     record.term += 1
     host.let_go()

@@ -20,7 +20,7 @@ from tutela.agents.record import Record
 from tutela.agents.ref import AgentRef
 from tutela.core.checks import identifier
 from tutela.core.codec import PLAIN
-from tutela.core.errors import ConfigurationError, InvalidOutputError, MailboxFullError, StorageError, TutelaError
+from tutela.core.errors import ConfigurationError, InvalidOutputError, MailboxFullError, TutelaError
 from tutela.core.log import log
 from tutela.core.plain import plain
 from tutela.core.signal import Signal
@@ -96,22 +96,9 @@ class Plan:
         if self._wiped:  # just after a start, a descendant may be in the store and not yet in the tree
             yield Wait(reading := store.read(functools.partial(_descendants, list(self._wiped))))
             self._wipe([key for key in reading.get() if key not in change.wipes])
-        if record.repairs:
-            change.parts = {**record.repairs, **change.parts}
         change.unless = record.why_unwritable
-        committed = store.commit(change)
-        yield Wait(committed)
-        own = record.key
-        try:
-            committed.get()
-        except StorageError:
-            record.repairs = {
-                key: record.parts.get(key[2:]) if key[:2] == own else None
-                for key, data in change.parts.items()
-                if data is not None or (key[:2] == own and key[2:] in record.parts) or key in (record.repairs or ())
-            }
-            raise
-        record.repairs = None
+        yield Wait(committed := store.commit(change))
+        committed.get()
         self._mirror(change)
 
     def commit_in_background(self) -> None:
@@ -243,7 +230,6 @@ class Plan:
         """Remove the agent and its descendants from the store, and stop."""
         self.stopping = True
         if self.change is not None:
-            self._record.repairs = None
             self._wipe(self._record.family_keys())
             if (parent := self._record.parent) is not None:
                 self.change.parts[*parent._record.key, formats.CHILD, self._record.tag] = None

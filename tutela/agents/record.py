@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from tutela.agents.agent import Agent
     from tutela.agents.directory import Directory
+    from tutela.agents.letters import Delivery
     from tutela.agents.ref import AgentRef
     from tutela.core.signal import Signal
     from tutela.schedules.timer import Job
-    from tutela.storage.records import Key, PartKey
+    from tutela.storage.records import Key
 
 ASLEEP: Any = object()
 """In place of a state that is only in the store."""
@@ -23,7 +24,7 @@ ASLEEP: Any = object()
 class Record:
     __slots__ = (
         *("directory", "agent", "id", "parent", "tag", "state", "first_state", "resumed", "erased"),
-        *("seen", "children", "jobs", "timers", "parts", "repairs", "inbox", "store", "watches"),
+        *("seen", "children", "jobs", "timers", "parts", "postponed", "inbox", "store", "watches"),
         *("fence", "owner", "term"),
     )
 
@@ -58,8 +59,8 @@ class Record:
         """The durable ones: when each is due, by the wall clock."""
         self.parts: dict[tuple[str, str], bytes] = {}
         """A mirror of its stored parts."""
-        self.repairs: dict[PartKey, bytes | None] | None = None
-        """A commit that failed may still have reached the disk. The next one puts these back."""
+        self.postponed: list[Delivery] | None = None
+        """A stored signal whose turn the store failed, and those that came since and must not overtake it."""
         self.inbox: dict[str, None] = {}
         """The stored signals that have been put in the mailbox."""
 

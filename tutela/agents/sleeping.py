@@ -60,12 +60,7 @@ def thaw(host: AgentHost, call: TurnCall) -> Steps:
 def hibernate(host: AgentHost, *, only_if_idle: bool) -> bool:
     record, cell = host.record, host.cell
     directory = record.directory
-    if (
-        record.store is None
-        or record.repairs
-        or record.watches
-        or any(isinstance(task, Call) for task in list(cell.tasks or ()))
-    ):
+    if record.store is None or record.watches or any(isinstance(task, Call) for task in list(cell.tasks or ())):
         host.active_at = cell.runtime.clock.monotonic()
         return False
     if only_if_idle and _idle_in(host) > 0:

@@ -38,11 +38,9 @@ class Database:
         """All or nothing, and only under the lease. Trying the same change again applies it once."""
         if not change.number:
             change.number = self._commits = self._commits + 1
-        with self.leases.writing() as last_recorded:
-            if last_recorded < change.number:
+        with self.leases.writing(change.number) as is_new:
+            if is_new:
                 self._write(change)
-                if self.connection.may_lose_answers:
-                    self.leases.record_commit(change.number)
         self._read_mail.clear()
 
     def claim(self, keys: Collection[Key], others: Collection[Key] = ()) -> dict[Key, int]:

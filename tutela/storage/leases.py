@@ -2,6 +2,9 @@
 
 Each holds a lease with a fencing number that is never used again. A lease ends only by the removal of its row, and
 every write first locks its own row, so a process that has been replaced can write nothing.
+
+A commit can succeed although it raised. The row records the last one, so the next write finds out; the process then
+gives up its lease, because what it holds in memory is behind the store.
 """
 
 from __future__ import annotations
@@ -46,11 +49,13 @@ class Leases:
         self.fence = 0
         """0 while this process holds no lease."""
         self.roll = Roll({}, 0)
+        self._last_held = self._confirmed = 0
         self._connection = connection
         self._instance = instance
 
     def join(self, holder: Holder) -> None:
         execute, mine = self._connection.execute, self._instance
+        self.release()
         with self._connection.transaction():
             execute(
                 "INSERT INTO tutela_fences (instance, fence) VALUES (?, 1) "
@@ -60,19 +65,28 @@ class Leases:
             [(fence,)] = execute("SELECT fence FROM tutela_fences WHERE instance = ?", [mine])
             expires = self._connection.now() + LEASE_SECONDS
             execute("INSERT INTO tutela_leases VALUES (?, ?, ?, ?, 0)", [mine, fence, holder.encode(), expires])
-        self.fence = fence
+        self.fence, self._last_held, self._confirmed = fence, fence, 0
+
+    def release(self) -> None:
+        """End the lease that this process holds, or last held."""
+        if self._last_held:
+            self.end(self._last_held)
+        self.fence = self._last_held = 0
 
     @contextlib.contextmanager
-    def writing(self, *, lasting: bool = True) -> Iterator[int]:
-        """A transaction under the lease. It gives the number of the last commit that was recorded."""
+    def writing(self, number: int = 0, *, lasting: bool = True) -> Iterator[bool]:
+        """A transaction under the lease. It gives False if an earlier try at the commit of that number succeeded."""
         with self._connection.transaction(lasting=lasting):
             held = f"SELECT commits FROM tutela_leases WHERE instance = ? AND fence = ?{self._connection.words['held']}"
             if not (rows := self._connection.execute(held, [self._instance, self.fence])):
                 raise self.lose()
-            yield rows[0][0]
-
-    def record_commit(self, number: int) -> None:
-        self._set("commits", number)
+            [(recorded,)] = rows
+            if recorded > self._confirmed and recorded != number:
+                raise self.lose("a commit that seemed to fail had succeeded, so this process reads its agents again")
+            yield recorded <= self._confirmed
+            if number and self._connection.may_lose_answers:
+                self._set("commits", number)
+        self._confirmed = number or self._confirmed
 
     def renew(self) -> None:
         with self.writing(lasting=False):
@@ -101,9 +115,9 @@ class Leases:
                     [self._instance] * 2,
                 )
 
-    def lose(self) -> LeaseLost:
+    def lose(self, why: str = "") -> LeaseLost:
         self.fence = 0
-        return LeaseLost(lost_lease(self._connection.label))
+        return LeaseLost(why or lost_lease(self._connection.label))
 
     def _set(self, column: str, value: float) -> None:
         update = f"UPDATE tutela_leases SET {column} = ? WHERE instance = ? AND fence = ?"

@@ -121,9 +121,9 @@ class Presence:
 
     def leave(self) -> None:
         try:
-            if fence := self.fence:
-                self._leases.end(fence)
-                self.ring(self.roll.leases.keys() - {fence})
+            others = self.roll.leases.keys() - {self.fence}
+            self._leases.release()
+            self.ring(others)
         finally:
             self._leases.fence = 0
             self._bell.close()

@@ -334,7 +334,7 @@ class RunHost(AgentHost):
         try:
             yield from plan.commit()
         except StorageError as error:
-            record.state, record.repairs = ASLEEP, None  # the store is the truth, whichever way the commit went
+            record.state = ASLEEP  # the store is the truth, whichever way the commit went
             self._crew.put_back(reports)
             self._outlast(error)
             raise
