@@ -80,6 +80,7 @@ def code_in(text):
     return " ".join(re.findall(r"`(.*?)`", text))
 
 
+@pytest.mark.timeout(600)  # eight programs in a row, each with a limit of its own
 def test_the_tutorial_prints_what_it_shows(tmp_path):
     page = (DOCS / "tutorial.md").read_text("utf-8")
     for name, code in re.findall(r"`(\w+\.py)`:\n\n```python\n(.*?)```", page, re.DOTALL):
