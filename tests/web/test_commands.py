@@ -105,7 +105,7 @@ def test_serve_says_what_is_wrong(capsys, monkeypatch):
     monkeypatch.setattr("tests.web.shop.on_serve", on_serve, raising=False)
     assert "plain function" in mistake(capsys, "serve", "tests.web.shop", "--port", "0")
     monkeypatch.setitem(sys.modules, "prometheus_client", None)
-    assert "pip install 'tutela[web]'" in mistake(capsys, "serve", EXAMPLE, "--port", "0")
+    assert "pip install '.[web]'" in mistake(capsys, "serve", EXAMPLE, "--port", "0")
 
 
 def test_top_says_what_is_wrong(api, capsys):

@@ -18,7 +18,7 @@ from tutela.cli.interrupts import CLOSE_TIMEOUT, CLOSING, POLL, Interrupts
 from tutela.cli.loader import App, load_app
 from tutela.cli.options import AppName
 from tutela.cli.output import FAILED, Output, complain
-from tutela.cli.stores import InstanceName, Storage, instance_name
+from tutela.cli.stores import ClusterAddress, InstanceName, Storage, instance_name, open_instance
 from tutela.core.errors import ConfigurationError
 from tutela.exec.failures import guarded
 from tutela.instance import Instance
@@ -41,6 +41,7 @@ def serve(
     token: Token = None,
     storage: Storage = None,
     instance: InstanceName = None,
+    cluster: ClusterAddress = None,
     max_body: Annotated[int, typer.Option(min=1, metavar="BYTES", help="The largest request body.")] = 2**20,
 ) -> None:
     """Run an app's agents and workflows, with the HTTP API and the dashboard, until Ctrl-C.
@@ -49,7 +50,7 @@ def serve(
     that is called first.
     """
     if not all(map(importlib.util.find_spec, _EXTRA)):
-        raise ConfigurationError("serving needs the extra 'web': pip install 'tutela[web]'")
+        raise ConfigurationError("serving needs the extra 'web'; in a clone of Tutela: python -m pip install '.[web]'")
     from tutela.web import create_app
     from tutela.web.server import Server
 
@@ -57,7 +58,7 @@ def serve(
     with _listen(host, port) as listener:
         loaded = load_app(app)
         name = instance_name(storage, instance) if storage or instance else loaded.module.__name__.rpartition(".")[2]
-        with interrupts, Instance(name, agents=loaded.definitions, storage=storage) as opened:
+        with interrupts, open_instance(name, loaded.definitions, storage, cluster) as opened:
             server = Server(create_app(opened, made_token if token is None else token, max_body=max_body), listener)
             _start(loaded, opened)
             server.start()

@@ -67,7 +67,7 @@ def _fitted(tree: dict[str, Any], room: int | None, lines: tuple[str, str, str])
 def _rows(node: dict[str, Any], lead: str, indent: str, most: int, lines: tuple[str, str, str]) -> Iterator[_Row]:
     cpu, memory = node["cpu"], node["memory"]
     yield (
-        (lead + node["name"], "bold" if node["kind"] in ("instance", "supervisor") else ""),
+        (lead + node["name"], "bold" if node["kind"] in ("instance", "node", "supervisor") else ""),
         (node["kind"], "dim"),
         (node["status"], _STYLES.get(node["status"], "yellow")),
         (f"{node['mailbox']:,}", "bold cyan" if node["mailbox"] else "dim"),
@@ -77,7 +77,11 @@ def _rows(node: dict[str, Any], lead: str, indent: str, most: int, lines: tuple[
         ("" if memory is None else f"{memory / 2**20:,.0f} MiB", ""),
     )
     middle, last, stem = lines
-    shown = node["children"] if node["kind"] == "instance" and node["child_count"] <= 8 else node["children"][:most]
+    shown = (
+        node["children"]
+        if node["kind"] in ("instance", "node") and node["child_count"] <= 8
+        else node["children"][:most]
+    )
     for position, child in enumerate(shown, 1):
         is_last = position == node["child_count"]
         yield from _rows(

@@ -72,7 +72,7 @@ function pageOfNode(node) {
   if (node.kind !== "agent") return node.child_count > 0 && link("tree", { path: node.path });
   const [agent, ...rest] = node.name.split("/");
   // A child agent's id is made of the names of the agents above it.
-  const id = node.path.slice("agents/".length, -node.name.length) + rest.join("/");
+  const id = node.path.slice(0, -node.name.length).replace(/^(node [^/]*\/)?agents\//, "") + rest.join("/");
   return agent === "tutela.run" ? link("run", { id }) : link("agents", { of: agent, id });
 }
 

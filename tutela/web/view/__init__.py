@@ -45,9 +45,9 @@ class View:
         return Tap(self._instance._runtime.bus, pattern)
 
     def overview(self, since: float) -> Overview:
-        root, pool = self.tree.below("", 0, 0, 1, "start"), self._instance._pool.node()
+        root, pools = self.tree.below("", 0, 0, 1, "start"), self.tree.pools()
         counts, totals = self._census.counts(), self.monitor.totals()
-        workers = collections.Counter(node.status for node in pool.children if node.kind == "worker")
+        workers = collections.Counter(node.status for pool in pools for node in pool.children if node.kind == "worker")
         return {
             "name": root["name"],
             "status": root["status"],
@@ -60,7 +60,7 @@ class View:
             "runs": counts.runs,
             "approvals": counts.approvals,
             "workers": {"busy": 0, "idle": 0, **workers},
-            "queued": pool.mailbox,
+            "queued": sum(pool.mailbox for pool in pools),
             "cpu": root["cpu"] or 0,
             "memory": root["memory"] or 0,
             "samples": self.monitor.samples(since),

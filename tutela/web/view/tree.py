@@ -24,6 +24,7 @@ MAX_NODES = 2000
 """In one answer. The levels nearest the top come first."""
 _SHORTEST_MEASURE = 0.5
 _FORGET_AFTER = 60.0
+_STALEST = 10.0
 
 
 class _Meter(NamedTuple):
@@ -38,15 +39,16 @@ class Tree:
         self._instance = instance
         self._meters: dict[int, _Meter] = {}
         self._lock = threading.Lock()
+        self._remote: tuple[float, list[TreeNode]] = 0, []
 
     def below(self, path: str, depth: int, offset: int, limit: int, order: TreeOrder) -> Node:
-        top, children = self._open(self._find(path), path)
+        top, children = self._open(self._find(path), path, self._is_remote(path))
         waiting, room = deque([(top, children, depth)]), MAX_NODES
         while waiting and room:
             node, children, levels = waiting.popleft()
             skip = offset if node is top else 0
             for child in _first(children, skip + min(limit, room), order)[skip:] if levels else ():
-                opened, grandchildren = self._open(child, None)
+                opened, grandchildren = self._open(child, None, self._is_remote(node["path"]))
                 opened["path"] = f"{node['path']}/{opened['name']}".removeprefix("" if node["path"] else "/")
                 node["children"].append(opened)
                 waiting.append((opened, grandchildren, levels - 1))
@@ -56,8 +58,25 @@ class Tree:
     def workers(self) -> list[Node]:
         return self.below("workers", 1, 0, MAX_NODES, "start")["children"]
 
+    def pools(self) -> list[TreeNode]:
+        """Its own workers, or those of each node of a cluster."""
+        remote = [child for tree in self._remote_trees() for child in tree.children if child.name == "workers"]
+        return remote or [self._instance._pool.node()]
+
+    def _remote_trees(self) -> list[TreeNode]:
+        """They are kept for so long that fetching takes at most a tenth of the time."""
+        if (began := time.monotonic()) >= self._remote[0]:
+            trees = self._instance._remote_trees()
+            self._remote = began + min(10 * (time.monotonic() - began), _STALEST), trees
+        return self._remote[1]
+
+    def _is_remote(self, path: str) -> bool:
+        return any(tree.name == path.partition("/")[0] for tree in self._remote[1])
+
     def _find(self, path: str) -> Any:
         instance = self._instance
+        if (remote := _descend(self._remote_trees(), path)) is not None:
+            return remote
         found = (
             instance if not path else instance._pool.node() if path == "workers" else instance._root.family.find(path)
         )
@@ -65,21 +84,25 @@ class Tree:
             raise Problem(404, f"the tree has no actor at {brief(path)}")
         return found
 
-    def _open(self, source: Any, path: str | None) -> tuple[Node, Sequence[Any]]:
+    def _open(self, source: Any, path: str | None, remote: bool) -> tuple[Node, Sequence[Any]]:
         """One node without its children, which are cells, tasks or nodes that have not been looked at yet."""
         children: Sequence[Any]
         if isinstance(source, Instance):
             runtime = source._runtime
             status = "stopped" if runtime.closed else "stopping" if runtime.closing else "running"
             own = TreeNode(source.name, "instance", status, pid=os.getpid())
-            children = [source._pool.node(), *source._root.family.members()]
+            children = source._root.family.members()
+            if nodes := self._remote[1]:
+                children = [*nodes, *(cell for cell in children if cell.name not in ("storage", "agents"))]
+            else:
+                children = [source._pool.node(), *children]
         elif isinstance(source, Cell) and (children := _children_of(source)):
             kind, pid = source.recipe.actor_class._kind, getattr(source.process, "pid", None)
             own = TreeNode(source.name, kind, source.status, source.restarts, len(source.mailbox), pid)
         else:
             own = source if isinstance(source, TreeNode) else source.node()
             children = own.children
-        meter = None if own.pid is None or own.kind == "task" else self._measure(own.pid)
+        meter = None if own.pid is None or own.kind in ("task", "node") or remote else self._measure(own.pid)
         node: Node = {
             "name": own.name,
             "path": path or "",
@@ -112,6 +135,16 @@ class Tree:
             cpu = 100 * max(0, used - before) / max(now - since, _SHORTEST_MEASURE)
             meter = self._meters[pid] = _Meter(now, used, cpu, memory)
             return meter
+
+
+def _descend(nodes: Sequence[TreeNode], path: str) -> TreeNode | None:
+    """A name may have slashes of its own."""
+    for node in nodes:
+        if node.name == path:
+            return node
+        if path.startswith(f"{node.name}/") and (found := _descend(node.children, path[len(node.name) + 1 :])):
+            return found
+    return None
 
 
 def _children_of(cell: Cell) -> list[Any]:
