@@ -12,8 +12,6 @@ from pathlib import Path
 import pytest
 
 DOCS = Path(__file__).parents[1] / "docs"
-# Most of a node's methods are for the run that drives it.
-NODES = {"Workflow", "Dataflow", "FanOut", "Map", "Delegate", "Await", "Human"}
 
 
 def read_reference():
@@ -65,7 +63,7 @@ def test_every_signature_is_true(module):
 
 def test_every_public_member_is_named(module):
     rows, missing = REFERENCE["tutela"] | REFERENCE[module.__name__], []
-    for name in set(module.__all__) - NODES:
+    for name in module.__all__:
         if not inspect.isclass(found := getattr(module, name)):
             continue
         own = [each for each in found.__mro__ if each.__module__.startswith("tutela.")]

@@ -22,8 +22,8 @@ def begin(flow: Flow, params: Any) -> tuple[RunState, list[Any]]:
     run = RunState(flow.name)
     run.nonce = "request"
     signals.adopt(run, flow)
-    if params is not None or not flow.starts_idle:
-        signals.feed(run, *flow.admit(params))
+    if params is not None or not flow._starts_idle:
+        signals.feed(run, *flow._admit(params))
     return _settled(run)
 
 

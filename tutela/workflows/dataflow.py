@@ -48,7 +48,7 @@ class Step:
         parents = [after] if isinstance(after, str) else checks.several("after", after)
         self.after = tuple(dict.fromkeys(checks.identifier("a name in `after`", name) for name in parents))
         self.on = on
-        self.outcomes = _outcomes(self.after, on)
+        self._wanted = _outcomes(self.after, on)
         """What each parent must end with."""
         if inspect.iscoroutinefunction(when):
             raise ConfigurationError("`when` cannot be `async def`; do the waiting in a step, and test its output")
@@ -124,8 +124,8 @@ class _Ancestry(Mapping[str, Any]):
 class Dataflow(Flow):
     """A graph of steps, each starting as soon as its parents have settled. The result is the last steps' outputs."""
 
-    kind = "dataflow"
-    starts_idle = True
+    _kind = "dataflow"
+    _starts_idle = True
 
     def __init__(
         self, name: str, steps: Mapping[str, Any], *, max_concurrency: int | None = None, **options: Unpack[FlowOptions]
@@ -153,27 +153,27 @@ class Dataflow(Flow):
         for key in self._order:
             for parent in self.steps[key].after:
                 self._ancestors[key] |= self._ancestors[parent] | 1 << self._positions[parent]
-        self._error_steps = {key for key, step in self.steps.items() if "error" in step.outcomes.values()}
+        self._error_steps = {key for key, step in self.steps.items() if "error" in step._wanted.values()}
         self._last = {key: None for key, later in self._followers.items() if len(self._handlers(key)) == len(later)}
         self._warn_of_impossible_answers()
 
     def to_mermaid(self) -> str:
         arrows = []
         for name, step in self.steps.items():
-            for parent, outcome in step.outcomes.items():
+            for parent, outcome in step._wanted.items():
                 notes = (outcome != "ok" and outcome, step.join == "any" and "any", step.when is not None and "when")
                 arrows.append((parent, ", ".join(note for note in notes if note), name))
-        return mermaid.flowchart({name: node.kind for name, node in self.nodes.items()}, arrows)
+        return mermaid.flowchart({name: node._kind for name, node in self.nodes.items()}, arrows)
 
     # As a node.
 
-    def rebuild(self, visit: Visit) -> None:
+    def _rebuild(self, visit: Visit) -> None:
         facts = visit.work = _Facts({step.name for step in visit.children or ()})
         for step in finished_steps(visit):
             if step.name in self.steps:  # else the definition has changed under a stored run
                 self._record(facts, step)
 
-    def recover(self, run: RunState, visit: Visit) -> None:
+    def _recover(self, run: RunState, visit: Visit) -> None:
         settled = visit.work.settled
         for name, step in self.steps.items():
             if all(parent in settled for parent in step.after):
@@ -181,20 +181,20 @@ class Dataflow(Flow):
         if not visit.unfinished:
             self._conclude(run, visit)
 
-    def scope_for(self, visit: Visit, name: str) -> Mapping[str, Any]:
+    def _scope_for(self, visit: Visit, name: str) -> Mapping[str, Any]:
         error = None
         if name in self._error_steps:
             error = next((parent.error for parent in self._met(visit.work, name) if parent.error), None)
         return _Ancestry(self, visit, name, error)
 
-    def gate_for(self, run: RunState, visit: Visit) -> Gate | None:
+    def _gate_for(self, run: RunState, visit: Visit) -> Gate | None:
         if self.max_concurrency == math.inf:
             return None
         keeper = run if visit.parent is None else visit.work  # a run's inputs share one limit
         gate = keeper.gate = keeper.gate or Gate(self.max_concurrency)
         return gate
 
-    def step_done(self, run: RunState, visit: Visit, step: Visit) -> None:
+    def _step_done(self, run: RunState, visit: Visit, step: Visit) -> None:
         facts: _Facts = visit.work
         ready = self._record(facts, step)
         if step.status == SUCCESS and step.name in self._last and visit.parent is None:
@@ -210,10 +210,10 @@ class Dataflow(Flow):
         if not visit.unfinished:
             self._conclude(run, visit)
 
-    def has_given_up_on(self, visit: Visit, name: str) -> bool:
+    def _has_given_up_on(self, visit: Visit, name: str) -> bool:
         return self.saga and bool(visit.work.failed) and not self._is_remedy(visit.work, name)
 
-    def waiting(self, visit: Visit) -> dict[str, tuple[str, ...]]:
+    def _waiting(self, visit: Visit) -> dict[str, tuple[str, ...]]:
         settled = visit.work.settled
         unsettled = {name: tuple(p for p in step.after if p not in settled) for name, step in self.steps.items()}
         return {name: parents for name, parents in unsettled.items() if parents}
@@ -258,11 +258,11 @@ class Dataflow(Flow):
 
     def _met(self, facts: _Facts, name: str) -> list[Visit]:
         """The parents that ended as the step asks."""
-        settled, outcomes = facts.settled, self.steps[name].outcomes
+        settled, outcomes = facts.settled, self.steps[name]._wanted
         return [settled[key] for key, outcome in outcomes.items() if key in settled and settled[key].outcome == outcome]
 
     def _handlers(self, name: str) -> list[str]:
-        return [later for later in self._followers[name] if self.steps[later].outcomes[name] == "error"]
+        return [later for later in self._followers[name] if self.steps[later]._wanted[name] == "error"]
 
     def _is_remedy(self, facts: _Facts, name: str) -> bool:
         after = self.steps[name].after
@@ -305,7 +305,7 @@ class Dataflow(Flow):
     def _warn_of_impossible_answers(self) -> None:
         """The outcome of a `Human` is its response, so a step that is merely after one would always be skipped."""
         for name, step in self.steps.items():
-            for parent, outcome in step.outcomes.items():
+            for parent, outcome in step._wanted.items():
                 if isinstance(node := self.nodes[parent], Human):
                     asked = node._template
                     if outcome not in (*asked.allowed_responses, asked.timeout_outcome, "error"):

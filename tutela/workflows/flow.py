@@ -42,15 +42,15 @@ class FlowOptions(TypedDict, total=False):
 
 class Flow(Node, Program, Shared):
     nodes: dict[str, Node]
-    starts_idle = False
+    _starts_idle = False
     """Whether a run with no input waits for one."""
 
     def __init__(self, name: str, options: FlowOptions) -> None:
         checks.known_options(options, FlowOptions.__annotations__)
-        self.label = self.name = checks.path_segment("a workflow's name", name)
+        self._label = self.name = checks.path_segment("a workflow's name", name)
         self.description = str(options.get("description", ""))
         self.version = checks.whole_number("version", options.get("version", 1))
-        self.saga = checks.flag("saga", options.get("saga", False))
+        self.saga = self._unwinds = checks.flag("saga", options.get("saga", False))
         self.schema = schema = options.get("schema")
         if schema is not None and not (isinstance(schema, type) and issubclass(schema, BaseModel)):
             raise checks.refuse("schema", "a pydantic model class", schema)
@@ -83,20 +83,20 @@ class Flow(Node, Program, Shared):
 
     # As a node.
 
-    def enter(self, run: RunState, visit: Visit) -> None:
+    def _enter(self, run: RunState, visit: Visit) -> None:
         deadline = run.deadline
         if visit.parent is not None:
             deadline = math.inf if self.deadline is None else self.deadline
-            admitted = self.admit(dict(visit.scope), forked_ambient(visit))
+            admitted = self._admit(dict(visit.scope), forked_ambient(visit))
             visit.input, visit.own_ambient = run.storable(f"the input of step {visit.path!r}", admitted)
-        self.rebuild(visit)
+        self._rebuild(visit)
         run.set_alarm(visit, run.now + deadline)
         if deadline:
-            self.recover(run, visit)
+            self._recover(run, visit)
         else:
-            self.expire(run, visit)
+            self._expire(run, visit)
 
-    def expire(self, run: RunState, visit: Visit) -> None:
+    def _expire(self, run: RunState, visit: Visit) -> None:
         allowed = round((visit.due or 0) - (visit.started or 0), 6)
         whose = f"run {run.id!r}" if visit.parent is None else f"step {visit.path!r}"
         error = DeadlineError(
@@ -105,13 +105,13 @@ class Flow(Node, Program, Shared):
         )
         run.end(visit, TIMED_OUT, error, kill=self.on_deadline == "kill")
 
-    def child(self, name: str) -> Node | None:
+    def _child(self, name: str) -> Node | None:
         return self.nodes.get(name)
 
-    def parts(self) -> Iterable[Node]:
+    def _parts(self) -> Iterable[Node]:
         return self.nodes.values()
 
-    def admit(
+    def _admit(
         self, params: Params, inherited: Mapping[str, Any] | None = None
     ) -> tuple[dict[str, Any], dict[str, Any]]:
         """An input, checked against the schema, as a context and the ambient values."""
@@ -136,13 +136,13 @@ class Flow(Node, Program, Shared):
         return context, {**{key: context.pop(key) for key in self.ambient if key in context}, **ambient}
 
     @functools.cached_property
-    def awaited(self) -> frozenset[str]:
+    def _awaited(self) -> frozenset[str]:
         """The types of signal that it waits for, at any depth."""
-        found, nodes = set(), list(self.parts())
+        found, nodes = set(), list(self._parts())
         while nodes:
             if isinstance(node := nodes.pop(), Await):
                 found.add(node.signal_type)
-            nodes += node.parts()
+            nodes += node._parts()
         return frozenset(found)
 
     def _steps(self, *call: Any) -> Any:

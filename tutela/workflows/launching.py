@@ -57,7 +57,7 @@ def launch(
 ) -> Call:
     """Whatever goes wrong, from copying the params to copying the output, comes back as the report's error."""
     node = order.visit.node
-    call = _StepCall(host.cell.runtime.engine, frame, host.cell, node.label)
+    call = _StepCall(host.cell.runtime.engine, frame, host.cell, node._label)
     call.order, call.done, call.winding_down = order, done, only_clean_up
     if host.record.store is not None:
         call.cut_off, call.count_retry = order.follows_lost_attempt, call.report_retry
@@ -98,8 +98,10 @@ def _definition(host: RunHost, run: RunState, node: Delegate, step: str) -> Agen
     try:
         agent = host.record.directory.definition(node.agent) if isinstance(node.agent, str) else node.agent
     except ConfigurationError as error:
-        events.publish(host.cell.runtime.bus, run, "child_missing", {"step": step, "agent": node.label})
-        raise ConfigurationError(f"step {step!r} cannot be delegated: {error.message}", {"agent": node.label}) from None
+        events.publish(host.cell.runtime.bus, run, "child_missing", {"step": step, "agent": node._label})
+        raise ConfigurationError(
+            f"step {step!r} cannot be delegated: {error.message}", {"agent": node._label}
+        ) from None
     if agent._host_class is not None:
         raise ConfigurationError(f"step {step!r} is delegated to a workflow; make the workflow itself the step")
     return agent

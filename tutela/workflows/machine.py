@@ -31,7 +31,7 @@ class _Progress:
 class Workflow(Flow):
     """Each state runs a node, and the node's outcome picks the next state. The result is the final context."""
 
-    kind = "workflow"
+    _kind = "workflow"
 
     def __init__(
         self,
@@ -67,10 +67,10 @@ class Workflow(Flow):
         used = {to for _, _, to in arrows} | {self.initial}
         ends = {state: "terminal" for state in self.terminal_states if state in used}
         return mermaid.flowchart(
-            {**{name: node.kind for name, node in self.nodes.items()}, **ends}, arrows, self.initial
+            {**{name: node._kind for name, node in self.nodes.items()}, **ends}, arrows, self.initial
         )
 
-    def target(self, state: str, outcome: str) -> str | None:
+    def _target(self, state: str, outcome: str) -> str | None:
         table = self.transitions
         return (
             table.get((state, outcome)) or table.get(("*", outcome)) or table.get((state, "*")) or table.get(("*", "*"))
@@ -78,24 +78,24 @@ class Workflow(Flow):
 
     # As a node.
 
-    def rebuild(self, visit: Visit) -> None:
+    def _rebuild(self, visit: Visit) -> None:
         visit.work = _Progress(dict(visit.input))
         for step in finished_steps(visit):
             _record(visit.work, step)
 
-    def recover(self, run: RunState, visit: Visit) -> None:
+    def _recover(self, run: RunState, visit: Visit) -> None:
         if not visit.children:
             self._go_to(run, visit, self.initial)
 
-    def scope_for(self, visit: Visit, name: str) -> Mapping[str, Any]:
+    def _scope_for(self, visit: Visit, name: str) -> Mapping[str, Any]:
         progress: _Progress = visit.work
         if progress.last is not None and progress.last.error is not None:
             return ChainMap({"error": progress.last.error.to_dict()}, progress.context)
         return progress.context
 
-    def step_done(self, run: RunState, visit: Visit, step: Visit) -> None:
+    def _step_done(self, run: RunState, visit: Visit, step: Visit) -> None:
         _record(visit.work, step)
-        if (state := self.target(step.name, step.outcome or "error")) is not None:
+        if (state := self._target(step.name, step.outcome or "error")) is not None:
             self._go_to(run, visit, state)
         elif step.error is not None:
             run.end(visit, FAILURE, step.error)
@@ -131,7 +131,7 @@ class Workflow(Flow):
 
     def _exits(self, state: str) -> dict[str, str]:
         outcomes = dict.fromkeys(outcome for source in (state, "*") for outcome in self._outcomes.get(source, ()))
-        return {outcome: to for outcome in outcomes if (to := self.target(state, outcome)) is not None}
+        return {outcome: to for outcome in outcomes if (to := self._target(state, outcome)) is not None}
 
     def _check_states(self) -> None:
         if stray := [state for state in self.success_states if state not in self.terminal_states]:

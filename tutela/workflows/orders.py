@@ -28,7 +28,7 @@ class Launch(RunTask):
 
     @property
     def instruction(self) -> Instruction:  # type: ignore[override]
-        return self.visit.node.instruction(self)
+        return self.visit.node._instruction(self)
 
     @property
     def reply(self) -> str:  # type: ignore[override]

@@ -126,8 +126,8 @@ def go_on(run: RunState, now: float) -> None:
     """Start again what was cut off. Deadlines come first, so that nothing starts after its time."""
     unfinished = [visit for root in run.inputs.values() for visit in root.walk() if not visit.order]
     for visit in unfinished:
-        parent = visit.parent if visit.status == RUNNING and visit.node.occupies else None
-        if parent is not None and (gate := parent.node.gate_for(run, parent)) is not None:
+        parent = visit.parent if visit.status == RUNNING and visit.node._occupies else None
+        if parent is not None and (gate := parent.node._gate_for(run, parent)) is not None:
             gate.free -= 1
             visit.gate = gate
         if visit.due is not None:
@@ -135,7 +135,7 @@ def go_on(run: RunState, now: float) -> None:
     run.now = now
     for visit in unfinished:
         if _owes_compensation(run, visit):  # even if its time is up, and it will not run again
-            run.guard(visit, visit.node.recover, run, visit)
+            run.guard(visit, visit.node._recover, run, visit)
             if visit.ending is not None:
                 run.orders.append(Abort(visit.id, kill=True))
         if visit.ending is not None and not visit.unfinished and visit.id not in run.tasks:
@@ -146,7 +146,7 @@ def go_on(run: RunState, now: float) -> None:
             if visit.status == PENDING:
                 run.admit(visit)
             else:
-                run.guard(visit, visit.node.recover, run, visit)
+                run.guard(visit, visit.node._recover, run, visit)
     run.settle()
 
 
@@ -169,8 +169,8 @@ def _attach_input(flow: Flow, root: Visit) -> None:
     for visit in root.walk():
         parent = visit.parent
         around = getattr(parent, "node", None)
-        node = flow if parent is None else around and around.child(visit.name)
-        fits = node is not None and node.kind == visit.kind
+        node = flow if parent is None else around and around._child(visit.name)
+        fits = node is not None and node._kind == visit.kind
         if not root.order and not fits and not visit.order:
             raise _misfit(f"it is at step {visit.path!r}, which the definition no longer has as a {visit.kind}")
         if not root.order and _owes_undo(visit) and not (fits and getattr(node, "action")._undo):  # noqa: B009
@@ -179,16 +179,16 @@ def _attach_input(flow: Flow, root: Visit) -> None:
             visit.node = node
             if not visit.order:
                 if parent is not None:
-                    visit.scope = parent.node.scope_for(parent, visit.name)
+                    visit.scope = parent.node._scope_for(parent, visit.name)
                 if visit.status == RUNNING and (visit.ending is None or visit.unfinished):
-                    node.rebuild(visit)
+                    node._rebuild(visit)
 
 
 def _owes_undo(visit: Visit) -> bool:
     if not visit.returned or not visit.undo_action or visit.undo_status is not None:
         return False
     around = visit.parent
-    while around is not None and not (hasattr(around, "node") and around.node.saga):
+    while around is not None and not (hasattr(around, "node") and around.node._unwinds):
         around = around.parent
     return around is not None
 

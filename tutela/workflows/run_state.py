@@ -125,28 +125,28 @@ class RunState:
     def feed(self, context: dict[str, Any], ambient: dict[str, Any]) -> None:
         assert self.flow is not None
         root = Visit(self.next_number(), None, "")
-        root.node, root.kind, root.input, root.own_ambient = self.flow, self.flow.kind, context, ambient
+        root.node, root.kind, root.input, root.own_ambient = self.flow, self.flow._kind, context, ambient
         self.visits[root.id] = self.inputs[root.id] = root
         if self.reporting:
             self.report("started", input=root.id)
         self.start(root)
 
     def new_visit(self, parent: Visit, name: str) -> Visit:
-        node = parent.node.child(name)
+        node = parent.node._child(name)
         assert node is not None
         self.count += 1
         visit = self.visits[self.count] = Visit(self.count, parent, name)
-        visit.node, visit.kind, visit.action = node, node.kind, node.label
+        visit.node, visit.kind, visit.action = node, node._kind, node._label
         parent.adopt(visit)
         parent.unfinished += 1
-        visit.scope = parent.node.scope_for(parent, name)
+        visit.scope = parent.node._scope_for(parent, name)
         return visit
 
     def admit(self, visit: Visit, *, released: bool = False) -> None:
         """Start a step that is ready, unless step mode holds it or its gate is full."""
         parent = visit.parent
         assert parent is not None
-        gate = parent.node.gate_for(self, parent) if visit.node.occupies else None
+        gate = parent.node._gate_for(self, parent) if visit.node._occupies else None
         if self.mode == "step" and parent.parent is None and not released:
             self.held.append(visit)
         elif gate is not None and gate.free <= 0:
@@ -171,7 +171,7 @@ class RunState:
             self.moved.append(visit)
         if self.reporting and visit.parent is not None:
             self.report("step_started", step=visit.path, input=visit.root.id)
-        self.guard(visit, visit.node.enter, self, visit)
+        self.guard(visit, visit.node._enter, self, visit)
 
     def launch(self, visit: Visit, params: dict[str, Any]) -> None:
         visit.attempts += 1
@@ -208,7 +208,7 @@ class RunState:
             saga.undone(self, visit, report.error)
         elif report.error is None:
             visit.returned = self.next_number()
-            self.guard(visit, visit.node.returned, self, visit, report)
+            self.guard(visit, visit.node._returned, self, visit, report)
         elif visit.ending is not None and isinstance(report.error, TaskCancelledError):
             self.finish(visit, visit.ending)
         else:
@@ -250,7 +250,7 @@ class RunState:
     def drained(self, visit: Visit) -> None:
         """An ending visit has nothing left running under it."""
         assert visit.ending is not None
-        if visit.to_undo is None and not (visit.node.saga and saga.unwind(self, visit)):
+        if visit.to_undo is None and not (visit.node._unwinds and saga.unwind(self, visit)):
             self.finish(visit, visit.ending, error=visit.error)
 
     def settle(self) -> None:
@@ -267,7 +267,7 @@ class RunState:
                 self.report("step_finished", step=visit.path, input=visit.root.id, **details)
             parent.unfinished -= 1
             if parent.ending is None:
-                self.guard(parent, parent.node.step_done, self, parent, visit)
+                self.guard(parent, parent.node._step_done, self, parent, visit)
             elif not parent.unfinished:
                 self.drained(parent)
             if (gate := visit.gate) is not None:
@@ -283,7 +283,7 @@ class RunState:
         self.now = now
         while self._alarms and self.next_due() <= now + 1e-6:
             visit = self.visits[heapq.heappop(self._alarms)[1]]
-            visit.node.expire(self, visit)
+            visit.node._expire(self, visit)
             self.settle()
 
     def block(self, reason: str) -> None:

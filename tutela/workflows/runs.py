@@ -95,7 +95,7 @@ class Runs:
         if not isinstance(flow, Flow):
             raise checks.refuse("what is started", "a Workflow or a Dataflow", flow)
         limit = None if deadline is None else checks.seconds("deadline", deadline)
-        given = None if params is None and flow.starts_idle else flow.admit(params)
+        given = None if params is None and flow._starts_idle else flow._admit(params)
         start = Start(
             flow,
             given,
@@ -117,7 +117,7 @@ class Runs:
         if limit != math.inf:
             deadline = min(max(0, limit - time.monotonic()), self.default_deadline if deadline is None else deadline)
         frame = call.frame._replace(deadline=limit, depth=call.frame.depth + 1)
-        start = Start(flow, flow.admit(params), "auto", deadline, own, plain(scene.values), frame)
+        start = Start(flow, flow._admit(params), "auto", deadline, own, plain(scene.values), frame)
         yield (resting := _UntilRest(*self._begin(start, None)))
         return resting.result()
 

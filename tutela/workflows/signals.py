@@ -41,16 +41,16 @@ def apply(run: RunState, signal: Signal, find_flow: Callable[[Any], Flow], *, op
             waits.respond(run, _field(signal, "request_id"), _field(signal, "response"), answer)
         case "run.replace":
             _replace(run, find_flow(_field(signal, "workflow")))
-        case "run.feed" if open_ended or flow.starts_idle:
-            feed(run, *flow.admit(data))
-        case awaited if awaited in flow.awaited:
-            if run.status in ENDED and (run.cancelled or not (open_ended or flow.starts_idle)):
+        case "run.feed" if open_ended or flow._starts_idle:
+            feed(run, *flow._admit(data))
+        case awaited if awaited in flow._awaited:
+            if run.status in ENDED and (run.cancelled or not (open_ended or flow._starts_idle)):
                 raise RunEndedError(f"run {run.id!r} has ended, and waits for no {awaited!r} signal")
             waits.send(run, awaited, run.storable(f"the data of signal {awaited!r}", plain(data)))
         case _ if open_ended:
-            feed(run, *flow.admit(data))
+            feed(run, *flow._admit(data))
         case other:
-            awaits = listing(sorted(flow.awaited))
+            awaits = listing(sorted(flow._awaited))
             raise NoRouteError(f"run {run.id!r} of {flow.name!r} takes no signal {brief(other)}; it waits for {awaits}")
 
 
@@ -81,7 +81,7 @@ def _cancel(run: RunState, *, for_good: bool) -> None:
 
 
 def _replace(run: RunState, flow: Flow) -> None:
-    if not flow.starts_idle or not (run.flow and run.flow.starts_idle):
+    if not flow._starts_idle or not (run.flow and run.flow._starts_idle):
         raise InvalidInputError("only a dataflow can be replaced, and only by a dataflow")
     if any(number < 0 for number in run.tasks):
         raise InvalidInputError(f"run {run.id!r} is unwinding; replace its graph once that is over")

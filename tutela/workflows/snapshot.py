@@ -162,7 +162,7 @@ def _steps_of(run: RunState, root: Visit | None) -> dict[str, StepSnapshot]:
     if root is None:
         return steps
     if root.work is not None and root.ending is None:
-        for name, parents in root.node.waiting(root).items():
+        for name, parents in root.node._waiting(root).items():
             steps[name].waiting_for = parents
     for visit in root.walk():
         if visit is root:

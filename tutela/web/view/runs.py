@@ -44,7 +44,7 @@ class Runs:
 
     def workflows(self) -> list[WorkflowSummary]:
         return [
-            {"name": name, "kind": flow.kind, "description": flow.description, "input_schema": _input_schema(flow)}
+            {"name": name, "kind": flow._kind, "description": flow.description, "input_schema": _input_schema(flow)}
             for name, flow in sorted(self._instance._runs.known.copy().items())
         ]
 
@@ -163,9 +163,9 @@ def _input_schema(flow: Flow) -> dict[str, Any] | None:
 def _graph(flow: Flow | None) -> Graph | None:
     if flow is None or len(flow.nodes) > MAX_GRAPH:
         return None
-    nodes = {name: node.kind for name, node in flow.nodes.items()}
+    nodes = {name: node._kind for name, node in flow.nodes.items()}
     if isinstance(flow, Dataflow):
-        arrows = [(*after, name) for name, step in flow.steps.items() for after in step.outcomes.items()]
+        arrows = [(*after, name) for name, step in flow.steps.items() for after in step._wanted.items()]
         return Graph(nodes=list(nodes.items()), arrows=arrows)
     assert isinstance(flow, Workflow)
     arrows = [(state, outcome, to) for state in flow.nodes for outcome, to in flow._exits(state).items()]

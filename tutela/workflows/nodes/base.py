@@ -16,60 +16,61 @@ if TYPE_CHECKING:
 class Node:
     """Its methods are the driver's, and private to Tutela."""
 
-    kind = ""
+    _kind = ""
     """Stored with each visit. A definition whose node has another kind no longer fits the run."""
-    label = ""
-    saga = False
-    occupies = True
+    _label = ""
+    _unwinds = False
+    """It is a saga."""
+    _occupies = True
     """It counts towards `max_concurrency`."""
 
-    def enter(self, run: RunState, visit: Visit) -> None:
+    def _enter(self, run: RunState, visit: Visit) -> None:
         raise NotImplementedError
 
-    def recover(self, run: RunState, visit: Visit) -> None:
+    def _recover(self, run: RunState, visit: Visit) -> None:
         """Go on with a visit that was running when the host ended."""
 
-    def expire(self, run: RunState, visit: Visit) -> None:
+    def _expire(self, run: RunState, visit: Visit) -> None:
         """The alarm that it set has rung."""
 
     # For a node that launches a task.
 
-    def instruction(self, launch: Launch) -> Instruction:
+    def _instruction(self, launch: Launch) -> Instruction:
         raise NotImplementedError
 
-    def returned(self, run: RunState, visit: Visit, report: Report) -> None:
+    def _returned(self, run: RunState, visit: Visit, report: Report) -> None:
         raise NotImplementedError
 
     # For a node with steps of its own.
 
-    def child(self, name: str) -> Node | None:
+    def _child(self, name: str) -> Node | None:
         return None
 
-    def parts(self) -> Iterable[Node]:
+    def _parts(self) -> Iterable[Node]:
         return ()
 
     @functools.cached_property
     def _levels(self) -> int:
-        return max((part._levels + 1 for part in self.parts()), default=0)
+        return max((part._levels + 1 for part in self._parts()), default=0)
 
-    def scope_for(self, visit: Visit, name: str) -> Mapping[str, Any]:
+    def _scope_for(self, visit: Visit, name: str) -> Mapping[str, Any]:
         """The context that one of its steps sees."""
         raise NotImplementedError
 
-    def gate_for(self, run: RunState, visit: Visit) -> Gate | None:
+    def _gate_for(self, run: RunState, visit: Visit) -> Gate | None:
         return None
 
-    def step_done(self, run: RunState, visit: Visit, step: Visit) -> None:
+    def _step_done(self, run: RunState, visit: Visit, step: Visit) -> None:
         raise NotImplementedError
 
-    def has_given_up_on(self, visit: Visit, name: str) -> bool:
+    def _has_given_up_on(self, visit: Visit, name: str) -> bool:
         """It only waits for this step's task to end, so the step must not suspend."""
         return False
 
-    def rebuild(self, visit: Visit) -> None:
+    def _rebuild(self, visit: Visit) -> None:
         """Set `visit.work` from its stored children."""
 
-    def waiting(self, visit: Visit) -> dict[str, tuple[str, ...]]:
+    def _waiting(self, visit: Visit) -> dict[str, tuple[str, ...]]:
         """The steps that are not ready, with the steps that each waits for."""
         return {}
 

@@ -14,37 +14,37 @@ from tutela.workflows.visit import Visit
 
 
 class ChainNode(Node):
-    kind = label = "chain"
+    _kind = label = "chain"
 
     def __init__(self, links: list[Node], params: dict[str, Any], interrupt_check: Callable[[], object] | None) -> None:
         self._links = links
         self._params = params
         self._interrupt_check = interrupt_check
 
-    def enter(self, run: RunState, visit: Visit) -> None:
+    def _enter(self, run: RunState, visit: Visit) -> None:
         run.storable(f"the params of step {visit.name!r}", self._params)
         visit.work = {}
         self._go_on(run, visit, "ok")
 
-    def rebuild(self, visit: Visit) -> None:
+    def _rebuild(self, visit: Visit) -> None:
         visit.work = {}
         for step in finished_steps(visit):
             visit.work.update(as_update(step.action, step.output))
 
-    def step_done(self, run: RunState, visit: Visit, step: Visit) -> None:
+    def _step_done(self, run: RunState, visit: Visit, step: Visit) -> None:
         if step.error is not None:
             run.end(visit, FAILURE, step.error)
             return
         visit.work.update(as_update(step.action, step.output))
         self._go_on(run, visit, step.outcome or "ok")
 
-    def child(self, name: str) -> Node | None:
+    def _child(self, name: str) -> Node | None:
         return self._links[int(name)] if int(name) < len(self._links) else None
 
-    def parts(self) -> Iterable[Node]:
+    def _parts(self) -> Iterable[Node]:
         return self._links
 
-    def scope_for(self, visit: Visit, name: str) -> Mapping[str, Any]:
+    def _scope_for(self, visit: Visit, name: str) -> Mapping[str, Any]:
         return ChainMap(visit.work, self._params, visit.scope)  # type: ignore[arg-type]
 
     def _go_on(self, run: RunState, visit: Visit, outcome: str) -> None:
@@ -52,5 +52,5 @@ class ChainNode(Node):
         if position >= len(self._links):
             run.finish(visit, SUCCESS, visit.work, outcome)
             return
-        check_interruption(self._interrupt_check, position, self._links[position].label, visit.work)
+        check_interruption(self._interrupt_check, position, self._links[position]._label, visit.work)
         run.start(run.new_visit(visit, str(position)))

@@ -64,16 +64,16 @@ class _Parallel(Node):
         self._fail_fast = checks.one_of("on_error", on_error, ("fail_fast", "collect_partial")) == "fail_fast"
         self._limit = concurrency(max_concurrency)
 
-    def enter(self, run: RunState, visit: Visit) -> None:
-        self.rebuild(visit)
-        self.recover(run, visit)
+    def _enter(self, run: RunState, visit: Visit) -> None:
+        self._rebuild(visit)
+        self._recover(run, visit)
 
-    def rebuild(self, visit: Visit) -> None:
+    def _rebuild(self, visit: Visit) -> None:
         work = visit.work = self._branches(visit)
         started = {step.name for step in visit.children or ()}
         work.names = [name for name in reversed(work.names) if name not in started]
 
-    def recover(self, run: RunState, visit: Visit) -> None:
+    def _recover(self, run: RunState, visit: Visit) -> None:
         names = visit.work.names
         while names and visit.unfinished < self._limit:
             run.start(run.new_visit(visit, names.pop()))
@@ -81,11 +81,11 @@ class _Parallel(Node):
             outputs = {step.name: step.error.to_dict() if step.error else step.output for step in visit.children or ()}
             run.finish(visit, SUCCESS, self._gather(run, visit, outputs))
 
-    def step_done(self, run: RunState, visit: Visit, step: Visit) -> None:
+    def _step_done(self, run: RunState, visit: Visit, step: Visit) -> None:
         if step.error is not None and self._fail_fast:
             run.end(visit, FAILURE, step.error)
         else:
-            self.recover(run, visit)
+            self._recover(run, visit)
 
     def _branches(self, visit: Visit) -> _Branches:
         raise NotImplementedError
@@ -97,7 +97,7 @@ class _Parallel(Node):
 class FanOut(_Parallel):
     """Branches in parallel. `timeout` is for each action that declares none; without it, the instance's applies."""
 
-    kind = "fan_out"
+    _kind = "fan_out"
 
     def __init__(
         self,
@@ -112,13 +112,13 @@ class FanOut(_Parallel):
         self._merge = None if merge is None else checks.function("merge", merge)
         self.branches = named_nodes("a FanOut's branches", branches, _seconds(timeout))
 
-    def child(self, name: str) -> Node | None:
+    def _child(self, name: str) -> Node | None:
         return self.branches.get(name)
 
-    def parts(self) -> Iterable[Node]:
+    def _parts(self) -> Iterable[Node]:
         return self.branches.values()
 
-    def scope_for(self, visit: Visit, name: str) -> Mapping[str, Any]:
+    def _scope_for(self, visit: Visit, name: str) -> Mapping[str, Any]:
         return visit.scope
 
     def _branches(self, visit: Visit) -> _Branches:
@@ -134,7 +134,7 @@ class FanOut(_Parallel):
 class Map(_Parallel):
     """One node for each `item` of the list at the dotted path `over`. A list comes back, in order."""
 
-    kind = "map"
+    _kind = "map"
 
     def __init__(
         self,
@@ -148,18 +148,18 @@ class Map(_Parallel):
         super().__init__(on_error, max_concurrency)
         self.over = checks.identifier("over", over)
         self.node = as_node("a Map's node", node, _seconds(timeout))
-        self.label = self.node.label
+        self._label = self.node._label
         if isinstance(self.node, ActionNode) and max_concurrency is None:
             is_inline = {**self.node.action._options, **self.node.options}.get("timeout") == 0
             self._limit = _INLINE_AT_ONCE if is_inline else _TASKS_AT_ONCE
 
-    def child(self, name: str) -> Node | None:
+    def _child(self, name: str) -> Node | None:
         return self.node
 
-    def parts(self) -> Iterable[Node]:
+    def _parts(self) -> Iterable[Node]:
         return [self.node]
 
-    def scope_for(self, visit: Visit, name: str) -> Mapping[str, Any]:
+    def _scope_for(self, visit: Visit, name: str) -> Mapping[str, Any]:
         return _WithItem(visit.work.items[int(name)], visit.scope)
 
     def _branches(self, visit: Visit) -> _Branches:

@@ -23,17 +23,17 @@ from tutela.workflows.visit import Visit
 
 
 class TaskNode(Node):
-    def params_for(self, visit: Visit) -> dict[str, Any]:
+    def _params_for(self, visit: Visit) -> dict[str, Any]:
         return dict(visit.scope)
 
-    def recover(self, run: RunState, visit: Visit) -> None:
+    def _recover(self, run: RunState, visit: Visit) -> None:
         if visit.request is None and visit.id not in run.tasks:
-            run.launch(visit, self.params_for(visit))
+            run.launch(visit, self._params_for(visit))
 
-    def expire(self, run: RunState, visit: Visit) -> None:
+    def _expire(self, run: RunState, visit: Visit) -> None:
         waits.expire_request(run, visit)
 
-    def returned(self, run: RunState, visit: Visit, report: Report) -> None:
+    def _returned(self, run: RunState, visit: Visit, report: Report) -> None:
         asked = None
         for directive in report.directives:
             if type(directive) is Suspend:
@@ -43,7 +43,7 @@ class TaskNode(Node):
         parent = visit.parent
         assert parent is not None
         goes_on = report.outcome != "suspend" and asked is None
-        if goes_on or visit.ending is not None or parent.node.has_given_up_on(parent, visit.name):
+        if goes_on or visit.ending is not None or parent.node._has_given_up_on(parent, visit.name):
             run.finish(visit, SUCCESS, report.value, report.outcome)
             return
         visit.output = report.value
@@ -52,18 +52,18 @@ class TaskNode(Node):
 
 
 class ActionNode(TaskNode):
-    kind = "action"
+    _kind = "action"
 
     def __init__(self, action: Action[..., Any], around: Instruction | None, default_timeout: float | None) -> None:
         self.action = action
-        self.label = action.name
+        self._label = action.name
         self.own_params = around.params if around else {}
         self.values = around.context if around else {}
         self.options = dict(around.options) if around else {}
         if default_timeout is not None and "timeout" not in action._options:
             self.options.setdefault("timeout", default_timeout)
 
-    def enter(self, run: RunState, visit: Visit) -> None:
+    def _enter(self, run: RunState, visit: Visit) -> None:
         signature, scope = self.action._signature, visit.scope
         named = dict(scope) if signature.takes_any else {name: scope[name] for name in signature.names if name in scope}
         if self.own_params:
@@ -71,9 +71,9 @@ class ActionNode(TaskNode):
         visit.input = named
         if self.action._undo is not None:
             visit.undo_action = self.action._undo.name
-        run.launch(visit, self.params_for(visit))
+        run.launch(visit, self._params_for(visit))
 
-    def params_for(self, visit: Visit) -> dict[str, Any]:
+    def _params_for(self, visit: Visit) -> dict[str, Any]:
         """Only an action with a `Context` is sent the whole context, whose size may grow with the run."""
         seen = visit.input if self.action._signature.context_name is None else dict(visit.scope)
         return {**seen, **self.own_params}
@@ -87,7 +87,7 @@ class ActionNode(TaskNode):
         except TutelaError:
             return params, result
 
-    def instruction(self, launch: Launch) -> Instruction:
+    def _instruction(self, launch: Launch) -> Instruction:
         if launch.undo and (undo := self.action._undo) is not None:
             return Instruction(undo, undo.arguments(*self.undo_values(launch.visit)), self.values)
         return Instruction(self.action, {**launch.visit.input, **self.own_params}, self.values, **self.options)
@@ -96,7 +96,7 @@ class ActionNode(TaskNode):
 class Delegate(TaskNode):
     """A child agent takes the context as one signal, and its state is the output."""
 
-    kind = "delegate"
+    _kind = "delegate"
 
     def __init__(self, agent: Agent[Any] | str, signal_type: str) -> None:
         if not isinstance(agent, Agent | str):
@@ -106,14 +106,14 @@ class Delegate(TaskNode):
         except TutelaError:
             raise checks.refuse("the signal of a Delegate", "a signal's type", signal_type) from None
         self.agent = agent
-        self.label = agent if isinstance(agent, str) else agent.name
+        self._label = agent if isinstance(agent, str) else agent.name
 
-    def enter(self, run: RunState, visit: Visit) -> None:
+    def _enter(self, run: RunState, visit: Visit) -> None:
         from tutela.workflows.flow import forked_ambient
 
         visit.own_ambient = run.storable("what the fork functions returned", forked_ambient(visit))
-        visit.input = self.params_for(visit)
+        visit.input = self._params_for(visit)
         run.launch(visit, visit.input)
 
-    def instruction(self, launch: Launch) -> Instruction:
+    def _instruction(self, launch: Launch) -> Instruction:
         raise ConfigurationError(f"step {launch.visit.path!r} is handed to an agent, and has no instruction")

@@ -35,8 +35,8 @@ _STORED_OF_A_REQUEST = (
 class Human(Node):
     """Suspends the run until `run.respond`. The response is the outcome; it and its data are the output."""
 
-    kind = "human"
-    occupies = False
+    _kind = "human"
+    _occupies = False
 
     def __init__(
         self,
@@ -72,7 +72,7 @@ class Human(Node):
             timeout_outcome=checks.identifier("timeout_outcome", timeout_outcome),
         )
 
-    def enter(self, run: RunState, visit: Visit) -> None:
+    def _enter(self, run: RunState, visit: Visit) -> None:
         scope, prompt = visit.scope, self._prompt
         if callable(prompt):
             prompt = guarded(f"the prompt of step {visit.path!r}", prompt, detached(dict(scope)))
@@ -80,10 +80,10 @@ class Human(Node):
         visit.input = {key: scope[key] for key in keys if key in scope}
         open_request(run, visit, dataclasses.replace(self._template, prompt=str(prompt), context=visit.input))
 
-    def expire(self, run: RunState, visit: Visit) -> None:
+    def _expire(self, run: RunState, visit: Visit) -> None:
         expire_request(run, visit)
 
-    def checked(self, visit: Visit, response: str, data: Any) -> Any:
+    def _checked(self, visit: Visit, response: str, data: Any) -> Any:
         """A refusal, or any answer but the first allowed one, may come without data."""
         if self._adapter is None or (data is None and response != self._template.allowed_responses[0]):
             return data
@@ -96,14 +96,14 @@ class Human(Node):
 class Await(Node):
     """Waits for `run.send(signal)`, whose data is the output. If `timeout` passes first, the outcome is "timeout"."""
 
-    kind = "await"
-    occupies = False
+    _kind = "await"
+    _occupies = False
 
     def __init__(self, signal_type: str, *, timeout: Duration | None = None) -> None:
-        self.label = self.signal_type = checks.identifier("the signal that Await waits for", signal_type)
+        self._label = self.signal_type = checks.identifier("the signal that Await waits for", signal_type)
         self._timeout = math.inf if timeout is None else checks.seconds("timeout", timeout)
 
-    def enter(self, run: RunState, visit: Visit) -> None:
+    def _enter(self, run: RunState, visit: Visit) -> None:
         if early := run.early.get(self.signal_type):
             number, data = early.popleft()
             if run.changed is not None:
@@ -114,7 +114,7 @@ class Await(Node):
         run.waiters.setdefault(self.signal_type, {})[visit.id] = visit
         run.set_alarm(visit, run.now + self._timeout)
 
-    def expire(self, run: RunState, visit: Visit) -> None:
+    def _expire(self, run: RunState, visit: Visit) -> None:
         run.finish(visit, SUCCESS, None, "timeout")
 
 
@@ -161,7 +161,7 @@ def respond(run: RunState, given_id: object, response: object, data: Any) -> Non
     node = getattr(visit, "node", None)
     answer = {
         "response": response,
-        "data": plain(node.checked(visit, response, data) if isinstance(node, Human) else data),
+        "data": plain(node._checked(visit, response, data) if isinstance(node, Human) else data),
     }
     if not visit.order:
         visit.answer = run.storable("an answer", answer)
