@@ -185,6 +185,8 @@ class Cell:
                             actor.on_receive(message)
                 except BaseException as error:
                     lifecycle.crash(self, life, error)
+                if here.has_woken and not batch and len(mailbox) > BATCH:
+                    here.give_way()  # or whoever has been answered would wait for this whole backlog
             elif self.status is lifecycle.DEAD:
                 overflow.discard_all(self)
         finally:

@@ -165,6 +165,7 @@ class Future(pykka.Future[T]):
         gate.acquire()
 
         def wake(_: object) -> None:
+            thread.here.has_woken = True
             gate.release()
 
         if waiter is not None:

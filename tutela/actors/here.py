@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import threading
+import time
 from collections.abc import Callable
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
@@ -14,11 +15,13 @@ if TYPE_CHECKING:
     from tutela.actors.ref import ActorRef
     from tutela.actors.runtime import Runtime
 
+_GIVE_WAY_EVERY = 0.001
+
 
 class Here:
     """Only its own thread writes to it."""
 
-    __slots__ = ("cell", "dispatcher", "nesting", "frame", "deputy_of", "export")
+    __slots__ = ("cell", "dispatcher", "nesting", "frame", "deputy_of", "export", "has_woken", "_gave_way_at")
 
     def __init__(self) -> None:
         self.cell: Cell | None = None
@@ -31,6 +34,15 @@ class Here:
         """The process actor whose handler is waiting for what this thread does."""
         self.export: Callable[[ActorRef[Any]], Any] | None = None
         """How to pickle a ref, while a value is being encoded for a process actor."""
+        self.has_woken = False
+        """It has woken another thread, which may still be waiting for the interpreter."""
+        self._gave_way_at = 0.0
+
+    def give_way(self) -> None:
+        """Let the woken thread run. Not too often, or it and this one would do little but change places."""
+        if (now := time.monotonic()) - self._gave_way_at >= _GIVE_WAY_EVERY:
+            self.has_woken, self._gave_way_at = False, now
+            time.sleep(0)
 
     def waiter(self) -> Cell | None:
         """The cell that is held up when this thread blocks. A handler that was given up holds up nobody."""

@@ -21,10 +21,7 @@ class Launch(RunTask):
         self.visit = visit
         self.params = params
         self.undo = undo
-
-    @property
-    def number(self) -> int:
-        return -self.visit.id if self.undo else self.visit.id
+        self.number = -visit.id if undo else visit.id
 
     @property
     def instruction(self) -> Instruction:  # type: ignore[override]
