@@ -4,18 +4,32 @@ from __future__ import annotations
 
 import contextlib
 import os
+import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import psutil
 
 from benchmarks.cases.counter import counter
-from benchmarks.figures import KIB_EACH, MIB, RATE, Figures, check, round_trips, seconds_for
+from benchmarks.figures import (
+    BYTES_EACH,
+    IDLE_CPU,
+    KIB_EACH,
+    MIB,
+    RATE,
+    SECONDS,
+    Figures,
+    check,
+    round_trips,
+    seconds_for,
+)
 from benchmarks.libraries.clusters import NODES, Site
-from tutela import AgentRef, Signal
+from tutela import AgentRef, Instance, Signal
+from tutela.agents.formats import RECEIPT
 
-AGENTS, RAY_ACTORS = 2000, 30
+AGENTS, RAY_ACTORS, IDLE_SECONDS = 2000, 30, 20
 CPU_EACH = {part: f"µs of {part} CPU each" for part in ("client", "node", "PostgreSQL")}
+SERVER_IDLE_CPU = "% of a PostgreSQL core when idle"
 LOG_EACH = "bytes of log each"
 
 
@@ -35,16 +49,9 @@ def turns(size: int, site: Site) -> Figures:
     """A signal is in flight to each agent. Beside the rate, what a turn costs each part."""
     refs, rounds = [site.cluster.agent(counter, str(index)) for index in range(AGENTS)], max(1, size // AGENTS)
     check(_add_to_all(refs), {1})
-    backends = [pid for (pid,) in _query(site, "SELECT pid FROM pg_stat_activity")]
-    parts = {"client": [os.getpid()], "node": _node_pids(site), "PostgreSQL": backends}
-
-    def costs() -> dict[str, float]:
-        [(logged,)] = _query(site, "SELECT pg_current_wal_lsn() - '0/0'")
-        return {**{CPU_EACH[part]: _cpu_seconds(pids) * 1e6 for part, pids in parts.items()}, LOG_EACH: float(logged)}
-
-    before, total = costs(), rounds * AGENTS
+    costs_of, total = _meter(site), rounds * AGENTS
     rate = total / seconds_for(lambda: _last_of(rounds, lambda: _add_to_all(refs)), {rounds + 1})
-    return {RATE: rate, **{name: (after - before[name]) / total for name, after in costs().items()}}
+    return {RATE: rate, **costs_of(total)}
 
 
 def ray_calls(size: int, ray: Any) -> Figures:
@@ -67,7 +74,9 @@ def one_at_a_time(size: int, site: Site) -> Figures:
         last[0] = ref.ask(Signal("counter.add", {"by": number + 1 - last[0]})).count
         return last[0]
 
-    return round_trips(size, add_one)
+    add_one(0)
+    costs_of = _meter(site)
+    return {**round_trips(size, add_one), **costs_of(size + size // 10 + 1)}
 
 
 def memory(size: int, site: Site) -> Figures:
@@ -85,6 +94,54 @@ def ray_memory(size: int, ray: Any) -> Figures:
     actors = _ray_actors(ray, RAY_ACTORS)
     check(ray.get([actor.add.remote(1) for actor in actors]), [1] * RAY_ACTORS)
     return {MIB: _mebibytes(ray.get([actor.pid.remote() for actor in actors]))}
+
+
+def take_over(size: int, storage: str) -> Figures:
+    """The search for work that a node makes when it starts and when another is lost, over so many stored agents."""
+    with Instance("bench", agents=[counter], storage=storage) as instance:
+        instance.agent(counter, "0").ask(Signal("counter.add"))
+    ids = f"generate_series(1, {size}) AS number"
+    copied = f"instance, agent, number, fence, version, status, state FROM tutela_agents, {ids}"
+    _query(storage, f"INSERT INTO tutela_agents SELECT {copied}")
+    receipts = f"'bench', 'counter', number, '{RECEIPT}', gen_random_uuid(), uuid_send(gen_random_uuid()) FROM {ids}"
+    _query(storage, f"INSERT INTO tutela_parts SELECT {receipts}")
+    _query(storage, "VACUUM ANALYZE")
+    began = time.perf_counter()
+    with Instance("bench", agents=[counter], storage=storage) as instance:
+        elapsed = time.perf_counter() - began
+        check(instance.agent(counter, str(size)).state().count, 1)
+    [(stored,)] = _query(storage, "SELECT pg_database_size(current_database())")
+    return {SECONDS: elapsed, BYTES_EACH: stored / size}
+
+
+def idle(size: int, storage: str) -> Figures:
+    """What one node's watch on the leases and its mail costs, among so many nodes."""
+    with Instance("bench", storage=storage):
+        others = (
+            f"instance, number, holder, expires + 3600, commits FROM tutela_leases, generate_series(2, {size}) number"
+        )
+        _query(storage, f"UPDATE tutela_fences SET fence = {size}; INSERT INTO tutela_leases SELECT {others}")
+        parts = [os.getpid()], [pid for (pid,) in _query(storage, "SELECT pid FROM pg_stat_activity")]
+        before = [_cpu_seconds(pids) for pids in parts]
+        time.sleep(IDLE_SECONDS)
+        own, server = (
+            (_cpu_seconds(pids) - spent) / IDLE_SECONDS * 100 for pids, spent in zip(parts, before, strict=True)
+        )
+        check(_query(storage, "SELECT count(*) FROM tutela_leases"), [(size,)])
+    return {IDLE_CPU: own, SERVER_IDLE_CPU: server}
+
+
+def _meter(site: Site) -> Callable[[int], Figures]:
+    """Gives what each part has spent since, for each of so many turns."""
+    backends = [pid for (pid,) in _query(site.storage, "SELECT pid FROM pg_stat_activity")]
+    parts = {"client": [os.getpid()], "node": _node_pids(site), "PostgreSQL": backends}
+
+    def spent() -> Figures:
+        [(logged,)] = _query(site.storage, "SELECT pg_current_wal_lsn() - '0/0'")
+        return {**{CPU_EACH[part]: _cpu_seconds(pids) * 1e6 for part, pids in parts.items()}, LOG_EACH: float(logged)}
+
+    before = spent()
+    return lambda turns: {name: (after - before[name]) / turns for name, after in spent().items()}
 
 
 def _add_to_all(refs: Sequence[AgentRef[Any]]) -> set[int]:
@@ -106,11 +163,12 @@ def _node_pids(site: Site) -> list[int]:
     return pids
 
 
-def _query(site: Site, statement: str) -> list[Any]:
+def _query(storage: str, statement: str) -> list[Any]:
     import psycopg
 
-    with psycopg.connect(site.storage) as connection:
-        return connection.execute(statement.encode()).fetchall()
+    with psycopg.connect(storage, autocommit=True) as connection:
+        cursor = connection.execute(statement.encode())
+        return cursor.fetchall() if cursor.description else []
 
 
 def _cpu_seconds(pids: Iterable[int]) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, contextmanager
 from typing import Any, NamedTuple
 
 from benchmarks.cases.counter import counter
@@ -20,14 +20,22 @@ class Site(NamedTuple):
 
 
 @contextmanager
+def postgres() -> Iterator[str]:
+    server = Postgres()
+    try:
+        yield server.new_database()
+    finally:
+        server.remove()
+
+
+@contextmanager
 def tutela() -> Iterator[Site]:
-    with ExitStack() as stack:
-        machines = stack.enter_context(closing(Machines(NODES)))
-        postgres = Postgres()
-        stack.callback(postgres.remove)
-        storage = postgres.new_database()
-        with Cluster("bench", agents=[counter], storage=storage, address=machines.address) as cluster:
-            yield Site(cluster, storage)
+    with (
+        closing(Machines(NODES)) as machines,
+        postgres() as storage,
+        Cluster("bench", agents=[counter], storage=storage, address=machines.address) as cluster,
+    ):
+        yield Site(cluster, storage)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from pathlib import Path
 import psutil
 from pydantic import BaseModel
 
-from tutela import Agent, Await, Context, Emit, Every, Human, Result, Signal, SpawnAgent, Workflow, action
+from tutela import Agent, Await, Context, Cron, Emit, Every, Human, Result, Signal, SpawnAgent, Workflow, action
 
 
 class Tally(BaseModel):
@@ -112,4 +112,6 @@ errand = _in_order("errand", sign=sign, hold=hold)
 locate = _in_order("locate", where=where)
 release = _in_order("release", gate=Human("Deploy?"), go=Await("go"), where=where)
 
-ALL = [counter, ticker, errand, locate, release]
+finder = Agent("finder", strategy=locate, schedules=[Cron("0 6 1 1 *", "look")])
+
+ALL = [counter, ticker, finder, errand, locate, release]

@@ -2,6 +2,7 @@
 
 import importlib
 import socket
+import subprocess
 import sys
 
 import psutil
@@ -15,7 +16,7 @@ from tutela.testing import ManualClock
 
 
 def node_pids(cluster):
-    return {node.pid for node in cluster.tree().children}
+    return {node.pid for node in cluster.tree().children if node.kind == "node"}
 
 
 @pytest.mark.parametrize(
@@ -62,6 +63,14 @@ def test_a_module_that_a_node_lacks(cluster, machines, store, tmp_path, monkeypa
     with pytest.raises(ConfigurationError, match="No module named 'needy'"):
         cluster.run(needy.need)
     del sys.modules["needy"], sys.modules["only_here"]
+
+
+def test_a_program_with_other_definitions_does_not_disturb_the_nodes(cluster, store):
+    pids = node_pids(cluster)
+    newer = "import tutela.cluster, sys; tutela.cluster.Cluster('shop', agents=[tutela.Agent('counter', version=2)], "
+    done = subprocess.run([sys.executable, "-c", f"{newer}storage=sys.argv[1])", store], capture_output=True, text=True)
+    assert "another program, without 'counter (version 2)'" in done.stderr
+    assert node_pids(cluster) == pids
 
 
 def test_closing_leaves_no_process_and_the_next_opening_goes_on(machines, store, tmp_path):

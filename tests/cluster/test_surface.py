@@ -157,6 +157,14 @@ def test_runs_spread_and_keep_their_deadline(cluster, tmp_path):
         cluster.start(app.release, deadline=0.2).result()
 
 
+def test_a_workflow_can_be_an_agents_strategy(cluster, ids):
+    ref = cluster.agent(app.finder, *ids(1))
+    ref.ask(Signal("look"))
+    assert until(ref.state)["where"]["host"] in node_pids(cluster)
+    assert ref.snapshot().status == "success"
+    assert [job.job_id for job in ref.jobs()] == ["look"]
+
+
 def test_it_can_be_awaited(cluster, ids):
     async def use():
         state = await cluster.agent(counter, *ids(1)).ask(Signal("add"), block=False)

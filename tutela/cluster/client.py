@@ -18,7 +18,7 @@ from tutela.agents.directory import Directory
 from tutela.cluster import fleet
 from tutela.cluster.calls import RemoteCalls
 from tutela.cluster.front import Front
-from tutela.cluster.protocol import Charter
+from tutela.cluster.protocol import Charter, titles
 from tutela.cluster.seating import CLIENT, clients_in
 from tutela.cluster.wire import Wire
 from tutela.core import checks
@@ -101,7 +101,7 @@ class Cluster(Instance):
         assert self._store is not None
         if clients_in(self._store.presence.roll) <= {self._store.presence.fence}:
             self._fleet.retire(CLOSE_TIMEOUT)  # those of a program that crashed, which may have had other code
-        self._wire = self._agents.wire = Wire(self._agents, self._fleet, [each.name for each in given.values()])
+        self._wire = self._agents.wire = Wire(self._agents, self._fleet, titles(given.values()))
         self._agents.given, self._engine.link = given, RemoteCalls(self._agents)
         self._runtime.activities.append(self._wire.activity)
         self._wire.open()

@@ -7,6 +7,7 @@ import importlib.util
 import logging
 import socket
 import threading
+import zlib
 from typing import Any
 
 from tutela.actors.future import Future
@@ -85,7 +86,8 @@ class Fleet:
 
         self._charter = charter
         self._size = size
-        self._prefix = f"{charter.name}/"
+        self._prefix = f"{charter.name}/{zlib.crc32(charter.storage.encode()):08x}/"
+        """Clusters of one name on different stores have nothing to do with each other."""
         # Ray never repeats a call by itself: which of them may be repeated, and where, is the router's decision.
         self._actor_class: Any = ray.remote(num_cpus=0, max_restarts=-1, max_task_retries=0)(Node)
 

@@ -7,8 +7,8 @@ from typing import Any
 
 from tutela.agents.directory import Directory
 from tutela.agents.letters import Summons
-from tutela.cluster.protocol import Charter
-from tutela.cluster.seating import Seating, nodes_in
+from tutela.cluster.protocol import Charter, titles
+from tutela.cluster.seating import Seating, clients_in, nodes_in
 from tutela.core.codec import CodecError
 from tutela.core.errors import ConfigurationError
 from tutela.core.text import summary
@@ -29,7 +29,7 @@ class Host(Instance):
         self._seat = seat
         sys.path += [entry for entry in charter.import_path if entry not in sys.path]
         definitions = load(charter.definitions)
-        self.names = [each.name for each in definitions]
+        self.titles = titles(definitions)
         super().__init__(charter.name, agents=definitions, storage=charter.storage, **charter.options)
 
     def _new_directory(self, idle_timeout: float) -> Directory:
@@ -53,6 +53,7 @@ class Share(Directory):
     standing_down = False
     _view: tuple[Roll | None, dict[str, int], Seating] = None, {}, Seating(())
     _swept: dict[str, int] | None = None
+    _taken_up: tuple[Roll | None, int] = None, 0
     _sweeps = 0
     _strays: tuple[Key, ...] = ()
 
@@ -61,8 +62,10 @@ class Share(Directory):
         return fences.get(seating.seat_of(key) or "", 0)
 
     def take_up_work(self, database: Database) -> None:
-        if not self.standing_down:
+        roll, fence = database.leases.roll, database.leases.fence
+        if not self.standing_down and not self._only_clients_left(roll, fence):
             super().take_up_work(database)
+        self._taken_up = roll, fence
 
     def sweep(self) -> None:
         """Offer each agent that belongs elsewhere to its home. One that is busy stays until a later sweep."""
@@ -71,6 +74,14 @@ class Share(Directory):
         if fences != self._swept or self._sweeps % _FULL_SWEEP_EVERY == 0:
             self._swept, keys = fences, tuple(ref._record.key for ref in self._all())
         self._strays = () if self.standing_down else tuple(filter(self._offer, keys))
+
+    def _only_clients_left(self, roll: Roll, fence: int) -> bool:
+        """They owned nothing, and looking for work reads much of the store."""
+        before, seen = self._taken_up[0], self._view[0]
+        if before is None or seen is None or fence != self._taken_up[1]:
+            return False
+        left = [client for client in clients_in(seen) if roll.has_ended(client) and not before.has_ended(client)]
+        return roll.endings - before.endings == len(left)
 
     def _offer(self, key: Key) -> bool:
         ref = self.running(key)

@@ -45,7 +45,7 @@ class Node:
             await asyncio.sleep(0.05)
         await self.leave(client)
         session = self._sessions[client] = Session(host, client)
-        return Greeting(session.id, session.fence, host._store.label, host.names)
+        return Greeting(session.id, session.fence, host.titles)
 
     async def deliver(self, client: str, session_id: str, listening: Listening, batch: list[Sent]) -> bool | None:
         if (session := self._session(client, session_id, listening)) is None:

@@ -38,8 +38,8 @@ class Charter(NamedTuple):
 class Greeting(NamedTuple):
     session: str
     fence: int
-    store: str
-    names: list[str]
+    titles: list[str]
+    """Of the agents and workflows that it knows."""
 
 
 class Report(NamedTuple):
@@ -48,6 +48,10 @@ class Report(NamedTuple):
     """Unfinished, from every client and agent."""
     turns: int
     attempts: int
+
+
+def titles(definitions: Iterable[Any]) -> list[str]:
+    return [f"{each.name} (version {each.version})" for each in definitions]
 
 
 def batch_size(waiting: Iterable[Sequence[Any]]) -> int:

@@ -116,7 +116,7 @@ class Session:
             frame = TOP._replace(deadline=time.monotonic() + seconds_left).within(*trace)
             letter = Start(self._host._runs.known[name], *own)._replace(frame=frame)
         elif kind == protocol.QUERY:
-            letter, self._cancels[number] = Query(body.decode()), lambda _: reply._settle(None)
+            letter, self._cancels[number] = Query(body.decode(), from_afar=True), lambda _: reply._settle(None)
         else:
             letter = Command[body.decode()]
         agent = directory.definition(key[0])

@@ -38,11 +38,11 @@ _ROLL_CALL_EVERY, _LEASE_CHECK_EVERY, _RETRY_AFTER = 1.0, 0.1, 2.0
 
 
 class Wire:
-    def __init__(self, directory: Directory, fleet: Fleet, names: list[str]) -> None:
+    def __init__(self, directory: Directory, fleet: Fleet, titles: list[str]) -> None:
         assert directory.store is not None
         self._directory, self._runtime, self._store = directory, directory.runtime, directory.store
         self._fleet = fleet
-        self._names = names
+        self._titles = titles
         self._client = new_id()
         self._router = Router()
         self._arrivals: deque[Callable[[], object]] = deque()
@@ -57,11 +57,12 @@ class Wire:
         self._loop = asyncio.new_event_loop()
         self._stop = asyncio.Event()
         self._thread = threading.Thread(target=self._run, name=f"tutela-{self._runtime.name}-wire", daemon=True)
+        self._watcher = threading.Thread(target=self._watch_seats, name=f"{self._thread.name}-seats", daemon=True)
         self._thread.start()
+        self._watcher.start()
 
     def open(self) -> None:
         """Returns once every node answers."""
-        threading.Thread(target=self._watch_seats, name=f"tutela-{self._runtime.name}-seats", daemon=True).start()
         if self._ready._wait(_START_PATIENCE):
             self._ready.get()
             return
@@ -80,7 +81,7 @@ class Wire:
         self._hand_over(lambda: self._router.cancel(errand, PLAIN.encode(grace)))
 
     def activity(self) -> int | None:
-        return None if self._arrivals or self._woken or self._router.is_busy() else 0
+        return None if self._arrivals or self._router.is_busy() else 0
 
     def ask_all(self, method: str, *args: Any) -> dict[str, Any]:
         """By seat. None from a node that does not answer."""
@@ -93,6 +94,7 @@ class Wire:
 
     def close(self) -> None:
         self._closing.set()
+        self._watcher.join(_ANSWER_PATIENCE)  # or it might start a node behind the one that retires them
         self.ask_all("leave", self._client)
         self._loop.call_soon_threadsafe(self._stop.set)
         self._thread.join(_ANSWER_PATIENCE)
@@ -143,8 +145,10 @@ class Wire:
     def _take_arrivals(self) -> None:
         self._woken = False
         for _ in range(len(self._arrivals)):
-            self._arrivals[0]()  # it leaves the queue afterwards, so that `activity` always sees it somewhere
-            self._arrivals.popleft()
+            try:
+                self._arrivals[0]()
+            finally:
+                self._arrivals.popleft()  # only now, so that `activity` always sees it somewhere
 
     def _begin_tending(self, seat: str) -> None:
         if not self._stop.is_set():
@@ -178,9 +182,7 @@ class Wire:
             raise
         if isinstance(greeting, TutelaError):
             raise greeting
-        if greeting.store != self._store.label:
-            raise ConfigurationError(f"{node} was started by another program, on {greeting.store}")
-        if missing := sorted(set(self._names) - set(greeting.names)):
+        if missing := sorted(set(self._titles) - set(greeting.titles)):
             raise ConfigurationError(
                 f"{node} was started by another program, without {listing(missing)}; close that program first"
             )
