@@ -17,20 +17,22 @@ Request = tuple[str, dict[str, Any]]
 _SENT_ONCE = ("hang", "hibernate")
 
 
+def _in_turn(kinds: list[str], chance: random.Random) -> Iterator[str]:
+    while True:
+        yield from chance.sample(kinds, len(kinds))
+
+
 def signals(name: str, chance: random.Random) -> Iterator[Request]:
-    for number in itertools.count():
+    for number, kind in enumerate(_in_turn(["inline", "worker", "async", "emit", "emit", "timer", "task"], chance)):
         account, to = chance.sample(ACCOUNTS, 2)
-        kind = chance.choice(["inline", "worker", "async", "emit", "emit", "emit", "timer", "task"])
         yield "signal", {"account": account, "type": kind, "mark": f"{name}.{number}", "to": to}
         if chance.random() < 0.05:
             yield "hibernate", {"account": account}
 
 
 def runs(name: str, chance: random.Random) -> Iterator[Request]:
-    shapes = list(itertools.product(["machine", "dataflow"], ["succeed", "fail", "cancel"]))
-    chance.shuffle(shapes)
-    for number, (flow, ending) in enumerate(itertools.cycle(shapes)):
-        yield "run", {"flow": flow, "run": f"{name}.{number}", "ending": ending}
+    for number, ending in enumerate(_in_turn(["succeed", "fail", "cancel"], chance)):
+        yield "run", {"flow": chance.choice(["machine", "dataflow"]), "run": f"{name}.{number}", "ending": ending}
 
 
 def calls(name: str, chance: random.Random) -> Iterator[Request]:
@@ -46,8 +48,8 @@ def windings(_: str, chance: random.Random) -> Iterator[Request]:
         yield "wind", {"clock": chance.choice(CLOCKS)}
 
 
-CLIENTS = [(signals, 0.05)] * 4 + [(runs, 0.1)] * 3 + [(calls, 0.05), (windings, 0.7)]
-"""What each client sends, and the seconds that it rests in between."""
+CLIENTS = [(signals, 0.05, 7)] * 4 + [(runs, 0.1, 3)] * 3 + [(calls, 0.05, 1), (windings, 0.7, 1)]
+"""What each client sends, the seconds that it rests in between, and how many it sends in even the shortest round."""
 
 
 class Caller:
@@ -57,13 +59,13 @@ class Caller:
         self._chance = chance
         self.waiting_for: object = None
 
-    async def keep_sending(self, requests: Iterator[Request], rest: float, enough: asyncio.Event) -> None:
-        for method, arguments in requests:
+    async def keep_sending(self, requests: Iterator[Request], rest: float, least: int, enough: asyncio.Event) -> None:
+        for count, (method, arguments) in enumerate(requests, 1):
             self._book.note("request", method=method, **arguments)
             value = await self.insist(method, **arguments)
             self._book.note("acknowledged", method=method, answer=value, **arguments)
             await asyncio.sleep(rest)
-            if enough.is_set():
+            if enough.is_set() and count >= least:
                 return
 
     async def insist(self, method: str, **arguments: Any) -> Any:

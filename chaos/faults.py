@@ -14,7 +14,7 @@ from chaos.fleet import Fleet, HostGone, Remote
 from chaos.ledger import Ledger
 from chaos.stores import Store, StoreFault
 
-PAST_THE_LEASE = 11.0
+PAST_THE_LEASE, PAST_THE_SPAWNER_LIMIT = 11.0, 7.0
 WEIGHTS = {
     "crash actor": 400,
     "crash timer": 200,
@@ -24,8 +24,9 @@ WEIGHTS = {
     "kill process actor": 40,
     "pause spawner": 15,
     "kill spawner": 4,
+    "freeze spawner": 0.5,
     "pause host": 15,
-    "kill host": 24,
+    "kill host": 28,
     "close host": 3,
     "freeze host": 1,
     "lock store": 15,
@@ -50,6 +51,7 @@ class Faults:
             "pause worker": functools.partial(_pause, "worker"),
             "kill process actor": functools.partial(_kill, "isolated"),
             "pause spawner": functools.partial(_pause, "spawner"),
+            "freeze spawner": functools.partial(_pause, "spawner", seconds=PAST_THE_SPAWNER_LIMIT),
             "kill spawner": functools.partial(_kill, "spawner"),
             "pause host": lambda host, chance: self._pause_host(host, chance.uniform(0.02, 0.4)),
             "freeze host": lambda host, _: self._pause_host(host, PAST_THE_LEASE),
@@ -112,11 +114,11 @@ async def _kill(kind: str, host: Remote, chance: random.Random) -> bool:
     return victim is not None
 
 
-async def _pause(kind: str, host: Remote, chance: random.Random) -> bool:
+async def _pause(kind: str, host: Remote, chance: random.Random, seconds: float = 0) -> bool:
     victim = await _victim(kind, host, chance)
     if victim is None or victim.status() == psutil.STATUS_STOPPED:
         return False
-    await _suspend(victim, chance.uniform(0.01, 0.3))
+    await _suspend(victim, seconds or chance.uniform(0.01, 0.3))
     return True
 
 

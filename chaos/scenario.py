@@ -100,9 +100,9 @@ class _Director:
             for clock in CLOCKS:
                 await self._auditor.insist("wind", clock=clock)
             await self._auditor.insist("echo", value="warm")
-        for position, (caller, (requests, rest)) in enumerate(zip(self._callers, CLIENTS, strict=True)):
+        for position, (caller, (requests, rest, least)) in enumerate(zip(self._callers, CLIENTS, strict=True)):
             name = f"r{number}c{position}"
-            self._begin(caller.keep_sending(requests(name, self._chance(name)), rest, enough))
+            self._begin(caller.keep_sending(requests(name, self._chance(name)), rest, least, enough))
         spared = ENDS_A_HOST if number >= max(1, scenario.rounds - CALM_ROUNDS) else ()
         for kind in self._faults.draw(scenario.faults // scenario.rounds, chance, scenario.without + spared):
             own = random.Random(chance.random())
