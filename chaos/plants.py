@@ -35,7 +35,7 @@ def _leak(owner: type, method: str, make: Callable[[], object]) -> Callable[[], 
 
 
 def _skip_undo() -> None:
-    workload.machine.saga = workload.dataflow.saga = False
+    workload.machine._unwinds = workload.dataflow._unwinds = False
 
 
 PLANTS: dict[str, Callable[[], None]] = {
