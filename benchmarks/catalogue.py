@@ -169,9 +169,9 @@ CASES = (
     _growth("signals-file", "`tutela run` over 1,000,000 signals", "agents:signals_file", 1_000_000, NO_INSTANCE,
             _within(MIB, FLAT)),
 
-    _case("http", "signals over HTTP to an inline action, 16 connections", "web:signals_at_once", 6_400,
+    _case("http", "signals over HTTP to an inline action, 16 connections", "web:signals_at_once", 3_200,
           HTTP, _rate(EMPTY_ROUTE, 1 / 2)),
-    _case("http-one", "signals over HTTP to an inline action, one connection", "web:signals", 3_000,
+    _case("http-one", "signals over HTTP to an inline action, one connection", "web:signals", 1_500,
           HTTP, _rate(EMPTY_ROUTE, 1 / 2)),
     _once(_case("dashboard", "agent turns while a dashboard is open", "web:open_dashboard", 5,
                 (replace(MEMORY, packages=WEB),), Target(figures.KEPT, 0.95))),
