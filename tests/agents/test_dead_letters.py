@@ -3,7 +3,7 @@ import pytest
 from tests.waiting import Heard
 from tutela import Agent, Dataflow, Instance, Signal, TutelaError
 from tutela.actors.ref import ActorRef
-from tutela.agents.letters import Command, Delegated, Delivery, Reminder
+from tutela.agents.letters import Command, Delegated, Delivery, Inside
 from tutela.workflows.ref import Start
 
 SIGNAL = Signal("pay", {"amount": 5})
@@ -28,7 +28,7 @@ def dead_letter(instance, ref, letter):
         (SIGNAL, SIGNAL),
         (Delegated(SIGNAL, SECRET, "key"), SIGNAL),
         (Delivery(SIGNAL, ("inbox", "1")), SIGNAL),
-        (Reminder(SIGNAL), SIGNAL),
+        (Inside(SIGNAL), SIGNAL),
         (Command.HIBERNATE, "a request of the runtime (hibernate)"),
     ],
 )

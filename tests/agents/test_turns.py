@@ -223,3 +223,15 @@ def test_a_strategy_of_ones_own(shop, name, timeout):
         with pytest.raises(kind):
             ref.ask(Signal(signal))
     assert ref.snapshot() == "at 202"
+
+
+def test_dedupe_lets_through_what_agents_emit(instance):
+    sender, receiver, same = Agent("sender"), Agent("receiver", dedupe=5), Signal("count")
+    sender.on("go", lambda: Result(None, Emit(same, to=(receiver, "r")), Emit(same, to=(receiver, "r"))), timeout=0)
+
+    @receiver.on("count", timeout=0)
+    def count(ctx: Context):
+        return {"n": ctx.state.get("n", 0) + 1}
+
+    instance.agent(sender).ask(Signal("go"))
+    assert instance.agent(receiver, "r").ask(Signal("count")) == {"n": 3}

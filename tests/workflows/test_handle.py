@@ -22,6 +22,7 @@ from tutela import (
     TaskCancelledError,
     Timeout,
 )
+from tutela.agents.letters import Query
 from tutela.core.codec import PLAIN
 from tutela.workflows import snapshot
 
@@ -145,10 +146,10 @@ def test_a_run_can_be_driven_from_an_event_loop(shop):
     assert asyncio.run(drive())["paid"] == 5
 
 
-def test_a_stored_run_answers_in_plain_data(open_shop, tmp_path):
+def test_a_run_answers_another_process_in_plain_data(open_shop, tmp_path):
     flow = line({"fan": FanOut({"a": fails, "b": gives((1, 2))}, on_error="collect_partial", timeout=0), "gate": gated})
     run = open_shop(tmp_path / "shop.db").start(flow)
-    seen = snapshot.read(PLAIN.decode(PLAIN.encode(run._query("wait").get())))
+    seen = snapshot.read(PLAIN.decode(PLAIN.encode(run._ref._command(Query("wait", from_afar=True)))))
     assert seen.to_dict() == run.snapshot().to_dict()
     assert (seen.steps["fan.a"].error.type, seen.steps["fan.b"].output) == ("ActionError", (1, 2))
 

@@ -87,7 +87,7 @@ def any_event(chance, run, aborted):
     elif run.requests:
         request = chance.choice(sorted(request.id for request in describe(run).requests))
         signal = Signal("run.respond", {"request_id": request, "response": "approved"})
-    elif "go" in run.flow.awaited:
+    elif "go" in run.flow._awaited:
         signal = Signal("go", 1)
     else:
         signal = Signal("run.resume")

@@ -18,6 +18,7 @@ from tutela.actors.messages import Exited
 from tutela.actors.ref import ActorRef
 from tutela.core.checks import Duration, one_of, refuse, seconds, whole_number
 from tutela.core.errors import ActorDeadError, ConfigurationError
+from tutela.core.text import shorten
 
 
 class _Unsupervised(NamedTuple):
@@ -104,7 +105,8 @@ class Actor(pykka.Actor):
         if self._tutela_host is not None:
             return self._tutela_host.schedule(delay, message)
         cell = _cell_of(self)
-        return Delayed(cell, type(message).__name__, seconds("delay", delay), lambda: cell.enqueue(message))
+        name = shorten(message, 40) if isinstance(message, str) else type(message).__name__
+        return Delayed(cell, name, seconds("delay", delay), lambda: cell.enqueue(message))
 
     def watch(self, ref: ActorRef[Any]) -> None:
         """Receive `Exited(ref, reason)` when that actor ends for good, or at once if it already has."""

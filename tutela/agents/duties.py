@@ -11,7 +11,7 @@ from tutela.actors.delayed import Delayed
 from tutela.actors.future import Future, finished
 from tutela.agents import formats
 from tutela.agents.agent import Agent
-from tutela.agents.letters import Command, Delivery, Reminder, Tick
+from tutela.agents.letters import Command, Delivery, Inside, Tick
 from tutela.agents.record import Record
 from tutela.agents.ref import AgentRef
 from tutela.core.log import log
@@ -61,7 +61,7 @@ class Duties:
                 log.exception("job %r of %s could not start", job_id, self.record)
 
     def send_later(self, delay: float, signal: Signal) -> None:
-        Delayed(self.cell, signal.type, delay, lambda: self.cell.enqueue(Reminder(signal)))
+        Delayed(self.cell, signal.type, delay, lambda: self.cell.enqueue(Inside(signal)))
 
     def arm_durable(self, name: str, due: float, signal: Signal) -> None:
         def fire() -> None:

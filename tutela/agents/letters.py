@@ -61,8 +61,8 @@ class Tick(NamedTuple):
     term: int
 
 
-class Reminder(NamedTuple):
-    """What an agent scheduled for itself. It is no outside sender's, so `dedupe` lets it through."""
+class Inside(NamedTuple):
+    """What an agent scheduled or emitted. It is no outside sender's, so `dedupe` lets it through."""
 
     signal: Signal
 
@@ -92,7 +92,7 @@ class Summons(NamedTuple):
     """The lease of a process that it would suit."""
 
 
-WITH_SIGNAL = (Delivery, Tick, Reminder, Delegated)
+WITH_SIGNAL = (Delivery, Tick, Inside, Delegated)
 
 
 class Command(enum.Enum):

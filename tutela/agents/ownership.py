@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from tutela.actors.future import Future
 from tutela.actors.messages import Request
 from tutela.agents import formats
-from tutela.agents.letters import Command, Delegated, Delivery, Query, Reminder, Summons, Tick, Ticketed
+from tutela.agents.letters import Command, Delegated, Delivery, Inside, Query, Summons, Tick, Ticketed
 from tutela.agents.record import ASLEEP, Record
 from tutela.core.errors import StorageError, TutelaError
 from tutela.core.signal import Signal
@@ -131,7 +131,7 @@ def _pass_on(host: AgentHost, call: TurnCall) -> Steps:
         raise StorageError(f"{record} is served by another process than its run")
     if type(letter) is Tick or letter is Command.THAW:
         return None
-    if type(letter) is Reminder:
+    if type(letter) is Inside:
         letter = letter.signal
     if type(letter) is Delivery:
         if letter.part[0] != formats.INBOX:

@@ -11,11 +11,12 @@ from typing import Any
 
 from tutela.actors import overflow
 from tutela.actors.future import Future
+from tutela.actors.ref import ActorRef
 from tutela.agents import formats, recall
 from tutela.agents.approval import ApprovalRequest, Suspend
 from tutela.agents.directives import Emit, RunTask, SpawnAgent, Stop, StopChild
 from tutela.agents.duties import Duties
-from tutela.agents.letters import Delivery
+from tutela.agents.letters import Delivery, Inside
 from tutela.agents.record import Record
 from tutela.agents.ref import AgentRef
 from tutela.core.checks import identifier
@@ -165,7 +166,7 @@ class Plan:
         except TutelaError as error:
             cell.runtime.bus.report("tutela.dead_letter", actor=str(to), message=signal, reason=error.message)
             raise
-        receiver.tell(signal)
+        ActorRef.tell(receiver, Inside(signal) if receiver.agent._dedupe else signal)
 
     def _count_pending(self) -> None:
         self._pending += 1

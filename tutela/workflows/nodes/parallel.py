@@ -95,7 +95,7 @@ class _Parallel(Node):
 
 
 class FanOut(_Parallel):
-    """Branches in parallel. `timeout` is for each action that declares none; without it, the instance's applies."""
+    """Branches in parallel. `timeout` is for each action that declares none; None leaves that to the instance."""
 
     _kind = "fan_out"
 
@@ -106,7 +106,7 @@ class FanOut(_Parallel):
         merge: Callable[[dict[str, Any]], Any] | None = None,
         on_error: OnError = "fail_fast",
         max_concurrency: int | None = None,
-        timeout: Duration | None = None,
+        timeout: Duration | None = 30,
     ) -> None:
         super().__init__(on_error, max_concurrency)
         self._merge = None if merge is None else checks.function("merge", merge)
@@ -143,7 +143,7 @@ class Map(_Parallel):
         *,
         on_error: OnError = "fail_fast",
         max_concurrency: int | None = None,
-        timeout: Duration | None = None,
+        timeout: Duration | None = 30,
     ) -> None:
         super().__init__(on_error, max_concurrency)
         self.over = checks.identifier("over", over)
