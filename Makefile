@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 # As an installed package would be, even where Python is told to write no bytecode: many processes import it.
 COMPILE := $(BIN)/python -m compileall -q tutela
 
-.PHONY: demo watch test test-cluster chaos lint bench
+.PHONY: demo watch test test-cluster test-races chaos lint bench
 
 demo: .venv/.base  ## FOLDER=path analyses another folder
 	$(BIN)/python examples/code_survey/demo.py $(if $(FOLDER),"$(FOLDER)")
@@ -18,6 +18,13 @@ test: .venv/.dev
 
 test-cluster: .venv/.dev  ## starts three Ray nodes, confined to loopback
 	$(BIN)/python -m pytest -q tests/cluster
+
+RACES := tests/actors tests/supervision tests/agents tests/test_instance.py tests/exec/test_tasks.py \
+	tests/exec/workers/test_queueing.py tests/storage/test_hibernation.py tests/workflows/test_handle.py \
+	tests/workflows/test_approvals.py
+test-races: .venv/.dev  ## ROUNDS=30 of the concurrency tests, on more processes than cores
+	for round in $$(seq $(or $(ROUNDS),30)); do \
+		$(BIN)/python -m pytest -q -n 4 --switch-interval 1e-6 -k "not postgres" $(RACES) || exit; done
 
 chaos: .venv/.dev  ## ARGS="--seed 7 --faults 2400" go to the runner
 	@$(COMPILE)

@@ -1,4 +1,5 @@
 import itertools
+import sys
 
 import pytest
 
@@ -6,6 +7,17 @@ from tests.postgres import Postgres
 from tutela import Instance
 
 _numbers = itertools.count(1)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--switch-interval", type=float, help="seconds between thread switches; a tiny one brings out races"
+    )
+
+
+def pytest_configure(config):
+    if interval := config.getoption("--switch-interval"):
+        sys.setswitchinterval(interval)
 
 
 @pytest.fixture

@@ -106,7 +106,7 @@ class Shoppers:
 
 @pytest.mark.timeout(240)
 def test_four_uvicorn_processes_through_a_kill_a_pause_and_a_sigterm(serve, storage_url):
-    options = "--workers 4 --port 0 --no-access-log --timeout-worker-healthcheck 120"
+    options = "--workers 4 --port 0 --no-access-log --timeout-worker-healthcheck 40"  # longer than the pause
     server = serve(storage_url, "uvicorn", "fastapi_app:app", *options.split())
     until(lambda: len(server.said("startup complete")) == 4, START_UP)
     pids = [int(pid) for pid in server.said(r"Started server process \[(\d+)")]
