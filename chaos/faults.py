@@ -52,7 +52,7 @@ class Faults:
             "kill process actor": functools.partial(_kill, "isolated"),
             "pause spawner": functools.partial(_pause, "spawner"),
             "freeze spawner": functools.partial(_pause, "spawner", seconds=PAST_THE_SPAWNER_LIMIT),
-            "kill spawner": functools.partial(_kill, "spawner"),
+            "kill spawner": _kill_spawner,
             "pause host": lambda host, chance: self._pause_host(host, chance.uniform(0.02, 0.4)),
             "freeze host": lambda host, _: self._pause_host(host, PAST_THE_LEASE),
             "kill host": _kill_host,
@@ -112,6 +112,16 @@ async def _kill(kind: str, host: Remote, chance: random.Random) -> bool:
     if (victim := await _victim(kind, host, chance)) is not None:
         victim.kill()
     return victim is not None
+
+
+async def _kill_spawner(host: Remote, chance: random.Random) -> bool:
+    """Not while it has a dead worker to clear up after: what that worker started would be out of anyone's reach."""
+    if (victim := await _victim("spawner", host, chance)) is None:
+        return False
+    if any(child.status() == psutil.STATUS_ZOMBIE or child.name() == "sleep" for child in victim.children()):
+        return False
+    victim.kill()
+    return True
 
 
 async def _pause(kind: str, host: Remote, chance: random.Random, seconds: float = 0) -> bool:

@@ -22,8 +22,9 @@ from chaos import host, ledger
 from chaos.ledger import Ledger
 
 _PR_SET_CHILD_SUBREAPER = 36
-ORPHAN_PATIENCE = 10.0
-"""Seconds that a dead host's processes may outlive it. The promise is two, on a machine that is not overloaded."""
+ORPHAN_PATIENCE = 20.0
+"""Seconds that a dead host's processes may outlive it. The promise is two, but a spawner that was frozen while its
+interpreter started must first be resumed and finish starting, on a machine that may be overloaded."""
 
 _forks = multiprocessing.get_context("forkserver")
 _forks.set_forkserver_preload(["chaos.host", "tutela.storage.postgres"])

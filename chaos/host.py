@@ -22,7 +22,7 @@ import psutil
 
 from chaos import ledger, plants, workload
 from chaos.ledger import note
-from tutela import Backoff, Child, Instance, Signal, StorageError, Supervisor, TutelaError
+from tutela import ActorDeadError, Backoff, Child, Instance, Signal, StorageError, Supervisor, TutelaError
 
 _REQUEST_THREAD = "request"
 _ACTORS = ("plain-0", "plain-1", "plain-2", "isolated")
@@ -78,8 +78,9 @@ class Host:
             with self._starting:  # at first use, since it costs an interpreter
                 if self._shop.find("actors/isolated") is None:
                     self._actors.add(Child(workload.Echo, name=name, process=True))
-        actor = self._shop.find(f"actors/{name}")
-        return value if actor is None else actor.ask(value)
+        if (actor := self._shop.find(f"actors/{name}")) is None:
+            raise ActorDeadError(f"{name} is not in the tree")  # the client then asks for ever, unless it comes back
+        return actor.ask(value)
 
     # Faults.
 
