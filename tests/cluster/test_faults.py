@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import os
 import signal
+import threading
 
 import psutil
 import pytest
@@ -131,6 +132,20 @@ def test_ray_restarts_an_instance_that_dies(scene, tmp_path):
         once.result()
     assert again.result() == {"attempt": 2}
     assert len({key for _, _, key in app.attempts(tmp_path, name)}) == 1
+
+
+def test_turns_whose_answers_died_with_their_node_count_once(cluster, ids):
+    ref, killed = cluster.agent(app.counter, *ids(1)), threading.Event()
+    host = ref.ask(Signal("add", {"by": 0})).pid
+    replies = [ref.ask(Signal("add", {"place": place}), block=False) for place in range(400)]
+    # While this callback waits, the client collects no answers. On this thread it would be too late to matter.
+    replies[100].add_done_callback(lambda _: threading.current_thread() is threading.main_thread() or killed.wait(20))
+    until(lambda: ref.state().count >= 300)
+    os.kill(host, signal.SIGKILL)
+    killed.set()
+    states = [reply.get(timeout=20) for reply in replies]
+    assert (states[-1].count, states[-1].disorder, ref.state().count) == (400, 0, 400)
+    until(lambda: len({node.pid for node in cluster.tree().children} - {None, host}) == 3, 40)
 
 
 def test_postgres_restarts(scene, postgres):
