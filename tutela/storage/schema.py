@@ -27,6 +27,9 @@ MIGRATIONS: list[list[str]] = [
             instance TEXT NOT NULL, agent TEXT NOT NULL, id TEXT{bytewise} NOT NULL,
             kind TEXT NOT NULL, name TEXT{bytewise} NOT NULL, data {blob} NOT NULL,
             PRIMARY KEY (instance, agent, id, kind, name)){clustered}""",
+        # For taking over: the kinds that stand for work are few among receipts and finished steps.
+        """CREATE INDEX tutela_parts_with_work ON tutela_parts (instance, kind, agent)
+            WHERE kind IN ('child', 'inbox', 'job', 'mark', 'task', 'timer')""",
     ],
 ]
 

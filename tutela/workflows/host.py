@@ -176,7 +176,7 @@ class RunHost(AgentHost):
             elif type(command) is Query and not run.flow_name:
                 raise _why_unable(run)
 
-        if type(command) is Command:
+        if type(command) is Command or (type(command) is Query and command.name == "jobs"):
             return (yield from super().obey(call, command))
         if command is _LOOK:
             self._summoned = False
