@@ -1,5 +1,6 @@
 """Whole programs, each in a process of its own: commands, examples and the manual's."""
 
+import contextlib
 import json
 import os
 import re
@@ -15,6 +16,9 @@ from tests.waiting import is_running, until
 from tutela import Signal
 from tutela.cli.loader import load_app
 from tutela.cluster import Cluster
+from tutela.core.codec import PLAIN
+from tutela.storage.database import Database
+from tutela.storage.urls import connect
 
 SURVEY = ROOT / "examples" / "code_survey"
 EVENT = {"ce-specversion": "1.0", "ce-id": "1", "ce-source": "/test"}
@@ -97,7 +101,13 @@ shop = Cluster("crashed", agents=[clock], storage={store!r}, address={machines.a
     done = python("-c", f"{program}; os.kill(os.getpid(), 9)", cwd=tmp_path)
     assert done.returncode == -signal.SIGKILL, done.stderr
     old = int(done.stdout)
-    assert is_running(old)
+    with contextlib.closing(connect(store)) as connection:
+
+        def ticks():
+            return PLAIN.decode(Database(connection, "crashed").body(("clock", "default")).state)["ticks"]
+
+        at_the_crash = ticks()
+        until(lambda: ticks() > at_the_crash + 2)
     with Cluster("crashed", agents=[app.counter], storage=store, address=machines.address, nodes=1) as shop:
         assert shop.agent(app.counter).ask(Signal("add")).pid != old
         until(lambda: not is_running(old))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from typing import TYPE_CHECKING, Any
 
 from tutela.actors.future import Future
@@ -22,8 +23,6 @@ from tutela.exec.workers.shipping import TO_HOST, TO_WORKER
 if TYPE_CHECKING:
     from tutela.cluster.front import Front
     from tutela.cluster.wire import Wire
-
-import time
 
 
 class RemoteCalls:
