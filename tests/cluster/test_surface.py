@@ -98,9 +98,9 @@ def test_a_trace_crosses_to_the_node(cluster, ids):
 def test_actions_go_where_there_is_room(cluster, tmp_path):
     tasks = [cluster.submit(app.hold, {"folder": str(tmp_path), "name": name}) for name in "abc"]
     hosts = {until(lambda name=name: app.attempts(tmp_path, name))[0][0] for name in "abc"}
-    assert hosts == node_pids(cluster)
     assert tasks[0].cancel()
     (tmp_path / "open").touch()
+    assert hosts == node_pids(cluster)
     assert [task.result() for task in tasks[1:]] == [{"attempt": 1}] * 2
 
 

@@ -1,4 +1,4 @@
-"""A client's plain actions, each run by the node with the fewest unfinished calls."""
+"""A client's plain actions, each run by the node whose workers have the least to do."""
 
 from __future__ import annotations
 

@@ -45,7 +45,7 @@ class Greeting(NamedTuple):
 class Report(NamedTuple):
     news: list[News]
     calls: int
-    """Unfinished, from every client and agent."""
+    """Running in a worker or waiting for one, from every client and agent."""
     turns: int
     attempts: int
 

@@ -33,7 +33,7 @@ from tutela.exec.call import CANCEL_GRACE, TOP, Call, Hop, Steps
 from tutela.exec.context import Scene
 from tutela.exec.pipeline import perform
 from tutela.exec.targets import as_target
-from tutela.exec.workers.job import unsendable
+from tutela.exec.workers.job import Job, unsendable
 from tutela.exec.workers.shipping import TO_HOST, TO_WORKER
 from tutela.workflows.ref import Start
 
@@ -86,7 +86,8 @@ class Session:
         news = [self._news.popleft() for _ in range(protocol.batch_size(self._news))]
         (turns, attempts), engine = self._counted, self._host._engine
         self._counted = self._host._agents.turns, engine.attempts
-        return Report(news, len(engine.calls), self._counted[0] - turns, self._counted[1] - attempts)
+        in_workers = sum(isinstance(call.effect, Job) for call in list(engine.calls))
+        return Report(news, in_workers, self._counted[0] - turns, self._counted[1] - attempts)
 
     def listen(self, listening: Listening) -> None:
         version, patterns = listening
