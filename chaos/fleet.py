@@ -135,7 +135,7 @@ class Fleet:
                 self._book.note("unresolved", host=each.name, what="close")
                 each.kill()
                 await each.gone
-        while any(each.process.is_running() for each in self.hosts) or self._watch_orphans():
+        while any([*(each.process.is_running() for each in self.hosts), self._watch_orphans()]):  # it also reaps
             await asyncio.sleep(0.05)
 
     def _watch_orphans(self) -> bool:
