@@ -55,7 +55,7 @@ def count(source: bytes) -> Counts:
     except (SyntaxError, ValueError, RecursionError, MemoryError):  # the last two mean nesting that is too deep
         counts.unparsable = 1
         return counts
-    modules = set()
+    modules: set[object] = set()
     for node in ast.walk(tree):
         if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef):
             counts.functions += 1
@@ -69,9 +69,9 @@ def count(source: bytes) -> Counts:
     return counts
 
 
-def module_key(level: int, name: str) -> tuple:
+def module_key(level: int, name: str) -> object:
     """The second bug: CPython hashes nested tuples by unchecked recursion in C, so a deep one overflows the stack."""
-    key: tuple = ()
+    key: object = ()
     for step in [".."] * level + name.split("."):
         key = (key, step)
     return key

@@ -66,7 +66,7 @@ def run_survey(survey: Instance, paths: list[Path]) -> dict[Path, str]:
     """Returns the type of error for each file that failed."""
     survey.agent(totals, "all")
     with survey.subscribe("tutela.worker.killed", report_kill):
-        replies = [survey.agent(surveyor, each.subject).ask(each, block=False) for each in signals_for(paths)]
+        replies = [survey.agent(surveyor, str(each.subject)).ask(each, block=False) for each in signals_for(paths)]
         tree = busiest_tree(survey, replies[0])
         heading("The supervision tree, while it works")
         for line in str(tree).splitlines():
@@ -105,7 +105,7 @@ def report_kill(event: Signal) -> None:
 def recount(files: list[Path]) -> dict[str, dict[str, int]]:
     command = [sys.executable, str(Path(__file__).with_name("recount.py"))]
     listed = json.dumps([str(path) for path in files]).encode()
-    return json.loads(subprocess.run(command, input=listed, capture_output=True, check=True).stdout)
+    return dict(json.loads(subprocess.run(command, input=listed, capture_output=True, check=True).stdout))
 
 
 def heading(text: str) -> None:
@@ -120,7 +120,7 @@ def say(text: str) -> None:
 
 
 if __name__ == "__main__":
-    sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)
+    sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)  # type: ignore[union-attr]
     try:
         sys.exit(main())
     except KeyboardInterrupt:

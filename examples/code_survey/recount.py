@@ -11,7 +11,7 @@ from pathlib import Path
 BLOCKS = ("body", "orelse", "finalbody", "handlers", "cases")
 
 
-def recount(source: bytes) -> Counter:
+def recount(source: bytes) -> Counter[str]:
     found = Counter(files=1, todos=len(re.findall(rb"# *TODO(?:\(\w+(?: \w+)* ?\))?:", source)))
     text = source.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     found["lines"] = text.count(b"\n") + (text[-1:] not in (b"", b"\n"))
@@ -24,9 +24,9 @@ def recount(source: bytes) -> Counter:
         kind = type(statement).__name__
         found["functions"] += kind.endswith("FunctionDef")
         found["classes"] += kind == "ClassDef"
-        if kind == "Import":
+        if isinstance(statement, ast.Import):
             modules |= {alias.name for alias in statement.names}
-        elif kind == "ImportFrom":
+        elif isinstance(statement, ast.ImportFrom):
             modules.add("." * statement.level + (statement.module or ""))
         statements += [inner for block in BLOCKS for inner in getattr(statement, block, ())]
     return found + Counter(imports=len(modules))
@@ -39,5 +39,5 @@ if __name__ == "__main__":
         try:
             counts[path] = recount(Path(path).read_bytes())
         except OSError:
-            counts[path] = {}
+            counts[path] = Counter()
     json.dump(counts, sys.stdout)

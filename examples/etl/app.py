@@ -15,7 +15,7 @@ import sys
 from datetime import date
 from decimal import Decimal
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, Field, FilePath, ValidationError
 
@@ -76,7 +76,8 @@ def extract(source: Path) -> Table:
 
 
 def validate(extract: Table) -> Result[Sorted]:
-    orders, rejected = {}, []
+    orders: dict[Any, Any] = {}
+    rejected = []
     for row in extract.rows:
         try:
             if len(row.cells) != len(extract.header):

@@ -16,6 +16,7 @@ import sys
 import zipfile
 from datetime import timedelta
 from pathlib import Path
+from typing import Any
 
 from pydantic import BaseModel, DirectoryPath, Field
 
@@ -46,7 +47,7 @@ def build(project: Path, version: str, shelf: Path) -> Path:
 
 
 @build.undo
-def discard(params: dict, result: Path) -> None:
+def discard(params: dict[str, Any], result: Path) -> None:
     result.unlink(missing_ok=True)
 
 
@@ -69,13 +70,13 @@ def checksum(build: Path) -> str:
     return hashlib.sha256(build.read_bytes()).hexdigest()
 
 
-def publish(build: Path, review: dict, shelf: Path) -> Path:
+def publish(build: Path, review: dict[str, Any], shelf: Path) -> Path:
     if checksum(build) != review["checksum"]:
         raise ActionError("the archive has changed since it was reviewed", retry=False)
     return Path(shutil.copy(build, shelf))
 
 
-def question(context: dict) -> str:
+def question(context: dict[str, Any]) -> str:
     review = context["review"]
     return f"Publish {context['version']} (files: {review['syntax']}, bytes: {review['size']:,})?"
 

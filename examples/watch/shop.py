@@ -9,7 +9,7 @@ import logging
 import math
 import random
 import time
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from pydantic import BaseModel, Field
 
@@ -161,7 +161,7 @@ def check(paid: int) -> Result[None]:
     return Result(None, outcome="small" if paid < 50 else "large")
 
 
-def pay_back(paid: int, review: dict[str, dict[str, object] | str] | None = None) -> dict[str, object]:
+def pay_back(paid: int, review: dict[str, Any] | None = None) -> dict[str, object]:
     return {"refunded": paid if review is None else review["data"]["amount"]}
 
 
