@@ -1,15 +1,18 @@
 """The store fails at an awkward moment."""
 
 import contextlib
+import os
+import time
 
 import pytest
 
-from tests.sharing.peer import AGENTS, counter, item, release
+from tests.sharing.peer import AGENTS, counter, item, note, release
 from tests.waiting import PATIENCE, Heard, until
-from tutela import Instance, Signal, StorageError
+from tutela import Instance, Signal, StorageError, Workflow
 from tutela.storage.connection import Unreachable
 from tutela.storage.database import Database
 from tutela.storage.postgres import PostgresConnection
+from tutela.storage.presence import Presence
 
 
 @contextlib.contextmanager
@@ -96,3 +99,27 @@ def test_a_commit_that_landed_unknown_to_its_turn_is_not_overwritten(postgres_ur
         until(lambda: answer_of("receiver", item("first")))  # its claim finds what that turn emitted
         until(lambda: answer_of("default", signal) is not None)
         assert until(lambda: answer_of("receiver", item("last")))["items"] == ["in doubt", "first", "last"]
+
+
+def occupy(path):
+    while not os.path.exists(path):
+        time.sleep(0.01)
+
+
+def step():
+    note("step")
+
+
+def test_a_queued_step_does_not_start_while_the_lease_may_have_ended(tmp_path, journal):
+    flow = Workflow("flow", initial="step", nodes={"step": step}, transitions={("step", "ok"): "done"})
+    free = tmp_path / "free"
+    with Instance("shop", storage=tmp_path / "a.db", max_workers=1) as shop:
+        shop.submit(occupy, {"path": str(free)})
+        run = shop.start(flow, {})
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(Presence, "holds", lambda *_: False)  # as on waking from a long pause
+            free.touch()
+            shop.run(occupy, {"path": str(free)})  # queued behind the step
+            assert journal("step") == []
+        run.result(timeout=PATIENCE)
+        assert len(journal("step")) == 1

@@ -75,6 +75,7 @@ class Duties:
         cell, record = self.cell, self.record
         call = Call(cell.runtime.engine, frame, cell, target.name)
         call.must_hop, call.cut_off = True, attempts_used > 0
+        call.may_begin = record.is_surely_ours
 
         def answer(done: Future[Any]) -> None:
             value, error = done._outcomes[0]

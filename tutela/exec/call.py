@@ -113,6 +113,7 @@ class Call:
     __slots__ = (
         *("engine", "frame", "owner", "name", "steps", "effect", "cancelled", "shielded", "must_hop", "future"),
         *("_life", "_gate", "_grace", "_enrolled", "inline", "winding_down", "cut_off", "count_retry"),
+        "may_begin",
     )
 
     steps: Steps
@@ -135,6 +136,8 @@ class Call:
         """Its last attempt was lost with its host, which may not have got as far as `on_error`."""
         self.count_retry: Callable[[int], Future[None]] | None = None
         """Stores the number of the attempt that is about to begin, so that a crash cannot give it back."""
+        self.may_begin: Callable[[], bool] | None = None
+        """False while another process may have taken this work over. Its attempts then stay queued."""
         self.future: Future[Any] | None = None
         self._life = 0 if owner is None else owner.life
         self._gate: Future[None] | None = None

@@ -58,6 +58,7 @@ def launch(
     """Whatever goes wrong, from copying the params to copying the output, comes back as the report's error."""
     node = order.visit.node
     call = _StepCall(host.cell.runtime.engine, frame, host.cell, node._label)
+    call.may_begin = host.record.is_surely_ours
     call.order, call.done, call.winding_down = order, done, only_clean_up
     if host.record.store is not None:
         call.cut_off, call.count_retry = order.follows_lost_attempt, call.report_retry

@@ -95,6 +95,11 @@ class Job(Effect):
     def is_quick(self) -> bool:
         return self.action._quick
 
+    def must_wait(self) -> bool:
+        """Never a compensation, since whoever gives the work up waits for that."""
+        call = self.call
+        return call.may_begin is not None and not call.shielded and not call.may_begin()
+
     def cancel(self, grace: float) -> None:
         if not self.over:
             self.grace, self.abort = grace, self.abort or self.call.cancellation()

@@ -29,6 +29,7 @@ LOAD_LIMIT = 120.0
 _SPAWNER_LIMIT = 5.0
 """Seconds for the spawner to confirm a start or a kill, after which the host kills it and its workers itself."""
 _ANSWER_LIMIT = 1.0
+_HOLD_FOR = 0.1
 _REMIND_EVERY = 0.1
 """Python misses a signal that comes just before it blocks, so one that asks an action to unwind is sent again."""
 MAX_STRIKES = 3
@@ -85,10 +86,19 @@ class Minder:
             job = tier.waiting.popleft()
             if job.over:
                 continue
-            if job.abort is None:
-                yield job
-            else:
+            if job.abort is not None:
                 self.fail(job, job.abort)
+            elif job.must_wait():
+                self._hold(job)
+            else:
+                yield job
+
+    def _hold(self, job: Job) -> None:
+        def offer_again() -> None:
+            if not job.over:
+                self._pool.enqueue(job, first=False)
+
+        self._pool.engine.runtime.real_clock.call_later(_HOLD_FOR, lambda: self._pool.command(offer_again))
 
     def _prepare(self, worker: Worker, job: Job) -> bool:
         """Before a job with a memory limit. False, and the worker goes, if earlier jobs left it too large."""

@@ -40,7 +40,7 @@ def take_batch(first: Job, waiting: deque[Job], workers: int) -> list[Job]:
         share = min(MAX_BATCH, len(waiting) // min(workers, CORES))
         while len(batch) < share and waiting:
             job = waiting.popleft()
-            if not batchable(job):
+            if not batchable(job) or job.must_wait():
                 waiting.appendleft(job)
                 break
             batch.append(job)
