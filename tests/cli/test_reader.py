@@ -72,6 +72,7 @@ def test_no_records(read, content):
         (b'{"type": "caf\xe9"}', "not valid UTF-8"),
         (b"\xff\xfe\xfd", "not valid UTF-8"),
         (b'{"type": "x", "data": NaN}', "NaN"),
+        (b'{"type": "x", "data": 1e999}', "1e999 is not a finite number"),
         pytest.param(b'{"type": "x", "data": ' + b"9" * 5000 + b"}", "too many digits", id="digits"),
         (b"42", "must be a JSON object"),
         (b"it's not, {json", "must be a JSON object"),

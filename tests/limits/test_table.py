@@ -10,6 +10,7 @@ from tutela import Actor, Instance, Supervisor, Workflow
 from tutela.actors import dispatcher
 from tutela.agents import plan, post
 from tutela.cli import delivery, reader
+from tutela.cluster import front, node, router, session
 from tutela.core import checks, codec, signal
 from tutela.exec import engine, failures, pipeline
 from tutela.exec.workers import minder, output, sharing
@@ -72,6 +73,10 @@ FIGURES = {
     "One PostgreSQL statement": [postgres.STATEMENT_TIMEOUT],
     "A store that does not answer": [store._SILENCE_LIMIT],
     "A lease that is not renewed": [leases.LEASE_SECONDS],
+    "A client's unanswered signals for one agent": [2 * front._HALF_WINDOW],
+    "Events that a client is behind a node": [session._MAX_BACKLOG],
+    "Waiting while no node can be reached": [router.PATIENCE],
+    "A client that is silent": [node._ABANDONED_AFTER],
     "One record of a signals file": [reader.MAX_RECORD],
     "Signals read ahead of their turns": [delivery.MAX_IN_FLIGHT, delivery.MAX_CHARACTERS_IN_FLIGHT],
     "A request's body (`max_body`)": [default(create_app, "max_body") / MIB],

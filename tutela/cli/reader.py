@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from tutela.cli.source import CHUNK, UNDECODABLE, Source
+from tutela.core import strict_json
 from tutela.core.errors import InvalidInputError
 from tutela.core.signal import Signal
 
@@ -30,13 +31,6 @@ class Entry(NamedTuple):
     line: int
     content: Signal | InvalidInputError
     size: int = 0
-
-
-def _refuse_constant(name: str) -> None:
-    raise InvalidInputError(f"not valid JSON: {name} is not a JSON number")
-
-
-_parse = json.JSONDecoder(parse_constant=_refuse_constant).raw_decode
 
 
 class Reader:
@@ -77,12 +71,14 @@ class Reader:
             raise InvalidInputError(f"a signal must be a JSON object, got text that starts with {found!r}")
         while True:
             try:
-                event, end = _parse(self._text, self._at)
+                event, end = strict_json.DECODER.raw_decode(self._text, self._at)
                 break
             except json.JSONDecodeError as error:
                 self._read_on_or_refuse(error)
             except RecursionError:
                 raise InvalidInputError("the record is nested too deeply") from None
+            except strict_json.NotFinite as error:
+                raise InvalidInputError(f"not valid JSON: {error}") from None
             except ValueError:
                 raise InvalidInputError("the record holds a number with too many digits") from None
         self._check_size(size := end - self._at)

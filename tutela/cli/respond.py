@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from typing import Annotated, Any
 
 import typer
@@ -13,6 +12,8 @@ from tutela.cli.options import AppName, AsJson
 from tutela.cli.output import FAILED, Output, complain, progress
 from tutela.cli.run_report import print_run
 from tutela.cli.stores import InstanceName, Storage, stored_runs
+from tutela.core import strict_json
+from tutela.core.codec import MAX_DEPTH
 from tutela.core.errors import ConfigurationError, InvalidInputError, Timeout
 from tutela.core.text import listing
 from tutela.instance import Instance
@@ -63,12 +64,9 @@ def respond(
 
 
 def _parsed(data: str | None) -> Any:
-    def refuse_constant(name: str) -> None:
-        raise ValueError(f"{name} is not a JSON value")
-
     try:
-        return None if data is None else json.loads(data, parse_constant=refuse_constant)
-    except (ValueError, RecursionError) as error:
+        return None if data is None else strict_json.parse(data, MAX_DEPTH)
+    except ValueError as error:
         raise ConfigurationError(f"--data is not valid JSON: {error}") from None
 
 

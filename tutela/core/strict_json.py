@@ -14,11 +14,15 @@ class TooDeep(ValueError):
         super().__init__(f"nested more than {max_depth} levels deep")
 
 
+class NotFinite(ValueError):
+    pass
+
+
 def parse(source: str | bytes | bytearray, max_depth: int) -> Any:
     """Raises only ValueError."""
     text = source if isinstance(source, str) else source.decode(json.detect_encoding(source), "surrogatepass")
     try:
-        value = _DECODER.decode(text)
+        value = DECODER.decode(text)
     except RecursionError:
         raise TooDeep(max_depth) from None
     if text.count("[") + text.count("{") > max_depth and _is_deeper(value, max_depth):
@@ -28,11 +32,11 @@ def parse(source: str | bytes | bytearray, max_depth: int) -> Any:
 
 def _finite(text: str) -> float:
     if not math.isfinite(number := float(text)):
-        raise ValueError(f"{shorten(text, 40)} is not a finite number")
+        raise NotFinite(f"{shorten(text, 40)} is not a finite number")
     return number
 
 
-_DECODER = json.JSONDecoder(parse_float=_finite, parse_constant=_finite)
+DECODER = json.JSONDecoder(parse_float=_finite, parse_constant=_finite)
 
 
 def _is_deeper(value: Any, depth: int) -> bool:
