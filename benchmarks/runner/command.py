@@ -26,7 +26,7 @@ def main(arguments: Sequence[str], cases: Sequence[Case], page_path: Path) -> in
             parser.error(f"there is no case {name!r}; " + (f"did you mean {near[0]!r}?" if near else "see --list"))
     if options.rounds is not None and options.rounds < 1:
         parser.error(f"--rounds must be at least 1, got {options.rounds}")
-    chosen = [case for case in cases if case.name in (options.cases or names)]
+    chosen = [case for case in cases if case.name in options.cases or not (options.cases or case.only_if_named)]
     if options.list:
         titles = {case.name: case.title for case in chosen}
         print(json.dumps(titles) if options.json else "\n".join(f"{name:<18}{title}" for name, title in titles.items()))
@@ -52,7 +52,9 @@ def main(arguments: Sequence[str], cases: Sequence[Case], page_path: Path) -> in
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m benchmarks", description="Measure Tutela beside its peers.")
-    parser.add_argument("cases", nargs="*", metavar="CASE", help="the cases to run (default: all)")
+    parser.add_argument(
+        "cases", nargs="*", metavar="CASE", help="the cases to run (default: all but those for sizing a cluster)"
+    )
     parser.add_argument("--list", action="store_true", help="name the cases, and run none")
     parser.add_argument("--quick", action="store_true", help="one round at a tenth of each size: a rough look")
     parser.add_argument("--rounds", type=int, metavar="N", help="how many times to run each contender")

@@ -68,9 +68,13 @@ class Host:
         orders, run.orders, change = run.orders, [], Change()
         recovery.write_changes(run, ("runs", "r"), change)
         self.parts |= {key[2:]: data for key, data in change.parts.items()}
+        self.body = change.bodies.get(("runs", "r")) or self.body
+        read_back = recovery.read_stored(
+            "r", Stored(self.body, {key: data for key, data in self.parts.items() if data})
+        )
+        assert (read_back.count, self.body.status) == (run.count, run.status)
         if self.forgetful:
-            stored = Stored(change.bodies["runs", "r"], {key: data for key, data in self.parts.items() if data})
-            self.run = recovery.read_stored("r", stored)
+            self.run = read_back
             recovery.attach(self.run, self.flow, still_running=run.tasks)
             recovery.go_on(self.run, now)
         return [(type(order), order.number) for order in orders if type(order) in (Launch, Abort)]

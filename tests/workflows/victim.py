@@ -3,7 +3,7 @@
 Each host is a fork of this process, which has no threads, so that a hundred of them cost one import.
 """
 
-import itertools
+import collections
 import json
 import os
 import signal
@@ -41,11 +41,18 @@ nodes = {"first": step("first"), "review": review, "gate": Human("Go?"), "last":
 flow = line(nodes, saga=True)
 
 
-def die_at(number, side):
-    commit, commits = Database.commit, itertools.count(1)
+def die_at_a_new_commit(side):
+    """Known by what has run before it, not by its number: parallel branches may or may not share a commit."""
+    commit, commits = Database.commit, collections.Counter()
+
+    def is_new():
+        so_far = len(journal.read_text().splitlines()) if journal.exists() else 0
+        commits[so_far] += 1
+        tried = folder / f"{side}-{so_far}-{commits[so_far]}.tried"
+        return not tried.exists() and tried.touch() is None
 
     def fatal(database, change):
-        doomed = bool(change.bodies) and next(commits) == number
+        doomed = bool(change.bodies or change.parts) and is_new()
         if not doomed or side == "after":
             commit(database, change)
         if doomed:
@@ -82,9 +89,9 @@ def in_a_process(*work):
     return os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
 
 
-def trial(name, number, side):
-    """False once the run has ended before that commit."""
-    code = in_a_process(lambda: die_at(number, side), lambda: drive(name))
+def trial(name, side):
+    """False once a run has met no commit that is new."""
+    code = in_a_process(lambda: die_at_a_new_commit(side), lambda: drive(name))
     if code != 0:
         assert code == -signal.SIGKILL
         note("killed")
@@ -98,5 +105,5 @@ if storage.startswith("postgres"):
 for side in ("before", "after"):
     for number in range(1, 100):
         journal = folder / f"{side}-{number}.jsonl"
-        if not trial(journal.stem, number, side):
+        if not trial(journal.stem, side):
             break

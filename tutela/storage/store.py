@@ -16,7 +16,7 @@ from typing import Any, TypeAlias, TypeVar
 
 from tutela.actors.actor import Actor
 from tutela.actors.future import Future
-from tutela.actors.here import thread
+from tutela.actors.here import Here, thread
 from tutela.actors.runtime import Runtime
 from tutela.core.errors import StorageError
 from tutela.core.log import log
@@ -36,6 +36,8 @@ _Request: TypeAlias = Change | Claim | Callable[[Database], Any]
 _SILENCE_LIMIT = 20.0
 """Seconds without an answer, after which the connection is cut."""
 _MAX_GROUP = 1024
+_GATHER_FOR = 0.002
+"""Seconds for which a commit lets other work go first, while there is some, since that may add to it."""
 
 _kept_after_fork: list[Database] = []  # closing a parent's connection in the child would drop the parent's locks
 
@@ -54,6 +56,7 @@ class Store:
         self._database = database
         self._requests: deque[tuple[_Request, Future[Any]]] = deque()
         self._summoned = False
+        self._summoned_at = 0.0
         self._using = threading.Lock()
         self._busy_since = math.inf
         self._look_is_queued = self._look_failed = False
@@ -102,15 +105,22 @@ class Store:
         future: Future[Any] = Future()
         self._requests.append((request, future))
         if not self._summoned:
-            self._summoned = True
+            self._summoned, self._summoned_at = True, time.monotonic()
             self._writer.notify(self._serve)
         return future
 
+    def run(self, here: Here) -> None:
+        """The dispatcher has served what was ready before."""
+        self._writer.notify(self._serve)
+
     def _serve(self) -> None:
-        self._summoned = False
         here = thread.here
         if here.dispatcher is not None and here.dispatcher.ready:
+            if time.monotonic() - self._summoned_at < _GATHER_FOR:
+                here.dispatcher.submit(self)
+                return
             here.dispatcher.step_aside(here)
+        self._summoned = False
         with self._using:
             self._take_requests(len(self._requests))
 

@@ -44,14 +44,22 @@ def header_of(run: RunState) -> dict[str, Any]:
 
 
 def write_changes(run: RunState, key: Key, change: Change) -> None:
-    """Add the header, and the parts that have changed since the last commit."""
+    """Add what has changed since the last commit.
+
+    Most steps change only the header's count, which `read` can work out from the parts unless one has been removed.
+    """
     assert run.changed is not None
     what = f"run {run.id!r}"
+    gist = run.status, run.mode, run.cancelled, run.productions
     for (kind, number), part in run.changed.items():
+        if part is None or kind == "names":
+            run.stored_gist = None
         data = part.to_record() if kind == "visit" and part is not None else part
         change.parts[*key, kind, f"{number:012d}"] = None if part is None else formats.encode(what, data)
     run.changed = {}
-    change.bodies[key] = Body(1, formats.encode(what, header_of(run)), run.status)
+    if gist != run.stored_gist:
+        run.stored_gist = gist
+        change.bodies[key] = Body(1, formats.encode(what, header_of(run)), gist[0])
 
 
 def read_stored(run_id: str, stored: Stored) -> RunState:
@@ -84,6 +92,8 @@ def read(run_id: str, header: Mapping[str, Any], parts: Collection[tuple[str, in
         setattr(run, name, header[name])
     run.options = {name: Backoff(**each) if name == "backoff" else each for name, each in header["options"].items()}
     for kind, number, data in sorted(parts, key=lambda part: part[1]):
+        later = [data.get(name, 0) for name in ("order", "returned", "undo_order")] if kind == "visit" else []
+        run.count = max(run.count, number, *later)
         if kind == "names":
             run.step_names = data
         elif kind == "early":

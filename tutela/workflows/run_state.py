@@ -67,6 +67,8 @@ class RunState:
         """It has been read back, and what was cut off has not been started again yet."""
         self.count = 0
         """Numbers visits and early signals, and orders finishes."""
+        self.stored_gist: object = None
+        """What its header said at the last commit."""
         self.productions = 0
         self.now = 0.0
 

@@ -19,6 +19,7 @@ STORED_FIELDS = (
     *("undo_action", "undo_attempts", "undo_status", "undo_order", "undo_finished", *_ERRORS),
 )
 """Part of the stored format. A field that is absent has the default below."""
+_STORED = frozenset(STORED_FIELDS)
 
 
 class Visit:
@@ -104,8 +105,7 @@ class Visit:
         self.children.append(child)
 
     def to_record(self) -> dict[str, Any]:
-        own = self.__dict__
-        record = {name: own[name] for name in STORED_FIELDS if own.get(name) is not None}
+        record = {name: value for name, value in self.__dict__.items() if name in _STORED and value is not None}
         for name in _ERRORS:
             if name in record:
                 record[name] = record[name].to_dict()
