@@ -192,8 +192,8 @@ CASES = (
     _once(_case("cluster-memory", "10,000 agents on three nodes, beside 30 Ray actors", "cluster:memory", 10_000,
                 (CLUSTER, _ray("clusters:bare_ray", 1, _measure("cluster:ray_memory"))),
                 Target(MIB, 1, against=("Ray",)))),
-    _for_sizing(_case("cluster-take-over", "a node's search for work among 1,000,000 stored agents", "cluster:take_over",
-                1_000_000, (POSTGRES,))),
+    _for_sizing(_case("cluster-take-over", "a node's search for work among 1,000,000 stored agents",
+                      "cluster:take_over", 1_000_000, (POSTGRES,))),
     _for_sizing(_case("cluster-idle", "an idle node's watch on 100 leases", "cluster:idle", 100, (POSTGRES,))),
 )
 # fmt: on

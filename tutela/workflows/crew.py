@@ -1,11 +1,13 @@
-"""The tasks that one host has launched for its run. Any thread adds to `_reports`; the rest is the run's turn's."""
+"""The tasks and the alarm that one host has going for its run. Any thread adds to `_reports`; the rest is the turn's."""
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from tutela.actors.delayed import Delayed
 from tutela.agents.agent import RUNS_AGENT
 from tutela.agents.plan import Plan
 from tutela.core.errors import InvalidOutputError, TaskCancelledError
@@ -26,6 +28,7 @@ class Crew:
         self._host = host
         self._summon = summon
         self._reports: deque[Report | Retry] = deque()
+        self._alarm: tuple[float, Delayed] | None = None
 
     def is_busy(self) -> bool:
         return bool(self.calls or self._reports)
@@ -44,18 +47,19 @@ class Crew:
             else:
                 self.calls.pop(report.number, None)
 
-    def apply(self, turn: Call, run: RunState, report: Report | Retry) -> None:
+    def apply(self, turn: Call | None, run: RunState, report: Report | Retry) -> None:
         if not isinstance(report, Retry):
             run.take_report(self._vetted(turn, run, report))
         elif report.number in run.tasks:
             run.visits[report.number].attempts = report.attempt
             run.touch(run.visits[report.number])
 
-    def _vetted(self, turn: Call, run: RunState, report: Report) -> Report:
+    def _vetted(self, turn: Call | None, run: RunState, report: Report) -> Report:
         """An output or a directive that the turn could not commit fails its step, and not the turn."""
         try:
             run.storable("a step's output", report.value, InvalidOutputError)
             if report.directives:
+                assert turn is not None
                 trial = Plan(self._host.duties, turn)
                 for directive in report.directives:
                     trial.add(directive)
@@ -77,6 +81,17 @@ class Crew:
             else:
                 frame, only_clean_up = frame_for(run, order), order.number in aborted
                 self.calls[order.number] = launching.launch(self._host, run, order, frame, self._receive, only_clean_up)
+
+    def set_alarm(self, due: float) -> None:
+        if self._alarm is not None and self._alarm[0] != due:
+            self._alarm[1].cancel()
+            self._alarm = None
+        if self._alarm is None and due != math.inf:
+            self._alarm = due, Delayed(self._host.cell, "deadline", due, self._ring, by_wall_clock=True)
+
+    def _ring(self) -> None:
+        self._host.cell.notify(lambda: setattr(self, "_alarm", None))  # the wall clock may step back before the turn
+        self._summon()
 
     def _receive(self, report: Report | Retry) -> None:
         self._reports.append(report)

@@ -7,14 +7,12 @@ read again from the store, and the reports are applied again.
 
 from __future__ import annotations
 
-import math
 import uuid
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from tutela.actors import lifecycle
 from tutela.actors.cell import Cell
-from tutela.actors.delayed import Delayed
 from tutela.actors.messages import Request
 from tutela.agents import formats, ownership, sleeping
 from tutela.agents.approval import Suspend
@@ -68,7 +66,6 @@ class RunHost(AgentHost):
         self._deferred: list[Delivery] = []
         """Stored signals that came while the run was blocked."""
         self._summoned = self._retrying = False
-        self._alarm: tuple[float, Delayed] | None = None
         self._tried: Flow | None = None
         """The definition that the stored run was last fitted to."""
 
@@ -86,16 +83,15 @@ class RunHost(AgentHost):
 
     @classmethod
     def _as_dead_letter(cls, cell: Cell, message: Any) -> object:
-        """An input that may hold ambient values is shown without its data."""
         shown, record = super()._as_dead_letter(cell, message), cell.recipe.args[0]
         if not isinstance(shown, Signal):
             return shown
-        if isinstance(strategy := record.agent.strategy, Flow):
-            is_private = bool(strategy.ambient)
-        else:
-            flow = getattr(record.state, "flow", None)
-            is_private = shown.type == "run.feed" and (flow is None or bool(flow.ambient))
-        return shown.replace(data=None) if is_private else shown
+        return signals.without_ambient(shown, record.agent.strategy, getattr(record.state, "flow", None))
+
+    def on_receive(self, message: Any) -> object:
+        if message is _LOOK and self.record.store is None and self._take_quick_turn():
+            return None
+        return super().on_receive(message)
 
     def first_state(self) -> RunState:
         run = RunState(self.record.id)
@@ -119,7 +115,7 @@ class RunHost(AgentHost):
             self._summon()
 
     def let_go(self) -> None:
-        self._crew, self._alarm = Crew(self, self._summon), None  # a report that is still to come goes to the old one
+        self._crew = Crew(self, self._summon)  # a report that is still to come goes to the old one
         watches, self.record.watches = self.record.watches, None
         for watch in watches or ():  # the next owner answers them
             self.cell.enqueue(Request(watch.query, watch.reply))
@@ -253,17 +249,39 @@ class RunHost(AgentHost):
         if plan is not None:
             call.stopping = plan.stopping
             yield from plan.carry_out()
+        self._go_on(run, orders, reports)
+        if refusal is not None:
+            raise refusal
+        return run
+
+    def _take_quick_turn(self) -> bool:
+        """One with nothing to store, publish or wait for needs no call, which saves a sixth of a step's cost.
+
+        False leaves the rest to a whole turn.
+        """
+        self._summoned = False
+        run, reports = self.record.state, self._crew.take_reports()
+        if tracing.active() or run.reporting or any(type(each) is not Report or each.directives for each in reports):
+            self._crew.put_back(reports)
+            return False
+        self._decide(None, run, reports, None)
+        if run.events or any(type(order) is not Launch for order in run.orders):
+            self._crew.forget(reports)
+            return False
+        orders, run.orders = run.orders, []
+        self._go_on(run, orders, reports)
+        return True
+
+    def _go_on(self, run: RunState, orders: list[Any], reports: list[Report | Retry]) -> None:
+        record = self.record
         if self.cell.actor is self:
             self._crew.carry_out(run, orders, self._frame_for)
-            self._set_alarm(run.next_due())
+            self._crew.set_alarm(run.next_due())
         self._crew.forget(reports)
         if record.watches:
             record.watches = queries.answer(record.watches, run)
         if self._strategy is None:
             self._runs.keep(self.cell, is_over=not run.inputs and (run.status in ENDED or not run.flow_name))
-        if refusal is not None:
-            raise refusal
-        return run
 
     def _load(self, call: TurnCall) -> Steps:
         run = self.record.state
@@ -277,7 +295,11 @@ class RunHost(AgentHost):
             raise
 
     def _decide(
-        self, call: TurnCall, run: RunState, reports: list[Report | Retry], apply: Callable[[RunState], None]
+        self,
+        call: TurnCall | None,
+        run: RunState,
+        reports: list[Report | Retry],
+        apply: Callable[[RunState], None] | None,
     ) -> TutelaError | None:
         """The part of a turn with no I/O. Returns why the letter was refused, if it was."""
         runtime, refusal = self.cell.runtime, None
@@ -290,11 +312,12 @@ class RunHost(AgentHost):
             for report in reports:
                 self._crew.apply(call, run, report)
             run.settle()
-            try:
-                apply(run)
-            except Exception as error:
-                refusal = as_error(f"what was sent to run {run.id!r}", error)
-            run.settle()
+            if apply is not None:
+                try:
+                    apply(run)
+                except Exception as error:
+                    refusal = as_error(f"what was sent to run {run.id!r}", error)
+                run.settle()
         except BaseException as error:  # half a turn cannot be committed, and those who wait must hear of it
             log.exception("run %r met an unexpected error", run.id)
             self._block(run, f"its turn raised {summary(error)}")
@@ -360,17 +383,6 @@ class RunHost(AgentHost):
 
     def _frame_for(self, run: RunState, order: Launch) -> Frame:
         return self._frame if self._spans is None else self._spans.frame_for(run, order, self._frame)
-
-    def _set_alarm(self, due: float) -> None:
-        if self._alarm is not None and self._alarm[0] != due:
-            self._alarm[1].cancel()
-            self._alarm = None
-        if self._alarm is None and due != math.inf:
-            self._alarm = due, Delayed(self.cell, "deadline", due, self._ring, by_wall_clock=True)
-
-    def _ring(self) -> None:
-        self.cell.notify(lambda: setattr(self, "_alarm", None))  # the wall clock may step back before the turn
-        self._summon()
 
     def _summon(self) -> None:
         if not self._summoned and self.cell.actor is self:

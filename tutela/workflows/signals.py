@@ -94,3 +94,12 @@ def _field(signal: Signal, name: str) -> Any:
     if not isinstance(signal.data, Mapping):
         raise InvalidInputError(f"signal {signal.type!r} needs a mapping as its data, got {brief(signal.data)}")
     return signal.data.get(name)
+
+
+def without_ambient(signal: Signal, strategy: object, flow: Flow | None) -> Signal:
+    """An input that may hold ambient values is shown without its data."""
+    if isinstance(strategy, Flow):
+        is_private = bool(strategy.ambient)
+    else:
+        is_private = signal.type == "run.feed" and (flow is None or bool(flow.ambient))
+    return signal.replace(data=None) if is_private else signal
