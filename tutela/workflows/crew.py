@@ -1,4 +1,4 @@
-"""The tasks and the alarm that one host has going for its run. Any thread adds to `_reports`; the rest is the turn's."""
+"""The tasks and the alarm that one host has going. Any thread adds to `_reports`; the rest is the run's turn's."""
 
 from __future__ import annotations
 
