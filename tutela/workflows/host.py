@@ -86,7 +86,8 @@ class RunHost(AgentHost):
         shown, record = super()._as_dead_letter(cell, message), cell.recipe.args[0]
         if not isinstance(shown, Signal):
             return shown
-        return signals.without_ambient(shown, record.agent.strategy, getattr(record.state, "flow", None))
+        strategy = record.agent.strategy if isinstance(record.agent.strategy, Flow) else None
+        return signals.without_ambient(shown, strategy, getattr(record.state, "flow", None))
 
     def on_receive(self, message: Any) -> object:
         if message is _LOOK and self.record.store is None and self._take_quick_turn():

@@ -96,9 +96,9 @@ def _field(signal: Signal, name: str) -> Any:
     return signal.data.get(name)
 
 
-def without_ambient(signal: Signal, strategy: object, flow: Flow | None) -> Signal:
+def without_ambient(signal: Signal, strategy: Flow | None, flow: Flow | None) -> Signal:
     """An input that may hold ambient values is shown without its data."""
-    if isinstance(strategy, Flow):
+    if strategy is not None:
         is_private = bool(strategy.ambient)
     else:
         is_private = signal.type == "run.feed" and (flow is None or bool(flow.ambient))
