@@ -20,7 +20,8 @@ from tutela.core.errors import ConfigurationError
 from tutela.core.log import log
 
 MAX_THREADS = 4096
-KEPT_THREADS = 2  # Python 3.12 starts no thread at exit, when mailboxes still have to be emptied
+KEPT_THREADS = 3
+"""Python 3.12 starts no thread at exit. A process actor's stop needs one each for its hook, errand and output."""
 RETIRE_AFTER = 2.0
 _LOOK_EVERY = 0.002
 _LOOKS_BEFORE_REST = 25
