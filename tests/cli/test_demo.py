@@ -19,7 +19,7 @@ DEMO = [sys.executable, "-m", "tutela", "demo"]
 def on_a_terminal(*arguments):
     """The process, and a function that reads its screen up to some text, or to the end."""
     ours, theirs = pty.openpty()
-    environment = {"PATH": os.environ["PATH"], "TERM": "xterm", "COLUMNS": "80", "PYTHONUTF8": "1"}
+    environment = {**os.environ, "PATH": os.environ["PATH"], "TERM": "xterm", "COLUMNS": "80", "PYTHONUTF8": "1"}
     shown = bytearray()
 
     def read(until=None):

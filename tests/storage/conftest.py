@@ -37,7 +37,7 @@ def sql(storage_url):
         if str(storage_url).startswith("postgres"):
             connection = psycopg.connect(storage_url, autocommit=True)
         else:
-            connection = sqlite3.connect(str(storage_url).removeprefix("sqlite:///"), 20, isolation_level=None)
+            connection = sqlite3.connect(str(storage_url).removeprefix("sqlite:///"), timeout=20, isolation_level=None)
         with contextlib.closing(connection):
             cursor = connection.execute(statement)
             return cursor.fetchall() if cursor.description else []
