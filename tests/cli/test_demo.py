@@ -19,7 +19,8 @@ DEMO = [sys.executable, "-m", "tutela", "demo"]
 def on_a_terminal(*arguments):
     """The process, and a function that reads its screen up to some text, or to the end."""
     ours, theirs = pty.openpty()
-    environment = {**os.environ, "PATH": os.environ["PATH"], "TERM": "xterm", "COLUMNS": "80", "PYTHONUTF8": "1"}
+    paths = {name: value for name, value in os.environ.items() if name.endswith("PATH")}
+    environment = {**paths, "TERM": "xterm", "COLUMNS": "80", "PYTHONUTF8": "1"}
     shown = bytearray()
 
     def read(until=None):
