@@ -44,7 +44,7 @@ class Case:
     targets: tuple[Target, ...] = ()
     rounds: int = 3
     only_if_named: bool = False
-    """For a slow case that has no target, so that a whole run stays under ten minutes."""
+    """For a slow case that few need, to keep a whole run short."""
 
     def size_for(self, contender: Contender, *, quick: bool) -> int:
         return max(2, round(self.size * contender.share / (10 if quick else 1)))

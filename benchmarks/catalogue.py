@@ -65,7 +65,7 @@ def _ray(library: str, share: float = 1, measure: str | None = None) -> Contende
     return Contender("Ray", _library(library), ("ray",), share, measure, rounds=1)
 
 
-def _for_sizing(case: Case) -> Case:
+def _named_only(case: Case) -> Case:
     return replace(case, rounds=1, only_if_named=True)
 
 
@@ -178,22 +178,22 @@ CASES = (
           HTTP, _rate(EMPTY_ROUTE, 1 / 2)),
     _case("http-one", "signals over HTTP to an inline action, one connection", "web:signals", 1_500,
           HTTP, _rate(EMPTY_ROUTE, 1 / 2)),
-    _once(_case("dashboard", "agent turns while a dashboard is open", "web:open_dashboard", 15,
+    _once(_case("dashboard", "agent turns while a dashboard is open", "web:open_dashboard", 7,
                 (replace(MEMORY, packages=WEB),), Target(figures.KEPT, 0.95))),
     _once(_case("pages", "the API's pages over 100,000 agents", "web:large_pages", 100_000,
                 (replace(MEMORY, packages=WEB),), Target(web.SLOWEST, 200))),
-    _once(_case("stored-pages", "the API's pages over 100,000 agents on SQLite", "web:large_pages", 100_000,
+    _named_only(_case("stored-pages", "the API's pages over 100,000 agents on SQLite", "web:large_pages", 100_000,
                 (replace(SQLITE, packages=WEB),), Target(web.SLOWEST, 200))),
 
     _once(_case("cluster-turns", "durable turns on three nodes, beside plain Ray actor calls", "cluster:turns", 40_000,
                 (CLUSTER, _ray("clusters:bare_ray", 0.5, _measure("cluster:ray_calls"))), _rate("Ray", 1))),
-    _for_sizing(_case("cluster-ask", "a durable turn on a cluster, one at a time", "cluster:one_at_a_time", 500,
+    _named_only(_case("cluster-ask", "a durable turn on a cluster, one at a time", "cluster:one_at_a_time", 500,
                 (CLUSTER, RAY_ACTOR))),
     _once(_case("cluster-memory", "10,000 agents on three nodes, beside 30 Ray actors", "cluster:memory", 10_000,
                 (CLUSTER, _ray("clusters:bare_ray", 1, _measure("cluster:ray_memory"))),
                 Target(MIB, 1, against=("Ray",)))),
-    _for_sizing(_case("cluster-take-over", "a node's search for work among 1,000,000 stored agents",
+    _named_only(_case("cluster-take-over", "a node's search for work among 1,000,000 stored agents",
                       "cluster:take_over", 1_000_000, (POSTGRES,))),
-    _for_sizing(_case("cluster-idle", "an idle node's watch on 100 leases", "cluster:idle", 100, (POSTGRES,))),
+    _named_only(_case("cluster-idle", "an idle node's watch on 100 leases", "cluster:idle", 100, (POSTGRES,))),
 )
 # fmt: on

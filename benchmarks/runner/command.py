@@ -52,9 +52,7 @@ def main(arguments: Sequence[str], cases: Sequence[Case], page_path: Path) -> in
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m benchmarks", description="Measure Tutela beside its peers.")
-    parser.add_argument(
-        "cases", nargs="*", metavar="CASE", help="the cases to run (default: all but those for sizing a cluster)"
-    )
+    parser.add_argument("cases", nargs="*", metavar="CASE", help="the cases to run (default: all but a few slow ones)")
     parser.add_argument("--list", action="store_true", help="name the cases, and run none")
     parser.add_argument("--quick", action="store_true", help="one round at a tenth of each size: a rough look")
     parser.add_argument("--rounds", type=int, metavar="N", help="how many times to run each contender")

@@ -39,7 +39,7 @@ QUICK = 0.001
 SMALL = 16_384
 """Bytes. A larger body is not copied to join its header, and its job is not queued behind another."""
 
-_SPIN = 0.0002
+_SPIN = QUICK  # long enough for a worker to stay awake through the commit between two steps
 _CALL_BITS = 24
 
 
