@@ -9,15 +9,14 @@ from tutela.actors.future import Future
 from tutela.cluster.protocol import CALL
 from tutela.cluster.router import Errand, NodeLost
 from tutela.core.codec import CodecError
-from tutela.core.errors import InvalidInputError, WorkerCrashedError
+from tutela.core.errors import WorkerCrashedError
 from tutela.core.ids import new_id
 from tutela.exec.action import Action
 from tutela.exec.call import TOP, Call, Effect, Frame, Steps
 from tutela.exec.context import Scene
 from tutela.exec.options import Options
 from tutela.exec.targets import Program, Runnable
-from tutela.exec.workers.job import unsendable
-from tutela.exec.workers.link import as_written
+from tutela.exec.workers.link import as_written, unsendable_call
 from tutela.exec.workers.shipping import TO_HOST, TO_WORKER
 
 if TYPE_CHECKING:
@@ -55,7 +54,7 @@ class RemoteCalls:
             try:
                 body = TO_WORKER.encode([as_written(action), params, list(scene), dict(options), direct, *trace])
             except CodecError as error:
-                raise _unsendable(action, params, error) from None
+                raise unsendable_call(TO_WORKER, action, params, error) from None
             errand = Errand(CALL, ("", ""), body, Future(), lambda body: [TO_HOST.decode(body)], limit)
             yield _Remote(self._front.wire, errand)
             try:
@@ -82,11 +81,3 @@ class _Remote(Effect):
 
     def cancel(self, grace: float) -> None:
         self._wire.cancel(self._errand, grace)
-
-
-def _unsendable(action: Action[..., Any], params: dict[str, Any], error: CodecError) -> Exception:
-    try:
-        TO_WORKER.encode(params, "params")
-    except CodecError as in_params:
-        error = in_params
-    return unsendable(InvalidInputError, f"the input of action {action.name!r}", error)

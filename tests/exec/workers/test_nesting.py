@@ -145,3 +145,13 @@ def test_a_plain_function_as_a_child_is_sent_to_its_worker_once(single):
         return len(calls)
 
     assert single.run(lambda: [tutela.run(count) for _ in range(3)]) == [1, 2, 3]
+
+
+def test_a_nested_call_whose_context_cannot_be_sent_is_refused(instance):
+    def parent():
+        import threading
+
+        return tutela.run(lambda: None, context={"lock": threading.Lock()})
+
+    with pytest.raises(tutela.InvalidInputError, match="cannot be sent"):
+        instance.run(parent)

@@ -6,7 +6,7 @@ import itertools
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
-from tutela.core.codec import PLAIN, CodecError
+from tutela.core.codec import PLAIN, Codec, CodecError
 from tutela.core.errors import ConfigurationError, InvalidInputError
 from tutela.exec import failures
 from tutela.exec.action import Action, as_action
@@ -36,6 +36,15 @@ class _Forwarded(Effect):
 
     def cancel(self, grace: float) -> None:
         self._link.channel.send(protocol.CANCEL_CALL, self._number, PLAIN.encode(grace))
+
+
+def unsendable_call(codec: Codec, action: Runnable, params: dict[str, Any], error: CodecError) -> Exception:
+    """If the fault is in the params, the path starts from them."""
+    try:
+        codec.encode(params, "params")
+    except CodecError as in_params:
+        error = in_params
+    return unsendable(InvalidInputError, f"the input of action {action.name!r}", error)
 
 
 def as_written(action: Action[..., Any]) -> object:
@@ -84,12 +93,8 @@ class HostLink:
             frame = call.frame
             request = [target, params, plain_scene, dict(options), limit, frame.depth, direct, call.shielded]
             forwarded = _Forwarded(self, TO_HOST.encode([*request, frame.traceparent, frame.tracestate]), frame.job)
-        except CodecError:
-            try:
-                TO_HOST.encode(params, "params")
-            except CodecError as in_params:
-                error = in_params
-            raise unsendable(InvalidInputError, f"the input of action {action.name!r}", error) from None
+        except CodecError as error:
+            raise unsendable_call(TO_HOST, action, params, error) from None
         if call.cancelled is None or call.shielded:
             yield forwarded
         if forwarded.answer is None:
