@@ -5,6 +5,7 @@ import http.client
 import os
 import signal
 import textwrap
+import time
 
 import psutil
 import pytest
@@ -152,7 +153,9 @@ def test_a_host_killed_with_sigkill_leaves_nothing(python, marks, paused):
     if paused:
         spawner.suspend()
     host.kill()
+    killed_at = time.monotonic()
     see_the_end_of(family)
+    assert time.monotonic() - killed_at < 2
 
 
 def test_a_host_killed_during_preload_leaves_no_spawner(python, marks, tmp_path):
