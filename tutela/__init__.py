@@ -1,147 +1,63 @@
 """Supervised actors and agents for Python, with timeouts that really kill.
 
-The names here are the public API. Every module below this one is private.
+The names here are the public API. Every module below this one is private. Each name is imported at its first use, so
+that neither a program nor its workers wait for parts that they do not need. Type checkers read `__init__.pyi`.
 """
 
-from tutela.actors.actor import Actor
-from tutela.actors.future import Future
-from tutela.actors.messages import Exited
-from tutela.actors.ref import ActorRef
-from tutela.agents.agent import Agent
-from tutela.agents.approval import ApprovalRequest, Suspend
-from tutela.agents.directives import DeletePath, Emit, ReplaceState, RunTask, SetState, SpawnAgent, Stop, StopChild
-from tutela.agents.ref import AgentRef
-from tutela.agents.routes import Plugin
-from tutela.agents.strategy import Direct, Strategy
-from tutela.core.errors import (
-    ActionError,
-    ActionTimeoutError,
-    ActorDeadError,
-    ChainInterruptedError,
-    ConfigurationError,
-    DeadlineError,
-    DeadlockError,
-    DefinitionWarning,
-    InvalidInputError,
-    InvalidOutputError,
-    MailboxFullError,
-    MemoryLimitError,
-    NoRouteError,
-    NotOwnerError,
-    RequestClosedError,
-    RestartLimitError,
-    RunBlockedError,
-    RunEndedError,
-    StorageError,
-    SuspendedError,
-    TaskCancelledError,
-    Timeout,
-    TransitionError,
-    TutelaError,
-    WorkerCrashedError,
-    WorkflowFailedError,
-)
-from tutela.core.node import TreeNode
-from tutela.core.signal import Signal
-from tutela.exec.action import Action, action
-from tutela.exec.context import Context
-from tutela.exec.result import Directive, Result
-from tutela.exec.targets import Chain, Instruction
-from tutela.exec.task import Task
-from tutela.instance import Instance, run, submit
-from tutela.schedules.specs import Cron, CronCancel, Every, Schedule
-from tutela.supervision.backoff import Backoff
-from tutela.supervision.specs import Child, Supervisor
-from tutela.supervision.supervisor import SupervisorRef
-from tutela.workflows.dataflow import Dataflow, Step
-from tutela.workflows.handle import Run
-from tutela.workflows.machine import Workflow
-from tutela.workflows.nodes.parallel import FanOut, Map
-from tutela.workflows.nodes.tasks import Delegate
-from tutela.workflows.nodes.waits import Await, Human
-from tutela.workflows.snapshot import RunSnapshot, StepSnapshot
-from tutela.workflows.status import RunStatus, StepStatus
+import importlib
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "Action",
-    "ActionError",
-    "ActionTimeoutError",
-    "Actor",
-    "ActorDeadError",
-    "ActorRef",
-    "Agent",
-    "AgentRef",
-    "ApprovalRequest",
-    "Await",
-    "Backoff",
-    "Chain",
-    "ChainInterruptedError",
-    "Child",
-    "ConfigurationError",
-    "Context",
-    "Cron",
-    "CronCancel",
-    "Dataflow",
-    "DeadlineError",
-    "DeadlockError",
-    "DefinitionWarning",
-    "Delegate",
-    "DeletePath",
-    "Direct",
-    "Directive",
-    "Emit",
-    "Every",
-    "Exited",
-    "FanOut",
-    "Future",
-    "Human",
-    "Instance",
-    "Instruction",
-    "InvalidInputError",
-    "InvalidOutputError",
-    "MailboxFullError",
-    "Map",
-    "MemoryLimitError",
-    "NoRouteError",
-    "NotOwnerError",
-    "Plugin",
-    "ReplaceState",
-    "RequestClosedError",
-    "RestartLimitError",
-    "Result",
-    "Run",
-    "RunBlockedError",
-    "RunEndedError",
-    "RunSnapshot",
-    "RunStatus",
-    "RunTask",
-    "Schedule",
-    "SetState",
-    "Signal",
-    "SpawnAgent",
-    "Step",
-    "StepSnapshot",
-    "StepStatus",
-    "Stop",
-    "StopChild",
-    "StorageError",
-    "Strategy",
-    "Supervisor",
-    "SupervisorRef",
-    "Suspend",
-    "SuspendedError",
-    "Task",
-    "TaskCancelledError",
-    "Timeout",
-    "TransitionError",
-    "TreeNode",
-    "TutelaError",
-    "WorkerCrashedError",
-    "Workflow",
-    "WorkflowFailedError",
-    "action",
-    "run",
-    "submit",
-]
+_NAMES_BY_MODULE = {
+    "actors.actor": "Actor",
+    "actors.future": "Future",
+    "actors.messages": "Exited",
+    "actors.ref": "ActorRef",
+    "agents.agent": "Agent",
+    "agents.approval": "ApprovalRequest Suspend",
+    "agents.directives": "DeletePath Emit ReplaceState RunTask SetState SpawnAgent Stop StopChild",
+    "agents.ref": "AgentRef",
+    "agents.routes": "Plugin",
+    "agents.strategy": "Direct Strategy",
+    "core.errors": (
+        "ActionError ActionTimeoutError ActorDeadError ChainInterruptedError ConfigurationError DeadlineError "
+        "DeadlockError DefinitionWarning InvalidInputError InvalidOutputError MailboxFullError MemoryLimitError "
+        "NoRouteError NotOwnerError RequestClosedError RestartLimitError RunBlockedError RunEndedError "
+        "StorageError SuspendedError TaskCancelledError Timeout TransitionError TutelaError WorkerCrashedError "
+        "WorkflowFailedError"
+    ),
+    "core.node": "TreeNode",
+    "core.signal": "Signal",
+    "exec.action": "Action action",
+    "exec.context": "Context",
+    "exec.result": "Directive Result",
+    "exec.targets": "Chain Instruction",
+    "exec.task": "Task",
+    "instance": "Instance run submit",
+    "schedules.specs": "Cron CronCancel Every Schedule",
+    "supervision.backoff": "Backoff",
+    "supervision.specs": "Child Supervisor",
+    "supervision.supervisor": "SupervisorRef",
+    "workflows.dataflow": "Dataflow Step",
+    "workflows.handle": "Run",
+    "workflows.machine": "Workflow",
+    "workflows.nodes.parallel": "FanOut Map",
+    "workflows.nodes.tasks": "Delegate",
+    "workflows.nodes.waits": "Await Human",
+    "workflows.snapshot": "RunSnapshot StepSnapshot",
+    "workflows.status": "RunStatus StepStatus",
+}
+_MODULES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names.split()}
+
+__all__ = sorted(_MODULES)
+
+
+def __getattr__(name: str) -> object:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'tutela' has no attribute {name!r}")
+    found = globals()[name] = getattr(importlib.import_module(f"tutela.{_MODULES[name]}"), name)
+    return found
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *(name for name in globals() if name.startswith("__"))]

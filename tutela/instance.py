@@ -12,7 +12,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterable
-from typing import Any, Literal, Self, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, overload
 
 from tutela.actors import here
 from tutela.actors.actor import Actor
@@ -20,10 +20,6 @@ from tutela.actors.future import Future
 from tutela.actors.ref import ActorRef
 from tutela.actors.runtime import Runtime
 from tutela.actors.subscription import Subscriber, Subscription
-from tutela.agents.agent import Agent
-from tutela.agents.directory import Directory
-from tutela.agents.ref import AgentRef
-from tutela.caller import Caller
 from tutela.core import checks
 from tutela.core.checks import Duration
 from tutela.core.clock import Clock, SilentClock
@@ -33,21 +29,27 @@ from tutela.core.node import TreeNode
 from tutela.core.patterns import Pattern
 from tutela.core.signal import Signal
 from tutela.exec.call import CANCEL_GRACE
+from tutela.exec.caller import Caller
 from tutela.exec.engine import Engine
 from tutela.exec.options import Settings, byte_limit, retry_backoff, retry_count
-from tutela.exec.targets import Params
+from tutela.exec.targets import Params, Program
 from tutela.exec.workers import shipping
 from tutela.exec.workers.pool import Pool
 from tutela.isolated.stand_in import allow_process_actors
-from tutela.storage.store import Store, open_store
 from tutela.supervision.backoff import Backoff
 from tutela.supervision.family import Family
 from tutela.supervision.specs import Child, Supervisor
 from tutela.supervision.supervisor import Root, SupervisorRef
-from tutela.workflows.dataflow import Dataflow
-from tutela.workflows.handle import Run
-from tutela.workflows.machine import Workflow
-from tutela.workflows.runs import Runs
+
+if TYPE_CHECKING:  # imported at first use, so that a program of only actors and actions starts sooner
+    from tutela.agents.agent import Agent
+    from tutela.agents.directory import Directory
+    from tutela.agents.ref import AgentRef
+    from tutela.storage.store import Store
+    from tutela.workflows.dataflow import Dataflow
+    from tutela.workflows.handle import Run
+    from tutela.workflows.machine import Workflow
+    from tutela.workflows.runs import Runs
 
 A = TypeVar("A", bound=Actor)
 S = TypeVar("S")
@@ -94,8 +96,8 @@ class Instance(Caller):
             backoff=retry_backoff("default_backoff", default_backoff),
             memory_limit=byte_limit("memory_limit", memory_limit),
         )
-        idle = math.inf if idle_timeout is None else checks.seconds("idle_timeout", idle_timeout)
-        run_deadline = (
+        self._idle_timeout = math.inf if idle_timeout is None else checks.seconds("idle_timeout", idle_timeout)
+        self._run_deadline = (
             math.inf if default_run_deadline is None else checks.seconds("default_run_deadline", default_run_deadline)
         )
         self._is_copy = bool(shipping.importing)
@@ -104,6 +106,7 @@ class Instance(Caller):
         self._store: Store | None = None
         self._closed = threading.Event()
         self._subscribers: Family | None = None
+        self._made_runs: Runs | None = None
         with _lock:
             if name in _open:
                 raise ConfigurationError(f"an instance named {name!r} is already open; close it, or pick another name")
@@ -117,15 +120,18 @@ class Instance(Caller):
         atexit.register(_close_all)
         try:
             if storage is not None:
+                from tutela.storage.store import open_store
+
                 self._store = open_store(storage, self._runtime, self._root, self._seat)
-            self._agents = self._new_directory(idle)
-            self._runs = Runs(self._agents, run_deadline)
+            self._agents_group = self._root.group("agents")
+            self._engine.runs = lambda: self._runs
             for each in definitions:
-                if isinstance(each, Workflow | Dataflow):
+                if isinstance(each, Program):
                     self._runs.register(each)
                 else:
                     self._agents.register(each)
-            self._agents.resume()
+            if self._store is not None:
+                self._agents.resume()
             self._runtime.clock.attach(self._wait_until_quiet)
         except BaseException:
             self.close(0)
@@ -147,8 +153,7 @@ class Instance(Caller):
         return None if cell is None else cell.ref
 
     def tree(self) -> TreeNode:
-        status = "stopped" if self._runtime.closed else "stopping" if self._runtime.closing else "running"
-        return TreeNode(self.name, "instance", status, children=(self._pool.node(), *self._root.family.nodes()))
+        return TreeNode(self.name, "instance", self._status(), children=(self._pool.node(), *self._root.family.nodes()))
 
     @overload
     def agent(self, agent: Agent[S], id: str = "default", *, state: Any = None) -> AgentRef[S]: ...
@@ -303,8 +308,29 @@ class Instance(Caller):
     def __reduce__(self) -> Any:
         raise TypeError("an instance works only in the process that made it; inside an action, use tutela.run")
 
-    def _new_directory(self, idle_timeout: float) -> Directory:
-        return Directory(self._runtime, self._root, self._store, idle_timeout)
+    @property
+    def _agents(self) -> Directory:
+        return self._runs.directory
+
+    @property
+    def _runs(self) -> Runs:
+        if self._made_runs is None:
+            from tutela.workflows.runs import Runs
+
+            kind = self._directory_class()
+            with self._runtime.lock:
+                self._made_runs = self._made_runs or Runs(
+                    kind(self._runtime, self._agents_group, self._store, self._idle_timeout), self._run_deadline
+                )
+        return self._made_runs
+
+    def _directory_class(self) -> type[Directory]:
+        from tutela.agents.directory import Directory
+
+        return Directory
+
+    def _status(self) -> str:
+        return "stopped" if self._runtime.closed else "stopping" if self._runtime.closing else "running"
 
     def _remote_trees(self) -> list[TreeNode]:
         """Those of a cluster's nodes."""
@@ -351,7 +377,7 @@ def _module_name(name: object) -> str:
     return name
 
 
-def _implicit_runtime() -> Runtime:
+def implicit_runtime() -> Runtime:
     if (implicit := _open.get(IMPLICIT)) is None:
         with _lock:
             implicit = _open.get(IMPLICIT) or _Implicit(IMPLICIT)
@@ -380,6 +406,5 @@ def _disown_all() -> None:
     here.thread.here = here.Here()
 
 
-here.fallbacks.append(_implicit_runtime)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_disown_all)

@@ -12,7 +12,8 @@ from pydantic import BaseModel, SecretStr
 import tutela
 from tutela import ActionError
 
-ERRORS = [kind for kind in vars(tutela).values() if isinstance(kind, type) and issubclass(kind, Exception)]
+ERRORS = [getattr(tutela, name) for name in tutela.__all__]
+ERRORS = [kind for kind in ERRORS if isinstance(kind, type) and issubclass(kind, Exception)]
 ERRORS.remove(tutela.DefinitionWarning)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import sys
 import threading
 import time
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
     from tutela.actors.runtime import Runtime
 
 _GIVE_WAY_EVERY = 0.001
+_TOP_LAYER = "tutela.instance"
+"""Named and not imported, since it is above this one, and a program may not have needed it yet."""
 
 
 class Here:
@@ -60,8 +63,8 @@ thread = _PerThread()
 enclosing: ContextVar[tuple[Runtime, ...]] = ContextVar("tutela.enclosing", default=())
 """The runtimes of the open `with` blocks, innermost last."""
 
-fallbacks: list[Callable[[], Runtime]] = []
-"""The last one provides the runtime where no other applies. Upper layers add to it."""
+linked_to_host: Callable[[], Runtime] | None = None
+"""In a worker or a process actor: gives the runtime that passes calls on to the host."""
 
 
 def current_runtime() -> Runtime:
@@ -73,7 +76,10 @@ def current_runtime() -> Runtime:
     for runtime in reversed(enclosing.get()):
         if not runtime.closed:
             return runtime
-    return fallbacks[-1]()
+    if linked_to_host is not None:
+        return linked_to_host()
+    top = importlib.import_module(_TOP_LAYER)
+    return top.implicit_runtime()  # type: ignore[no-any-return]
 
 
 def on_event_loop() -> bool:

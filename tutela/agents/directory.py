@@ -32,14 +32,15 @@ from tutela.exec.targets import Program
 from tutela.storage.database import Database
 from tutela.storage.records import Key
 from tutela.storage.store import Store
+from tutela.supervision.family import Family
 from tutela.supervision.specs import Child
-from tutela.supervision.supervisor import Root, family_of
+from tutela.supervision.supervisor import family_of
 
 _COMPLAIN_EVERY = 10.0
 
 
 class Directory:
-    def __init__(self, runtime: Runtime, root: Root, store: Store | None, idle_timeout: float) -> None:
+    def __init__(self, runtime: Runtime, family: Family, store: Store | None, idle_timeout: float) -> None:
         self.runtime = runtime
         self.store = store
         self.idle_timeout = idle_timeout
@@ -47,13 +48,13 @@ class Directory:
         if store is not None:
             self.post = Post(self, store)
             runtime.activities.append(self.post.activity)
-        self._family = root.group("agents")
+        self._family = family
         self._definitions: dict[str, Agent[Any]] = {}
         self._live: weakref.WeakValueDictionary[Key, AgentRef[Any]] = weakref.WeakValueDictionary()
         """Weak, because a hibernated agent leaves the tree and then lives only as long as someone holds its ref."""
         self._lock = threading.RLock()
         self._complained: dict[str, float] = {}
-        lifecycle.on_burial(cast("Cell", root.family.find("agents")), self, self._bury_hibernated)
+        lifecycle.on_burial(cast("Cell", family.owner), self, self._bury_hibernated)
 
     def home(self, key: Key) -> int:
         """The lease of the process where an agent belongs. 0 unless a cluster has a view on that."""
@@ -160,9 +161,9 @@ class Directory:
 
     def resume(self) -> None:
         """Start each agent of a known name that the store has work for, now and whenever another process leaves."""
-        if self.store is not None:
-            self.store.presence.listener = self.post
-            self.store.read(self.take_up_work).get()
+        assert self.store is not None
+        self.store.presence.listener = self.post
+        self.store.read(self.take_up_work).get()
 
     def take_up_work(self, database: Database) -> None:
         """On the writer's turn. The agents thaw in the background, each in the process that claims it first."""

@@ -4,25 +4,23 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
-
-from pydantic import AliasPath, BaseModel, RootModel
+from typing import TYPE_CHECKING, Any
 
 from tutela.core.checks import refuse
 from tutela.core.errors import InvalidInputError, InvalidOutputError, TutelaError
 from tutela.core.text import brief, listing, shorten, suggestion, summary
 from tutela.core.validation import invalid
-from tutela.core.values import aliases_of, detached, fields_of, is_model
+from tutela.core.values import SCALARS, aliases_of, are_scalars, detached, fields_of, is_model, is_model_class
 
-_SCALARS = frozenset({type(None), bool, int, float, str, bytes})
+if TYPE_CHECKING:
+    from pydantic import BaseModel
 
 
 class StateShape:
     """A pydantic model, or None for a plain dict."""
 
     def __init__(self, agent_name: str, model: type[BaseModel] | None) -> None:
-        is_class = isinstance(model, type) and issubclass(model, BaseModel) and not issubclass(model, RootModel)
-        if model is not None and not is_class:
+        if model is not None and (not is_model_class(model) or model.__pydantic_root_model__):
             raise refuse(f"the state of agent {agent_name!r}", "a pydantic model class with fields, or None", model)
         self.model = model
         self._agent_name = agent_name
@@ -46,7 +44,7 @@ class StateShape:
         if given is None:
             return state
         # Scalars for declared fields need no copy, deep merge or search for stray keys: a sixth of a turn's cost.
-        is_flat = self._plain_fields and type(given) is dict and _SCALARS.issuperset(map(type, given.values()))
+        is_flat = self._plain_fields and type(given) is dict and are_scalars(map(type, given.values()))
         if is_flat and self._plain_fields.issuperset(fields := {**state.__dict__, **given}):
             try:
                 return state.__pydantic_validator__.validate_python(fields, by_name=True)
@@ -128,6 +126,8 @@ def _by_name(model: BaseModel, given: Mapping[Any, Any]) -> Mapping[Any, Any]:
 
 
 def _is_path(validation_alias: object, key: str) -> bool:
+    from pydantic import AliasPath
+
     choices = getattr(validation_alias, "choices", [validation_alias])
     return any(isinstance(choice, AliasPath) and choice.path[0] == key for choice in choices)
 
@@ -155,7 +155,7 @@ def _merge(old: Any, update: Any, *, typed: bool) -> dict[Any, Any]:
     elif not update.keys() <= merged.keys() and is_model(old):
         update = _by_name(old, update)
     for key, value in update.items():
-        if type(value) not in _SCALARS and (present := merged.get(key)) is not None:
+        if type(value) not in SCALARS and (present := merged.get(key)) is not None:
             if is_model(value) and type(present) is type(value) and _has_keys(value) and _has_keys(present):
                 value = value.model_validate(_merge(present, value, typed=True), by_name=True)
             elif isinstance(value, Mapping) and (_has_keys(present) or (typed and _is_dataclass(present))):
@@ -190,7 +190,7 @@ def _undeclared(kept: Any, given: Any) -> tuple[list[object], list[str]] | None:
             for key in given if kept.__pydantic_extra__ is None else ():
                 if key not in declared and not any(key in aliases_of(field) for field in declared.values()):
                     return [key], list(declared)
-        pairs = [(key, kept.__dict__.get(key), item) for key, item in given.items() if type(item) not in _SCALARS]
+        pairs = [(key, kept.__dict__.get(key), item) for key, item in given.items() if type(item) not in SCALARS]
     elif is_model(kept) and kept.__pydantic_root_model__:
         return _undeclared(kept.root, given)
     elif type(given) is dict and _is_dataclass(kept):
@@ -202,8 +202,8 @@ def _undeclared(kept: Any, given: Any) -> tuple[list[object], list[str]] | None:
                 return [key], names
         pairs = [(key, getattr(kept, key, None), item) for key, item in given.items()]
     elif type(given) is dict and isinstance(kept, dict):
-        pairs = [(key, kept.get(key), item) for key, item in given.items() if type(item) not in _SCALARS]
-    elif type(given) in (list, tuple) and isinstance(kept, list | tuple) and not _SCALARS.issuperset(map(type, given)):
+        pairs = [(key, kept.get(key), item) for key, item in given.items() if type(item) not in SCALARS]
+    elif type(given) in (list, tuple) and isinstance(kept, list | tuple) and not are_scalars(map(type, given)):
         pairs = zip(range(len(given)), kept, given, strict=False)
     for key, kept_item, given_item in pairs:
         if found := _undeclared(kept_item, given_item):

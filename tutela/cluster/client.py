@@ -94,8 +94,8 @@ class Cluster(Instance):
     def __repr__(self) -> str:
         return f"<Cluster {self.name!r}{' closed' if self._runtime.closed else ''}>"
 
-    def _new_directory(self, idle_timeout: float) -> Directory:
-        return (Directory if self._store is None else Front)(self._runtime, self._root, self._store, idle_timeout)
+    def _directory_class(self) -> type[Directory]:
+        return Directory if self._store is None else Front
 
     def _join(self, given: dict[int, Any]) -> None:
         assert self._store is not None

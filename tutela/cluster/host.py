@@ -32,8 +32,8 @@ class Host(Instance):
         self.titles = titles(definitions)
         super().__init__(charter.name, agents=definitions, storage=charter.storage, **charter.options)
 
-    def _new_directory(self, idle_timeout: float) -> Directory:
-        return Share(self._runtime, self._root, self._store, idle_timeout)
+    def _directory_class(self) -> type[Directory]:
+        return Share
 
 
 def load(code: bytes) -> Any:

@@ -21,6 +21,7 @@ from msgpack import ExtType
 
 from tutela.core.errors import InvalidInputError, TutelaError
 from tutela.core.text import shorten, summary
+from tutela.core.values import SCALARS, are_scalars
 
 MAX_BYTES = 256 * 2**20
 MAX_DEPTH = 200
@@ -104,8 +105,6 @@ _LEAVES: dict[type, tuple[int, Callable[[Any], bytes], Callable[[bytes], object]
     bytearray: (14, bytes, bytearray),
     complex: (15, lambda value: _COMPLEX.pack(value.real, value.imag), lambda data: complex(*_COMPLEX.unpack(data))),
 }
-_NATIVE = frozenset({type(None), bool, int, float, str, bytes})
-_are_native = _NATIVE.issuperset
 _MARK_EXTENSIONS = {kind: ExtType(code, b"") for kind, code in _MARKS.items()}
 _READERS: dict[int, Callable[[bytes], object]] = {
     _BIG_INT: lambda data: int.from_bytes(data, "big", signed=True),
@@ -157,11 +156,11 @@ class _Lowering:
         elif depth > MAX_DEPTH:
             raise Refusal(f"it is nested more than {MAX_DEPTH} levels deep, or contains itself")
         elif kind is dict:
-            if _are_native(map(type, value.values())) and _are_native(map(type, value)):
+            if are_scalars(map(type, value.values())) and are_scalars(map(type, value)):
                 lowered, size = value, sum(map(length_hint, value.values()), len(value))
             else:
                 lowered, size = self._mapping(value, depth + 1), self.size - before
-        elif _are_native(map(type, value)):
+        elif are_scalars(map(type, value)):
             lowered = value if kind is list else [_MARK_EXTENSIONS[kind], *value]
             size = sum(map(length_hint, value), len(value))
         else:
@@ -178,8 +177,8 @@ class _Lowering:
         size, step = len(value), None
         try:
             for step, item in value.items():
-                key = step if type(step) in _NATIVE else _Key(self.lower(step, depth))
-                if type(item) in _NATIVE:
+                key = step if type(step) in SCALARS else _Key(self.lower(step, depth))
+                if type(item) in SCALARS:
                     mapping[key] = item
                     size += length_hint(item)
                 else:
@@ -195,7 +194,7 @@ class _Lowering:
         size = len(value)
         try:
             for item in value:
-                if type(item) in _NATIVE:
+                if type(item) in SCALARS:
                     items.append(item)
                     size += length_hint(item)
                 else:
@@ -233,7 +232,7 @@ class Codec:
     def encode(self, value: object, name: str = "value") -> bytes:
         """Raises CodecError with the path, from `name`, to whatever cannot be encoded."""
         try:
-            if type(value) not in _NATIVE:
+            if type(value) not in SCALARS:
                 value = _Lowering(self._fallback).lower(value, 1)
             elif isinstance(value, str | bytes) and len(value) > MAX_BYTES:
                 raise _TooLarge

@@ -8,8 +8,9 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
+
+from tutela.core.values import is_model
 
 _MAX_DEPTH = 200
 _MAX_INT_BITS = 14_000  # Python refuses to write more than 4,300 decimal digits
@@ -39,7 +40,7 @@ def _convert(value: Any, depth: int, enclosing: set[int]) -> Any:
 
 
 def _convert_object(value: Any, depth: int, enclosing: set[int]) -> Any:
-    if isinstance(value, BaseModel):
+    if is_model(value):
         return _convert(value.model_dump(warnings=False), depth - 1, enclosing)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}

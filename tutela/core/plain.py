@@ -12,15 +12,13 @@ from pathlib import Path
 from typing import Any
 from uuid import UUID
 
-from pydantic import RootModel
 from pydantic_core import to_jsonable_python
 
 from tutela.core.codec import MAX_DEPTH
 from tutela.core.text import shorten
-from tutela.core.values import fields_of, is_model
+from tutela.core.values import SCALARS, fields_of, is_model
 
-_SCALARS = frozenset({type(None), bool, int, float, str, bytes})
-_KEPT = _SCALARS | {date, datetime, time, timedelta, Decimal, UUID, type(Path()), bytearray, complex}
+_KEPT = SCALARS | {date, datetime, time, timedelta, Decimal, UUID, type(Path()), bytearray, complex}
 _CONTAINERS = (list, tuple, set, frozenset)
 
 
@@ -50,7 +48,7 @@ def _plain(value: Any, depth: int, too_deep: list[object]) -> Any:
         return tuple(items) if isinstance(value, tuple) else items
     if isinstance(value, enum.Enum):
         return _plain(value.value, depth + 1, too_deep)
-    if isinstance(value, RootModel):
+    if is_model(value):  # a root model
         return _plain(value.root, depth + 1, too_deep)
     if hasattr(value, "get_secret_value"):
         return _plain(value.get_secret_value(), depth + 1, too_deep)
@@ -76,7 +74,7 @@ def first_change(before: Any, after: Any) -> tuple[str, Any, Any] | None:
     elif isinstance(before, list | tuple | deque):
         pairs = zip(range(len(before)), before, after, strict=False)
     for key, old, new in pairs:
-        if (type(old) is not type(new) or type(old) not in _SCALARS) and (found := first_change(old, new)):
+        if (type(old) is not type(new) or type(old) not in SCALARS) and (found := first_change(old, new)):
             return f"[{shorten(repr(key), 40)}]{found[0]}", found[1], found[2]
     return None
 
@@ -96,7 +94,7 @@ def _fields(value: Any) -> Mapping[Any, Any] | None:
     if type(value) in _CONTAINERS:
         return None
     if is_model(value):
-        return None if isinstance(value, RootModel) else fields_of(value)
+        return None if value.__pydantic_root_model__ else fields_of(value)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     return value if isinstance(value, Mapping) else None

@@ -6,7 +6,7 @@ import re
 from collections.abc import Collection
 from typing import TypeVar
 
-from pydantic import ValidationError
+from pydantic_core import ValidationError
 
 from tutela.core.errors import TutelaError
 from tutela.core.text import brief, shorten, summary

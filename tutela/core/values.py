@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from pydantic import AliasChoices, AliasPath, BaseModel
-from pydantic.fields import FieldInfo
+if TYPE_CHECKING:
+    from pydantic import BaseModel
+    from pydantic.fields import FieldInfo
 
 T = TypeVar("T")
 
-_IMMUTABLE = frozenset({type(None), bool, int, float, str, bytes})
+SCALARS = frozenset({type(None), bool, int, float, str, bytes})
+are_scalars = SCALARS.issuperset
+"""Takes types."""
 _set = object.__setattr__
 
 
@@ -19,15 +22,15 @@ def detached(value: T) -> T:
     """A deep copy. The common types skip `copy.deepcopy`, which is ten times slower."""
     kind: Any = type(value)
     source: Any = value
-    if kind in _IMMUTABLE:
+    if kind in SCALARS:
         return value
     if kind is dict:
-        if _IMMUTABLE.issuperset(map(type, source.values())):
+        if are_scalars(map(type, source.values())):
             return source.copy()  # type: ignore[no-any-return]
         return {key: detached(item) for key, item in source.items()}  # type: ignore[return-value]
     if kind is list:
-        return [item if type(item) in _IMMUTABLE else detached(item) for item in source]  # type: ignore[return-value]
-    if BaseModel in kind.__mro__:
+        return [item if type(item) in SCALARS else detached(item) for item in source]  # type: ignore[return-value]
+    if is_model(value):
         twin: T = kind.__new__(kind)
         _set(twin, "__dict__", detached(source.__dict__))
         _set(twin, "__pydantic_fields_set__", set(source.__pydantic_fields_set__))
@@ -40,8 +43,13 @@ def detached(value: T) -> T:
 
 
 def is_model(value: object) -> bool:
-    # isinstance would go through pydantic's metaclass, at five times the cost.
-    return BaseModel in type(value).__mro__
+    """Unlike isinstance it needs no import of pydantic, and it takes a fifth of the time."""
+    kind = type(value)
+    return type(kind) is not type and hasattr(kind, "__pydantic_root_model__")
+
+
+def is_model_class(value: object) -> bool:
+    return isinstance(value, type) and hasattr(value, "__pydantic_root_model__")
 
 
 def fields_of(model: BaseModel) -> dict[str, Any]:
@@ -57,6 +65,8 @@ def fields_of(model: BaseModel) -> dict[str, Any]:
 
 def aliases_of(field: FieldInfo) -> list[str]:
     """The keys, other than its name, under which pydantic looks for a field."""
+    from pydantic import AliasChoices, AliasPath
+
     alias = field.validation_alias or field.alias
     choices = alias.choices if isinstance(alias, AliasChoices) else [alias]
     return [str(choice.path[0]) if isinstance(choice, AliasPath) else choice for choice in choices if choice]

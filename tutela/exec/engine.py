@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Protocol
 
 from tutela.actors.future import Future
@@ -45,8 +45,8 @@ class Link(Protocol):
 
 class Engine:
     pool: Pool
-    runs: Any
-    """Runs workflows. The layer that sets and reads it is above this one."""
+    runs: Callable[[], Any]
+    """Gives what runs workflows. The layer that sets and reads it is above this one."""
 
     def __init__(self, runtime: Runtime, defaults: Settings) -> None:
         self.runtime = runtime

@@ -8,21 +8,20 @@ import sys
 import types
 import typing
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, NotRequired, Union, get_args, get_origin
-
-from pydantic import ConfigDict, TypeAdapter
-from pydantic.fields import FieldInfo
-from typing_extensions import TypeAliasType, TypedDict
+from typing import TYPE_CHECKING, Annotated, Any, Union, get_args, get_origin
 
 from tutela.core.errors import ConfigurationError, InvalidInputError, InvalidOutputError
 from tutela.core.jsonable import jsonable
 from tutela.core.text import listing, shorten, suggestion, summary
 from tutela.core.validation import invalid
 from tutela.core.values import aliases_of
+from tutela.exec import validators
 from tutela.exec.context import Context
 from tutela.exec.result import Result
 
-_CONFIG = ConfigDict(arbitrary_types_allowed=True)
+if TYPE_CHECKING:
+    from pydantic.fields import FieldInfo
+
 _EMPTY = inspect.Parameter.empty
 
 
@@ -93,7 +92,7 @@ class Signature:
 
     def json_schema(self) -> dict[str, Any]:
         try:
-            schema = self._input.json_schema()
+            schema = validators.fields_adapter(self._name, self._fields, self._defaults).json_schema()
         except Exception as error:
             raise ConfigurationError(f"action {self._name!r} has no JSON Schema: {shorten(summary(error))}") from error
         for name, default in self._defaults.items():
@@ -120,37 +119,34 @@ class Signature:
         if parameter.kind is parameter.VAR_KEYWORD:
             self.takes_any = True
             self._other = Any if getattr(get_origin(hint), "_name", None) == "Unpack" else hint
-        elif any((get_origin(option) or option) is Context for option in _options_of(hint)):
+        elif any((get_origin(option) or option) is Context for option in validators.options_of(hint)):
             self.context_name = name
         else:
             self.names.append(name)
-            fields = [each for each in (*getattr(hint, "__metadata__", ()), default) if isinstance(each, FieldInfo)]
+            fields = [each for each in (*getattr(hint, "__metadata__", ()), default) if _is_field(each)]
             self._aliases[name] = [alias for field in fields for alias in aliases_of(field)]
-            if isinstance(default, FieldInfo):
+            if _is_field(default):
                 self.field_defaults[name] = default
                 self._fields[name] = Annotated[hint, default]
             elif default is _EMPTY:
                 self._fields[name] = hint
             else:  # the function applies its own default, so it need not travel
-                self._fields[name], self._defaults[name] = NotRequired[hint], default
+                self._fields[name], self._defaults[name] = hint, default
 
     def _build_validators(self) -> None:
         try:
-            shape = TypedDict(self._name, self._fields)  # type: ignore[misc]
-            shape.__pydantic_config__ = _CONFIG  # type: ignore[attr-defined]
-            self._input: TypeAdapter[Any] = TypeAdapter(shape)
-            self._check_input = self._input.validator.validate_python
+            self._check_input = validators.for_fields(self._name, self._fields, self._defaults)
             if self._other is not Any:
-                self._check_others = _validator(types.GenericAlias(dict, (str, self._other)))
+                self._check_others = validators.for_value(types.GenericAlias(dict, (str, self._other)))
             if self._output is not Any:
-                self._check_output = _validator(self._output)
+                self._check_output = validators.for_value(self._output)
         except Exception as error:
             problem = shorten(summary(error), 400)
             raise ConfigurationError(f"the annotations of action {self._name!r} are not a schema: {problem}") from error
 
     def _context_hint(self, params: Mapping[str, Any]) -> str:
         for name in ("ctx", "context"):
-            if self._fields.get(name) is Any and name not in params:
+            if self._fields.get(name) is Any and name not in params and name not in self._defaults:
                 return f" (for the context, write `{name}: Context`)"
         return ""
 
@@ -162,22 +158,16 @@ class Signature:
         )
 
 
-def _validator(hint: Any) -> Callable[..., Any]:
-    # pydantic refuses a config for a bare dataclass or TypedDict, yet their fields need it as much as any.
-    alias: Any = TypeAliasType
-    adapter: TypeAdapter[Any] = TypeAdapter(alias("Value", hint), config=_CONFIG)
-    return adapter.validator.validate_python
-
-
-def _options_of(hint: Any) -> tuple[Any, ...]:
-    return get_args(hint) if get_origin(hint) in (Union, types.UnionType) else (hint,)
+def _is_field(value: object) -> bool:
+    """Whether it is a `pydantic.Field(...)`, which it can only be once that has been imported."""
+    return isinstance(value, getattr(sys.modules.get("pydantic.fields"), "FieldInfo", ()))
 
 
 def _without_result(hint: Any) -> Any:
     """`Result[T]` promises the same value as `T`."""
     options = [
         (get_args(option) or (Any,))[0] if (get_origin(option) or option) is Result else option
-        for option in _options_of(hint)
+        for option in validators.options_of(hint)
     ]
     if Any in options or typing.NoReturn in options or typing.Never in options:
         return Any

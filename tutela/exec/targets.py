@@ -60,7 +60,6 @@ class Program:
     """A target that a higher layer knows how to run: a workflow."""
 
     name: str
-    _host_class: Any
 
     def _steps(self, *call: Any) -> Any:
         raise NotImplementedError

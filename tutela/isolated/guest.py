@@ -5,19 +5,15 @@ from __future__ import annotations
 import gc
 import os
 import sys
-import threading
 from typing import Any
 
 from pykka._introspection import introspect_attrs
 
-from tutela.actors import here
 from tutela.actors.actor import Actor
 from tutela.actors.proxy import PROXY_MESSAGES, Proxy, serve_proxy
-from tutela.actors.runtime import Runtime
 from tutela.core.codec import CodecError
 from tutela.core.errors import ConfigurationError, InvalidInputError, InvalidOutputError
 from tutela.core.text import summary
-from tutela.exec.engine import Engine
 from tutela.exec.options import Settings
 from tutela.exec.workers import output, shipping, surroundings
 from tutela.exec.workers.channel import Channel
@@ -25,7 +21,6 @@ from tutela.exec.workers.job import unsendable
 from tutela.exec.workers.shipping import TO_HOST
 from tutela.isolated import protocol
 from tutela.isolated.remote import RemoteHost
-from tutela.supervision.supervisor import Root
 
 
 class _Guest:
@@ -39,9 +34,7 @@ class _Guest:
         output.Streams(self._host.channel)
         output.forward_logs(self._host.channel)
         self._raised: BaseException | None = None
-        self._runtime: Runtime | None = None
-        self._starting_runtime = threading.Lock()
-        here.fallbacks.append(self._runtime_for_calls)
+        self._host.link.take_calls(lambda: self._defaults, self._host.listen)
         os.register_at_fork(after_in_child=self._disown)
 
     def serve(self) -> None:
@@ -103,21 +96,9 @@ class _Guest:
             vars(self._actor).clear()  # the process is about to be killed, and the files that it holds must be flushed
             gc.collect()
 
-    def _runtime_for_calls(self) -> Runtime:
-        """Started at the actor's first call of an action, which the host then runs."""
-        with self._starting_runtime:
-            if self._runtime is None:
-                self._runtime = Runtime("actor")
-                Root(self._runtime)
-                Engine(self._runtime, self._defaults).link = self._host.link
-                self._host.listen()
-        return self._runtime
-
     def _disown(self) -> None:
         self._turns.disown()
         self._host.channel.disown()
-        if self._runtime_for_calls in here.fallbacks:
-            here.fallbacks.remove(self._runtime_for_calls)
 
 
 def _decode(body: bytes, what: str) -> Any:

@@ -50,7 +50,7 @@ class Family:
         "ordered",
         "depth",
         "_runtime",
-        "_owner",
+        "owner",
         "_rules",
         "_open",
         "_epoch",
@@ -66,7 +66,7 @@ class Family:
         self.depth: int = 1 if owner is None else cast("Family", owner.parent).depth + 1
         """Of its children, below the instance."""
         self._runtime = runtime
-        self._owner = owner
+        self.owner = owner
         self._rules = rules
         self._open = True
         self._epoch = 0
@@ -77,7 +77,7 @@ class Family:
 
     def check_depth(self, levels_below: int = 0) -> None:
         if self.depth + levels_below > MAX_DEPTH:
-            checks.nesting(f"a child of {self._owner}", self.depth + levels_below, MAX_DEPTH)
+            checks.nesting(f"a child of {self.owner}", self.depth + levels_below, MAX_DEPTH)
 
     def enlist(self, recipe: Recipe, name: str | None) -> Cell:
         """Add a child that the caller will boot."""
@@ -85,7 +85,7 @@ class Family:
         with self._runtime.lock:
             if not self._open:
                 self._runtime.check_open()
-                raise ActorDeadError(f"{self._owner or f'instance {self._runtime.name!r}'} is stopping")
+                raise ActorDeadError(f"{self.owner or f'instance {self._runtime.name!r}'} is stopping")
             if name is None:
                 name = stem = recipe.actor_class.__name__.lstrip("_")
                 while name in self.children or (self._rules and name in self._rules._names):
@@ -157,7 +157,7 @@ class Family:
         return [child.node() for child in self.members()]
 
     def path_of(self, name: str) -> str:
-        return name if self._owner is None else f"{self._owner.path}/{name}"
+        return name if self.owner is None else f"{self.owner.path}/{name}"
 
     def forget(self, child: Cell) -> None:
         if self.children.get(child.name) is child:
@@ -188,7 +188,7 @@ class Family:
             follow(self._recover(child, self._epoch, earlier)).add_done_callback(lambda _: mine._settle(None))
 
     def _halt_all(self) -> Steps:
-        children, owner = self.members()[::-1], self._owner
+        children, owner = self.members()[::-1], self.owner
         delay: Future[None] = Future()
         if owner is not None:
             owner.waiting_on = delay
@@ -308,7 +308,7 @@ class Family:
             {"actor": failed.path, "max_restarts": rules.max_restarts, "within": rules.within},
         )
         error.__cause__ = None if isinstance(cause, str) else cause
-        if self._rules is None or (owner := self._owner) is None:
+        if self._rules is None or (owner := self.owner) is None:
             log.error("%s; it stays down", error.message)
             failed.reason = error
             lifecycle.bury(failed)

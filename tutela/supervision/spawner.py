@@ -20,6 +20,11 @@ _BOOT = (
     "import sys; told = sys.argv[1:5]; sys.path[:] = sys.argv[5:]; del sys.argv[1:]; "
     "from tutela.supervision.spawner_process import main; main(*told)"
 )
+_WORTH_SHARING = (
+    *("tutela.instance", "tutela.agents.agent", "tutela.workflows.runs"),
+    *("pydantic.main", "pydantic.fields", "pydantic.plugin._loader"),
+)
+"""What the program has needed of these, its modules will need in a worker. The spawner imports them once for all."""
 
 
 def check_platform() -> None:
@@ -37,7 +42,8 @@ class Spawner:
         self._children: dict[int, psutil.Process] = {}
         package_home = os.path.dirname(os.path.dirname(os.path.dirname(os.path.abspath(__file__))))
         path = [*(entry for entry in sys.path if isinstance(entry, str)), package_home]
-        told = [str(theirs.fileno()), str(os.getpid()), entry, ",".join(preload)]
+        shared = [name for name in _WORTH_SHARING if name in sys.modules]
+        told = [str(theirs.fileno()), str(os.getpid()), entry, ",".join([*shared, *preload])]
         options = subprocess._args_from_interpreter_flags()  # type: ignore[attr-defined]  # as multiprocessing does
         with theirs:
             try:

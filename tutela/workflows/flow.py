@@ -5,9 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Literal, TypedDict
-
-from pydantic import BaseModel
+from typing import TYPE_CHECKING, Any, Literal, TypedDict
 
 from tutela.core import checks
 from tutela.core.checks import Duration
@@ -16,7 +14,7 @@ from tutela.core.plain import plain
 from tutela.core.signal import Signal
 from tutela.core.text import brief
 from tutela.core.validation import invalid
-from tutela.core.values import detached, fields_of
+from tutela.core.values import detached, fields_of, is_model_class
 from tutela.exec.failures import guarded
 from tutela.exec.targets import Params, Program, as_mapping
 from tutela.exec.workers.shipping import Shared, defining_module
@@ -27,6 +25,9 @@ from tutela.workflows.run_state import RunState
 from tutela.workflows.snapshot import RunSnapshot, describe
 from tutela.workflows.status import TIMED_OUT
 from tutela.workflows.visit import Visit
+
+if TYPE_CHECKING:
+    from pydantic import BaseModel
 
 
 class FlowOptions(TypedDict, total=False):
@@ -52,7 +53,7 @@ class Flow(Node, Program, Shared):
         self.version = checks.whole_number("version", options.get("version", 1))
         self.saga = self._unwinds = checks.flag("saga", options.get("saga", False))
         self.schema = schema = options.get("schema")
-        if schema is not None and not (isinstance(schema, type) and issubclass(schema, BaseModel)):
+        if schema is not None and not is_model_class(schema):
             raise checks.refuse("schema", "a pydantic model class", schema)
         self.ambient = tuple(checks.several("ambient", options.get("ambient") or ()))
         self.deadline = None if (given := options.get("deadline")) is None else checks.seconds("deadline", given)
@@ -146,7 +147,13 @@ class Flow(Node, Program, Shared):
         return frozenset(found)
 
     def _steps(self, *call: Any) -> Any:
-        return call[0].engine.runs.steps(self, *call)
+        return call[0].engine.runs().steps(self, *call)
+
+    @property
+    def _host_class(self) -> Any:
+        from tutela.workflows.host import RunHost
+
+        return RunHost
 
 
 def forked_ambient(visit: Visit) -> dict[str, Any]:

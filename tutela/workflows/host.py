@@ -59,7 +59,7 @@ class RunHost(AgentHost):
         super().__init__(record)
         self._frame = TOP
         self._spans: Spans | None = None
-        self._runs: Runs = self.cell.runtime.engine.runs
+        self._runs: Runs = self.cell.runtime.engine.runs()
         self._strategy = record.agent.strategy if isinstance(record.agent.strategy, Flow) else None
         self._flow = self._strategy
         self._crew = Crew(self, self._summon)
@@ -395,6 +395,3 @@ def _why_unable(run: RunState) -> TutelaError:
     if not run.flow_name:
         return RunEndedError(f"there is no run {run.id!r}: it was deleted, or never started", {"run_id": run.id})
     return run.blocked or ConfigurationError(f"this instance was given no workflow named {run.flow_name!r}")
-
-
-Flow._host_class = RunHost

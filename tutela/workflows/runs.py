@@ -48,37 +48,36 @@ class Runs:
     def __init__(self, directory: Directory, default_deadline: float) -> None:
         self.known: dict[str, Flow] = {}
         self.default_deadline = default_deadline
-        self._directory = directory
+        self.directory = directory
         self._agent: Agent[Any] = Agent(RUNS_AGENT)
         self._agent._host_class = RunHost
         self._finished: OrderedDict[str, Cell] = OrderedDict()
         self._blocked: dict[str, dict[Cell, Callable[[], None]]] = {}
         directory.register(self._agent)
-        directory.runtime.engine.runs = self
 
     def register(self, flow: Flow) -> None:
         """The latest of a name is the one that stored runs go on with."""
         if self.known.get(flow.name) is flow:
             return
-        with self._directory.runtime.lock:
+        with self.directory.runtime.lock:
             self.known[flow.name] = flow
             blocked = self._blocked.pop(flow.name, {})
-        self._directory.alias(flow.name, self._agent)
+        self.directory.alias(flow.name, self._agent)
         for wake in blocked.values():
             wake()
 
     def wake_when_defined(self, name: str, cell: Cell, wake: Callable[[], None]) -> None:
         """For a blocked run, which the next definition of its name may fit."""
-        with self._directory.runtime.lock:
+        with self.directory.runtime.lock:
             self._blocked.setdefault(name, {})[cell] = wake
 
     def sendable(self, given: Any) -> Any:
         """A stored run is told of a definition by its name."""
-        return given if self._directory.store is None else self.replacement(given).name
+        return given if self.directory.store is None else self.replacement(given).name
 
     def replacement(self, given: Any) -> Flow:
         known = self.known.get(given.name if isinstance(given, Flow) else given if isinstance(given, str) else "")
-        if isinstance(given, Flow) and (self._directory.store is None or given is known):
+        if isinstance(given, Flow) and (self.directory.store is None or given is known):
             return given
         if known is None or isinstance(given, Flow):
             name = given.name if isinstance(given, Flow) else given
@@ -111,7 +110,7 @@ class Runs:
     ) -> Steps:
         """A run as a call: it ends with the result, the original error, or SuspendedError."""
         own = {name: value for name, value in options.items() if name != "deadline"}
-        if "retry_if" in own and self._directory.store is not None:
+        if "retry_if" in own and self.directory.store is not None:
             raise ConfigurationError("retry_if is code and cannot be stored with a run; put it on the actions")
         deadline = next((each for each in (options.get("deadline"), flow.deadline) if each is not None), None)
         if limit != math.inf:
@@ -126,16 +125,16 @@ class Runs:
 
     def look_up(self, run_id: str) -> Future[Run | None]:
         key = RUNS_AGENT, checks.identifier("a run's id", run_id)
-        if (store := self._directory.store) is not None:
+        if (store := self.directory.store) is not None:
             return store.read(lambda database: Run(self, run_id) if database.has(key) else None)
-        ref = self._directory.running(key)
+        ref = self.directory.running(key)
         begun = ref is not None and ref._record.state is not ASLEEP and ref._record.state.flow_name
         return finished(Run(self, run_id, cast("RunRef", ref)) if begun else None)
 
     def list(self, status: str | None) -> list[Run]:
         wanted = None if status is None else checks.one_of("status", str(status), [each.value for each in RunStatus])
-        if (store := self._directory.store) is None:
-            runs = [run for ref in self._directory.of_name(RUNS_AGENT) if (run := self.find(ref.id)) is not None]
+        if (store := self.directory.store) is None:
+            runs = [run for ref in self.directory.of_name(RUNS_AGENT) if (run := self.find(ref.id)) is not None]
             return runs if wanted is None else _with_status(runs, wanted)
         # The store cannot know that a run is blocked, so an unfinished one is asked.
         stored = () if wanted is None else (*UNFINISHED, "idle") if wanted == "blocked" else (wanted,)
@@ -143,28 +142,28 @@ class Runs:
         return runs if wanted is None or wanted in ENDED else _with_status(runs, wanted)
 
     def ref(self, run_id: str) -> RunRef:
-        self._directory.runtime.check_open()
-        return cast("RunRef", self._directory.ref(self._agent, run_id))
+        self.directory.runtime.check_open()
+        return cast("RunRef", self.directory.ref(self._agent, run_id))
 
     def keep(self, cell: Cell, *, is_over: bool) -> None:
         """A finished run leaves the tree, and stays in memory only for a while or while its handle is held."""
         record = cell.recipe.args[0]
         if is_over and not record.jobs and not record.children and not record.timers:
-            self._directory.detach(cell)
-            if self._directory.store is None and record.state.flow_name:
+            self.directory.detach(cell)
+            if self.directory.store is None and record.state.flow_name:
                 with cell.runtime.lock:
                     self._finished[record.id] = cell
                     if len(self._finished) > KEPT_RUNS:
                         self._finished.popitem(last=False)
         elif cell.actor is not None:
-            self._directory.attach(cell)
+            self.directory.attach(cell)
 
     def _begin(self, start: Start, run_id: str | None) -> tuple[Run, Future[Any]]:
-        if self._directory.store is not None:
+        if self.directory.store is not None:
             _check_storable(start)
         self.register(start.flow)
         ref = self.ref(new_id() if run_id is None else checks.identifier("a run's id", run_id))
-        if run_id is None and (store := self._directory.store) is not None:
+        if run_id is None and (store := self.directory.store) is not None:
             ref._record.fence = store.presence.fence  # no other process knows this id, which saves claiming it
         return Run(self, ref.id, ref), ActorRef.ask(ref, start, block=False)
 

@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 import itertools
+import os
+import threading
+from collections.abc import Callable
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
+from tutela.actors import here
+from tutela.actors.runtime import Runtime
 from tutela.core.codec import PLAIN, Codec, CodecError
 from tutela.core.errors import ConfigurationError, InvalidInputError
 from tutela.exec import failures
 from tutela.exec.action import Action, as_action
 from tutela.exec.call import Call, Effect, Frame, Steps
 from tutela.exec.context import Scene
-from tutela.exec.options import Options
+from tutela.exec.engine import Engine
+from tutela.exec.options import Options, Settings
 from tutela.exec.workers import protocol
 from tutela.exec.workers.job import unsendable
 from tutela.exec.workers.shipping import TO_HOST
+from tutela.supervision.supervisor import Root
 
 if TYPE_CHECKING:
     from tutela.exec.targets import Runnable
@@ -66,6 +73,23 @@ class HostLink:
         self.numbers = itertools.count(1)
         self.waiting: dict[int, dict[int, _Forwarded]] = {}
         """By the job that made the call, then by its own number."""
+
+    def take_calls(self, defaults: Callable[[], Settings], listen: Callable[[], object]) -> None:
+        """Have `tutela.run` in this process come here. Threads start at the first call, so most workers have one."""
+        starting, started = threading.Lock(), list[Runtime]()
+
+        def runtime() -> Runtime:
+            self.frame()
+            with starting:
+                if not started:
+                    started.append(Runtime("worker"))
+                    Root(started[0])
+                    Engine(started[0], defaults()).link = self
+                    listen()
+            return started[0]
+
+        here.linked_to_host = runtime
+        os.register_at_fork(after_in_child=lambda: setattr(here, "linked_to_host", None))
 
     def frame(self) -> Frame:
         if (frame := self.running or self.on_loop.get()) is None:

@@ -5,18 +5,14 @@ from __future__ import annotations
 import mmap
 import os
 import signal
-import threading
 import time
 from types import CoroutineType
 from typing import Any
 
-from tutela.actors import here
-from tutela.actors.runtime import Runtime
 from tutela.core.codec import CodecError
 from tutela.core.errors import TutelaError
 from tutela.exec.call import Frame
 from tutela.exec.coroutines import OwnLoop
-from tutela.exec.engine import Engine
 from tutela.exec.workers import output, protocol, spans
 from tutela.exec.workers.channel import Channel
 from tutela.exec.workers.link import HostLink
@@ -24,7 +20,6 @@ from tutela.exec.workers.protocol import RUN_HEAD
 from tutela.exec.workers.repertoire import Repertoire, bad_result, failure, refusal
 from tutela.exec.workers.shipping import TO_HOST
 from tutela.supervision.spawner_process import interrupt_signal, leave
-from tutela.supervision.supervisor import Root
 
 _UNTRACED = spans.Trace()
 
@@ -46,10 +41,11 @@ class _Process:
         self._own_loop: OwnLoop | None = None
         self._has_ticket = False
         self._interrupted = False
-        self._runtime: Runtime | None = None
-        self._starting_runtime = threading.Lock()
-        here.fallbacks.append(self._runtime_for_calls)
-        os.register_at_fork(after_in_child=self._disown)
+        self._link.take_calls(
+            lambda: TO_HOST.decode(self._repertoire.settings),
+            lambda: self._channel.read_in_background(self._link.answer),
+        )
+        os.register_at_fork(after_in_child=self._channel.disown)
         signal.signal(interrupt_signal(), self._interrupt)
 
     def serve(self) -> None:
@@ -130,17 +126,6 @@ class _Process:
         finally:
             self._own_loop = None
 
-    def _runtime_for_calls(self) -> Runtime:
-        """Started at the action's first call of its own, so that other workers stay single-threaded."""
-        self._link.frame()
-        with self._starting_runtime:
-            if self._runtime is None:
-                self._runtime = Runtime("worker")
-                Root(self._runtime)
-                Engine(self._runtime, TO_HOST.decode(self._repertoire.settings)).link = self._link
-                self._channel.read_in_background(self._link.answer)
-        return self._runtime
-
     def _interrupt(self, number: int, _: object) -> None:
         # Half a frame would garble what the `finally` blocks print.
         if not self._interrupted and not self._channel.put_off(number):
@@ -150,11 +135,6 @@ class _Process:
             if self._own_loop is None:
                 raise TaskInterrupted
             self._own_loop.cancel(0)
-
-    def _disown(self) -> None:
-        self._channel.disown()
-        if self._runtime_for_calls in here.fallbacks:
-            here.fallbacks.remove(self._runtime_for_calls)
 
 
 def _reap_orphans() -> None:

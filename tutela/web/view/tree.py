@@ -88,9 +88,7 @@ class Tree:
         """One node without its children, which are cells, tasks or nodes that have not been looked at yet."""
         children: Sequence[Any]
         if isinstance(source, Instance):
-            runtime = source._runtime
-            status = "stopped" if runtime.closed else "stopping" if runtime.closing else "running"
-            own = TreeNode(source.name, "instance", status, pid=os.getpid())
+            own = TreeNode(source.name, "instance", source._status(), pid=os.getpid())
             children = source._root.family.members()
             if nodes := self._remote[1]:
                 children = [*nodes, *(cell for cell in children if cell.name not in ("storage", "agents"))]

@@ -14,7 +14,7 @@ from tutela.workflows.visit import Visit
 
 
 class ChainNode(Node):
-    _kind = label = "chain"
+    _kind = _label = "chain"
 
     def __init__(self, links: list[Node], params: dict[str, Any], interrupt_check: Callable[[], object] | None) -> None:
         self._links = links

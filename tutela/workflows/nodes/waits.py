@@ -8,8 +8,6 @@ from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from pydantic import TypeAdapter
-
 from tutela.agents.approval import ApprovalRequest, Suspend
 from tutela.core import checks
 from tutela.core.checks import Duration
@@ -19,6 +17,7 @@ from tutela.core.text import brief, listing, suggestion, summary
 from tutela.core.validation import invalid
 from tutela.core.values import detached
 from tutela.exec.failures import guarded
+from tutela.exec.validators import pydantic_adapter
 from tutela.workflows.nodes.base import Node
 from tutela.workflows.run_state import RunState
 from tutela.workflows.snapshot import request_id, request_of
@@ -59,7 +58,7 @@ class Human(Node):
         self._prompt = prompt
         self._context_keys = None if context_keys is None else checks.several("context_keys", context_keys)
         try:
-            self._adapter = None if response_schema is None else TypeAdapter(response_schema)
+            self._adapter = None if response_schema is None else pydantic_adapter(response_schema)
             json_schema = None if self._adapter is None else self._adapter.json_schema()
         except Exception as error:
             hint = f" ({summary(error)[:200]})"

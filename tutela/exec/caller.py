@@ -7,10 +7,8 @@ from typing import Any, TypeVar, Unpack, overload
 
 from tutela.exec.engine import Engine
 from tutela.exec.options import CallOptions
-from tutela.exec.targets import Chain, Instruction, Params
+from tutela.exec.targets import Chain, Instruction, Params, Program
 from tutela.exec.task import Task
-from tutela.workflows.dataflow import Dataflow
-from tutela.workflows.machine import Workflow
 
 R = TypeVar("R")
 
@@ -34,7 +32,7 @@ class Caller:
     @overload
     def run(
         self,
-        target: Instruction | Chain | Workflow | Dataflow,
+        target: Instruction | Chain | Program,
         params: Params = None,
         *,
         context: Params = None,
@@ -60,7 +58,7 @@ class Caller:
     @overload
     def submit(
         self,
-        target: Instruction | Chain | Workflow | Dataflow,
+        target: Instruction | Chain | Program,
         params: Params = None,
         *,
         context: Params = None,

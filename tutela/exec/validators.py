@@ -1,0 +1,80 @@
+"""Annotations as validators.
+
+Built-in types go straight to pydantic's core, with the schema that pydantic would give them. A program that needs no
+more never imports the rest of pydantic, which would nearly double the time to its first result.
+"""
+
+from __future__ import annotations
+
+import types
+from collections.abc import Callable, Collection, Mapping
+from typing import TYPE_CHECKING, Any, NotRequired, TypeAlias, Union, get_args, get_origin
+
+from pydantic_core import SchemaValidator, core_schema
+from typing_extensions import TypeAliasType, TypedDict
+
+if TYPE_CHECKING:
+    from pydantic import ConfigDict, TypeAdapter
+
+Validator: TypeAlias = Callable[..., Any]
+
+_CONFIG: ConfigDict = {"arbitrary_types_allowed": True}
+_LEAVES: Mapping[object, str] = {
+    **{kind: kind.__name__ for kind in (bool, int, float, str, bytes)},
+    types.NoneType: "none",
+    Any: "any",
+}
+
+
+class _NotBuiltIn(Exception):
+    pass
+
+
+def for_value(hint: Any) -> Validator:
+    try:
+        return SchemaValidator(_built_in(hint)).validate_python
+    except _NotBuiltIn:
+        # pydantic refuses a config for a bare dataclass or TypedDict, yet their fields need it as much as any.
+        alias: Any = TypeAliasType
+        return pydantic_adapter(alias("Value", hint), _CONFIG).validator.validate_python
+
+
+def for_fields(title: str, hints: Mapping[str, Any], optional: Collection[str]) -> Validator:
+    try:
+        fields = {
+            name: core_schema.typed_dict_field(_built_in(hint), required=name not in optional)
+            for name, hint in hints.items()
+        }
+    except _NotBuiltIn:
+        return fields_adapter(title, hints, optional).validator.validate_python
+    return SchemaValidator(core_schema.typed_dict_schema(fields)).validate_python
+
+
+def fields_adapter(title: str, hints: Mapping[str, Any], optional: Collection[str]) -> TypeAdapter[Any]:
+    fields = {name: NotRequired[hint] if name in optional else hint for name, hint in hints.items()}
+    shape = TypedDict(title, fields)  # type: ignore[misc]
+    shape.__pydantic_config__ = _CONFIG  # type: ignore[attr-defined]
+    return pydantic_adapter(shape)
+
+
+def pydantic_adapter(hint: Any, config: ConfigDict | None = None) -> TypeAdapter[Any]:
+    from pydantic import TypeAdapter
+
+    return TypeAdapter(hint, config=config)
+
+
+def options_of(hint: Any) -> tuple[Any, ...]:
+    return get_args(hint) if get_origin(hint) in (Union, types.UnionType) else (hint,)
+
+
+def _built_in(hint: Any) -> Any:
+    kind, parts = get_origin(hint) or hint, get_args(hint)
+    if isinstance(hint, type) and hint in _LEAVES:
+        return {"type": _LEAVES[hint]}
+    if kind is list and len(parts) in (0, 1):
+        return core_schema.list_schema(*map(_built_in, parts or [Any]))
+    if kind is dict and len(parts) in (0, 2):
+        return core_schema.dict_schema(*map(_built_in, parts or [Any, Any]))
+    if len(options := options_of(hint)) == 2 and options[1] is types.NoneType:
+        return core_schema.nullable_schema(_built_in(options[0]))
+    raise _NotBuiltIn
