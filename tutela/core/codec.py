@@ -6,6 +6,7 @@ extension that marks its kind, so nesting needs no second pass. The numbers belo
 
 from __future__ import annotations
 
+import gc
 import struct
 from collections.abc import Callable, Iterable
 from datetime import date, datetime, time, timedelta, timezone, tzinfo
@@ -28,6 +29,8 @@ MAX_DEPTH = 200
 
 _WORTH_REMEMBERING = 1024
 _TOO_SMALL_TO_HURT = 2048
+_SMALL, _PER_LEVEL = 8192, 256
+"""Items and characters in a value that needs no lowering; and what each level counts for, which bounds its depth."""
 
 
 class CodecError(InvalidInputError):
@@ -105,6 +108,7 @@ _LEAVES: dict[type, tuple[int, Callable[[Any], bytes], Callable[[bytes], object]
     bytearray: (14, bytes, bytearray),
     complex: (15, lambda value: _COMPLEX.pack(value.real, value.imag), lambda data: complex(*_COMPLEX.unpack(data))),
 }
+_are_native = (SCALARS | {dict, list}).issuperset
 _MARK_EXTENSIONS = {kind: ExtType(code, b"") for kind, code in _MARKS.items()}
 _READERS: dict[int, Callable[[bytes], object]] = {
     _BIG_INT: lambda data: int.from_bytes(data, "big", signed=True),
@@ -217,6 +221,23 @@ class _Lowering:
         return _FALLBACK, self._fallback.dumps(value)
 
 
+def _is_small_and_native(value: object) -> bool:
+    """Whether msgpack can take it as it is. Going level by level keeps the walk in C, at a third of the cost."""
+    level, room = [value], _SMALL
+    while _are_native(map(type, level)) and (room := room - sum(map(length_hint, level), _PER_LEVEL)) >= 0:
+        if not (level := gc.get_referents(*level)):
+            return True
+    return False
+
+
+def _lowered(value: Any, fallback: Fallback | None) -> object:
+    if type(value) not in SCALARS:
+        return _Lowering(fallback).lower(value, 1)
+    if length_hint(value) > MAX_BYTES:
+        raise _TooLarge
+    return value
+
+
 def _spell_step(step: object) -> str:
     try:
         return f"[{shorten(repr(step), 40)}]"
@@ -232,10 +253,8 @@ class Codec:
     def encode(self, value: object, name: str = "value") -> bytes:
         """Raises CodecError with the path, from `name`, to whatever cannot be encoded."""
         try:
-            if type(value) not in SCALARS:
-                value = _Lowering(self._fallback).lower(value, 1)
-            elif isinstance(value, str | bytes) and len(value) > MAX_BYTES:
-                raise _TooLarge
+            if not _is_small_and_native(value):
+                value = _lowered(value, self._fallback)
         except Refusal as refusal:
             path = shorten(name + "".join(reversed(refusal.steps_outward)))
             raise CodecError(f"{path}: {refusal.reason}", {"path": path, "reason": refusal.reason}) from None

@@ -10,7 +10,7 @@ import select
 import socket
 import threading
 
-from tutela.exec.workers.protocol import FRAME, SMALL, wait_for_data
+from tutela.exec.workers.protocol import FRAME, QUICK, SMALL, wait_for_data
 
 _NO_SIGPIPE = getattr(socket, "MSG_NOSIGNAL", 0)
 
@@ -68,7 +68,7 @@ class Line:
             self._socket.close()
 
     def _wait(self, patience: float | None, soon: bool) -> bool:
-        return self._socket.fileno() >= 0 and wait_for_data(self._poller, patience, soon=soon)
+        return self._socket.fileno() >= 0 and wait_for_data(self._poller, patience, busily=QUICK * soon)
 
     def _read_ahead(self) -> bytes:
         try:

@@ -5,7 +5,9 @@ An agent belongs to the lease that its row names, for as long as that lease last
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Collection, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 from tutela.storage import schema
@@ -139,19 +141,21 @@ class Database:
         for key in change.wipes:
             for table in ("tutela_agents", "tutela_parts"):
                 self._execute(f"DELETE FROM {table} WHERE instance = ? AND agent = ? AND id = ?", *key)
-        self._for_rows(
-            "INSERT INTO tutela_agents (instance, agent, id, fence, version, status, state) VALUES {} "
-            "ON CONFLICT (instance, agent, id) DO UPDATE SET fence = excluded.fence, version = excluded.version, "
-            "status = excluded.status, state = excluded.state",
-            # In the order of a claim, so that the two cannot deadlock.
-            [(mine, *key, fence, body.version, body.status, body.state) for key, body in sorted(change.bodies.items())],
-        )
+        if change.bodies:
+            bodies = sorted(change.bodies.items())  # in the order of a claim, so that the two cannot deadlock
+            self._for_rows(
+                "INSERT INTO tutela_agents (instance, agent, id, fence, version, status, state) VALUES {} "
+                "ON CONFLICT (instance, agent, id) DO UPDATE SET fence = excluded.fence, version = excluded.version, "
+                "status = excluded.status, state = excluded.state",
+                [(mine, *key, fence, body.version, body.status, body.state) for key, body in bodies],
+            )
         if change.parts:
             self._for_rows(
                 "INSERT INTO tutela_parts (instance, agent, id, kind, name, data) VALUES {} "
                 "ON CONFLICT (instance, agent, id, kind, name) DO UPDATE SET data = excluded.data",
                 [(mine, *key, data) for key, data in change.parts.items() if data is not None],
             )
+        if None in change.parts.values():
             self._for_rows(
                 "DELETE FROM tutela_parts WHERE (instance, agent, id, kind, name) IN (SELECT * FROM (VALUES {}) gone)",
                 [(mine, *key) for key, data in change.parts.items() if data is None],
@@ -182,9 +186,15 @@ class Database:
         # Many rows to a statement: each call into the driver gives up the interpreter, and must then queue for it.
         found = []
         for chunk in _chunks(rows):
-            marks = ", ".join([f"({', '.join('?' * len(chunk[0]))})"] * len(chunk))
-            found += self.connection.execute(statement.format(marks), [value for row in chunk for value in row])
+            found += self.connection.execute(
+                _with_marks(statement, len(chunk), len(chunk[0])), [*chain.from_iterable(chunk)]
+            )
         return found
+
+
+@functools.lru_cache(maxsize=64)
+def _with_marks(statement: str, rows: int, columns: int) -> str:
+    return statement.format(", ".join([f"({', '.join('?' * columns)})"] * rows))
 
 
 def _among(column: str, values: Collection[object]) -> str:

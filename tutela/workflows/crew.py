@@ -19,6 +19,7 @@ from tutela.workflows.run_state import RunState
 
 if TYPE_CHECKING:
     from tutela.workflows.host import RunHost
+    from tutela.workflows.spans import Spans
 
 
 class Crew:
@@ -34,7 +35,19 @@ class Crew:
         return bool(self.calls or self._reports)
 
     def take_reports(self) -> list[Report | Retry]:
-        return [self._reports.popleft() for _ in range(len(self._reports))]
+        taken = []
+        for _ in range(len(self._reports)):
+            taken.append(self._reports.popleft())
+        return taken
+
+    def take_plain_reports(self) -> list[Report | Retry] | None:
+        """None, and nothing is taken, if any needs a whole turn."""
+        taken = self.take_reports()
+        for report in taken:
+            if type(report) is not Report or report.directives:
+                self.put_back(taken)
+                return None
+        return taken
 
     def put_back(self, reports: list[Report | Retry]) -> None:
         self._reports.extendleft(reversed(reports))
@@ -49,7 +62,8 @@ class Crew:
 
     def apply(self, turn: Call | None, run: RunState, report: Report | Retry) -> None:
         if not isinstance(report, Retry):
-            run.take_report(self._vetted(turn, run, report))
+            is_harmless = not report.directives and (run.changed is None or report.value is None)
+            run.take_report(report if is_harmless else self._vetted(turn, run, report))
         elif report.number in run.tasks:
             run.visits[report.number].attempts = report.attempt
             run.touch(run.visits[report.number])
@@ -69,8 +83,9 @@ class Crew:
             return Report(report.number, error=as_error("a step's directive", error))
         return report
 
-    def carry_out(self, run: RunState, orders: list[Any], frame_for: Callable[[RunState, Launch], Frame]) -> None:
-        aborted = {order.number for order in orders if type(order) is Abort}
+    def carry_out(self, run: RunState, orders: list[Any], frame: Frame, spans: Spans | None) -> None:
+        """And set the alarm for what falls due next."""
+        aborted = {order.number for order in orders if type(order) is Abort} if Abort in map(type, orders) else ()
         for order in orders:
             if type(order) is Abort and (call := self.calls.get(order.number)) is not None:
                 call.cancel(f" with run {run.id!r}") if order.kill else call.wind_down()
@@ -79,10 +94,12 @@ class Crew:
             elif order.number in aborted and not order.follows_lost_attempt:  # in the very turn that made it ready
                 self._receive(Report(order.number, error=TaskCancelledError("it did not start")))
             else:
-                frame, only_clean_up = frame_for(run, order), order.number in aborted
-                self.calls[order.number] = launching.launch(self._host, run, order, frame, self._receive, only_clean_up)
+                own, only_clean_up = spans.frame_for(run, order, frame) if spans else frame, order.number in aborted
+                self.calls[order.number] = launching.launch(self._host, run, order, own, self._receive, only_clean_up)
+        if run.alarms or self._alarm is not None:
+            self._set_alarm(run.next_due())
 
-    def set_alarm(self, due: float) -> None:
+    def _set_alarm(self, due: float) -> None:
         if self._alarm is not None and self._alarm[0] != due:
             self._alarm[1].cancel()
             self._alarm = None

@@ -7,7 +7,7 @@ read again from the store, and the reports are applied again.
 
 from __future__ import annotations
 
-import uuid
+import os
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -21,17 +21,12 @@ from tutela.agents.letters import Command, Delivery, Query, Summons
 from tutela.agents.plan import Plan
 from tutela.agents.record import ASLEEP, Record
 from tutela.core import tracing
-from tutela.core.errors import (
-    ConfigurationError,
-    RunEndedError,
-    StorageError,
-    TutelaError,
-)
+from tutela.core.errors import ConfigurationError, RunEndedError, StorageError, TutelaError
 from tutela.core.log import log
 from tutela.core.plain import plain
 from tutela.core.signal import Signal
 from tutela.core.text import summary
-from tutela.exec.call import TOP, Frame, Steps, Wait
+from tutela.exec.call import TOP, Steps, Wait
 from tutela.exec.failures import as_error
 from tutela.storage.records import Stored
 from tutela.workflows import events, queries, recovery, signals
@@ -49,6 +44,7 @@ if TYPE_CHECKING:
 
 _LOOK = object()
 """A letter that only makes the run take a turn."""
+_are_launches = {Launch}.issuperset
 
 
 class RunHost(AgentHost):
@@ -216,7 +212,7 @@ class RunHost(AgentHost):
         if run.flow_name:  # the same id gives the same run
             return
         flow = self._flow = start.flow
-        run.nonce = uuid.uuid4().hex
+        run.nonce = os.urandom(16).hex()
         run.mode, run.options, run.values = start.mode, start.options or {}, start.values or {}
         deadlines = (start.deadline, flow.deadline, self._runs.default_deadline)
         run.deadline = next(deadline for deadline in deadlines if deadline is not None)
@@ -251,6 +247,7 @@ class RunHost(AgentHost):
             call.stopping = plan.stopping
             yield from plan.carry_out()
         self._go_on(run, orders, reports)
+        self._show_status(run)
         if refusal is not None:
             raise refusal
         return run
@@ -261,24 +258,28 @@ class RunHost(AgentHost):
         False leaves the rest to a whole turn.
         """
         self._summoned = False
-        run, reports = self.record.state, self._crew.take_reports()
-        if tracing.active() or run.reporting or any(type(each) is not Report or each.directives for each in reports):
-            self._crew.put_back(reports)
+        run = self.record.state
+        if tracing.active() or run.reporting or (reports := self._crew.take_plain_reports()) is None:
             return False
+        inputs = len(run.inputs)
         self._decide(None, run, reports, None)
-        if run.events or any(type(order) is not Launch for order in run.orders):
+        if run.events or not _are_launches(map(type, run.orders)):
             self._crew.forget(reports)
             return False
         orders, run.orders = run.orders, []
         self._go_on(run, orders, reports)
+        if not (reports and run.tasks and len(run.inputs) == inputs):  # else it was at work, and still is
+            self._show_status(run)
         return True
 
     def _go_on(self, run: RunState, orders: list[Any], reports: list[Report | Retry]) -> None:
-        record = self.record
         if self.cell.actor is self:
-            self._crew.carry_out(run, orders, self._frame_for)
-            self._crew.set_alarm(run.next_due())
+            self._crew.carry_out(run, orders, self._frame, self._spans)
         self._crew.forget(reports)
+
+    def _show_status(self, run: RunState) -> None:
+        """To those who wait on it, and in the tree."""
+        record = self.record
         if record.watches:
             record.watches = queries.answer(record.watches, run)
         if self._strategy is None:
@@ -381,9 +382,6 @@ class RunHost(AgentHost):
         watches, self.record.watches = self.record.watches, None
         for watch in watches or ():
             watch.reply._settle(None, error)
-
-    def _frame_for(self, run: RunState, order: Launch) -> Frame:
-        return self._frame if self._spans is None else self._spans.frame_for(run, order, self._frame)
 
     def _summon(self) -> None:
         if not self._summoned and self.cell.actor is self:

@@ -12,7 +12,7 @@ from tutela.agents.letters import Delegated
 from tutela.core.errors import ConfigurationError, WorkerCrashedError
 from tutela.core.plain import plain
 from tutela.core.signal import Signal
-from tutela.core.values import detached
+from tutela.core.values import SCALARS, are_scalars, detached
 from tutela.exec.call import Call, Effect, Frame, Steps
 from tutela.exec.context import Scene
 from tutela.exec.failures import as_error
@@ -34,17 +34,17 @@ class _StepCall(Call):
     order: Launch
     done: Callable[[Report | Retry], None]
 
-    def report(self, ended: Future[Report]) -> None:
-        value, error = ended._outcomes[0]
-        order = self.order
-        self.done(value if error is None else Report(order.number, error=as_error(f"step {order.visit.name!r}", error)))
-
     def report_retry(self, attempt: int) -> Future[None]:
         self.done(retry := Retry(self.order.number, attempt, Future()))
         return retry.counted
 
     def _begin(self, effect: Effect) -> bool:
         return self._begin_here_if_quick(effect)
+
+    def _conclude(self, value: Any, error: BaseException | None) -> None:
+        order = self.order
+        super()._conclude(None, None)
+        self.done(value if error is None else Report(order.number, error=as_error(f"step {order.visit.name!r}", error)))
 
 
 def launch(
@@ -63,7 +63,7 @@ def launch(
     if host.record.store is not None:
         call.cut_off, call.count_retry = order.follows_lost_attempt, call.report_retry
     start = call.start_elsewhere if isinstance(node, ActionNode) else call.start  # a child is started in the turn
-    start(_perform(host, run, order, call)).add_done_callback(call.report)
+    start(_perform(host, run, order, call))
     return call
 
 
@@ -81,8 +81,10 @@ def _perform(host: RunHost, run: RunState, order: Launch, call: Call) -> Steps:
             return Report(order.number)
         options = {**run.options, **node.options} if run.options else node.options
         # An inline action is handed the very objects, and must not be able to change the context through them.
-        inline = not node.action._settings(call.engine.defaults, options).timeout
-        params = detached(order.params) if inline else order.params
+        params = order.params
+        is_flat = are_scalars(map(type, params.values()))
+        if not is_flat and not node.action._settings(call.engine.defaults, options).timeout:
+            params = detached(params)
         value = yield from perform(call, node.action, params, scene, options, call.frame.deadline, direct=False)
     else:
         assert isinstance(node, Delegate)
@@ -92,7 +94,7 @@ def _perform(host: RunHost, run: RunState, order: Launch, call: Call) -> Steps:
         value = yield from _delegate(host, call, agent, f"{visit.path}#{visit.id}", letter, used)
     if type(value) is Result:
         return Report(order.number, plain(value.value), value.outcome, value.directives)
-    return Report(order.number, plain(value))
+    return tuple.__new__(Report, (order.number, value if type(value) in SCALARS else plain(value), "ok", (), None))
 
 
 def _definition(host: RunHost, run: RunState, node: Delegate, step: str) -> Agent[Any]:

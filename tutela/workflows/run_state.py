@@ -84,7 +84,7 @@ class RunState:
         self.waiters: dict[str, dict[int, Visit]] = {}
         self.held: list[Visit] = []
         self.gate: Gate | None = None
-        self._alarms: list[tuple[float, int]] = []
+        self.alarms: list[tuple[float, int]] = []
         self._agenda: deque[Visit] = deque()
 
         self.orders: list[Any] = []
@@ -158,6 +158,7 @@ class RunState:
                 gate.free -= 1
                 visit.gate = gate
             self.start(visit)
+            return
         self.touch(visit)
 
     def release(self) -> None:
@@ -183,10 +184,10 @@ class RunState:
 
     def set_alarm(self, visit: Visit, due: float) -> None:
         if due != math.inf:
-            if len(self._alarms) > 2 * len(self.visits) + 64:  # those of finished visits would pile up
-                self._alarms = sorted(alarm for alarm in self._alarms if self._is_set(*alarm))
+            if len(self.alarms) > 2 * len(self.visits) + 64:  # those of finished visits would pile up
+                self.alarms = sorted(alarm for alarm in self.alarms if self._is_set(*alarm))
             visit.due = due
-            heapq.heappush(self._alarms, (due, visit.id))
+            heapq.heappush(self.alarms, (due, visit.id))
 
     def guard(self, visit: Visit, step: Callable[..., None], *args: Any) -> None:
         """A node that raises, as it does for a function of the user's, fails its own visit."""
@@ -276,15 +277,15 @@ class RunState:
                 self._free_slot(gate)
 
     def next_due(self) -> float:
-        while self._alarms and not self._is_set(*self._alarms[0]):
-            heapq.heappop(self._alarms)
-        return self._alarms[0][0] if self._alarms else math.inf
+        while self.alarms and not self._is_set(*self.alarms[0]):
+            heapq.heappop(self.alarms)
+        return self.alarms[0][0] if self.alarms else math.inf
 
     def pass_time(self, now: float) -> None:
         """Before anything else is applied, so that no step starts and no answer counts after its time is up."""
         self.now = now
-        while self._alarms and self.next_due() <= now + 1e-6:
-            visit = self.visits[heapq.heappop(self._alarms)[1]]
+        while self.alarms and self.next_due() <= now + 1e-6:
+            visit = self.visits[heapq.heappop(self.alarms)[1]]
             visit.node._expire(self, visit)
             self.settle()
 
@@ -294,7 +295,7 @@ class RunState:
         self.blocked = RunBlockedError(message, {"run_id": self.id, "reason": reason})
         self.flow, self.interrupted = None, False
         self.orders = [Abort(number, kill=True) for number in self.tasks]
-        for each in (self.tasks, self.events, self._alarms, self._agenda):
+        for each in (self.tasks, self.events, self.alarms, self._agenda):
             each.clear()
         self.report("blocked", reason=reason)
 

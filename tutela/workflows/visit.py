@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 from tutela.core.errors import TutelaError, error_from_dict
@@ -19,7 +20,7 @@ STORED_FIELDS = (
     *("undo_action", "undo_attempts", "undo_status", "undo_order", "undo_finished", *_ERRORS),
 )
 """Part of the stored format. A field that is absent has the default below."""
-_STORED = frozenset(STORED_FIELDS)
+_is_stored = frozenset(STORED_FIELDS).difference(_ERRORS).__contains__
 
 
 class Visit:
@@ -105,10 +106,12 @@ class Visit:
         self.children.append(child)
 
     def to_record(self) -> dict[str, Any]:
-        record = {name: value for name, value in self.__dict__.items() if name in _STORED and value is not None}
-        for name in _ERRORS:
-            if name in record:
-                record[name] = record[name].to_dict()
+        fields = self.__dict__
+        record = dict(compress(fields.items(), map(_is_stored, fields)))
+        if self.error is not None:
+            record["error"] = self.error.to_dict()
+        if self.undo_error is not None:
+            record["undo_error"] = self.undo_error.to_dict()
         record["parent"] = 0 if self.parent is None else self.parent.id
         return record
 

@@ -7,6 +7,7 @@ then on a reader thread does, since answers arrive while the main thread is in t
 from __future__ import annotations
 
 import io
+import math
 import queue
 import select
 import signal
@@ -27,15 +28,16 @@ class _Incoming(io.RawIOBase):
         self._source = source
         self._poller = select.poll()
         self._poller.register(source, select.POLLIN)
-        self._in_demand = False
+        self.expected_within = QUICK
+        self._last_wait = math.inf
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
         began = time.monotonic()
-        wait_for_data(self._poller, None, soon=self._in_demand)
-        self._in_demand = time.monotonic() - began < QUICK
+        wait_for_data(self._poller, None, busily=self.expected_within * (self._last_wait < self.expected_within))
+        self._last_wait = time.monotonic() - began
         return self._source.recv_into(buffer)
 
 
@@ -46,7 +48,8 @@ class Channel:
         self._sender: int | None = None
         self._put_off: int | None = None
         self._socket = socket.socket(fileno=descriptor)
-        self._reader = io.BufferedReader(_Incoming(self._socket), 2**16)
+        self.incoming = _Incoming(self._socket)
+        self._reader = io.BufferedReader(self.incoming, 2**16)
         self._lock = threading.RLock()
 
     def send(self, kind: int, number: int, body: bytes) -> None:

@@ -11,7 +11,6 @@ import socket
 import tempfile
 import time
 from collections import deque
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from tutela.exec.workers import protocol
@@ -101,9 +100,10 @@ class Worker:
             if definition.number not in self.known_actions:
                 self.known_actions.add(definition.number)
                 parts += _frame(protocol.DEFINE, definition.number, definition)
+            is_stored = job.call.count_retry is not None
             parts += (
                 FRAME.pack(RUN_HEAD.size + len(job.request), protocol.RUN, job.number),
-                RUN_HEAD.pack(definition.number, job.timeout, job.deadline, position > 0, position < last),
+                RUN_HEAD.pack(definition.number, job.timeout, job.deadline, position > 0, position < last, is_stored),
                 job.request,
             )
         return parts if len(jobs[0].request) > SMALL else [b"".join(parts)]
@@ -155,23 +155,25 @@ class Worker:
         self.hung_up = not data
         return not self.hung_up
 
-    def frames(self) -> Iterator[tuple[int, int, bytes]]:
-        received = self._received
-        while len(received) >= FRAME.size:
-            length, kind, number = FRAME.unpack_from(received)
-            end = FRAME.size + length
-            if len(received) < end:
-                return
-            with memoryview(received) as view:
-                body = bytes(view[FRAME.size : end])
-            del received[:end]
-            yield kind, number, body
+    def frames(self) -> list[tuple[int, int, bytes]]:
+        """Take those that have arrived whole."""
+        frames, taken, size = [], 0, len(self._received)
+        with memoryview(self._received) as view:
+            while (start := taken + FRAME.size) <= size:
+                length, kind, number = FRAME.unpack_from(view, taken)
+                if start + length > size:
+                    break
+                taken = start + length
+                frames.append((kind, number, view[start:taken].tobytes()))
+        del self._received[:taken]
+        return frames
 
     def answer_within(self, patience: float) -> bool:
         """Wait for the only job's answer. False if anything else comes, or nothing: the pool's thread takes over."""
         if self.unsent or self._received:
             return False
-        if not protocol.wait_for_data(self._poller, patience, soon=self.jobs[0].action._quick) or not self.receive():
+        busily = protocol.QUICK * self.jobs[0].action._quick
+        if not protocol.wait_for_data(self._poller, patience, busily=busily) or not self.receive():
             return False
         received = self._received
         if len(received) < FRAME.size:

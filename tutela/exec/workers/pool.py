@@ -39,12 +39,14 @@ if TYPE_CHECKING:
     from tutela.exec.engine import Engine
 
 RETIRE_AFTER = 30.0
+# Unlike epoll it needs no system call to change what is watched, and each call may cost a wait for the interpreter.
+_Selector = getattr(selectors, "PollSelector", selectors.DefaultSelector)
 
 
 class Pool:
     def __init__(self, engine: Engine, max_workers: int, preload: Sequence[str]) -> None:
         self.engine = engine
-        self.selector = selectors.DefaultSelector()
+        self.selector = _Selector()
         self.spawner: Spawner | None = None
         self.busy: set[Worker] = set()
         self._max_workers = max_workers

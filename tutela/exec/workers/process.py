@@ -62,7 +62,7 @@ class _Process:
             del body
 
     def _take_job(self, number: int, body: bytes) -> None:
-        action, timeout, deadline, needs_ticket, followed = RUN_HEAD.unpack_from(body)
+        action, timeout, deadline, needs_ticket, followed, is_stored = RUN_HEAD.unpack_from(body)
         if needs_ticket and not self._has_ticket:
             return
         self._page[protocol.TAKEN] = number
@@ -75,7 +75,9 @@ class _Process:
         # Before the answer, so that a host which has every answer knows that no ticket will be read later.
         self._has_ticket = followed and self._claim_ticket()
         self._channel.send(kind, number, answer)
-        _reap_orphans()
+        if not self._has_ticket:
+            self._channel.incoming.expected_within = protocol.THROUGH_A_COMMIT if is_stored else protocol.QUICK
+            _reap_orphans()
 
     def _claim_ticket(self) -> bool:
         try:

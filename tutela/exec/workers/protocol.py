@@ -26,8 +26,9 @@ SETTINGS, SURROUNDINGS, DEFINE, RUN, ANSWER_VALUE, ANSWER_ERROR, SHARE, STOP = r
 QUICK_VALUE, VALUE, ERROR, REFUSAL, STDOUT, STDERR, LOG, CALL, CANCEL_CALL, BEGUN, STOPPED, SPAN = range(10, 22)
 OUTPUT = STDOUT, STDERR, LOG, SPAN
 
-RUN_HEAD = struct.Struct("<qdd??")
-"""The action's number, the timeout, the deadline, whether it needs a ticket, and whether another follows."""
+RUN_HEAD = struct.Struct("<qdd???")
+"""The action's number, the timeout, the deadline, whether it needs a ticket, whether another follows, and whether a
+commit comes before the next."""
 
 TAKEN, BEGAN_AT, BEGAN, ENDED = range(4)
 """Positions in the page: the last job read, the time and number of the last whose action began, and the last ended."""
@@ -39,7 +40,8 @@ QUICK = 0.001
 SMALL = 16_384
 """Bytes. A larger body is not copied to join its header, and its job is not queued behind another."""
 
-_SPIN = QUICK  # long enough for a worker to stay awake through the commit between two steps
+THROUGH_A_COMMIT = 0.004
+"""Seconds for which a worker stays awake between two stored steps. One that sleeps there takes twice as long."""
 _CALL_BITS = 24
 
 
@@ -52,10 +54,10 @@ def parent_of(call: int) -> int:
     return call >> _CALL_BITS
 
 
-def wait_for_data(poller: select.poll, patience: float | None, *, soon: bool) -> bool:
-    """If data is expected `soon`, look for it busily first: waking an idle core costs more than a quick action."""
-    if soon:
-        give_up = time.monotonic() + _SPIN
+def wait_for_data(poller: select.poll, patience: float | None, *, busily: float) -> bool:
+    """Look `busily` for that long first, if data is expected: waking an idle core costs more than a quick action."""
+    if busily:
+        give_up = time.monotonic() + busily
         while time.monotonic() < give_up:
             if poller.poll(0):
                 return True

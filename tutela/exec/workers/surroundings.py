@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import functools
 import importlib
 import logging
@@ -18,6 +19,13 @@ from tutela.core.codec import PLAIN
 _environment: dict[Any, Any] = os.environ._data  # type: ignore[attr-defined]
 _level_cache: dict[int, bool] = logging.root._cache  # type: ignore[attr-defined]
 _MARKER_LEVEL = 7919
+
+# `os.getcwd` lets go of the interpreter, so a loop that submits would change places with the pool's thread at each
+# task. This does not, which also makes one buffer enough.
+_getcwd = ctypes.PyDLL(None).getcwd if sys.platform != "win32" else None
+_path_buffer = ctypes.create_string_buffer(4096)
+if _getcwd is not None:
+    _getcwd.restype = ctypes.c_char_p
 
 
 class Surroundings:
@@ -76,8 +84,11 @@ def adopt(encoded: bytes) -> Surroundings:
 _levelled: set[str] = set()
 
 
-def _directory() -> str:
+def _directory() -> bytes:
+    """Empty if it has been removed."""
+    if _getcwd is not None and (found := _getcwd(_path_buffer, len(_path_buffer))):
+        return found  # type: ignore[no-any-return]
     try:
-        return os.getcwd()
-    except OSError:  # it has been removed
-        return ""
+        return os.getcwdb()
+    except OSError:
+        return b""

@@ -76,7 +76,7 @@ class ActionNode(TaskNode):
     def _params_for(self, visit: Visit) -> dict[str, Any]:
         """Only an action with a `Context` is sent the whole context, whose size may grow with the run."""
         seen = visit.input if self.action._signature.context_name is None else dict(visit.scope)
-        return {**seen, **self.own_params}
+        return {**seen, **self.own_params} if self.own_params else seen
 
     def undo_values(self, visit: Visit) -> tuple[dict[str, Any], Any]:
         """The params and the result, with the types that the action declares, as far as they still validate."""
