@@ -6,11 +6,11 @@ One thread at a time reads, and one at a time writes. Any may hang up, which wak
 from __future__ import annotations
 
 import contextlib
-import select
 import socket
 import threading
 
-from tutela.exec.workers.protocol import FRAME, QUICK, SMALL, wait_for_data
+from tutela.exec.workers.protocol import FRAME, QUICK, SMALL
+from tutela.exec.workers.vigil import Vigil
 
 _NO_SIGPIPE = getattr(socket, "MSG_NOSIGNAL", 0)
 
@@ -23,8 +23,7 @@ class Line:
     def __init__(self, end: socket.socket) -> None:
         end.setblocking(True)  # whatever the program's default timeout
         self._socket = end
-        self._poller = select.poll()
-        self._poller.register(end, select.POLLIN)
+        self._vigil = Vigil(end)
         self._reading, self._writing = threading.Lock(), threading.Lock()
         self._reset = False
 
@@ -68,7 +67,7 @@ class Line:
             self._socket.close()
 
     def _wait(self, patience: float | None, soon: bool) -> bool:
-        return self._socket.fileno() >= 0 and wait_for_data(self._poller, patience, busily=QUICK * soon)
+        return self._socket.fileno() >= 0 and self._vigil.wait(patience, busily=QUICK * soon)
 
     def _read_ahead(self) -> bytes:
         try:

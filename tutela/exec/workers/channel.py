@@ -9,7 +9,6 @@ from __future__ import annotations
 import io
 import math
 import queue
-import select
 import signal
 import socket
 import threading
@@ -17,7 +16,8 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from tutela.exec.workers.protocol import ANSWER_ERROR, ANSWER_VALUE, FRAME, QUICK, SMALL, wait_for_data
+from tutela.exec.workers.protocol import ANSWER_ERROR, ANSWER_VALUE, FRAME, QUICK, SMALL
+from tutela.exec.workers.vigil import Vigil
 from tutela.supervision.spawner_process import leave
 
 
@@ -26,8 +26,7 @@ class _Incoming(io.RawIOBase):
 
     def __init__(self, source: socket.socket) -> None:
         self._source = source
-        self._poller = select.poll()
-        self._poller.register(source, select.POLLIN)
+        self._vigil = Vigil(source)
         self.expected_within = QUICK
         self._last_wait = math.inf
 
@@ -36,7 +35,7 @@ class _Incoming(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         began = time.monotonic()
-        wait_for_data(self._poller, None, busily=self.expected_within * (self._last_wait < self.expected_within))
+        self._vigil.wait(None, busily=self.expected_within * (self._last_wait < self.expected_within))
         self._last_wait = time.monotonic() - began
         return self._source.recv_into(buffer)
 

@@ -6,7 +6,6 @@ import contextlib
 import math
 import mmap
 import os
-import select
 import socket
 import tempfile
 import time
@@ -15,6 +14,7 @@ from typing import TYPE_CHECKING
 
 from tutela.exec.workers import protocol
 from tutela.exec.workers.protocol import FRAME, RUN_HEAD, SMALL
+from tutela.exec.workers.vigil import Vigil
 
 if TYPE_CHECKING:
     from tutela.core.errors import TutelaError
@@ -70,8 +70,7 @@ class Worker:
             on_failure.pop_all()
         self._page = memoryview(self._memory).cast("d")
         self.socket.setblocking(False)
-        self._poller = select.poll()
-        self._poller.register(self.socket, select.POLLIN)
+        self._vigil = Vigil(self.socket)
         self.send(protocol.SETTINGS, 0, settings)
 
     def is_busy(self) -> bool:
@@ -173,7 +172,7 @@ class Worker:
         if self.unsent or self._received:
             return False
         busily = protocol.QUICK * self.jobs[0].action._quick
-        if not protocol.wait_for_data(self._poller, patience, busily=busily) or not self.receive():
+        if not self._vigil.wait(patience, busily=busily) or not self.receive():
             return False
         received = self._received
         if len(received) < FRAME.size:

@@ -12,10 +12,7 @@ with STOPPED.
 
 from __future__ import annotations
 
-import os
-import select
 import struct
-import time
 
 FRAME = struct.Struct("<IBq")
 """The length of the body, a kind, and the number of a job, an action or a nested call."""
@@ -52,14 +49,3 @@ def call_number(parent: int, count: int) -> int:
 
 def parent_of(call: int) -> int:
     return call >> _CALL_BITS
-
-
-def wait_for_data(poller: select.poll, patience: float | None, *, busily: float) -> bool:
-    """Look `busily` for that long first, if data is expected: waking an idle core costs more than a quick action."""
-    if busily:
-        give_up = time.monotonic() + busily
-        while time.monotonic() < give_up:
-            if poller.poll(0):
-                return True
-            os.sched_yield()
-    return bool(poller.poll(None if patience is None else patience * 1000))
