@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 TUTELA = "Tutela"
+POSTGRESQL = "PostgreSQL"
 
 
 @dataclass(frozen=True)
@@ -13,7 +14,7 @@ class Contender:
     library: str
     """A context manager. What it yields is the measuring function's second argument."""
     packages: tuple[str, ...] = ()
-    """The distributions it needs. Without one of them it is skipped."""
+    """The distributions it needs, or `POSTGRESQL` for the server. Without one of them it is skipped."""
     share: float = 1
     """Of the case's size, for one that would take too long over all of it."""
     measure: str | None = None

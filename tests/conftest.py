@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from tests.postgres import Postgres
+from tests.postgres import MISSING, Postgres, control_program
 from tutela import Instance
 
 _numbers = itertools.count(1)
@@ -29,6 +29,8 @@ def instance():
 
 @pytest.fixture(scope="session")
 def postgres():
+    if control_program() is None:
+        pytest.skip(MISSING)
     server = Postgres()
     yield server
     server.remove()

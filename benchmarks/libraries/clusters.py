@@ -21,7 +21,7 @@ class Site(NamedTuple):
 
 @contextmanager
 def postgres() -> Iterator[str]:
-    server = Postgres()
+    server = Postgres(syncs=True)
     try:
         yield server.new_database()
     finally:

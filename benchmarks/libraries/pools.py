@@ -41,6 +41,27 @@ def tutela() -> Iterator[Pool]:
 
 
 @contextmanager
+def tutela_with_a_model() -> Iterator[Pool]:
+    """Unlike built-in types, a model makes the host and the worker import all of pydantic."""
+    from pydantic import BaseModel
+
+    from tutela import Instance, action
+
+    class Order(BaseModel):
+        number: int
+
+    def prepare(function: Callable[[int], Any], timeout: float | None = None) -> Remote:
+        def take(order):  # type: ignore[no-untyped-def]
+            return function(order.number)
+
+        take.__annotations__["order"] = Order
+        return _from_futures(lambda number: instance.submit(action(take), {"order": {"number": number}}))
+
+    with Instance("bench") as instance:
+        yield prepare
+
+
+@contextmanager
 def pebble(**options: Any) -> Iterator[Pool]:
     from pebble import ProcessPool
 
@@ -74,6 +95,6 @@ def unopened(library: Callable[[], Any]) -> Iterator[Callable[[], Any]]:
     yield library
 
 
-cold_tutela, cold_pebble, cold_loky, cold_executor = (
-    partial(unopened, library) for library in (tutela, pebble, loky, executor)
+cold_tutela, cold_tutela_with_a_model, cold_pebble, cold_loky, cold_executor = (
+    partial(unopened, library) for library in (tutela, tutela_with_a_model, pebble, loky, executor)
 )

@@ -18,10 +18,11 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks.case import Case, Contender
+from benchmarks.case import POSTGRESQL, Case, Contender
 from benchmarks.figures import Figures
 from benchmarks.runner import trial
 from benchmarks.runner.results import Entry, Result
+from tests import postgres
 
 ROOT = Path(__file__).parents[2]
 SCRATCH = ROOT / "build"
@@ -105,6 +106,8 @@ def _lacks(contender: Contender) -> str | None:
 
 
 def _version(package: str) -> str | None:
+    if package == POSTGRESQL:
+        return postgres.version()
     try:
         return metadata.version(package)
     except metadata.PackageNotFoundError:
