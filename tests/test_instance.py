@@ -218,6 +218,7 @@ def test_import_has_no_side_effects_and_the_implicit_instance_starts_at_first_us
         handlers = lambda: [signal.getsignal(number) for number in signal.valid_signals()]
         before = handlers()
         import tutela
+        from tutela import *
         assert threading.active_count() == 1 and not psutil.Process().children() and handlers() == before
         assert not {"typer", "rich"} & set(sys.modules)
 

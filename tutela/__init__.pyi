@@ -47,6 +47,8 @@ from tutela.core.node import TreeNode as TreeNode
 from tutela.core.signal import Signal as Signal
 from tutela.exec.action import Action as Action
 from tutela.exec.action import action as action
+from tutela.exec.caller import run as run
+from tutela.exec.caller import submit as submit
 from tutela.exec.context import Context as Context
 from tutela.exec.result import Directive as Directive
 from tutela.exec.result import Result as Result
@@ -54,8 +56,6 @@ from tutela.exec.targets import Chain as Chain
 from tutela.exec.targets import Instruction as Instruction
 from tutela.exec.task import Task as Task
 from tutela.instance import Instance as Instance
-from tutela.instance import run as run
-from tutela.instance import submit as submit
 from tutela.schedules.specs import Cron as Cron
 from tutela.schedules.specs import CronCancel as CronCancel
 from tutela.schedules.specs import Every as Every

@@ -1,4 +1,4 @@
-"""One named tree, wired together; and the module-level `run` and `submit`.
+"""One named tree, wired together.
 
 `_lock` guards the table of open instances. Any thread may use or close an instance.
 """
@@ -88,7 +88,7 @@ class Instance(Caller):
         if clock is not None and not isinstance(clock, Clock):
             raise checks.refuse("clock", "a clock", clock)
         checks.whole_number("max_workers", max_workers, minimum=1)
-        modules = [_module_name(module) for module in checks.several("preload", preload)]
+        modules = [checks.module_name("a module to preload", module) for module in checks.several("preload", preload)]
         definitions = checks.several("agents", agents)
         defaults = Settings(
             timeout=checks.seconds("default_timeout", default_timeout),
@@ -358,23 +358,6 @@ class Instance(Caller):
 
 class _Implicit(Instance):
     pass
-
-
-class _Current(Caller):
-    """The calling actor's or action's instance, else that of the enclosing `with`, else an implicit one."""
-
-    @property
-    def _engine(self) -> Engine:  # type: ignore[override]
-        return here.current_runtime().engine  # type: ignore[no-any-return]
-
-
-run, submit = _Current().run, _Current().submit
-
-
-def _module_name(name: object) -> str:
-    if not isinstance(name, str) or not all(part.isidentifier() for part in name.split(".")):
-        raise checks.refuse("a module to preload", "a module's name", name)
-    return name
 
 
 def implicit_runtime() -> Runtime:

@@ -148,3 +148,15 @@ def test_the_size_limit(monkeypatch):
     with pytest.raises(InvalidInputError, match="limit is 1 MiB"):
         PLAIN.encode(bytes(2**20))
     assert round_trip("still usable") == "still usable"
+
+
+@pytest.mark.parametrize("odd", [bytearray(b"a"), (1,), {(1, 2): 3}, {Decimal(1): 2}, 2**64], ids=ascii)
+def test_one_odd_part_deep_in_native_containers_keeps_its_type(odd):
+    value = {"a": [1, {"b": [odd]}]}
+    assert spelled(round_trip(value)) == spelled(value)
+
+
+@pytest.mark.parametrize("odd", [msgpack.ExtType(127, b""), {enum.StrEnum("Size", "S").S: 1}], ids=["extension", "key"])
+def test_what_only_looks_native_is_refused(odd):
+    with pytest.raises(InvalidInputError, match="not plain data"):
+        PLAIN.encode({"a": [odd]})

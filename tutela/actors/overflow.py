@@ -143,3 +143,12 @@ def _undelivered(cell: Cell, message: object, error: TutelaError) -> TutelaError
     if not (isinstance(message, Signal) and message.type == DEAD_LETTER):  # or it would go round for ever
         cell.runtime.bus.report(DEAD_LETTER, actor=cell.path, message=message, reason=error.message)
     return error
+
+
+def without_payload(signal: Signal) -> Signal:
+    """A dead letter may be any object, with any secret, so only its type leaves the process."""
+    if signal.type != DEAD_LETTER or not isinstance(signal.data, dict):
+        return signal
+    message = signal.data.get("message")
+    kind = message.type if isinstance(message, Signal) else type(message).__name__
+    return signal.replace(data={**signal.data, "message": kind})

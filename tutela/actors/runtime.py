@@ -14,7 +14,7 @@ from tutela.actors.future import Future
 from tutela.core.bus import Bus
 from tutela.core.clock import Clock, SystemClock
 from tutela.core.errors import ActorDeadError, ConfigurationError
-from tutela.core.log import log
+from tutela.core.log import Throttle, log
 
 if TYPE_CHECKING:
     from tutela.actors.actor import Actor
@@ -24,7 +24,6 @@ _LAST_CHANCE = 0.25
 """Seconds that an idle actor's `on_stop` gets after the close timeout has passed."""
 _ALL_LAST_CHANCES = 1.0
 """What they get between them, so that many slow ones cannot drag a close out."""
-_WARN_EVERY = 10.0
 
 
 class Nursery(Protocol):
@@ -64,7 +63,7 @@ class Runtime:
         self.stop_by = math.inf
         self._overdue_since = math.inf
         self._pinned: set[Dispatcher] = set()
-        self._warned: dict[str, float] = {}
+        self._losses = Throttle()
         self._unfinished: dict[str, tuple[str, int]] | None = {}
         """What a close has cut short, by kind: the first case, and how many more. None once it has been logged."""
 
@@ -127,11 +126,7 @@ class Runtime:
 
     def warn_of_loss(self, cell: Cell, reason: str) -> None:
         """Log a dropped message, but not each one of a flood."""
-        now, path = time.monotonic(), cell.path
-        if now - self._warned.get(path, -math.inf) >= _WARN_EVERY:
-            if len(self._warned) >= 1000:
-                self._warned.clear()
-            self._warned[path] = now
+        if self._losses.allows(cell.path):
             log.warning("%s; each lost message is published as tutela.dead_letter", reason)
 
     def warn_of_unfinished(self, template: str, *values: object) -> None:

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import math
 import threading
-import time
 import weakref
 from collections.abc import Collection
 from typing import Any, cast
@@ -26,7 +24,7 @@ from tutela.agents.ref import AgentRef
 from tutela.core.checks import identifier, refuse
 from tutela.core.codec import PLAIN
 from tutela.core.errors import ActorDeadError, ConfigurationError, TutelaError
-from tutela.core.log import log
+from tutela.core.log import Throttle, log
 from tutela.core.text import listing, suggestion
 from tutela.exec.targets import Program
 from tutela.storage.database import Database
@@ -35,8 +33,6 @@ from tutela.storage.store import Store
 from tutela.supervision.family import Family
 from tutela.supervision.specs import Child
 from tutela.supervision.supervisor import family_of
-
-_COMPLAIN_EVERY = 10.0
 
 
 class Directory:
@@ -53,7 +49,7 @@ class Directory:
         self._live: weakref.WeakValueDictionary[Key, AgentRef[Any]] = weakref.WeakValueDictionary()
         """Weak, because a hibernated agent leaves the tree and then lives only as long as someone holds its ref."""
         self._lock = threading.RLock()
-        self._complained: dict[str, float] = {}
+        self._complaints = Throttle()
         lifecycle.on_burial(cast("Cell", family.owner), self, self._bury_hibernated)
 
     def home(self, key: Key) -> int:
@@ -209,11 +205,7 @@ class Directory:
 
     def complain(self, message: str) -> None:
         """Log a failure that is being retried, but not each time."""
-        now = time.monotonic()
-        if now - self._complained.get(message, -math.inf) >= _COMPLAIN_EVERY:
-            if len(self._complained) >= 1000:
-                self._complained.clear()
-            self._complained[message] = now
+        if self._complaints.allows(message):
             log.error("%s", message)
 
     def _all(self) -> list[AgentRef[Any]]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import sys
 import types
 from collections.abc import Iterator
@@ -13,8 +12,8 @@ from tutela.core.errors import ConfigurationError
 from tutela.core.plain import plain
 from tutela.exec import action as actions
 from tutela.exec.action import Action
+from tutela.exec.options import read_options, write_options
 from tutela.exec.targets import Chain, Instruction, Runnable, as_target
-from tutela.supervision.backoff import Backoff
 
 if TYPE_CHECKING:
     from tutela.agents.agent import Agent
@@ -33,8 +32,7 @@ def write_target(agent: Agent[Any], target: Runnable) -> dict[str, Any]:
         raise _unstorable(target, "it is a workflow; start that as a run, which is stored by itself")
     if "retry_if" in target.options:
         raise _unstorable(target, "its retry_if is code; put that on the action's definition")
-    options = {name: dataclasses.asdict(each) if name == "backoff" else each for name, each in target.options.items()}
-    own = {"params": plain(target.params), "context": plain(target.context), "options": options}
+    own = {"params": plain(target.params), "context": plain(target.context), "options": write_options(target.options)}
     return {"target": write_target(agent, target.action), **own}
 
 
@@ -43,8 +41,8 @@ def read_target(agent: Agent[Any], data: dict[str, Any]) -> Runnable:
         return _find(agent, data["action"])
     if "steps" in data:
         return Chain([read_target(agent, step) for step in data["steps"]])
-    options = {name: Backoff(**each) if name == "backoff" else each for name, each in data["options"].items()}
-    return Instruction(read_target(agent, data["target"]), data["params"], data["context"], **options)  # type: ignore[arg-type]
+    options = read_options(data["options"])
+    return Instruction(read_target(agent, data["target"]), data["params"], data["context"], **options)
 
 
 def _find(agent: Agent[Any], name: str) -> Action[..., Any]:

@@ -15,6 +15,7 @@ from typing import Any
 
 from tutela.actors.future import Future, finished
 from tutela.actors.messages import Request
+from tutela.actors.overflow import without_payload
 from tutela.agents import formats
 from tutela.agents.letters import Command, Query, Ticket, Ticketed
 from tutela.cluster import protocol
@@ -167,7 +168,7 @@ class Session:
         try:
             body = PLAIN.encode(formats.write_signal(signal))
         except CodecError:
-            body = PLAIN.encode({**attributes_of(signal), "data": _described(signal.data)})
+            body = PLAIN.encode({**attributes_of(signal), "data": jsonable(without_payload(signal).data)})
         self._post((0, protocol.EVENT, body))
 
     def _post(self, news: News) -> None:
@@ -175,14 +176,6 @@ class Session:
         if not self._woken:
             self._woken = True
             self._loop.call_soon_threadsafe(self._has_news.set)
-
-
-def _described(data: Any) -> Any:
-    """A dead letter may be a run's input, ambient values and all, so only its type leaves the node."""
-    if isinstance(data, dict) and "message" in data:
-        message = data["message"]
-        data = {**data, "message": message.type if isinstance(message, Signal) else type(message).__name__}
-    return jsonable(data)
 
 
 def _perform(call: Call, body: bytes, limit: float) -> Steps:

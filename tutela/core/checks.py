@@ -107,3 +107,9 @@ def one_or_two(option: str, first: str, second: str, value: Any) -> Callable[[An
             pass
         return value if count == 2 else lambda one, _: value(one)
     raise refuse(option, f"a function of ({first}) or ({first}, {second})", value)
+
+
+def module_name(what: str, value: object) -> str:
+    if not isinstance(value, str) or not all(part.isidentifier() for part in value.split(".")):
+        raise refuse(what, "a module's name", value)
+    return value

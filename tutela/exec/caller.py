@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar, Unpack, overload
 
+from tutela.actors import here
 from tutela.exec.engine import Engine
 from tutela.exec.options import CallOptions
 from tutela.exec.targets import Chain, Instruction, Params, Program
@@ -67,3 +68,14 @@ class Caller:
     def submit(self, target: Any, params: Params = None, *, context: Params = None, **options: Any) -> Task[Any]:
         """Like `run`, but return a `Task` at once."""
         return self._engine.submit(target, params, context, options)
+
+
+class _Current(Caller):
+    """The calling actor's or action's instance, else that of the enclosing `with`, else an implicit one."""
+
+    @property
+    def _engine(self) -> Engine:  # type: ignore[override]
+        return here.current_runtime().engine  # type: ignore[no-any-return]
+
+
+run, submit = _Current().run, _Current().submit

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import numbers
 from collections.abc import Callable, Mapping
@@ -76,3 +77,11 @@ def checked(given: Mapping[str, Any]) -> Options:
             )
             raise ConfigurationError(f"there is no option {name!r}{hint}", {"option": name})
     return {name: _CHECKS[name](name, value) for name, value in given.items() if value is not None}
+
+
+def write_options(options: Options) -> dict[str, Any]:
+    return {name: dataclasses.asdict(each) if name == "backoff" else each for name, each in options.items()}
+
+
+def read_options(data: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: Backoff(**each) if name == "backoff" else each for name, each in data.items()}

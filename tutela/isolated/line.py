@@ -9,10 +9,8 @@ import contextlib
 import socket
 import threading
 
-from tutela.exec.workers.protocol import FRAME, QUICK, SMALL
+from tutela.exec.workers.protocol import FRAME, NO_SIGPIPE, QUICK, SMALL
 from tutela.exec.workers.vigil import Vigil
-
-_NO_SIGPIPE = getattr(socket, "MSG_NOSIGNAL", 0)
 
 
 class Unread(EOFError):
@@ -32,7 +30,7 @@ class Line:
         try:
             with self._writing:
                 for part in (header, body) if len(body) > SMALL else (header + body,):
-                    self._socket.sendall(part, _NO_SIGPIPE)
+                    self._socket.sendall(part, NO_SIGPIPE)
         except OSError:
             raise Unread from None
 

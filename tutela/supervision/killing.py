@@ -12,6 +12,8 @@ from collections.abc import Collection
 
 import psutil
 
+from tutela.supervision.lineage import children_of
+
 _PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
 
 
@@ -32,20 +34,9 @@ def signal_when_parent_dies(number: int) -> None:
     _prctl(_PR_SET_PDEATHSIG, number)
 
 
-def own_children() -> list[int]:
-    try:  # a hundred times faster than psutil, which reads every process on the machine
-        pids: list[int] = []
-        for task in os.listdir("/proc/self/task"):
-            with open(f"/proc/self/task/{task}/children") as listed:
-                pids += map(int, listed.read().split())
-    except OSError:
-        return [child.pid for child in psutil.Process().children()]
-    return pids
-
-
 def kill_own_children(spare: Collection[int] = ()) -> None:
     """In a process that adopts orphans: each round kills one generation, and inherits the next."""
-    while strays := [pid for pid in own_children() if pid not in spare]:
+    while strays := [pid for pid in children_of(os.getpid()) if pid not in spare]:
         killed = []
         for pid in strays:
             try:

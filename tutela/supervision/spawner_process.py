@@ -24,7 +24,7 @@ from typing import NoReturn
 import psutil
 
 from tutela.core.text import summary
-from tutela.supervision import killing
+from tutela.supervision import killing, lineage
 
 MESSAGE = struct.Struct("<Bqd")
 """A kind, a child's number, and a figure: seconds of grace, a pid, an exit code, or the length of a text to follow."""
@@ -46,7 +46,7 @@ class _Spawner:
         self._entry = entry
         self._children: dict[int, BaseProcess] = {}
         self._kill_at: dict[int, float] = {}
-        self._preloads_own = killing.own_children()
+        self._preloads_own = lineage.children_of(os.getpid())
         self._adopts = killing.adopt_orphans()
         self._woken, self._waker = socket.socketpair()
         self._waker.setblocking(False)

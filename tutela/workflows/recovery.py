@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections import deque
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
@@ -10,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 from tutela.agents import formats
 from tutela.core.codec import PLAIN
 from tutela.core.errors import RunBlockedError, TutelaError
+from tutela.exec.options import read_options, write_options
 from tutela.storage.records import Body, Change, Key, Stored
-from tutela.supervision.backoff import Backoff
 from tutela.workflows.nodes.tasks import ActionNode
 from tutela.workflows.orders import Abort
 from tutela.workflows.run_state import RunState
@@ -39,8 +38,7 @@ _HEADER = (
 
 
 def header_of(run: RunState) -> dict[str, Any]:
-    options = {name: dataclasses.asdict(each) if name == "backoff" else each for name, each in run.options.items()}
-    return {**{name: getattr(run, name) for name in _HEADER}, "options": options}
+    return {**{name: getattr(run, name) for name in _HEADER}, "options": write_options(run.options)}
 
 
 def write_changes(run: RunState, key: Key, change: Change) -> None:
@@ -90,7 +88,7 @@ def read(run_id: str, header: Mapping[str, Any], parts: Collection[tuple[str, in
     run = RunState(run_id)
     for name in _HEADER:
         setattr(run, name, header[name])
-    run.options = {name: Backoff(**each) if name == "backoff" else each for name, each in header["options"].items()}
+    run.options = read_options(header["options"])
     for kind, number, data in sorted(parts, key=lambda part: part[1]):
         later = [data.get(name, 0) for name in ("order", "returned", "undo_order")] if kind == "visit" else []
         run.count = max(run.count, number, *later)

@@ -21,7 +21,7 @@ from typing import Any
 
 import psutil
 
-from tutela.exec.workers.lineage import children_of, tree_of
+from tutela.supervision.lineage import children_of, tree_of
 
 MARK = "TUTELA_ATTEMPT"
 """In a subprocess's environment. It still tells whose a process is after the process has lost its parent."""

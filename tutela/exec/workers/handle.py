@@ -124,7 +124,7 @@ class Worker:
             while unsent:
                 if len(unsent) > 1 and len(unsent[0]) <= SMALL:
                     self._join_small_parts()
-                sent = self.socket.send(unsent[0], getattr(socket, "MSG_NOSIGNAL", 0))
+                sent = self.socket.send(unsent[0], protocol.NO_SIGPIPE)
                 if sent < len(unsent[0]):
                     unsent[0] = memoryview(unsent[0])[sent:]
                     return

@@ -8,7 +8,7 @@ import time
 
 import psutil
 
-from tutela.exec.workers.lineage import tree_of
+from tutela.supervision.lineage import tree_of
 
 _LOOK_EVERY = 0.02
 _REST_PER_SECOND_OF_LOOKING = 10

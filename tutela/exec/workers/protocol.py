@@ -12,6 +12,7 @@ with STOPPED.
 
 from __future__ import annotations
 
+import socket
 import struct
 
 FRAME = struct.Struct("<IBq")
@@ -32,6 +33,9 @@ TAKEN, BEGAN_AT, BEGAN, ENDED = range(4)
 PAGE_SIZE = 32
 NOT_LOADING = -1
 """What a shared worker notes as TAKEN once it has read a job."""
+
+NO_SIGPIPE = getattr(socket, "MSG_NOSIGNAL", 0)
+"""For each send, since a host may have given that signal back its power to kill."""
 
 QUICK = 0.001
 SMALL = 16_384

@@ -11,7 +11,7 @@ import threading
 from collections import deque
 from typing import Any
 
-from tutela.actors.overflow import DEAD_LETTER
+from tutela.actors.overflow import without_payload
 from tutela.core.bus import Bus
 from tutela.core.jsonable import jsonable
 from tutela.core.patterns import Pattern
@@ -56,12 +56,3 @@ class Tap:
         with self._lock:
             self._bus.detach(self._keep)
             self._behind = True
-
-
-def without_payload(signal: Signal) -> Signal:
-    """A dead letter may be any object, with any secret, so only its type leaves the process."""
-    if signal.type != DEAD_LETTER or not isinstance(signal.data, dict):
-        return signal
-    message = signal.data.get("message")
-    kind = message.type if isinstance(message, Signal) else type(message).__name__
-    return signal.replace(data={**signal.data, "message": kind})

@@ -11,7 +11,7 @@ _LISTED = os.path.exists(f"/proc/self/task/{os.getpid()}/children")
 
 
 def children_of(pid: int) -> list[int]:
-    """None once it has gone. Linux lists them, which is a hundred times faster than psutil's look at every process."""
+    """Empty once it has gone. Linux lists them, a hundred times faster than psutil's look at every process."""
     found: list[int] = []
     with contextlib.suppress(OSError, psutil.Error):
         if not _LISTED:
