@@ -3,6 +3,7 @@ import sys
 
 import pytest
 
+from tests.limits import cap
 from tests.postgres import MISSING, Postgres, control_program
 from tutela import Instance
 
@@ -18,6 +19,17 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if interval := config.getoption("--switch-interval"):
         sys.setswitchinterval(interval)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        cap.apply_to(item)
+
+
+@pytest.fixture
+def memory_cap():
+    with cap.on_memory():
+        yield
 
 
 @pytest.fixture

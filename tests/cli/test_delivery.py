@@ -59,6 +59,7 @@ def failures(report):
     return [(each["line"], each["error"]["type"]) for each in report["failed"]]
 
 
+@pytest.mark.capped
 def test_each_id_keeps_its_order_and_few_signals_are_in_flight(deliver, monkeypatch):
     monkeypatch.setattr(delivery_module, "MAX_IN_FLIGHT", 10)
     seen = []

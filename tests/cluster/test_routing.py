@@ -74,6 +74,7 @@ def test_a_call_goes_to_the_node_with_the_least_to_do():
     assert (len(busy.outbox), len(idle.outbox)) == (1, 6)
 
 
+@pytest.mark.capped
 def test_nothing_waits_for_ever_when_no_node_is_left(monkeypatch):
     router, errands = Router(), [errand(kind) for kind in (ASK, QUERY, CALL)]
     line = joined(router, "a")

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from tests.limits.conftest import MORE_MEMORY
+from tests.limits.cap import MORE_MEMORY
 from tests.web.serving import problem, raw_request, serving
 from tutela import Agent, Instance
 from tutela.web.bodies import MAX_DEPTH

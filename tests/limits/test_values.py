@@ -3,7 +3,7 @@ import struct
 
 import pytest
 
-from tests.limits.conftest import MORE_MEMORY
+from tests.limits.cap import MORE_MEMORY
 from tutela import Agent, ConfigurationError, Cron, Every, InvalidInputError, Signal
 from tutela.core import checks, codec, signal
 from tutela.core.codec import PLAIN

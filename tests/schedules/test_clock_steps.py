@@ -73,6 +73,7 @@ def test_a_job_runs_through_both_changes_of_the_clocks(ref, clock):
 @pytest.mark.parametrize(
     ("late", "fired", "following"), [(0, HOUR, 2), (59, HOUR, 2), (61, None, 2), (2.5 * HOUR, None, 4)]
 )
+@pytest.mark.capped
 def test_a_late_alarm_fires_within_a_minute_and_never_shifts_the_next(spec, late, fired, following):
     plan, now = timing.first_plan(spec, None, Reading(0, 100)), Reading(HOUR + late, 100 + HOUR + late)
     assert timing.tick_to_fire(spec, plan, now) == fired

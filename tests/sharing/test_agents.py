@@ -6,6 +6,7 @@ import pytest
 from tests.sharing.peer import counter, helper, item
 from tests.waiting import PATIENCE, until
 from tutela import ActionError, ActorDeadError, InvalidInputError, NoRouteError, Signal
+from tutela.agents import post
 
 
 def items(ref):
@@ -85,6 +86,7 @@ def test_signals_that_were_passed_to_a_process_that_dies_are_applied_once_and_in
     assert ref.state() == {"items": list(range(400)), "pid": os.getpid()}
 
 
+@pytest.mark.capped
 def test_a_paused_owner_is_replaced_and_its_stale_turn_is_refused(peer, shop, journal):
     peer("shop.agent(counter, 'ticking').ask(Signal('begin'))")
     peer("shop.agent(counter).ask(item(0))")
@@ -113,3 +115,16 @@ def test_work_goes_on_in_both_processes_after_the_server_restarts(peer, shop, po
     assert peer("shop.agent(counter).ask(item('lost'))") == "StorageError"
     postgres.start()
     assert ref.ask(item(1), timeout=PATIENCE)["items"] == [0, 1]
+
+
+@pytest.mark.capped
+def test_signals_beyond_the_unanswered_limit_wait_in_the_mailbox(peer, shop, journal, monkeypatch):
+    monkeypatch.setattr(post, "MAX_UNANSWERED", 5)
+    peer("shop.agent(counter).tell(Signal('hold', {'item': 'held'}))")
+    until(lambda: journal("holding"))
+    ref = shop.agent(counter)
+    replies = [ref.ask(item(number), block=False) for number in range(40)]
+    until(lambda: shop._agents.post.is_crowded(ref._record))
+    assert len(shop._agents.post._signals) == 5
+    peer("gate.set()")
+    assert replies[-1].get(timeout=PATIENCE)["items"] == ["held", *range(40)]

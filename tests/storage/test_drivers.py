@@ -44,6 +44,7 @@ def test_a_value_that_the_driver_cannot_pass_on_is_rejected(storage_url):
                 connection.execute("SELECT CAST(? AS BIGINT)", [value])
 
 
+@pytest.mark.capped
 def test_the_write_ahead_log_shrinks_after_a_large_commit(tmp_path, monkeypatch):
     monkeypatch.setattr(sqlite, "KEPT_LOG", 2**20)
     agent = Agent("a")

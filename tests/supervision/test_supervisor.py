@@ -96,6 +96,7 @@ def test_a_spent_budget_goes_to_the_parent_and_refs_survive(instance):
     assert supervisor.children() == [a, b, added]
 
 
+@pytest.mark.capped
 def test_at_the_top_a_spent_budget_ends_that_subtree_alone_and_loudly(instance, caplog):
     bystander = instance.spawn(Puppet)
     top = instance.spawn(Supervisor([Child(Puppet, name="a")], max_restarts=1, within=math.inf, name="top"))

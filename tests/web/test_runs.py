@@ -1,5 +1,7 @@
 """Runs and approvals."""
 
+import pytest
+
 from tests.waiting import until
 from tests.web.serving import all_pages, ok, problem, send
 from tests.web.shop import DEFINITIONS, parcel, refund, sums
@@ -110,6 +112,7 @@ def test_a_blocked_run_is_shown_as_such_and_only_as_such(open_shop, tmp_path):
     problem(api.post("/runs/r/step"), 409)
 
 
+@pytest.mark.capped
 def test_the_steps_of_a_large_run_are_paged(api, shop):
     shop.start(Dataflow("wide", {f"s{number}": sums.nodes["double"] for number in range(600)}), id="r")
     run = ok(api.get("/runs/r"))

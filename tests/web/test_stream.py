@@ -5,6 +5,7 @@ import itertools
 import json
 import weakref
 
+import pytest
 from cloudevents.core.formats.json import JSONFormat
 
 from tests.waiting import until
@@ -38,6 +39,7 @@ class Payload(dict):
     __hash__ = object.__hash__
 
 
+@pytest.mark.capped
 def test_a_stalled_reader_holds_a_bounded_backlog_and_is_taken_off_the_bus(api, shop):
     held, bus = weakref.WeakValueDictionary(), shop._runtime.bus
     numbers, padding = itertools.count(), "x" * 2000
@@ -69,6 +71,7 @@ def test_a_reader_that_catches_up_is_told_of_the_gap_and_goes_on(api, shop):
         assert next(event for event in events if event["type"] not in ("flood", GAP))["type"] == "after"
 
 
+@pytest.mark.capped
 def test_the_number_of_streams_is_bounded(api, monkeypatch):
     monkeypatch.setattr(stream, "MAX_STREAMS", 2)
     with contextlib.ExitStack() as stack:

@@ -6,6 +6,7 @@ import re
 import sqlite3
 from datetime import UTC, datetime
 
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 from pydantic import TypeAdapter
 
@@ -99,6 +100,7 @@ def test_the_tree_is_the_instances_own_with_cpu_and_memory(api, shop):
     shop.close(0)
 
 
+@pytest.mark.capped
 def test_the_tree_is_paged_ordered_and_bounded(api, shop, monkeypatch):
     shop.spawn(Supervisor([Child(Fragile, name=f"f{number}") for number in range(30)], name="top"))
     shop.find("top/f17").tell("ouch")
@@ -130,6 +132,7 @@ def test_each_failure_is_listed_once_with_its_traceback(api, shop):
     assert "raise RuntimeError(message)" in crash["traceback"]
 
 
+@pytest.mark.capped
 def test_a_flood_of_failures_is_counted_but_not_kept(api, shop):
     for _ in range(monitor.KEPT_FAILURES + 50):
         shop.publish(Signal("tutela.action.failed", {"action": "a", "error": {"type": "E", "message": "x" * 10_000}}))

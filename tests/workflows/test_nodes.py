@@ -55,6 +55,7 @@ def add(ctx: Context[Tally], item: int = 1):
 def test_a_chain_and_an_instruction(shop):
     flow = line({"chain": Chain([double, double]), "fixed": Instruction(double, {"n": 50})})
     assert shop.run(flow, {"n": 1}) == {"n": 1, "chain": {"n": 4}, "fixed": {"n": 100}}
+    assert shop.start(flow, {"n": 1}).wait().steps["chain"].action == "chain"
 
 
 def test_a_nested_workflow_gives_what_its_own_steps_made(shop):

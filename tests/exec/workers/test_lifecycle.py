@@ -128,6 +128,7 @@ def test_timeout_does_not_count_a_cold_import(pool, module):
     assert pool.run(importlib.import_module(module(in_workers("time.sleep(0.8)"))).act, timeout=0.5) == "done"
 
 
+@pytest.mark.capped
 def test_an_import_that_hangs_meets_the_load_limit(single, module, monkeypatch):
     worker = single.run(actions.pid)
     monkeypatch.setattr(minder, "LOAD_LIMIT", 0.2)

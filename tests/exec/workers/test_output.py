@@ -33,6 +33,7 @@ def test_prints_before_a_crash_arrive(pool, capsys):
     assert capsys.readouterr().out == "last words\n"
 
 
+@pytest.mark.capped
 def test_a_flood_arrives_whole_and_in_order(pool, capsys):
     def flood():
         for number in range(10_000):
@@ -42,6 +43,7 @@ def test_a_flood_arrives_whole_and_in_order(pool, capsys):
     assert capsys.readouterr().out.split() == list(map(str, range(10_000)))
 
 
+@pytest.mark.capped
 def test_an_endless_flood_is_killed_and_its_finally_block_runs(pool, capsys):
     def flood():
         try:
