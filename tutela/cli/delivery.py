@@ -1,6 +1,7 @@
 """Hands a file's signals to agents, and keeps the score.
 
-The main thread sends. Agents' threads report each turn's end. `_changed` guards the counts that both use.
+The main thread sends. Agents' threads append each turn's end to `_replies`, and whichever holds `_scoring` counts them.
+None waits for that lock: busy threads that queue for one hand the interpreter back and forth at each signal.
 """
 
 from __future__ import annotations
@@ -9,6 +10,7 @@ import contextlib
 import dataclasses
 import functools
 import threading
+from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -48,13 +50,14 @@ class Delivery:
     ) -> None:
         """`check` is called while waiting, and may raise to end the wait."""
         self.handled = 0
-        self.in_flight = 0
         self.failures = failures
         self._instance = instance
         self._agents = agents
         self._check = check
-        self._characters = 0
-        self._changed = threading.Condition()
+        self._sent = self._landed = self._characters_sent = self._characters_landed = 0
+        self._replies: deque[tuple[_Flight, tuple[str, str], Future[Any]]] = deque()
+        self._scoring = threading.Lock()
+        self._changed = threading.Event()
         self._refs: dict[tuple[str, str], AgentRef[Any]] = {}
         self._others: dict[tuple[str, str], AgentRef[Any]] = {}
         """Agents as they end, which includes those that turns started and the file never named."""
@@ -63,6 +66,10 @@ class Delivery:
         # Not subscribers, which hear later and may drop events: these run before the turn's reply is settled.
         instance._runtime.bus.attach(Pattern("tutela.agent.failed"), self._note_failed_turn)
         instance._runtime.bus.attach(Pattern("tutela.actor.stopped"), self._note_stop)
+
+    @property
+    def in_flight(self) -> int:
+        return self._sent - self._landed
 
     def send(self, entry: Entry) -> None:
         """Returns once there is room for another."""
@@ -77,9 +84,8 @@ class Delivery:
             self.failures.add(Failure(entry.line, None, None, None, error.to_dict()))
             return
         flight = _Flight(entry, signal.type, len(agents))
-        with self._changed:
-            self.in_flight += 1
-            self._characters += entry.size
+        self._sent += 1
+        self._characters_sent += entry.size
         for agent in agents:
             key = agent.name, agent_id
             try:
@@ -88,7 +94,7 @@ class Delivery:
                 reply = Future()
                 reply._settle(None, error)
             reply.add_done_callback(functools.partial(self._note_reply, flight, key))
-        if self.in_flight >= MAX_IN_FLIGHT or self._characters > MAX_CHARACTERS_IN_FLIGHT:
+        if self.in_flight >= MAX_IN_FLIGHT or self._has_too_much_text():
             # Waiting for a good deal of room saves a hand-over between threads for each signal.
             self._wait_for(self._has_room)
 
@@ -126,23 +132,34 @@ class Delivery:
         return ref
 
     def _has_room(self) -> bool:
-        return self.in_flight <= MAX_IN_FLIGHT * 0.9 and self._characters <= MAX_CHARACTERS_IN_FLIGHT
+        return self.in_flight <= MAX_IN_FLIGHT * 0.9 and not self._has_too_much_text()
+
+    def _has_too_much_text(self) -> bool:
+        return self._characters_sent - self._characters_landed > MAX_CHARACTERS_IN_FLIGHT
 
     def _wait_for(self, condition: Callable[[], bool]) -> None:
-        with self._changed:
-            while not self._changed.wait_for(condition, POLL):
-                self._check()
+        while not condition():
+            self._check()
+            self._changed.wait(POLL)
+            self._changed.clear()
 
     def _note_reply(self, flight: _Flight, key: tuple[str, str], reply: Future[Any]) -> None:
-        error = reply._outcomes[0][1]
-        with self._changed:
-            if error is not None:
-                failure = Failure(flight.entry.line, *key, flight.type, as_error("a turn", error).to_dict())
-                self.failures.withdraw(failure)
-                flight.failures += (failure,)
-            flight.answers += 1
-            if flight.answers == flight.receivers:
-                self._land(flight)
+        self._replies.append((flight, key, reply))
+        while self._replies and self._scoring.acquire(blocking=False):
+            try:
+                while self._replies:
+                    self._score(*self._replies.popleft())
+            finally:
+                self._scoring.release()
+
+    def _score(self, flight: _Flight, key: tuple[str, str], reply: Future[Any]) -> None:
+        if (error := reply._outcomes[0][1]) is not None:
+            failure = Failure(flight.entry.line, *key, flight.type, as_error("a turn", error).to_dict())
+            self.failures.withdraw(failure)
+            flight.failures += (failure,)
+        flight.answers += 1
+        if flight.answers == flight.receivers:
+            self._land(flight)
 
     def _land(self, flight: _Flight) -> None:
         # An agent whose `when` turned the signal down does not route it, which matters only if none does.
@@ -152,13 +169,13 @@ class Delivery:
         for failure in failures:
             self.failures.add(failure)
         self.handled += not failures
-        self.in_flight -= 1
-        self._characters -= flight.entry.size
-        if self._has_room():
-            self._changed.notify()
+        self._landed += 1
+        self._characters_landed += flight.entry.size
+        if not self._changed.is_set() and self._has_room():
+            self._changed.set()
 
     def _note_failed_turn(self, event: Signal) -> None:
-        """The event does not say who sent the signal. If the file did, `_note_reply` withdraws this."""
+        """The event does not say who sent the signal. If the file did, `_score` withdraws this."""
         self.failures.add(Failure(None, *(event.data[name] for name in ("agent", "id", "signal", "error"))))
 
     def _note_stop(self, event: Signal) -> None:

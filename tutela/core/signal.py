@@ -29,6 +29,7 @@ _FORBIDDEN = re.compile(f"[\x00-\x1f\x7f-\x9f\ud800-\udfff{_NONCHARACTERS}]")
 _LEAP_SECOND = re.compile(r"(?<=\d\d:\d\d:)60(\.\d+)?")
 _EXTENSION_NAME = re.compile("[a-z0-9]+")
 _OPTIONAL = ("subject", "datacontenttype", "dataschema")
+_NAMED = frozenset({"type", "data", "source", "id", "time", *_OPTIONAL})
 _NO_EXTENSIONS: Mapping[str, Any] = MappingProxyType({})
 
 
@@ -126,7 +127,7 @@ class Signal:
             merged = {**(extensions or {}), **more_extensions}
             if (version := merged.pop("specversion", "1.0")) != "1.0":
                 raise _bad("specversion", "'1.0'", version)
-            if taken := merged.keys() & {"type", "data", "source", "id", "time", *_OPTIONAL}:
+            if taken := merged.keys() & _NAMED:
                 raise InvalidInputError(f"{min(taken)!r} is an attribute of a signal and cannot be an extension")
             self.extensions = _checked_extensions(merged)
 
@@ -208,9 +209,12 @@ def attributes_of(signal: Signal) -> dict[str, Any]:
 
 
 def _restore(attributes: dict[str, Any]) -> Signal:
-    named = {name: attributes.pop(name, None) for name in ("type", "data", "source", "id", "time", *_OPTIONAL)}
-    signal = Signal(**named, extensions=attributes)
-    if named["time"] is None:
+    if _NAMED.issuperset(attributes):
+        signal = Signal(**attributes)
+    else:  # an extension may have any name, even that of another parameter
+        named = {name: attributes.pop(name, None) for name in _NAMED}
+        signal, attributes = Signal(**named, extensions=attributes), named
+    if attributes.get("time") is None:
         signal._time = None
     return signal
 
