@@ -4,6 +4,7 @@ import math
 import threading
 
 from tests.actors.cast import Puppet, hold
+from tests.waiting import PATIENCE
 from tutela import Actor, Agent, Child, Cron, Supervisor
 
 
@@ -11,12 +12,18 @@ def warnings_in(caplog):
     return [record.getMessage() for record in caplog.records if record.name == "tutela"]
 
 
+def close_at_rest(instance):
+    """An actor that is still starting counts as work, which a close would report too."""
+    assert instance._wait_until_quiet(PATIENCE)
+    instance.close(0)
+
+
 def test_idle_timers_stop_and_disarm_even_with_no_time_left(instance, caplog):
     daily = Agent("daily", schedules=[Cron("0 6 * * *", "tick")])
     refs = [instance.agent(daily, str(index)) for index in range(200)]
     jobs = [job for ref in refs for job in ref._record.jobs.values()]
     alarms = [alarm for job in jobs for alarm in job.cell.actor._alarms]
-    instance.close(0)
+    close_at_rest(instance)
     assert len(alarms) == 200 and not any(alarm.callback for alarm in alarms)
     assert not any(job.cell.ref.is_alive() for job in jobs) and not any(ref.is_alive() for ref in refs)
     assert warnings_in(caplog) == []
@@ -46,7 +53,7 @@ def test_on_stop_is_skipped_and_reported_once_the_last_chances_are_used_up(insta
             release.wait()
 
     refs = [instance.spawn(Tidy) for _ in range(50)]
-    instance.close(0)
+    close_at_rest(instance)
     [summary] = warnings_in(caplog)
     release.set()
     assert len(stopped) <= 1 and not any(ref.is_alive() for ref in refs)
