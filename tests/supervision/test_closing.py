@@ -14,7 +14,7 @@ def warnings_in(caplog):
 
 def close_at_rest(instance):
     """An actor that is still starting counts as work, which a close would report too."""
-    assert instance._wait_until_quiet(PATIENCE)
+    assert instance._wait_for_work(PATIENCE)
     instance.close(0)
 
 
