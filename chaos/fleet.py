@@ -27,7 +27,7 @@ ORPHAN_PATIENCE = 20.0
 interpreter started must first be resumed and finish starting, on a machine that may be overloaded."""
 
 _forks = multiprocessing.get_context("forkserver")
-_forks.set_forkserver_preload(["chaos.host", "tutela.storage.postgres"])
+_forks.set_forkserver_preload(["chaos.host", "tutela.storage.backends.postgres"])
 
 
 class HostGone(Exception):

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import tutela
-from tests.actors.cast import outcome, python
+from tests.actors.samples import outcome, python
 
 
 def printed_by(source):

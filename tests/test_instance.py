@@ -8,7 +8,7 @@ import pykka
 import pytest
 
 import tutela
-from tests.actors.cast import Diarist, Gate, Puppet, ask, boom, hold, outcome, puppet, python, seen, threads_of
+from tests.actors.samples import Diarist, Gate, Puppet, ask, boom, hold, outcome, puppet, python, seen, threads_of
 from tests.waiting import PATIENCE, Heard, until
 from tutela import ActorDeadError, Child, ConfigurationError, Instance, Signal, Supervisor
 from tutela.actors.subscription import Subscriber

@@ -14,7 +14,7 @@ import time
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, overload
 
-from tutela.actors import here
+from tutela.actors import thread_context
 from tutela.actors.actor import Actor
 from tutela.actors.future import Future
 from tutela.actors.ref import ActorRef
@@ -25,19 +25,19 @@ from tutela.core.checks import Duration
 from tutela.core.clock import Clock, SilentClock
 from tutela.core.errors import ConfigurationError
 from tutela.core.log import log
-from tutela.core.node import TreeNode
 from tutela.core.patterns import Pattern
 from tutela.core.signal import Signal
+from tutela.core.tree import TreeNode
+from tutela.exec.api import Caller
 from tutela.exec.call import CANCEL_GRACE
-from tutela.exec.caller import Caller
 from tutela.exec.engine import Engine
 from tutela.exec.options import Settings, byte_limit, retry_backoff, retry_count
+from tutela.exec.pool.pool import Pool
 from tutela.exec.targets import Params, Program
-from tutela.exec.workers import shipping
-from tutela.exec.workers.pool import Pool
-from tutela.isolated.stand_in import allow_process_actors
+from tutela.isolated.proxy_actor import allow_process_actors
+from tutela.process import pickling
 from tutela.supervision.backoff import Backoff
-from tutela.supervision.family import Family
+from tutela.supervision.children import Family
 from tutela.supervision.specs import Child, Supervisor
 from tutela.supervision.supervisor import Root, SupervisorRef
 
@@ -46,9 +46,9 @@ if TYPE_CHECKING:  # imported at first use, so that a program of only actors and
     from tutela.agents.directory import Directory
     from tutela.agents.ref import AgentRef
     from tutela.storage.store import Store
-    from tutela.workflows.dataflow import Dataflow
-    from tutela.workflows.handle import Run
-    from tutela.workflows.machine import Workflow
+    from tutela.workflows.definitions.dataflow import Dataflow
+    from tutela.workflows.definitions.state_machine import Workflow
+    from tutela.workflows.run import Run
     from tutela.workflows.runs import Runs
 
 A = TypeVar("A", bound=Actor)
@@ -100,7 +100,7 @@ class Instance(Caller):
         self._run_deadline = (
             math.inf if default_run_deadline is None else checks.seconds("default_run_deadline", default_run_deadline)
         )
-        self._is_copy = bool(shipping.importing)
+        self._is_copy = bool(pickling.importing)
         if self._is_copy:  # a worker is importing the module that makes this instance: the host's does the work
             storage, clock = None, SilentClock()
         self._store: Store | None = None
@@ -241,7 +241,7 @@ class Instance(Caller):
         patience, runtime = checks.seconds("timeout", timeout), self._runtime
         if runtime.forked:
             return
-        dispatcher, cell = here.thread.here.dispatcher, here.thread.here.cell
+        dispatcher, cell = thread_context.thread.here.dispatcher, thread_context.thread.here.cell
         if (dispatcher is not None and runtime.owns(dispatcher)) or (cell is not None and cell.runtime is runtime):
             # The close would wait for this very thread.
             threading.Thread(target=self.close, args=(patience,), name=f"tutela-{self.name}-close").start()
@@ -286,7 +286,7 @@ class Instance(Caller):
 
     def __enter__(self) -> Self:
         self._runtime.check_open()
-        here.enclosing.set((*here.enclosing.get(), self._runtime))
+        thread_context.enclosing.set((*thread_context.enclosing.get(), self._runtime))
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -343,7 +343,7 @@ class Instance(Caller):
     def _check_usable(self) -> None:
         """A worker's copy has none of the host's agents, runs or subscribers: what it was told would be lost."""
         self._runtime.check_open()
-        if self._is_copy and not shipping.importing:
+        if self._is_copy and not pickling.importing:
             raise ConfigurationError(
                 f"instance {self.name!r} belongs to the host, and an action in a worker cannot use it; "
                 "return a directive such as Emit, or call tutela.run"
@@ -353,7 +353,9 @@ class Instance(Caller):
         return self._runtime.closed or self._runtime.wait_until_quiet(patience)
 
     def _leave_scope(self) -> None:
-        here.enclosing.set(tuple(runtime for runtime in here.enclosing.get() if runtime is not self._runtime))
+        thread_context.enclosing.set(
+            tuple(runtime for runtime in thread_context.enclosing.get() if runtime is not self._runtime)
+        )
 
 
 class _Implicit(Instance):
@@ -386,7 +388,7 @@ def _disown_all() -> None:
         if instance._store is not None:
             instance._store.disown()
     _open.clear()
-    here.thread.here = here.Here()
+    thread_context.thread.here = thread_context.Here()
 
 
 if hasattr(os, "register_at_fork"):

@@ -5,7 +5,7 @@ import weakref
 import pykka
 import pytest
 
-from tests.actors.cast import Gate, Puppet, ask, hold, puppet
+from tests.actors.samples import Gate, Puppet, ask, hold, puppet
 from tests.waiting import PATIENCE
 from tutela import ActorDeadError, Child, ConfigurationError, DeadlockError, Instance, Timeout, TutelaError
 

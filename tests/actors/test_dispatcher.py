@@ -3,7 +3,7 @@ import threading
 
 import pykka
 
-from tests.actors.cast import Puppet, ask, boom, hold, puppet, threads_of
+from tests.actors.samples import Puppet, ask, boom, hold, puppet, threads_of
 from tests.waiting import PATIENCE, until
 from tutela import Child, Supervisor
 from tutela.actors import dispatcher

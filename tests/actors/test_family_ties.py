@@ -5,7 +5,7 @@ import queue
 import pykka
 import pytest
 
-from tests.actors.cast import Diarist, Gate, Puppet, ask, boom, itself, puppet, seen
+from tests.actors.samples import Diarist, Gate, Puppet, ask, boom, itself, puppet, seen
 from tests.waiting import PATIENCE, Heard, until
 from tutela import Actor, ActorDeadError, Child, ConfigurationError, DeadlockError, Exited, Supervisor
 

@@ -6,7 +6,7 @@ from datetime import timedelta
 import pykka
 import pytest
 
-from tests.actors.cast import Puppet, boom, hold
+from tests.actors.samples import Puppet, boom, hold
 from tests.waiting import PATIENCE
 from tutela import ConfigurationError, Future, Timeout
 

@@ -4,7 +4,7 @@ import threading
 
 import pytest
 
-from tests.actors.cast import Gate, Puppet, ask, hold, in_threads, puppet, seen
+from tests.actors.samples import Gate, Puppet, ask, hold, in_threads, puppet, seen
 from tests.waiting import PATIENCE, Heard, until
 from tutela import Actor, ActorDeadError, Child, ConfigurationError, MailboxFullError, Supervisor, Timeout
 

@@ -7,7 +7,7 @@ import pykka
 import pytest
 
 import tutela
-from tests.actors.cast import Gate, ask, boom, hold
+from tests.actors.samples import Gate, ask, boom, hold
 from tests.waiting import PATIENCE, until
 
 

@@ -7,7 +7,7 @@ import threading
 
 import pytest
 
-from tests.actors.cast import Diarist, Puppet, ask, boom, in_threads, puppet, seen
+from tests.actors.samples import Diarist, Puppet, ask, boom, in_threads, puppet, seen
 from tests.waiting import PATIENCE, until
 from tutela import ActorDeadError, Child, Instance, Supervisor
 

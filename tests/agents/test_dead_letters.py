@@ -4,7 +4,7 @@ from tests.waiting import Heard
 from tutela import Agent, Dataflow, Instance, Signal, TutelaError
 from tutela.actors.ref import ActorRef
 from tutela.agents.letters import Command, Delegated, Delivery, Inside
-from tutela.workflows.ref import Start
+from tutela.workflows.runtime.ref import Start
 
 SIGNAL = Signal("pay", {"amount": 5})
 SECRET = {"token": "hunter2"}

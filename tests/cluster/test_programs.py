@@ -17,8 +17,8 @@ from tutela import Signal
 from tutela.cli.loader import load_app
 from tutela.cluster import Cluster
 from tutela.core.codec import PLAIN
+from tutela.storage.backends.urls import connect
 from tutela.storage.database import Database
-from tutela.storage.urls import connect
 
 SURVEY = ROOT / "examples" / "code_survey"
 EVENT = {"ce-specversion": "1.0", "ce-id": "1", "ce-source": "/test"}

@@ -7,9 +7,9 @@ import pytest
 
 from tutela import ActorDeadError, Future
 from tutela.cluster import router as routing
+from tutela.cluster.placement import Seating
 from tutela.cluster.protocol import ASK, CALL, QUERY
 from tutela.cluster.router import Errand, Line, Router
-from tutela.cluster.seating import Seating
 
 KEYS = [("counter", str(index)) for index in range(3000)]
 

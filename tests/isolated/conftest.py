@@ -2,7 +2,7 @@ import queue
 
 import pytest
 
-from tests.isolated.cast import Runner, apart
+from tests.isolated.samples import Runner, apart
 from tests.waiting import PATIENCE
 from tutela import Actor, Instance
 
@@ -10,7 +10,7 @@ from tutela import Actor, Instance
 @pytest.fixture(scope="module")
 def shared():
     """One spawner for a whole file, since each takes a fresh interpreter."""
-    with Instance("isolated", preload=["pytest", "tests.isolated.cast"], default_backoff=0) as instance:
+    with Instance("isolated", preload=["pytest", "tests.isolated.samples"], default_backoff=0) as instance:
         yield instance
 
 

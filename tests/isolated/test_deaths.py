@@ -7,10 +7,10 @@ import threading
 import psutil
 import pytest
 
-from tests.isolated.cast import Journal, Runner, apart, kept, pid, segfault
+from tests.isolated.samples import Journal, Runner, apart, kept, pid, segfault
 from tests.waiting import PATIENCE, Heard, is_running, until
 from tutela import Actor, ActorDeadError, Instance, Supervisor, WorkerCrashedError
-from tutela.isolated import keeper
+from tutela.isolated import process_manager
 
 
 def start_a_stray(actor):
@@ -130,7 +130,7 @@ def test_restarts_leave_no_descriptor_thread_or_zombie(spawn):
 
 
 def test_it_survives_its_spawner_which_a_close_then_ends(monkeypatch):
-    monkeypatch.setattr(keeper, "KILL_LIMIT", 0)
+    monkeypatch.setattr(process_manager, "KILL_LIMIT", 0)
     with Instance("spawners") as instance:
         ref = instance.spawn(apart())
         first = psutil.Process(ref.ask(pid))

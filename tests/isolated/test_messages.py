@@ -11,7 +11,7 @@ from decimal import Decimal
 import pytest
 
 import tutela
-from tests.isolated.cast import Journal, Runner, Till, apart, kept, look_up, pid
+from tests.isolated.samples import Journal, Runner, Till, apart, kept, look_up, pid
 from tests.waiting import PATIENCE, Heard, is_running, until
 from tutela import Actor, Child, ConfigurationError, InvalidInputError, InvalidOutputError, Signal, Supervisor, Timeout
 

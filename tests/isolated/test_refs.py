@@ -4,7 +4,7 @@ import threading
 
 import pytest
 
-from tests.isolated.cast import Runner, Till, apart, kept, look_up, pid, segfault
+from tests.isolated.samples import Runner, Till, apart, kept, look_up, pid, segfault
 from tests.waiting import is_running, until
 from tutela import ActorDeadError, Agent, Child, Context, DeadlockError, Exited, Signal, Timeout
 

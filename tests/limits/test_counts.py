@@ -8,8 +8,8 @@ import tutela
 from tests.waiting import PATIENCE
 from tutela import Actor, Await, ConfigurationError, Dataflow, MailboxFullError, Signal, Workflow, WorkflowFailedError
 from tutela.exec import engine, pipeline
-from tutela.workflows import signals
-from tutela.workflows.nodes import waits
+from tutela.workflows.definitions import waits
+from tutela.workflows.engine import signals
 
 
 @tutela.action(timeout=0)

@@ -30,7 +30,7 @@ from tutela import (
 )
 from tutela.agents import plan
 from tutela.core.checks import MAX_NESTING
-from tutela.supervision.family import MAX_DEPTH
+from tutela.supervision.children import MAX_DEPTH
 
 
 @tutela.action(timeout=0)

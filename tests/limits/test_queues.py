@@ -12,9 +12,10 @@ from tests.waiting import PATIENCE, until
 from tutela import ActionError, Actor, Dataflow, Instance, MailboxFullError, Map, Workflow
 from tutela.actors import dispatcher
 from tutela.exec import failures
-from tutela.exec.workers import sharing
-from tutela.workflows import run_state, runs
-from tutela.workflows.nodes import parallel
+from tutela.exec.pool import async_monitor
+from tutela.workflows import runs
+from tutela.workflows.definitions import parallel
+from tutela.workflows.engine import run_state
 
 
 @tutela.action(timeout=0)
@@ -72,7 +73,7 @@ async def count_neighbours():
 
 
 def test_async_actions_on_one_worker(instance, monkeypatch):
-    monkeypatch.setattr(sharing, "MAX_SEATS", 3)
+    monkeypatch.setattr(async_monitor, "MAX_SEATS", 3)
     tasks = [instance.submit(count_neighbours) for _ in range(10 * os.cpu_count())]
     assert max(task.result() for task in tasks) == 3
 

@@ -8,8 +8,9 @@ import pytest
 
 from tests.waiting import PATIENCE
 from tutela import Agent, Context, Instance, Signal, StorageError
-from tutela.storage import postgres as driver
-from tutela.storage import sqlite, store
+from tutela.storage import store
+from tutela.storage.backends import postgres as driver
+from tutela.storage.backends import sqlite
 
 tally = Agent("tally")
 

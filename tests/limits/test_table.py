@@ -10,18 +10,21 @@ from tutela import Actor, Instance, Supervisor, Workflow
 from tutela.actors import dispatcher
 from tutela.agents import plan, post
 from tutela.cli import delivery, reader
-from tutela.cluster import front, node, router, session
+from tutela.cluster import client_registry, node, router, session
 from tutela.core import checks, codec, signal
-from tutela.exec import engine, failures, pipeline
-from tutela.exec.workers import minder, output, sharing
+from tutela.exec import engine, failures, output, pipeline
+from tutela.exec.pool import async_monitor, monitor
 from tutela.schedules import dialect, specs, timing
-from tutela.storage import leases, postgres, sqlite, store
-from tutela.supervision import family
+from tutela.storage import leases, store
+from tutela.storage.backends import postgres, sqlite
+from tutela.supervision import children
 from tutela.web import bodies, create_app, routes, stream
-from tutela.web.view import monitor, tap, tree
 from tutela.web.view import runs as shown_runs
-from tutela.workflows import queries, run_state, runs, signals
-from tutela.workflows.nodes import parallel, waits
+from tutela.web.view import subscription, tree
+from tutela.workflows import runs
+from tutela.workflows.definitions import parallel, waits
+from tutela.workflows.engine import run_state, signals
+from tutela.workflows.runtime import queries
 
 MIB, YEAR = 2**20, 365 * 86_400
 
@@ -43,16 +46,16 @@ FIGURES = {
     "A mailbox (`mailbox_size`)": [Actor.mailbox_size],
     "A sender's wait for room (`send_timeout`)": [Actor.send_timeout],
     "Restarts (`max_restarts`, `within`)": [Supervisor().max_restarts, Supervisor().within],
-    "Depth of the supervision tree": [family.MAX_DEPTH],
+    "Depth of the supervision tree": [children.MAX_DEPTH],
     "One agent's pending `Schedule`s and `RunTask`s": [plan.MAX_PENDING],
     "Handlers that block at once": [dispatcher.MAX_THREADS],
     "Unanswered signals to one agent in another process": [post.MAX_UNANSWERED],
     "One attempt (`timeout`)": [default(Instance, "default_timeout")],
     "Workers (`max_workers`)": [default(Instance, "max_workers")],
-    "`async` actions on one worker": [sharing.MAX_SEATS],
+    "`async` actions on one worker": [async_monitor.MAX_SEATS],
     "An instance's unfinished tasks": [engine.MAX_TASKS],
     "Calls within calls": [pipeline.MAX_DEPTH],
-    "Importing an action in a worker": [minder.LOAD_LIMIT],
+    "Importing an action in a worker": [monitor.LOAD_LIMIT],
     "A worker's prints and log records on their way to the host": [
         output._MAX_BACKLOG,
         output._MAX_BACKLOG_BYTES / MIB,
@@ -73,7 +76,7 @@ FIGURES = {
     "One PostgreSQL statement": [postgres.STATEMENT_TIMEOUT],
     "A store that does not answer": [store._SILENCE_LIMIT],
     "A lease that is not renewed": [leases.LEASE_SECONDS],
-    "A client's unanswered signals for one agent": [2 * front._HALF_WINDOW],
+    "A client's unanswered signals for one agent": [2 * client_registry._HALF_WINDOW],
     "Events that a client is behind a node": [session._MAX_BACKLOG],
     "Waiting while no node can be reached": [router.PATIENCE],
     "A client that is silent": [node._ABANDONED_AFTER],
@@ -83,7 +86,7 @@ FIGURES = {
     "Nesting in a JSON body": [bodies.MAX_DEPTH],
     "A page of a listing": [get_args(routes.Limit)[1].metadata[1].le],
     "Open event streams": [stream.MAX_STREAMS],
-    "Events that a stream's reader is behind": [tap.BACKLOG],
+    "Events that a stream's reader is behind": [subscription.BACKLOG],
     "Nodes in one answer about the tree": [tree.MAX_NODES],
     "Steps in a drawn graph": [shown_runs.MAX_GRAPH],
     "Recent failures": [monitor.KEPT_FAILURES],

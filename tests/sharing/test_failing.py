@@ -9,10 +9,10 @@ import pytest
 from tests.sharing.peer import AGENTS, counter, item, note, release
 from tests.waiting import PATIENCE, Heard, until
 from tutela import Instance, Signal, StorageError, Workflow
-from tutela.storage.connection import Unreachable
+from tutela.storage.backends.base import Unreachable
+from tutela.storage.backends.postgres import PostgresConnection
 from tutela.storage.database import Database
-from tutela.storage.postgres import PostgresConnection
-from tutela.storage.presence import Presence
+from tutela.storage.membership import Presence
 
 
 @contextlib.contextmanager

@@ -15,11 +15,12 @@ from psycopg.conninfo import conninfo_to_dict
 
 from tests.waiting import is_running, until
 from tutela import Agent, Instance, Signal, StorageError
-from tutela.exec.workers import memory
-from tutela.storage import holder, sqlite
-from tutela.storage.connection import Rejected
-from tutela.storage.records import Claim
-from tutela.storage.urls import connect
+from tutela.exec.pool import memory
+from tutela.storage import process_identity
+from tutela.storage.backends import sqlite
+from tutela.storage.backends.base import Rejected
+from tutela.storage.backends.urls import connect
+from tutela.storage.batch import Claim
 
 
 @contextlib.contextmanager
@@ -72,17 +73,17 @@ def test_a_servers_defaults_weaken_nothing(postgres_url, setting, default, used)
 
 
 def test_a_process_that_cannot_be_looked_at_is_not_taken_for_dead():
-    me = holder.this_process("bell")
+    me = process_identity.this_process("bell")
     with no_descriptors():
         assert not me.is_known_dead()
         assert memory.held(os.getpid(), exact_above=0) == 0
 
 
 def test_a_zombie_and_a_pid_that_was_used_again_are_dead():
-    me = holder.this_process("bell")
+    me = process_identity.this_process("bell")
     assert me._replace(started=me.started - 1).is_known_dead()
     with subprocess.Popen([sys.executable, "-Sc", "input()"], stdin=subprocess.PIPE) as process:
-        other = me._replace(pid=process.pid, started=holder._started(process.pid))
+        other = me._replace(pid=process.pid, started=process_identity._started(process.pid))
         assert not other.is_known_dead()
         process.kill()
         until(lambda: not is_running(process.pid))

@@ -3,7 +3,7 @@
 import math
 import threading
 
-from tests.actors.cast import Puppet, hold
+from tests.actors.samples import Puppet, hold
 from tests.waiting import PATIENCE
 from tutela import Actor, Agent, Child, Cron, Supervisor
 

@@ -5,7 +5,7 @@ import logging
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.actors.cast import Diarist, ask, boom
+from tests.actors.samples import Diarist, ask, boom
 from tests.supervision.clock import HandClock
 from tests.waiting import PATIENCE, until
 from tutela import Child, Instance, Supervisor

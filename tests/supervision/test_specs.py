@@ -4,7 +4,7 @@ from datetime import timedelta
 import pykka
 import pytest
 
-from tests.actors.cast import Puppet
+from tests.actors.samples import Puppet
 from tutela import Backoff, Child, ConfigurationError, Supervisor
 
 

@@ -5,7 +5,7 @@ import weakref
 
 import pytest
 
-from tests.actors.cast import Diarist, Gate, Puppet, ask, boom, hold, in_threads, itself, puppet, seen
+from tests.actors.samples import Diarist, Gate, Puppet, ask, boom, hold, in_threads, itself, puppet, seen
 from tests.supervision.clock import HandClock
 from tests.waiting import PATIENCE, Heard, until
 from tutela import ActorDeadError, Backoff, Child, ConfigurationError, Instance, RestartLimitError, Supervisor

@@ -15,7 +15,7 @@ from tests.web.serving import all_pages, ok, problem, send
 from tests.web.shop import Fragile, counter, refund, sums
 from tutela import Child, Signal, Supervisor
 from tutela.testing import ManualClock
-from tutela.web import shapes
+from tutela.web import schemas
 from tutela.web.view import monitor, tree
 
 
@@ -176,15 +176,15 @@ def test_answers_have_the_shapes_that_the_document_promises(api, shop):
         in document["paths"]["/agents/{agent}/{id}/signals"]["post"]["requestBody"]["content"]
     )
     for path, shape in {
-        "/agents": shapes.Page[shapes.AgentSummary],
-        "/agents/notes/n": shapes.AgentDetail,
-        "/runs": shapes.Page[shapes.RunSummary],
-        "/runs/r": shapes.RunDetail,
-        "/approvals": shapes.Page[shapes.Approval],
-        "/failures": shapes.Page[shapes.Failure],
-        "/workflows": list[shapes.WorkflowSummary],
-        "/tree": shapes.Node,
-        "/overview": shapes.Overview,
+        "/agents": schemas.Page[schemas.AgentSummary],
+        "/agents/notes/n": schemas.AgentDetail,
+        "/runs": schemas.Page[schemas.RunSummary],
+        "/runs/r": schemas.RunDetail,
+        "/approvals": schemas.Page[schemas.Approval],
+        "/failures": schemas.Page[schemas.Failure],
+        "/workflows": list[schemas.WorkflowSummary],
+        "/tree": schemas.Node,
+        "/overview": schemas.Overview,
     }.items():
         answer = api.get(path)
         assert TypeAdapter(shape).validate_json(answer.text, strict=True) and '"items": []' not in answer.text, path

@@ -6,10 +6,10 @@ import pytest
 
 from tests.workflows.parts import Ledger, line
 from tutela import ActionError, Await, Chain, Dataflow, FanOut, Human, Map, Signal, Step, TaskCancelledError, Workflow
-from tutela.storage.records import Change, Stored
-from tutela.workflows import recovery, signals
-from tutela.workflows.orders import Abort, Launch, Report
-from tutela.workflows.run_state import RunState
+from tutela.storage.batch import Change, Stored
+from tutela.workflows.engine import recovery, signals
+from tutela.workflows.engine.commands import Abort, Launch, Report
+from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.snapshot import describe
 from tutela.workflows.status import ENDED
 

@@ -28,7 +28,7 @@ from tutela import (
 from tutela.actors import lifecycle
 from tutela.agents.record import ASLEEP
 from tutela.storage.database import Database
-from tutela.workflows.recovery import read_stored
+from tutela.workflows.engine.recovery import read_stored
 from tutela.workflows.snapshot import describe
 
 
@@ -248,7 +248,7 @@ def failing_commits(monkeypatch):
             raise StorageError("the disk is full")
 
     monkeypatch.setattr(Database, "commit", faulty)
-    monkeypatch.setattr("tutela.workflows.host.RETRY_STORE_AFTER", 0.01)
+    monkeypatch.setattr("tutela.workflows.runtime.driver.RETRY_STORE_AFTER", 0.01)
     return faults
 
 

@@ -13,9 +13,9 @@ from tutela.actors import lifecycle
 from tutela.actors.cell import Cell
 from tutela.actors.delayed import Delayed
 from tutela.actors.future import Future
-from tutela.actors.here import current_runtime
 from tutela.actors.messages import Exited
 from tutela.actors.ref import ActorRef
+from tutela.actors.thread_context import current_runtime
 from tutela.core.checks import Duration, one_of, refuse, seconds, whole_number
 from tutela.core.errors import ActorDeadError, ConfigurationError
 from tutela.core.text import shorten

@@ -14,19 +14,19 @@ from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
-from tutela.actors import lifecycle, overflow
+from tutela.actors import backpressure, lifecycle
 from tutela.actors.messages import LATER, Request, StopRequest
 from tutela.actors.proxy import PROXY_MESSAGES, serve_proxy
 from tutela.core.errors import ActorDeadError
 from tutela.core.ids import new_id
-from tutela.core.node import TreeNode
+from tutela.core.tree import TreeNode
 
 if TYPE_CHECKING:
     from tutela.actors.actor import Actor
     from tutela.actors.future import Future
-    from tutela.actors.here import Here
     from tutela.actors.ref import ActorRef
     from tutela.actors.runtime import Runtime
+    from tutela.actors.thread_context import Here
 
 BATCH = 64
 """Messages that one actor handles before the next has its turn."""
@@ -178,7 +178,7 @@ class Cell:
                         except IndexError:  # a sender dropped the oldest
                             break
                         if self.senders:
-                            overflow.admit_sender(self)
+                            backpressure.admit_sender(self)
                         if type(message) in _NOT_PLAIN:
                             self._handle_envelope(actor, message)
                         else:
@@ -188,7 +188,7 @@ class Cell:
                 if here.has_woken and not batch and len(mailbox) > BATCH:
                     here.give_way()  # or whoever has been answered would wait for this whole backlog
             elif self.status is lifecycle.DEAD:
-                overflow.discard_all(self)
+                backpressure.discard_all(self)
         finally:
             here.cell = outer
             self.leave(here)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from tutela.actors.future import Future, finished
-from tutela.core.node import TreeNode
+from tutela.core.tree import TreeNode
 
 if TYPE_CHECKING:
     from tutela.actors.cell import Cell

@@ -15,7 +15,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Protocol
 
-from tutela.actors.here import Here, thread
+from tutela.actors.thread_context import Here, thread
 from tutela.core.errors import ConfigurationError
 from tutela.core.log import log
 

@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import pykka
 
-from tutela.actors import waits
-from tutela.actors.here import thread
+from tutela.actors import deadlock
+from tutela.actors.thread_context import thread
 from tutela.core.checks import Duration, seconds
 from tutela.core.errors import Timeout
 from tutela.core.log import log
@@ -169,7 +169,7 @@ class Future(pykka.Future[T]):
             gate.release()
 
         if waiter is not None:
-            waits.begin(waiter, self)
+            deadlock.begin(waiter, self)
         try:
             self.add_done_callback(wake)
             if here.dispatcher is not None:

@@ -17,10 +17,10 @@ from typing import TYPE_CHECKING, Any
 
 from pykka import ActorRegistry
 
-from tutela.actors import overflow, waits
+from tutela.actors import backpressure, deadlock
 from tutela.actors.future import Future, finished
-from tutela.actors.here import on_event_loop, thread
-from tutela.actors.sequence import Steps, all_of, follow
+from tutela.actors.future_runner import Steps, all_of, follow
+from tutela.actors.thread_context import on_event_loop, thread
 from tutela.core.clock import Alarm
 from tutela.core.log import log
 from tutela.core.text import shorten, summary
@@ -85,7 +85,7 @@ def boot_and_wait(cell: Cell) -> None:
         started = Future(cell)
         outer, frame, waiter = here.cell, here.frame, here.waiter()
         if waiter is not None:
-            waits.begin(waiter, started)
+            deadlock.begin(waiter, started)
         here.cell, here.frame = cell, None
         cell.inside.append(here)
         try:
@@ -336,7 +336,7 @@ def bury(cell: Cell) -> None:
     if cell.dispatcher.pinned:
         cell.runtime.unpin(cell)
     if cell.mailbox or cell.senders:
-        overflow.discard_all(cell)
+        backpressure.discard_all(cell)
     if cell.runtime.bus.listening:
         reason = cell.reason if isinstance(cell.reason, str) else summary(cell.reason)
         cell.runtime.bus.report("tutela.actor.stopped", actor=cell.path, reason=reason)

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
 import pykka
 from pykka._introspection import introspect_attrs
 
-from tutela.actors import lifecycle, overflow, waits
+from tutela.actors import backpressure, deadlock, lifecycle
 from tutela.actors.future import Future
-from tutela.actors.here import Here, thread
 from tutela.actors.messages import Request, StopRequest
 from tutela.actors.proxy import Attributes, Proxy
+from tutela.actors.thread_context import Here, thread
 from tutela.core.checks import Duration, seconds
 from tutela.core.errors import ActorDeadError, DeadlockError
 
@@ -49,7 +49,7 @@ class ActorRef(pykka.ActorRef[A]):
         cell = self._cell
         mailbox = cell.mailbox
         if len(mailbox) >= cell.limit:
-            overflow.make_room(cell, message)
+            backpressure.make_room(cell, message)
         mailbox.append(message)
         if not cell.turn.locked() and cell.turn.acquire(False):
             dispatcher = cell.dispatcher
@@ -69,14 +69,14 @@ class ActorRef(pykka.ActorRef[A]):
         limit = None if timeout is None else seconds("timeout", timeout)
         asker = here.cell
         if block and asker is not None and (here in asker.inside or asker is here.deputy_of):
-            waits.begin(asker, reply)  # before the send, so that a refused ask has no effect
+            deadlock.begin(asker, reply)  # before the send, so that a refused ask has no effect
             asker.waiting_on = None
         else:
             asker = None
         if len(cell.mailbox) >= cell.limit:
             began = time.monotonic()
             try:
-                overflow.make_room(cell, request, timeout=limit if block else None)
+                backpressure.make_room(cell, request, timeout=limit if block else None)
             except ActorDeadError as error:
                 reply._settle(None, error)
                 return reply.get() if block else reply

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, Self
 
-from tutela.actors import lifecycle, overflow
+from tutela.actors import backpressure, lifecycle
 from tutela.actors.actor import Actor
 from tutela.actors.ref import ActorRef
 from tutela.core.bus import Bus
@@ -60,7 +60,7 @@ class Subscription:
     def _deliver(self, signal: Signal) -> None:
         if self._cell.limit < 0:
             return
-        if signal.type == overflow.DEAD_LETTER:
-            overflow.offer_dead_letter(self._cell, signal)
+        if signal.type == backpressure.DEAD_LETTER:
+            backpressure.offer_dead_letter(self._cell, signal)
         else:
-            overflow.offer(self._cell, signal)
+            backpressure.offer(self._cell, signal)

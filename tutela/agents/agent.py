@@ -8,7 +8,7 @@ from typing import Any, Generic, Literal, Self, TypeAlias
 
 from typing_extensions import TypeVar
 
-from tutela.actors.here import current_runtime
+from tutela.actors.thread_context import current_runtime
 from tutela.agents.routes import Plugin, Router, Routes
 from tutela.agents.state import StateShape
 from tutela.agents.strategy import Direct, Strategy
@@ -17,7 +17,7 @@ from tutela.core import checks
 from tutela.core.errors import ConfigurationError
 from tutela.exec.call import Steps
 from tutela.exec.targets import Params, Target, as_mapping, as_target
-from tutela.exec.workers.shipping import Shared, defining_module
+from tutela.process.pickling import Shared, defining_module
 from tutela.schedules.specs import DECLARED, Recurring
 
 S = TypeVar("S", default=dict[str, Any])

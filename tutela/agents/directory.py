@@ -12,8 +12,8 @@ from tutela.actors import lifecycle
 from tutela.actors.actor import Actor
 from tutela.actors.cell import Cell
 from tutela.actors.future import Future
-from tutela.actors.here import on_event_loop, thread
 from tutela.actors.runtime import Runtime
+from tutela.actors.thread_context import on_event_loop, thread
 from tutela.agents import formats
 from tutela.agents.agent import DEFINED, RUNS_AGENT, Agent
 from tutela.agents.host import AgentHost
@@ -27,10 +27,10 @@ from tutela.core.errors import ActorDeadError, ConfigurationError, TutelaError
 from tutela.core.log import Throttle, log
 from tutela.core.text import listing, suggestion
 from tutela.exec.targets import Program
+from tutela.storage.batch import Key
 from tutela.storage.database import Database
-from tutela.storage.records import Key
 from tutela.storage.store import Store
-from tutela.supervision.family import Family
+from tutela.supervision.children import Family
 from tutela.supervision.specs import Child
 from tutela.supervision.supervisor import family_of
 

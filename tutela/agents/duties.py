@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, cast
 
-from tutela.actors import lifecycle, overflow
+from tutela.actors import backpressure, lifecycle
 from tutela.actors.cell import Cell
 from tutela.actors.delayed import Delayed
 from tutela.actors.future import Future, finished
@@ -25,7 +25,7 @@ from tutela.exec.result import Result
 from tutela.exec.targets import Runnable
 from tutela.schedules.specs import DYNAMIC, Recurring
 from tutela.schedules.timer import Job
-from tutela.storage.records import Change
+from tutela.storage.batch import Change
 from tutela.supervision.supervisor import family_of
 
 
@@ -137,4 +137,4 @@ class Duties:
         return isinstance(self.cell.reason, BaseException) and self.cell.status is lifecycle.STOPPING
 
     def _deliver_tick(self, job: Job, signal: Signal) -> None:
-        overflow.offer(self.cell, Tick(signal, job, self.record.term))
+        backpressure.offer(self.cell, Tick(signal, job, self.record.term))

@@ -15,13 +15,13 @@ from tutela.agents.letters import Delivery, Sender, Summons, Ticket, Ticketed
 from tutela.core.codec import PLAIN, CodecError
 from tutela.core.errors import ConfigurationError, InvalidOutputError, StorageError, TutelaError
 from tutela.core.ids import new_id
-from tutela.core.plain import first_change, plain
 from tutela.core.signal import Signal, attributes_of
+from tutela.core.storable import first_change, plain
 from tutela.core.text import summary
 from tutela.schedules import zones
 from tutela.schedules.specs import DYNAMIC, Cron, Every, Recurring
 from tutela.schedules.timer import JobInfo
-from tutela.storage.records import Body, Key, Mail
+from tutela.storage.batch import Body, Key, Mail
 
 if TYPE_CHECKING:
     from tutela.agents.record import Record

@@ -32,7 +32,7 @@ from tutela.exec.call import TOP, Call, Effect, Steps
 from tutela.exec.failures import as_error
 from tutela.exec.traced import traced
 from tutela.schedules.specs import DYNAMIC
-from tutela.storage.records import Body, Stored
+from tutela.storage.batch import Body, Stored
 
 RETRY_STORE_AFTER = 1.0
 

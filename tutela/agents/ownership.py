@@ -15,8 +15,8 @@ from tutela.agents.record import ASLEEP, Record
 from tutela.core.errors import StorageError, TutelaError
 from tutela.core.signal import Signal
 from tutela.exec.call import Steps, Wait
+from tutela.storage.batch import Change, Claim, Stored
 from tutela.storage.leases import lost_lease
-from tutela.storage.records import Change, Claim, Stored
 from tutela.supervision.supervisor import family_of
 
 if TYPE_CHECKING:

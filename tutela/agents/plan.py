@@ -9,7 +9,7 @@ from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any
 
-from tutela.actors import overflow
+from tutela.actors import backpressure
 from tutela.actors.future import Future
 from tutela.actors.ref import ActorRef
 from tutela.agents import formats, recall
@@ -23,14 +23,14 @@ from tutela.core.checks import identifier
 from tutela.core.codec import PLAIN
 from tutela.core.errors import ConfigurationError, InvalidOutputError, MailboxFullError, TutelaError
 from tutela.core.log import log
-from tutela.core.plain import plain
 from tutela.core.signal import Signal
+from tutela.core.storable import plain
 from tutela.core.text import summary
 from tutela.exec.call import Call, Steps, Wait
 from tutela.schedules.specs import DYNAMIC, Cron, CronCancel, Every, Schedule
 from tutela.schedules.timer import fresh
+from tutela.storage.batch import Change, Key
 from tutela.storage.database import Database
-from tutela.storage.records import Change, Key
 from tutela.supervision.supervisor import family_of
 
 MAX_PENDING = 100_000
@@ -137,7 +137,7 @@ class Plan:
             self.then(self._send, signal, to)
             return
         if (receiver := directory.running(key)) is not None and key != record.key:
-            overflow.make_room(receiver._cell, signal)  # a stored signal is never dropped, so its sender must wait
+            backpressure.make_room(receiver._cell, signal)  # a stored signal is never dropped, so its sender must wait
         name = formats.ordered_name()
         self.put(formats.INBOX, name, lambda: formats.write_delivery(signal), f"signal {signal.type!r}", key)
         if isinstance(to, str) and self._tags.get(to):  # its child does not exist until this turn is carried out

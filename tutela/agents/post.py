@@ -25,9 +25,9 @@ from tutela.core.ids import new_id
 from tutela.core.log import log
 from tutela.core.signal import Signal
 from tutela.exec.failures import as_error
+from tutela.storage.batch import Change, Key, Mail
 from tutela.storage.database import Database
 from tutela.storage.leases import lost_lease
-from tutela.storage.records import Change, Key, Mail
 from tutela.storage.store import Store
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from tutela.core.errors import ConfigurationError
-from tutela.core.plain import plain
+from tutela.core.storable import plain
 from tutela.exec import action as actions
 from tutela.exec.action import Action
 from tutela.exec.options import read_options, write_options

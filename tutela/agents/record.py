@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from tutela.agents.ref import AgentRef
     from tutela.core.signal import Signal
     from tutela.schedules.timer import Job
-    from tutela.storage.records import Key
+    from tutela.storage.batch import Key
 
 ASLEEP: Any = object()
 """In place of a state that is only in the store."""

@@ -18,7 +18,7 @@ from tutela.core.signal import Signal
 from tutela.core.text import brief
 from tutela.core.values import detached
 from tutela.schedules.timer import JobInfo
-from tutela.storage.records import Body
+from tutela.storage.batch import Body
 
 if TYPE_CHECKING:
     from tutela.agents.agent import Agent

@@ -20,7 +20,7 @@ from tutela.cli.output import FAILED, Output
 from tutela.core.checks import refuse
 from tutela.core.errors import Timeout
 from tutela.instance import Instance
-from tutela.workflows.handle import Run
+from tutela.workflows.run import Run
 from tutela.workflows.snapshot import RunSnapshot, StepSnapshot
 from tutela.workflows.status import StepStatus
 

@@ -7,7 +7,7 @@ import time
 
 from tutela.exec.action import action
 from tutela.instance import Instance
-from tutela.workflows.dataflow import Dataflow, Step
+from tutela.workflows.definitions.dataflow import Dataflow, Step
 
 ORDER = {"order_id": "ord-1042", "quantities": {"teapot": 1, "cup": 4}}
 _PRICES = {"teapot": 3200, "cup": 650}

@@ -11,8 +11,8 @@ from tutela.cli.options import AppName, AsJson
 from tutela.cli.output import Output
 from tutela.core.errors import ConfigurationError
 from tutela.core.text import listing, shorten, suggestion
-from tutela.workflows.dataflow import Dataflow
-from tutela.workflows.machine import Workflow
+from tutela.workflows.definitions.dataflow import Dataflow
+from tutela.workflows.definitions.state_machine import Workflow
 
 EXAMPLE = "Example: tutela graph shop.py release > release.mmd"
 

@@ -10,7 +10,7 @@ from typing import Any, NoReturn, Self
 
 import psutil
 
-from tutela.supervision.killing import kill_tree
+from tutela.process.killing import kill_tree
 
 CLOSE_TIMEOUT = 5
 CLOSING = f"closing within {CLOSE_TIMEOUT} seconds; interrupt again to kill"

@@ -21,8 +21,8 @@ from tutela.agents.agent import Agent
 from tutela.core.errors import ConfigurationError
 from tutela.core.text import shorten, suggestion, summary
 from tutela.instance import Instance
-from tutela.workflows.dataflow import Dataflow
-from tutela.workflows.machine import Workflow
+from tutela.workflows.definitions.dataflow import Dataflow
+from tutela.workflows.definitions.state_machine import Workflow
 
 _SITE_FOLDERS = (*site.getsitepackages(), site.getusersitepackages())
 _LIBRARIES = tuple(

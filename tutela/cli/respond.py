@@ -17,7 +17,7 @@ from tutela.core.codec import MAX_DEPTH
 from tutela.core.errors import ConfigurationError, InvalidInputError, Timeout
 from tutela.core.text import listing
 from tutela.instance import Instance
-from tutela.workflows.handle import Run
+from tutela.workflows.run import Run
 from tutela.workflows.snapshot import RunSnapshot
 
 EXAMPLE = "Example: tutela respond shop.py rel-21 approved --storage shop.db"

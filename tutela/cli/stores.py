@@ -14,11 +14,11 @@ from tutela.core.errors import ConfigurationError, StorageError
 from tutela.core.text import listing, shorten, suggestion, summary
 from tutela.instance import Instance
 from tutela.storage import schema
-from tutela.storage.connection import Connection
+from tutela.storage.backends.base import Connection
+from tutela.storage.backends.urls import connect
 from tutela.storage.database import Database
-from tutela.storage.urls import connect
-from tutela.workflows.flow import Flow
-from tutela.workflows.recovery import attach, read_stored
+from tutela.workflows.definitions.base import Flow
+from tutela.workflows.engine.recovery import attach, read_stored
 from tutela.workflows.snapshot import RunSnapshot, describe
 
 Storage = Annotated[

@@ -16,12 +16,12 @@ from tutela.exec.call import TOP, Call, Effect, Frame, Steps
 from tutela.exec.context import Scene
 from tutela.exec.options import Options
 from tutela.exec.targets import Program, Runnable
-from tutela.exec.workers.link import as_written, unsendable_call
-from tutela.exec.workers.shipping import TO_HOST, TO_WORKER
+from tutela.exec.worker.nested_client import as_written, unsendable_call
+from tutela.process.pickling import TO_HOST, TO_WORKER
 
 if TYPE_CHECKING:
-    from tutela.cluster.front import Front
-    from tutela.cluster.wire import Wire
+    from tutela.cluster.client_registry import Front
+    from tutela.cluster.transport import Wire
 
 
 class RemoteCalls:

@@ -15,26 +15,26 @@ from tutela.actors.subscription import Subscription
 from tutela.agents import formats
 from tutela.agents.agent import Agent
 from tutela.agents.directory import Directory
-from tutela.cluster import fleet
+from tutela.cluster import ray_nodes
 from tutela.cluster.calls import RemoteCalls
-from tutela.cluster.front import Front
+from tutela.cluster.client_registry import Front
+from tutela.cluster.placement import CLIENT, clients_in
 from tutela.cluster.protocol import Charter, titles
-from tutela.cluster.seating import CLIENT, clients_in
-from tutela.cluster.wire import Wire
+from tutela.cluster.transport import Wire
 from tutela.core import checks
 from tutela.core.codec import CodecError
 from tutela.core.errors import ConfigurationError, StorageError
 from tutela.core.ids import new_id
 from tutela.core.log import log
-from tutela.core.node import TreeNode
 from tutela.core.signal import Signal
-from tutela.exec.workers import shipping
-from tutela.exec.workers.job import unsendable
+from tutela.core.tree import TreeNode
+from tutela.exec.pool.attempt import unsendable
 from tutela.instance import CLOSE_TIMEOUT, Instance
+from tutela.process import pickling
+from tutela.storage.backends.urls import connect, is_postgres
 from tutela.storage.database import Database
-from tutela.storage.urls import connect, is_postgres
-from tutela.workflows.dataflow import Dataflow
-from tutela.workflows.machine import Workflow
+from tutela.workflows.definitions.dataflow import Dataflow
+from tutela.workflows.definitions.state_machine import Workflow
 
 _STUCK_AFTER = 3.0
 """Seconds after which stored signals that no node takes, as for a blocked run, no longer count as work."""
@@ -63,16 +63,16 @@ class Cluster(Instance):
         self._wire: Wire | None = None
         self._waiting: tuple[object, float] = None, 0
         definitions = checks.several("agents", agents)
-        if shipping.importing:  # a node or a worker is importing the module that makes this cluster
+        if pickling.importing:  # a node or a worker is importing the module that makes this cluster
             super().__init__(f"{name} {new_id()}", agents=definitions, **options)
             return
         _check(storage, address, nodes, options)
-        fleet.connect(address)  # first, so that at exit this closes before Ray does
+        ray_nodes.connect(address)  # first, so that at exit this closes before Ray does
         super().__init__(name, agents=definitions, storage=storage, **options)
         try:
             path = [os.path.abspath(entry) for entry in sys.path if isinstance(entry, str)]
             self._charter = Charter(name, storage, _shipped(definitions), options, path)
-            self._fleet = fleet.Fleet(self._charter, nodes)
+            self._fleet = ray_nodes.Fleet(self._charter, nodes)
             self._join({id(each): each for each in definitions})
         except BaseException:
             self.close(0)
@@ -161,7 +161,7 @@ def _check(storage: object, address: object, nodes: object, options: dict[str, A
 
 def _shipped(definitions: Iterable[object]) -> bytes:
     try:
-        return shipping.TO_WORKER.encode(_Together(definitions), "agents")
+        return pickling.TO_WORKER.encode(_Together(definitions), "agents")
     except CodecError as error:
         raise unsendable(ConfigurationError, "a cluster's agents", error) from None
 

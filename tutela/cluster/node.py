@@ -8,14 +8,14 @@ import os
 import socket
 import time
 
-from tutela.cluster.host import Host
+from tutela.cluster.node_instance import Host
 from tutela.cluster.protocol import Charter, Greeting, Listening, Report, Sent
 from tutela.cluster.session import Session
 from tutela.core.errors import StorageError, TutelaError
 from tutela.core.log import log
-from tutela.core.node import TreeNode
+from tutela.core.tree import TreeNode
 from tutela.exec.failures import as_error
-from tutela.storage.records import Key
+from tutela.storage.batch import Key
 
 _SWEEP_EVERY = 1.0
 _ABANDONED_AFTER = 30.0

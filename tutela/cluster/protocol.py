@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-from tutela.storage.records import Key
+from tutela.storage.batch import Key
 
 ASK, TELL, START, COMMAND, STOP, QUERY, CALL, CANCEL = range(8)
 """The kinds of errand. Those before QUERY change an agent, so they keep their order whatever happens."""

@@ -14,10 +14,10 @@ from typing import Any
 
 from tutela.actors.future import Future
 from tutela.agents.receipts import KEPT_FOR
+from tutela.cluster.placement import Seating
 from tutela.cluster.protocol import CALL, CANCEL, QUERY, TELL, Sent
-from tutela.cluster.seating import Seating
 from tutela.core.errors import ActorDeadError, TutelaError
-from tutela.storage.records import Key
+from tutela.storage.batch import Key
 
 PATIENCE = 60.0
 """Seconds that errands wait while no node at all can be reached."""

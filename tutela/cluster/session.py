@@ -13,13 +13,13 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
+from tutela.actors.backpressure import without_payload
 from tutela.actors.future import Future, finished
 from tutela.actors.messages import Request
-from tutela.actors.overflow import without_payload
 from tutela.agents import formats
 from tutela.agents.letters import Command, Query, Ticket, Ticketed
 from tutela.cluster import protocol
-from tutela.cluster.host import Host, load
+from tutela.cluster.node_instance import Host, load
 from tutela.cluster.protocol import Listening, News, Report, Sent
 from tutela.core.bus import Sink
 from tutela.core.codec import PLAIN, CodecError
@@ -27,16 +27,16 @@ from tutela.core.errors import InvalidInputError, InvalidOutputError
 from tutela.core.ids import new_id
 from tutela.core.jsonable import jsonable
 from tutela.core.patterns import Pattern, PatternTable
-from tutela.core.plain import plain
 from tutela.core.signal import Signal, attributes_of
+from tutela.core.storable import plain
 from tutela.exec import failures
 from tutela.exec.call import CANCEL_GRACE, TOP, Call, Hop, Steps
 from tutela.exec.context import Scene
 from tutela.exec.pipeline import perform
+from tutela.exec.pool.attempt import Job, unsendable
 from tutela.exec.targets import as_target
-from tutela.exec.workers.job import Job, unsendable
-from tutela.exec.workers.shipping import TO_HOST, TO_WORKER
-from tutela.workflows.ref import Start
+from tutela.process.pickling import TO_HOST, TO_WORKER
+from tutela.workflows.runtime.ref import Start
 
 _MAX_BACKLOG = 100_000
 """News beyond which events are dropped. Answers are bounded by what the client sends."""

@@ -14,7 +14,7 @@ from tutela.exec import options as settings
 from tutela.exec.context import ActionInfo
 from tutela.exec.options import CallOptions, Options, Settings
 from tutela.exec.signature import Signature
-from tutela.exec.workers.shipping import Shared
+from tutela.process.pickling import Shared
 
 P = ParamSpec("P")
 R = TypeVar("R")

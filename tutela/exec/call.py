@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from tutela.actors.future import Future, finished
 from tutela.core.errors import TaskCancelledError
-from tutela.core.node import TreeNode
+from tutela.core.tree import TreeNode
 
 if TYPE_CHECKING:
     from tutela.actors.cell import Cell
-    from tutela.actors.here import Here
     from tutela.actors.runtime import Runtime
+    from tutela.actors.thread_context import Here
     from tutela.exec.engine import Engine
 
 CANCEL_GRACE = 1.0

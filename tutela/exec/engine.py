@@ -7,8 +7,8 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Protocol
 
 from tutela.actors.future import Future
-from tutela.actors.here import thread
 from tutela.actors.runtime import Runtime
+from tutela.actors.thread_context import thread
 from tutela.core import tracing
 from tutela.core.errors import MailboxFullError, TutelaError
 from tutela.exec import options as settings
@@ -20,7 +20,7 @@ from tutela.exec.targets import Params, Runnable, Target, as_mapping, as_target
 from tutela.exec.task import Task
 
 if TYPE_CHECKING:
-    from tutela.exec.workers.pool import Pool
+    from tutela.exec.pool.pool import Pool
 
 MAX_TASKS = 1_000_000
 

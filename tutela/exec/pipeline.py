@@ -12,7 +12,7 @@ from collections.abc import Callable, Mapping
 from types import CoroutineType
 from typing import Any
 
-from tutela.actors.here import thread
+from tutela.actors.thread_context import thread
 from tutela.core import tracing
 from tutela.core.errors import (
     ActionTimeoutError,
@@ -32,10 +32,10 @@ from tutela.exec.call import Call, CancellableWait, Frame, Hop, Pause, Steps
 from tutela.exec.context import Scene, blank_context
 from tutela.exec.coroutines import OwnLoop
 from tutela.exec.options import Options, Settings
+from tutela.exec.pool.attempt import Job, encode_request
 from tutela.exec.result import Directive, Result
 from tutela.exec.targets import Chain, Instruction, Runnable
 from tutela.exec.traced import CallSpan, traced
-from tutela.exec.workers.job import Job, encode_request
 
 MAX_DEPTH = 32
 

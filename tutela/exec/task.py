@@ -6,7 +6,7 @@ from collections.abc import Generator
 from typing import Any, Generic, TypeVar
 
 from tutela.actors.future import Future
-from tutela.actors.here import on_event_loop, thread
+from tutela.actors.thread_context import on_event_loop, thread
 from tutela.core.checks import Duration, seconds
 from tutela.core.errors import ActionTimeoutError, NotOwnerError, TaskCancelledError
 from tutela.exec.call import Call

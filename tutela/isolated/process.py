@@ -8,12 +8,12 @@ from collections.abc import Callable
 from typing import Any
 
 from tutela.actors.future import Future
-from tutela.actors.here import thread
+from tutela.actors.thread_context import thread
 from tutela.core.errors import TutelaError
-from tutela.exec.workers.protocol import QUICK
+from tutela.exec.protocol import QUICK
 from tutela.isolated import protocol
-from tutela.isolated.keeper import Keeper
-from tutela.isolated.line import Line
+from tutela.isolated.framed_socket import Line
+from tutela.isolated.process_manager import Keeper
 
 
 class ActorProcess:

@@ -8,9 +8,9 @@ from typing import Any
 from tutela.actors import lifecycle
 from tutela.actors.actor import Actor
 from tutela.actors.cell import Cell
-from tutela.actors.here import current_runtime
 from tutela.actors.ref import ActorRef
-from tutela.supervision.family import Family
+from tutela.actors.thread_context import current_runtime
+from tutela.supervision.children import Family
 from tutela.supervision.specs import Child
 
 exported: weakref.WeakValueDictionary[str, ActorRef[Any]] = weakref.WeakValueDictionary()

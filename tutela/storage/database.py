@@ -11,9 +11,9 @@ from itertools import chain
 from typing import Any
 
 from tutela.storage import schema
-from tutela.storage.connection import Connection
+from tutela.storage.backends.base import Connection
+from tutela.storage.batch import Body, Change, Key, Stored
 from tutela.storage.leases import Leases
-from tutela.storage.records import Body, Change, Key, Stored
 
 _ROWS_PER_STATEMENT = 128
 _BYTES_PER_STATEMENT = 2**26

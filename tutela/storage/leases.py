@@ -15,8 +15,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from tutela.core.errors import StorageError
-from tutela.storage.connection import Connection
-from tutela.storage.holder import Holder
+from tutela.storage.backends.base import Connection
+from tutela.storage.process_identity import Holder
 
 LEASE_SECONDS = 8.0
 

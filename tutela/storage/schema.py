@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from tutela.core.errors import StorageError
-from tutela.storage.connection import Connection
+from tutela.storage.backends.base import Connection
 
 MIGRATIONS: list[list[str]] = [
     [

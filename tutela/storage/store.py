@@ -16,17 +16,17 @@ from typing import Any, TypeAlias, TypeVar
 
 from tutela.actors.actor import Actor
 from tutela.actors.future import Future
-from tutela.actors.here import Here, thread
 from tutela.actors.runtime import Runtime
+from tutela.actors.thread_context import Here, thread
 from tutela.core.errors import StorageError
 from tutela.core.log import log
 from tutela.core.text import summary
-from tutela.storage.connection import Rejected, Unreachable
+from tutela.storage.backends.base import Rejected, Unreachable
+from tutela.storage.backends.urls import connect
+from tutela.storage.batch import Change, Claim, Key, combine
 from tutela.storage.database import Database
 from tutela.storage.leases import LeaseLost, lost_lease
-from tutela.storage.presence import Presence
-from tutela.storage.records import Change, Claim, Key, combine
-from tutela.storage.urls import connect
+from tutela.storage.membership import Presence
 from tutela.supervision.specs import Child
 from tutela.supervision.supervisor import Root
 

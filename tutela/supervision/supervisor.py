@@ -7,12 +7,12 @@ from typing import Any, cast
 
 from tutela.actors.actor import Actor
 from tutela.actors.cell import Cell, Recipe
-from tutela.actors.here import thread
 from tutela.actors.ref import ActorRef
 from tutela.actors.runtime import Runtime
+from tutela.actors.thread_context import thread
 from tutela.core.errors import ConfigurationError
 from tutela.core.text import listing
-from tutela.supervision.family import Family
+from tutela.supervision.children import Family
 from tutela.supervision.specs import Child, Spawnable, Supervisor, as_child
 
 

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 
-from tutela.actors.here import thread
+from tutela.actors.thread_context import thread
 from tutela.core.checks import Duration, refuse, seconds
 from tutela.core.clock import Agenda, Alarm
 from tutela.core.errors import DeadlockError, Timeout

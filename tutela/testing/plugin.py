@@ -104,7 +104,7 @@ def _leaked(before: set[psutil.Process], longer_lived: list[Instance]) -> dict[p
 
 def _fail_and_kill(leaked: dict[psutil.Process, str], left_open: list[Instance]) -> None:
     from tutela.core.text import printable, shorten
-    from tutela.supervision.killing import kill_tree
+    from tutela.process.killing import kill_tree
 
     lines = [f"pid {process.pid}: {printable(shorten(command, 120))}" for process, command in leaked.items()]
     for instance in left_open:  # or it would replace its workers

@@ -13,7 +13,7 @@ from tutela.core import checks
 from tutela.core.errors import ConfigurationError
 from tutela.instance import Instance
 from tutela.web import problems, routes
-from tutela.web.guard import Guard
+from tutela.web.auth import Guard
 from tutela.web.stream import Streams
 from tutela.web.view import View
 

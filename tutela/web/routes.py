@@ -15,7 +15,7 @@ from tutela.core.errors import ConfigurationError, TutelaError
 from tutela.core.jsonable import jsonable
 from tutela.core.patterns import Pattern
 from tutela.core.signal import Signal
-from tutela.web import binding, metrics, page, shapes
+from tutela.web import binding, metrics, page, schemas
 from tutela.web.bodies import read_body, read_model
 from tutela.web.problems import Problem, json_response
 from tutela.web.stream import EventStream, Streams
@@ -102,12 +102,12 @@ def add_agents(app: FastAPI, view: View, max_body: int) -> None:
         route_class_override=_DirectRoute,
     )
 
-    @app.get("/agents", response_model=shapes.Page[shapes.AgentSummary])
+    @app.get("/agents", response_model=schemas.Page[schemas.AgentSummary])
     def list_agents(agent: str = "", search: Search = "", after: After = "", limit: Limit = 50) -> Response:
         """Agents in memory or in the store, by name and id. None is woken."""
         return json_response(view.agents.page(agent, search, after, limit))
 
-    @app.get("/agents/{agent}/{id:tutela_id}", response_model=shapes.AgentDetail)
+    @app.get("/agents/{agent}/{id:tutela_id}", response_model=schemas.AgentDetail)
     def read_agent(agent: str, id: str) -> Response:
         """One agent, with its whole state. It is neither started nor woken."""
         return json_response(view.agents.detail(agent, _checked_id(id)))
@@ -119,14 +119,14 @@ def add_runs(app: FastAPI, view: View, max_body: int) -> None:
             view.runs.send(_checked_id(run_id), signal)
         return read_run(run_id)
 
-    post = functools.partial(app.post, response_model=shapes.RunDetail)
+    post = functools.partial(app.post, response_model=schemas.RunDetail)
 
-    @app.get("/workflows", response_model=list[shapes.WorkflowSummary])
+    @app.get("/workflows", response_model=list[schemas.WorkflowSummary])
     def list_workflows() -> Response:
         """The workflows and dataflows that can be started."""
         return json_response(view.runs.workflows())
 
-    @app.get("/runs", response_model=shapes.Page[shapes.RunSummary])
+    @app.get("/runs", response_model=schemas.Page[schemas.RunSummary])
     def list_runs(
         status: RunStatus | None = None, search: Search = "", after: After = "", limit: Limit = 50
     ) -> Response:
@@ -181,12 +181,12 @@ def add_runs(app: FastAPI, view: View, max_body: int) -> None:
         answer = await read_model(request, max_body, Answer)
         return await asyncio.to_thread(steer, id, Signal("run.respond", {"request_id": request_id, **dict(answer)}))
 
-    @app.get("/runs/{id:tutela_id}", response_model=shapes.RunDetail)
+    @app.get("/runs/{id:tutela_id}", response_model=schemas.RunDetail)
     def read_run(id: str, offset: Offset = 0, limit: Limit = 500) -> Response:
         """One run, with its graph. `offset` and `limit` page its steps."""
         return json_response(view.runs.detail(_checked_id(id), offset, limit))
 
-    @app.get("/approvals", response_model=shapes.Page[shapes.Approval])
+    @app.get("/approvals", response_model=schemas.Page[schemas.Approval])
     def list_approvals(after: After = "", limit: Limit = 50) -> Response:
         """The open approval requests of up to `limit` runs."""
         return json_response(view.runs.approvals(after, limit))
@@ -205,23 +205,23 @@ def add_instance(app: FastAPI, view: View, streams: Streams) -> None:
             raise Problem(503, "the instance takes no work")
         return json_response({"status": "ok"})
 
-    @app.get("/overview", response_model=shapes.Overview)
+    @app.get("/overview", response_model=schemas.Overview)
     def overview(since: float = 0) -> Response:
         """Counts, and a sample for each second after `since`, for up to five minutes back."""
         return json_response(view.overview(since))
 
-    @app.get("/tree", response_model=shapes.Node)
+    @app.get("/tree", response_model=schemas.Node)
     def tree(
         path: str = "",
         depth: Annotated[int, Query(ge=0, le=20)] = 6,
         offset: Offset = 0,
         limit: Limit = 50,
-        order: shapes.TreeOrder = "start",
+        order: schemas.TreeOrder = "start",
     ) -> Response:
         """The tree below `path`, with up to `limit` children for each node. `offset` pages those of the top one."""
         return json_response(view.tree.below(path, depth, offset, limit, order))
 
-    @app.get("/failures", response_model=shapes.Page[shapes.Failure])
+    @app.get("/failures", response_model=schemas.Page[schemas.Failure])
     def list_failures(after: Offset = 0, limit: Limit = 50) -> Response:
         """The latest failures, newest first."""
         return json_response(view.monitor.failures(after, limit))

@@ -25,19 +25,19 @@ from tutela.core.errors import (
     TaskCancelledError,
 )
 from tutela.core.ids import new_id
-from tutela.core.plain import plain
 from tutela.core.signal import Signal
+from tutela.core.storable import plain
 from tutela.core.text import brief, listing
 from tutela.exec.call import TOP, Call, Effect, Frame, Steps
 from tutela.exec.context import Scene
 from tutela.exec.options import Options
 from tutela.exec.targets import Params
 from tutela.workflows import snapshot
-from tutela.workflows.flow import Flow
-from tutela.workflows.handle import Run
-from tutela.workflows.host import RunHost
-from tutela.workflows.ref import RunRef, Start
-from tutela.workflows.signals import MODES
+from tutela.workflows.definitions.base import Flow
+from tutela.workflows.engine.signals import MODES
+from tutela.workflows.run import Run
+from tutela.workflows.runtime.driver import RunHost
+from tutela.workflows.runtime.ref import RunRef, Start
 from tutela.workflows.status import ENDED, UNFINISHED, RunStatus
 
 KEPT_RUNS = 1000

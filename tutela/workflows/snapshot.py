@@ -11,11 +11,11 @@ from tutela.agents.approval import ApprovalRequest
 from tutela.core.errors import TutelaError, error_from_dict
 from tutela.core.jsonable import jsonable
 from tutela.core.values import detached
+from tutela.workflows.engine.step_run import Visit
 from tutela.workflows.status import CANCELLED, ENDED, PENDING, SUCCESS, TIMED_OUT, RunStatus, StepStatus
-from tutela.workflows.visit import Visit
 
 if TYPE_CHECKING:
-    from tutela.workflows.run_state import RunState
+    from tutela.workflows.engine.run_state import RunState
 
 
 @dataclasses.dataclass(slots=True)

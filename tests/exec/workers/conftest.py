@@ -12,8 +12,8 @@ import tutela
 from tests.exec.workers.coroutines import hold
 from tests.exec.workers.marks import Marks
 from tests.waiting import PATIENCE
-from tutela.exec.workers import sharing
-from tutela.supervision.killing import kill_tree
+from tutela.exec.pool import async_monitor
+from tutela.process.killing import kill_tree
 
 _HOME = str(Path(tutela.__file__).parent.parent)
 _PRELOAD = ["tests.exec.workers.actions"]
@@ -78,7 +78,7 @@ def python(tmp_path):
 @pytest.fixture
 def patient(monkeypatch):
     """A loaded machine must not look like a worker that will not yield."""
-    monkeypatch.setattr(sharing, "YIELD_LIMIT", PATIENCE)
+    monkeypatch.setattr(async_monitor, "YIELD_LIMIT", PATIENCE)
 
 
 class Neighbour:

@@ -11,7 +11,7 @@ import pytest
 import tutela
 from tests.exec.workers import actions
 from tests.exec.workers.coroutines import double, hang, hold
-from tutela.exec.workers.placement import CORES
+from tutela.exec.pool.placement import CORES
 
 
 class Doubler:

@@ -12,7 +12,7 @@ import tutela
 from tests.exec.workers import actions
 from tests.exec.workers.coroutines import FOREVER, double, hang, pid
 from tests.waiting import PATIENCE, Heard, is_running, until
-from tutela.exec.workers import sharing
+from tutela.exec.pool import async_monitor
 
 
 @pytest.mark.usefixtures("patient")
@@ -226,7 +226,7 @@ class TestKilling:
         async def leave_behind(marks):
             asyncio.get_running_loop().call_soon(actions.hang, marks)
 
-        monkeypatch.setattr(sharing, "_AUDIT_EVERY", 0.2)
+        monkeypatch.setattr(async_monitor, "_AUDIT_EVERY", 0.2)
         one_loop.run(leave_behind, {"marks": marks})
         marks.wait_for("running")
         assert one_loop.run(pid) != marks.pids()[0]

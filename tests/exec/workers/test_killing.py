@@ -12,7 +12,7 @@ from tests.exec.workers import actions
 from tests.exec.workers.marks import pids_of
 from tests.waiting import PATIENCE, Heard, is_running, until
 from tutela import ActionTimeoutError, TaskCancelledError, WorkerCrashedError
-from tutela.exec.workers.handle import Worker
+from tutela.exec.pool.worker_handle import Worker
 
 
 def gone(pids):

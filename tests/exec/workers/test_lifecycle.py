@@ -14,8 +14,8 @@ from tests.exec.workers import actions
 from tests.exec.workers.marks import pids_of
 from tests.waiting import is_running, until
 from tutela import ActionTimeoutError, ConfigurationError, Instance, TaskCancelledError, WorkerCrashedError
-from tutela.exec.workers import handle, minder
-from tutela.exec.workers import pool as pool_module
+from tutela.exec.pool import monitor, worker_handle
+from tutela.exec.pool import pool as pool_module
 
 
 @pytest.fixture
@@ -131,7 +131,7 @@ def test_timeout_does_not_count_a_cold_import(pool, module):
 @pytest.mark.capped
 def test_an_import_that_hangs_meets_the_load_limit(single, module, monkeypatch):
     worker = single.run(actions.pid)
-    monkeypatch.setattr(minder, "LOAD_LIMIT", 0.2)
+    monkeypatch.setattr(monitor, "LOAD_LIMIT", 0.2)
     with pytest.raises(ConfigurationError, match="could not load action 'act'"):
         single.run(importlib.import_module(module(in_workers("time.sleep(600)"))).act)
     assert not is_running(worker)
@@ -153,7 +153,7 @@ def test_a_paused_spawner_does_not_stop_a_kill(single, marks, monkeypatch):
     task = single.submit(actions.spin_with_descendants, {"marks": marks})
     marks.wait_for("running")
     (spawner,) = pids_of(single, "spawner")
-    monkeypatch.setattr(minder, "_SPAWNER_LIMIT", 0.2)
+    monkeypatch.setattr(monitor, "_SPAWNER_LIMIT", 0.2)
     os.kill(spawner, signal.SIGSTOP)
     with pytest.raises(ActionTimeoutError):
         task.result(0)
@@ -164,7 +164,7 @@ def test_a_paused_spawner_does_not_stop_a_start(single, monkeypatch):
     with pytest.raises(ActionTimeoutError):
         single.run(actions.nap, timeout=0.001)
     (spawner,) = pids_of(single, "spawner")
-    monkeypatch.setattr(minder, "_SPAWNER_LIMIT", 0.5)
+    monkeypatch.setattr(monitor, "_SPAWNER_LIMIT", 0.5)
     os.kill(spawner, signal.SIGSTOP)
     assert single.run(actions.pid, deadline=20)
     assert not is_running(spawner)
@@ -183,7 +183,7 @@ def test_idle_workers_retire_and_busy_ones_do_not(instance, marks, monkeypatch):
 
 
 def test_a_worker_that_has_loaded_many_actions_is_replaced(single, monkeypatch):
-    monkeypatch.setattr(handle, "MAX_KNOWN_ACTIONS", 3)
+    monkeypatch.setattr(worker_handle, "MAX_KNOWN_ACTIONS", 3)
     assert len({single.run(lambda: os.getpid()) for _ in range(10)}) > 1
 
 

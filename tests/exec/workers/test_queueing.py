@@ -13,7 +13,7 @@ import tutela
 from tests.exec.workers import actions
 from tests.waiting import PATIENCE, until
 from tutela import ActionTimeoutError, WorkerCrashedError
-from tutela.exec.workers import placement
+from tutela.exec.pool import placement
 
 
 @tutela.action

@@ -2,8 +2,8 @@ import socket
 
 import pytest
 
-from tutela.exec.workers import vigil
-from tutela.exec.workers.vigil import Vigil, next_rest
+from tutela.process import spin_poll
+from tutela.process.spin_poll import Vigil, next_rest
 
 
 @pytest.fixture
@@ -32,7 +32,7 @@ def test_data_is_seen_whether_or_not_it_is_resting(pair, busily):
 
 def test_looks_that_fail_become_rare(pair, monkeypatch):
     looks = []
-    monkeypatch.setattr(vigil.os, "sched_yield", lambda: looks.append(1))
+    monkeypatch.setattr(spin_poll.os, "sched_yield", lambda: looks.append(1))
     watching = Vigil(pair[0])
     for _ in range(200):
         watching.wait(0, busily=1e-9)

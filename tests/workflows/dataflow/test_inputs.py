@@ -25,7 +25,7 @@ from tutela import (
     Workflow,
 )
 from tutela.core.errors import RunEndedError
-from tutela.workflows.visit import Visit
+from tutela.workflows.engine.step_run import Visit
 
 
 class Number(BaseModel):

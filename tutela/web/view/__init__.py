@@ -11,12 +11,12 @@ import time
 
 from tutela.core.patterns import Pattern
 from tutela.instance import Instance
-from tutela.web.shapes import Overview
+from tutela.web.schemas import Overview
 from tutela.web.view.agents import Agents
-from tutela.web.view.census import Census
+from tutela.web.view.counts import Census
 from tutela.web.view.monitor import Monitor
 from tutela.web.view.runs import Runs
-from tutela.web.view.tap import Tap
+from tutela.web.view.subscription import Tap
 from tutela.web.view.tree import Tree
 
 

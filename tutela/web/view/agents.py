@@ -21,13 +21,13 @@ from tutela.core.signal import Signal
 from tutela.core.text import brief, shorten
 from tutela.instance import Instance
 from tutela.schedules.specs import DYNAMIC, Cron, Recurring
-from tutela.storage.records import Key, Stored
+from tutela.storage.batch import Key, Stored
 from tutela.web.problems import Problem
-from tutela.web.shapes import AgentDetail, AgentSummary, Error, Job, Page
+from tutela.web.schemas import AgentDetail, AgentSummary, Error, Job, Page
 from tutela.web.view import records
-from tutela.workflows.queries import state_of
-from tutela.workflows.recovery import read_stored
-from tutela.workflows.run_state import RunState
+from tutela.workflows.engine.recovery import read_stored
+from tutela.workflows.engine.run_state import RunState
+from tutela.workflows.runtime.queries import state_of
 
 _PREVIEW_LENGTH, _PREVIEW_ITEMS, _PREVIEW_DEPTH = 200, 8, 3
 _JOBS_IN_LISTING = 3

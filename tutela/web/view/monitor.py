@@ -11,12 +11,12 @@ import time
 from collections import deque
 from typing import Any, NamedTuple
 
-from tutela.actors.overflow import without_payload
+from tutela.actors.backpressure import without_payload
 from tutela.core.patterns import Pattern
 from tutela.core.signal import Signal
 from tutela.core.text import shorten
 from tutela.instance import Instance
-from tutela.web.shapes import Error, Failure, Page, Sample
+from tutela.web.schemas import Error, Failure, Page, Sample
 
 KEPT_FAILURES = 500
 KEPT_SAMPLES = 300

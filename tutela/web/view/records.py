@@ -12,11 +12,11 @@ from tutela.agents.record import ASLEEP
 from tutela.agents.ref import AgentRef
 from tutela.core.errors import StorageError, Timeout
 from tutela.core.text import brief, listing, suggestion
+from tutela.storage.batch import Body, Key, Stored
 from tutela.storage.database import Database
-from tutela.storage.records import Body, Key, Stored
 from tutela.web.problems import Problem
-from tutela.web.shapes import Page
-from tutela.workflows.run_state import RunState
+from tutela.web.schemas import Page
+from tutela.workflows.engine.run_state import RunState
 
 T = TypeVar("T")
 

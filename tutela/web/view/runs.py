@@ -19,17 +19,17 @@ from tutela.core.jsonable import jsonable
 from tutela.core.signal import Signal
 from tutela.core.text import brief
 from tutela.instance import Instance
-from tutela.storage.records import Stored
+from tutela.storage.batch import Stored
 from tutela.web.problems import Problem
-from tutela.web.shapes import Approval, Graph, Page, RunDetail, RunSummary, WorkflowSummary
+from tutela.web.schemas import Approval, Graph, Page, RunDetail, RunSummary, WorkflowSummary
 from tutela.web.view import records
 from tutela.web.view.records import Entry
-from tutela.workflows.dataflow import Dataflow
-from tutela.workflows.flow import Flow
-from tutela.workflows.handle import Run
-from tutela.workflows.machine import Workflow
-from tutela.workflows.recovery import read_stored
-from tutela.workflows.run_state import RunState
+from tutela.workflows.definitions.base import Flow
+from tutela.workflows.definitions.dataflow import Dataflow
+from tutela.workflows.definitions.state_machine import Workflow
+from tutela.workflows.engine.recovery import read_stored
+from tutela.workflows.engine.run_state import RunState
+from tutela.workflows.run import Run
 from tutela.workflows.snapshot import request_of
 
 MAX_GRAPH = 300

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import psutil
 
 from tutela.actors.cell import Cell
-from tutela.core.node import TreeNode
 from tutela.core.text import brief
+from tutela.core.tree import TreeNode
 from tutela.instance import Instance
-from tutela.supervision.family import Family
+from tutela.supervision.children import Family
 from tutela.web.problems import Problem
-from tutela.web.shapes import Node, TreeOrder
+from tutela.web.schemas import Node, TreeOrder
 
 MAX_NODES = 2000
 """In one answer. The levels nearest the top come first."""

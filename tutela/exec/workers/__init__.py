@@ -1,1 +1,0 @@
-"""Worker processes: the host's pool, the process itself, and what passes between them."""

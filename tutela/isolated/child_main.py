@@ -1,0 +1,113 @@
+"""An actor's process. Its hooks and handlers run on the main thread, one at a time."""
+
+from __future__ import annotations
+
+import gc
+import os
+import sys
+from typing import Any
+
+from pykka._introspection import introspect_attrs
+
+from tutela.actors.actor import Actor
+from tutela.actors.proxy import PROXY_MESSAGES, Proxy, serve_proxy
+from tutela.core.codec import CodecError
+from tutela.core.errors import ConfigurationError, InvalidInputError, InvalidOutputError
+from tutela.core.text import summary
+from tutela.exec import output
+from tutela.exec.options import Settings
+from tutela.exec.pool.attempt import unsendable
+from tutela.exec.worker.channel import Channel
+from tutela.isolated import protocol
+from tutela.isolated.rpc_client import RemoteHost
+from tutela.process import environment, pickling
+from tutela.process.pickling import TO_HOST
+
+
+class _Guest:
+    _actor: Actor
+    _defaults: Settings
+    _whose = "the reply of an actor"
+
+    def __init__(self, turns: int, errands: int) -> None:
+        self._turns = Channel(turns)
+        self._host = RemoteHost(errands)
+        output.Streams(self._host.channel)
+        output.forward_logs(self._host.channel)
+        self._raised: BaseException | None = None
+        self._host.link.take_calls(lambda: self._defaults, self._host.listen)
+        os.register_at_fork(after_in_child=self._disown)
+
+    def serve(self) -> None:
+        while True:
+            self._take_turn(*self._turns.next_frame())
+
+    def _take_turn(self, kind: int, number: int, body: bytes) -> None:
+        raised, self._raised = self._raised, None
+        try:
+            if kind == protocol.START:
+                value = self._start(body)
+            elif kind in (protocol.TELL, protocol.ASK):
+                message = _decode(body, "a message")
+                handle = serve_proxy if type(message) in PROXY_MESSAGES else type(self._actor).on_receive
+                value = handle(self._actor, message)
+            else:
+                self._end(None if kind == protocol.STOP else protocol.unpack_error(TO_HOST, body) if body else raised)
+                value = None
+            reply = None if kind == protocol.TELL else value
+            answer = protocol.VALUE, protocol.encode(TO_HOST, reply, "reply", self._whose, InvalidOutputError)
+        except BaseException as error:
+            self._raised = error
+            answer = protocol.ERROR, protocol.pack_error(TO_HOST, error)
+        if not self._turns.open:  # the handler forked, and its child has returned from it
+            os._exit(0)
+        for stream in (sys.stdout, sys.stderr):
+            try:
+                stream.flush()
+            except Exception:  # the actor may have closed or replaced it
+                pass
+        self._host.flush()
+        self._turns.send(answer[0], number, answer[1])
+
+    def _start(self, body: bytes) -> dict[tuple[str, ...], tuple[bool, ...]]:
+        hosts_surroundings, self._defaults, ref, definition, args, kwargs = TO_HOST.decode(body)
+        self._host.ref, self._whose = ref, f"the reply of actor {ref.path!r}"
+        environment.adopt(hosts_surroundings)
+        name, *source = TO_HOST.decode(definition)
+        try:
+            with output.without_new_handlers():
+                actor_class = pickling.load(*source)
+        except BaseException as error:
+            raise ConfigurationError(
+                f"the process of actor {ref.path!r} cannot load {name!r}: {summary(error)}"
+            ) from error
+        actor = self._actor = actor_class.__new__(actor_class)
+        actor._tutela_host = self._host
+        actor.__init__(*_decode(args, "an argument"), **_decode(kwargs, "an argument"))
+        actor.on_start()
+        return {path: tuple(kinds) for path, kinds in introspect_attrs(root=actor, proxy=Proxy(ref)).items()}
+
+    def _end(self, error: BaseException | None) -> None:
+        try:
+            if error is None:
+                self._actor.on_stop()
+            else:
+                self._actor.on_failure(type(error), error, error.__traceback__)
+        finally:
+            vars(self._actor).clear()  # the process is about to be killed, and the files that it holds must be flushed
+            gc.collect()
+
+    def _disown(self) -> None:
+        self._turns.disown()
+        self._host.channel.disown()
+
+
+def _decode(body: bytes, what: str) -> Any:
+    try:
+        return TO_HOST.decode(body)
+    except CodecError as error:
+        raise unsendable(InvalidInputError, what, error) from None
+
+
+def serve(descriptors: list[int]) -> None:
+    _Guest(*descriptors).serve()

@@ -1,0 +1,1 @@
+"""Child processes: forking them, killing their trees, and what travels to them."""

@@ -1,0 +1,312 @@
+"""How functions, classes and other objects travel between a host and its own workers.
+
+What can be imported goes by name. The rest goes down by value with a token, and comes back up as the token alone, so
+the host gets its own class back and not a copy. The tables below are only ever added to, by any thread.
+"""
+
+from __future__ import annotations
+
+import copyreg
+import functools
+import importlib
+import io
+import itertools
+import operator
+import pickle
+import sys
+import types
+import weakref
+from collections.abc import Iterator
+from typing import Any
+
+import cloudpickle
+
+from tutela.core.codec import Codec, Refusal
+from tutela.core.errors import ConfigurationError
+from tutela.core.ids import new_id
+from tutela.core.text import shorten, summary
+from tutela.process.pickling.closure_snapshot import Captured, globals_read
+from tutela.process.pickling.reducers import OTEL_SDK, REDUCERS, annotation_globals, code_with_source, tracer_reducers
+
+importing: list[str] = []
+"""Not empty while a worker imports a module that the host has already run."""
+
+_tokens: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
+_by_token: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
+_from_host: weakref.WeakSet[Any] = weakref.WeakSet()
+_class_definitions: weakref.WeakKeyDictionary[type, bytes] = weakref.WeakKeyDictionary()
+_judged_modules: dict[str, tuple[types.ModuleType, bool]] = {}
+_loads: dict[str, tuple[object, int]] = {}
+_numbers = itertools.count(1)
+_named_classes: set[type] = set()
+"""Classes that were found to go by name. Judging one costs more than pickling a small model."""
+_MAX_NAMED_CLASSES = 4096
+
+
+class Shared:
+    """A definition that keeps its identity across processes, as a function does."""
+
+    _module = ""
+
+    def _address(self) -> tuple[str, str]:
+        """The module and name under which it may be found."""
+        names = getattr(sys.modules.get(self._module), "__dict__", {})
+        return self._module, next((name for name, value in list(names.items()) if value is self), "<unnamed>")
+
+
+def defining_module() -> str:
+    """The module of the nearest caller outside Tutela."""
+    frame: types.FrameType | None = sys._getframe(1)
+    while frame is not None and (name := frame.f_globals.get("__name__", "")).startswith("tutela."):
+        frame = frame.f_back
+    return str(name)
+
+
+class Definition(bytes):
+    """What a worker needs to load a function. Workers remember it by its number."""
+
+    number: int
+    captured: Captured
+
+
+_SHAREABLE = (type, types.FunctionType, Shared)
+
+
+@functools.lru_cache(maxsize=1)
+def _reducers(registered: int, has_tracers: bool) -> dict[type, Any]:
+    """cloudpickle's table as a plain dict, made anew when `copyreg` grows. Its chain costs a microsecond an object."""
+    return {**cloudpickle.Pickler.dispatch_table, **dict.fromkeys(REDUCERS, _by_name_or_value), **tracer_reducers()}
+
+
+def _by_name_or_value(obj: Any) -> Any:
+    name = getattr(obj, "__qualname__", None) or obj.__name__
+    try:
+        if _importable(obj.__module__) and _named(obj.__module__, name) is obj:
+            return name
+    except AttributeError:
+        pass
+    return REDUCERS[type(obj)](obj)
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    def __init__(self, *, upward: bool, defining: bool = False) -> None:
+        self._file = io.BytesIO()
+        self.dispatch_table = _reducers(len(copyreg.dispatch_table), OTEL_SDK in sys.modules)
+        super().__init__(self._file, protocol=5)
+        self._upward = upward
+        self._defining = defining
+        self.by_value: list[Any] = []
+
+    def pickled(self, value: object) -> bytes:
+        self.dump(value)
+        if self.by_value:  # the memo is shared, so this adds only references
+            self.dump([(_token_of(each), each) for each in self.by_value])
+        return self._file.getvalue()
+
+    def reducer_override(self, obj: Any) -> Any:
+        if type(obj) is types.CodeType:
+            return code_with_source(obj)
+        if not isinstance(obj, _SHAREABLE):
+            return NotImplemented
+        if obj in _named_classes and getattr(sys.modules.get(obj.__module__), obj.__qualname__, None) is obj:
+            return NotImplemented
+        if self._upward and obj in _from_host:
+            return _by_its_token, (_tokens[obj],)
+        if isinstance(obj, type) and not self._defining and not self._upward and obj in _class_definitions:
+            return _class_from, (_tokens[obj], _class_definitions[obj])
+        if (by_name := _by_name(obj)) is not None:
+            return by_name
+        reduced = super().reducer_override(obj)
+        generic = getattr(obj, "__pydantic_generic_metadata__", None)
+        if generic and generic["origin"] and (self._upward or reduced is NotImplemented):
+            return operator.getitem, (
+                generic["origin"],
+                generic["args"],
+            )  # `Page[int]` exists only where it was written
+        if reduced is NotImplemented and not isinstance(obj, Shared):
+            if isinstance(obj, type) and len(_named_classes) < _MAX_NAMED_CLASSES:
+                _named_classes.add(obj)
+            return reduced
+        if isinstance(obj, types.FunctionType) and obj.__annotations__:
+            reduced[2][1]["__globals__"].update(annotation_globals(obj))
+        if isinstance(obj, type) and len(reduced) > 2:
+            if "__pydantic_parent_namespace__" in reduced[2][0]:  # every local of the function that defined the model
+                reduced[2][0]["__pydantic_parent_namespace__"] = None
+            if not self._defining and not self._upward:  # pickle a class once, not with each of its instances
+                _class_definitions[obj] = _Pickler(upward=False, defining=True).pickled(obj)
+                return self.reducer_override(obj)
+        if not self._upward:
+            self.by_value.append(obj)
+        return reduced
+
+
+class _Pickles:
+    def __init__(self, *, upward: bool) -> None:
+        self._upward = upward
+
+    def dumps(self, value: object) -> bytes:
+        try:
+            return _Pickler(upward=self._upward).pickled(value)
+        except Exception as error:
+            steps, culprit = _locate(value)
+            reason = f"a value of type {type(culprit).__name__} cannot be sent ({shorten(summary(error))})"
+            raise Refusal(reason, reversed(steps)) from None
+
+    def loads(self, data: bytes) -> Any:
+        return _unpickle(data)
+
+
+TO_WORKER = Codec(_Pickles(upward=False))
+TO_HOST = Codec(_Pickles(upward=True))
+
+
+def define(name: str, function: Any) -> Definition:
+    pickler = _Pickler(upward=False, defining=True)
+    try:
+        code = pickler.pickled(function)
+    except Exception as error:
+        steps, culprit = _locate(function)
+        raise ConfigurationError(
+            f"action {name!r} cannot be imported, so it is sent to workers by value, but {name}{''.join(steps)} is a "
+            f"{type(culprit).__name__}, which cannot be sent ({shorten(summary(error))})",
+            {"action": name},
+        ) from None
+    module_name = getattr(function, "__module__", None) or ""
+    spec = getattr(sys.modules.get(module_name), "__spec__", None)
+    if module_name not in _loads or _loads[module_name][0] is not spec:
+        _loads[module_name] = spec, next(_numbers)
+    definition = Definition(TO_WORKER.encode([name, module_name, _loads[module_name][1], code]))
+    definition.number, definition.captured = next(_numbers), Captured(pickler.by_value)
+    return definition
+
+
+def load(module_name: str, load_number: int, code: bytes) -> Any:
+    """In a worker: the function that `define` described. A module that the host has reloaded is read again."""
+    if _loads.get(module_name, (None, load_number))[1] != load_number and module_name != "__main__":
+        sys.modules.pop(module_name, None)
+    _loads[module_name] = None, load_number
+    importlib.invalidate_caches()
+    importing.append(module_name)
+    try:
+        function = _unpickle(code)
+    finally:
+        importing.pop()
+    if module_name == "__main__":  # so that multiprocessing, inside the action, finds the script's functions by name
+        used = getattr(function, "__globals__", {})
+        vars(sys.modules["__main__"]).update({name: value for name, value in used.items() if name[:2] != "__"})
+    return function
+
+
+def _unpickle(data: bytes) -> Any:
+    file = io.BytesIO(data)
+    unpickler = pickle.Unpickler(file)
+    value = unpickler.load()
+    if file.tell() < len(data):
+        for token, each in unpickler.load():
+            _tokens[each], _by_token[token] = token, each
+            _from_host.add(each)
+    return value
+
+
+def _token_of(obj: Any) -> str:
+    token = _tokens.setdefault(obj, new_id())
+    _by_token[token] = obj
+    return token
+
+
+def _by_its_token(token: str) -> Any:
+    return _by_token[token]
+
+
+def _class_from(token: str, definition: bytes) -> Any:
+    known = _by_token.get(token)
+    return _unpickle(definition) if known is None else known
+
+
+def _named(module_name: str, name: str) -> Any:
+    found: Any = importlib.import_module(module_name)
+    for part in name.split("."):
+        found = getattr(found, part)
+    return found
+
+
+def _wrapped_by(module_name: str, name: str) -> Any:
+    return _named(module_name, name).__wrapped__
+
+
+def _by_name(obj: Any) -> tuple[Any, ...] | None:
+    """A reduction for what pickle would not find by name itself: a definition, or the function inside an action."""
+    module_name, name = obj._address() if isinstance(obj, Shared) else (obj.__module__, obj.__qualname__)
+    if not _importable(module_name) or isinstance(obj, type):
+        return None
+    try:
+        found = _named(module_name, name)
+    except AttributeError:
+        return None
+    if isinstance(found, Shared):
+        if found is obj:
+            return _named, (module_name, name)
+        if getattr(found, "__wrapped__", None) is obj:
+            return _wrapped_by, (module_name, name)
+    return None
+
+
+def _importable(module_name: str | None) -> bool:
+    """Whether a worker would find this very module. If not, cloudpickle is told to send its contents by value."""
+    module = sys.modules.get(module_name or "")
+    if module is None or module_name is None or module_name == "__main__":
+        return False
+    judged, importable = _judged_modules.get(module_name, (None, False))
+    if judged is not module:
+        written_in_python = (getattr(module, "__file__", None) or ("" if module.__spec__ else ".py")).endswith(".py")
+        importable = not written_in_python or _found_on_path(module_name.partition(".")[0])
+        if not importable and module.__name__ in sys.modules:
+            cloudpickle.register_pickle_by_value(module)
+        _judged_modules[module_name] = module, importable
+    return importable
+
+
+def _found_on_path(package: str) -> bool:
+    loaded = getattr(sys.modules.get(package), "__spec__", None)
+    if package == "tutela" or (package in sys.stdlib_module_names and loaded is not None):
+        return True
+    for finder in sys.meta_path:
+        if (spec := finder.find_spec(package, None)) is not None:
+            return loaded is not None and spec.origin == loaded.origin
+    return False
+
+
+def _locate(value: object) -> tuple[list[str], object]:
+    """The steps from an object that cannot be pickled to the part that is to blame."""
+    steps: list[str] = []
+    seen = {id(value)}
+    while len(steps) < 20:
+        blamed = next((part for part in _parts(value) if id(part[1]) not in seen and not _picklable(part[1])), None)
+        if blamed is None:
+            break
+        step, value = blamed
+        steps.append(step)
+        seen.add(id(value))
+    return steps, value
+
+
+def _parts(value: Any) -> Iterator[tuple[str, object]]:
+    if isinstance(value, dict):
+        yield from ((f"[{shorten(repr(key), 40)}]", item) for key, item in value.items())
+    elif isinstance(value, list | tuple | set | frozenset):
+        yield from ((f"[{position}]", item) for position, item in enumerate(value))
+    elif isinstance(value, types.FunctionType):
+        cells = zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
+        yield from ((f"'s variable {name!r}", cell.cell_contents) for name, cell in cells if cell != types.CellType())
+        used = (name for name in globals_read(value.__code__) if name in value.__globals__)
+        yield from ((f"'s variable {name!r}", value.__globals__[name]) for name in used)
+    elif not type(value).__module__.startswith(("tutela.instance", "tutela.actors")):
+        yield from ((f".{name}", item) for name, item in getattr(value, "__dict__", {}).items())
+
+
+def _picklable(value: object) -> bool:
+    try:
+        _Pickler(upward=False, defining=True).pickled(value)
+    except Exception:
+        return False
+    return True

@@ -1,0 +1,185 @@
+"""The spawner: a fresh, single-threaded interpreter that forks workers and kills them.
+
+It is each worker's parent, so it learns of a death from the process itself and can never signal a reused pid. It
+adopts what a dead worker leaves behind and kills that before it reports the exit. When the host goes, it kills all.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import gc
+import importlib
+import multiprocessing
+import os
+import select
+import signal
+import socket
+import struct
+import sys
+import time
+from collections.abc import Callable
+from multiprocessing.process import BaseProcess
+from typing import NoReturn
+
+import psutil
+
+from tutela.core.text import summary
+from tutela.process import killing, process_tree
+
+MESSAGE = struct.Struct("<Bqd")
+"""A kind, a child's number, and a figure: seconds of grace, a pid, an exit code, or the length of a text to follow."""
+SPAWN, KILL, READY, SPAWNED, EXITED, FAILED = range(6)
+MAX_DESCRIPTORS = 4
+
+_HOST_CHECK = 0.5  # a process that the host forked may keep the socket open
+
+
+def interrupt_signal() -> int:
+    """Asks a worker to unwind. Not SIGTERM, which users' code and outside tools have their own uses for."""
+    return signal.SIGUSR1
+
+
+class _Spawner:
+    def __init__(self, control: socket.socket, host: int, entry: Callable[[list[int]], None]) -> None:
+        self._control = control
+        self._host = host
+        self._entry = entry
+        self._children: dict[int, BaseProcess] = {}
+        self._kill_at: dict[int, float] = {}
+        self._preloads_own = process_tree.children_of(os.getpid())
+        self._adopts = killing.adopt_orphans()
+        self._woken, self._waker = socket.socketpair()
+        self._waker.setblocking(False)
+        signal.set_wakeup_fd(self._waker.fileno(), warn_on_full_buffer=False)
+        signal.signal(signal.SIGCHLD, lambda *_: None)
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+
+    def serve(self) -> None:
+        poller = select.poll()
+        poller.register(self._control, select.POLLIN)
+        poller.register(self._woken, select.POLLIN)
+        try:
+            self._send(READY, 0, 0)
+            while os.getppid() == self._host:
+                wait = min([_HOST_CHECK, *(due - time.monotonic() for due in self._kill_at.values())])
+                for descriptor, _ in poller.poll(max(wait, 0) * 1000):
+                    if descriptor == self._woken.fileno():
+                        self._woken.recv(4096)
+                    elif not self._obey():
+                        return
+                for number in [number for number, due in self._kill_at.items() if due <= time.monotonic()]:
+                    self._kill(number)
+                self._report_exits()
+        except ConnectionError:
+            pass
+        finally:
+            signal.signal(signal.SIGTERM, signal.SIG_IGN)
+            for number in self._children:
+                self._kill(number)
+            killing.kill_own_children()
+
+    def _obey(self) -> bool:
+        data, descriptors, _, _ = socket.recv_fds(self._control, MESSAGE.size, MAX_DESCRIPTORS)
+        if len(data) < MESSAGE.size:
+            return False
+        kind, number, grace = MESSAGE.unpack(data)
+        if kind == SPAWN:
+            self._spawn(number, descriptors)
+        elif (child := self._children.get(number)) is not None and child.exitcode is None and child.pid:
+            self._kill_at[number] = min(time.monotonic() + grace, self._kill_at.get(number, float("inf")))
+            if grace:
+                os.kill(child.pid, interrupt_signal())
+        return True
+
+    def _spawn(self, number: int, descriptors: list[int]) -> None:
+        child = multiprocessing.get_context("fork").Process(
+            target=self._become_child, args=(descriptors,), name="tutela-worker"
+        )
+        try:
+            child.start()
+        except OSError:  # out of processes or memory
+            self._send(EXITED, number, os.EX_OSERR)
+        else:
+            self._children[number] = child
+            self._send(SPAWNED, number, child.pid or 0)
+        for descriptor in descriptors:
+            os.close(descriptor)
+
+    def _become_child(self, descriptors: list[int]) -> None:
+        signal.set_wakeup_fd(-1)
+        for number in (signal.SIGCHLD, signal.SIGTERM):
+            signal.signal(number, signal.SIG_DFL)
+        for inherited in (self._control, self._woken, self._waker):
+            inherited.close()
+        for descriptor in descriptors:
+            os.set_inheritable(descriptor, False)
+        os.setsid()
+        killing.adopt_orphans()
+        signal.signal(signal.SIGUSR2, _die_of)
+        killing.signal_when_parent_dies(signal.SIGUSR2)
+        self._entry(descriptors)
+
+    def _kill(self, number: int) -> None:
+        self._kill_at.pop(number, None)
+        child = self._children[number]
+        if child.exitcode is None:
+            if not self._adopts:
+                with contextlib.suppress(psutil.Error):
+                    killing.kill_tree(psutil.Process(child.pid))
+            self._kill_group(child)
+            child.kill()
+
+    def _kill_group(self, child: BaseProcess) -> None:
+        if child.pid:
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.killpg(child.pid, signal.SIGKILL)
+
+    def _report_exits(self) -> None:
+        exited = {number: child for number, child in self._children.items() if child.exitcode is not None}
+        if not exited:
+            return
+        for number, child in exited.items():
+            del self._children[number]
+            self._kill_at.pop(number, None)
+            if not self._adopts:
+                self._kill_group(child)
+        killing.kill_own_children(spare={*self._preloads_own, *(each.pid or 0 for each in self._children.values())})
+        for number, child in exited.items():
+            self._send(EXITED, number, child.exitcode or 0)
+            child.close()
+
+    def _send(self, kind: int, number: int, figure: float) -> None:
+        self._control.sendall(MESSAGE.pack(kind, number, figure))
+
+
+def leave() -> NoReturn:
+    """End this worker now, with its descendants, in case no spawner is left to do it."""
+    killing.kill_own_children()
+    os._exit(0)
+
+
+def _die_of(number: int, _: object) -> None:
+    killing.kill_own_children()
+    signal.signal(number, signal.SIG_DFL)
+    signal.raise_signal(number)
+
+
+def main(descriptor: str, host: str, entry: str, preload: str) -> None:
+    control = socket.socket(fileno=int(descriptor))
+    control.set_inheritable(False)
+    signal.pthread_sigmask(signal.SIG_SETMASK, [])
+    killing.signal_when_parent_dies(signal.SIGKILL)  # an import may hang, and there is no worker to see to yet
+    if os.getppid() != int(host):
+        return
+    for name in [entry, *filter(None, preload.split(","))]:
+        try:
+            importlib.import_module(name)
+        except BaseException as error:
+            text = f"workers cannot preload {name!r}: {summary(error)}".encode(errors="backslashreplace")
+            control.sendall(MESSAGE.pack(FAILED, 0, len(text)) + text)
+            return
+    killing.signal_when_parent_dies(signal.SIGCONT)  # even if it was paused, it must kill the workers
+    gc.freeze()  # or each worker's first collection would copy every page it shares with the spawner
+    spawner = _Spawner(control, int(host), sys.modules[entry].serve)  # named, so its sockets last until the exit
+    spawner.serve()
+    os._exit(0)

@@ -1,0 +1,119 @@
+"""PostgreSQL, through psycopg 3. A broken connection is replaced at the next statement."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import socket
+import zlib
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import psycopg
+from psycopg.conninfo import conninfo_to_dict
+
+from tutela.core.errors import ConfigurationError, StorageError
+from tutela.core.text import shorten
+from tutela.storage.backends.base import Connection, Rejected, Unreachable
+
+STATEMENT_TIMEOUT = 15
+_SESSION = (
+    f"SET statement_timeout = '{STATEMENT_TIMEOUT}s';"
+    # A process that is paused inside a transaction must not keep its locks from the one that takes over.
+    "SET idle_in_transaction_session_timeout = '6s';"
+    # Whatever the server's defaults: a statement sees what was committed while it waited for a lock, a commit is on
+    # disk when it returns, and psycopg gives text as str.
+    "SET default_transaction_isolation = 'read committed';"
+    "SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off';"
+    "SET client_encoding = 'UTF8'"
+)
+
+
+class PostgresConnection(Connection):
+    words: ClassVar = {
+        "blob": "BYTEA",
+        "clustered": "",
+        "begin": "BEGIN",
+        "held": " FOR UPDATE",
+        "bytewise": ' COLLATE "C"',
+    }
+    may_lose_answers = True
+
+    def __init__(self, url: str) -> None:
+        try:
+            self._settings: dict[str, Any] = {"connect_timeout": 5, **conninfo_to_dict(url)}
+        except (psycopg.Error, ValueError):  # its message would repeat the password
+            raise _malformed() from None
+        host, port, database = (str(self._settings.get(name, "")) for name in ("host", "port", "dbname"))
+        if "@" in host + database or not all(each.isdigit() for each in port.split(",") if each):
+            raise _malformed()  # part of the password has been read as something else
+        self.label = f"the PostgreSQL database {database!r} at {host or 'localhost'}{port and ':'}{port}"
+        self._postgres: psycopg.Connection[Any] | None = None
+
+    def execute(self, statement: str, values: Sequence[Any] = ()) -> list[Any]:
+        try:
+            if self._postgres is None:
+                self._postgres = psycopg.connect(**self._settings, autocommit=True)
+                self._postgres.execute(_SESSION)
+            cursor = psycopg.RawCursor(self._postgres).execute(_numbered(statement), values or None)
+            return cursor.fetchall() if cursor.description else []
+        except UnicodeEncodeError as error:
+            raise Rejected(f"{self.label} failed: {error}") from None
+        except psycopg.Error as error:
+            reason = shorten(" ".join(str(error).split()), 300)
+            if password := self._settings.get("password"):
+                reason = reason.replace(password, "***")
+            if self._postgres is None or self._postgres.closed:
+                self.close()
+                raise Unreachable(f"{self.label} cannot be reached: {reason}") from None
+            if error.sqlstate == "40P01":
+                raise Unreachable(f"{self.label} failed: {reason}") from None
+            refused = (error.sqlstate or "")[:2] in ("22", "23", "54")
+            raise (Rejected if refused else StorageError)(f"{self.label} failed: {reason}") from None
+
+    def tables(self) -> set[str]:
+        """A database may hold other programs' tables too."""
+        listed = "SELECT tablename FROM pg_tables WHERE schemaname = current_schema() AND tablename ~ '^tutela_'"
+        return {name for (name,) in self.execute(listed)}
+
+    def prepare_for_writing(self) -> None:
+        pass
+
+    def exclude_others(self, topic: str) -> None:
+        self.execute("SELECT pg_advisory_xact_lock(?::bigint)", [zlib.crc32(f"tutela {topic}".encode())])
+
+    def now(self) -> float:
+        return float(self.execute("SELECT extract(epoch FROM clock_timestamp())")[0][0])
+
+    def roll_back(self) -> None:
+        if self._postgres is not None:
+            with contextlib.suppress(StorageError):
+                self.execute("ROLLBACK")
+
+    def interrupt(self) -> None:
+        """A server that has stopped answering would not answer a cancel either, so cut the socket."""
+        with contextlib.suppress(OSError, psycopg.Error):
+            if (postgres := self._postgres) is not None:
+                with socket.socket(fileno=os.dup(postgres.fileno())) as twin:
+                    twin.shutdown(socket.SHUT_RDWR)
+
+    def close(self) -> None:
+        postgres, self._postgres = self._postgres, None
+        if postgres is not None:
+            postgres.close()
+
+    def _set_lasting(self, lasting: bool) -> None:
+        """Processes outlive a crash of the server, so everything must."""
+
+
+def _numbered(statement: str) -> str:
+    first, *rest = statement.split("?")
+    return first + "".join(f"${position}{text}" for position, text in enumerate(rest, 1))
+
+
+def _malformed() -> ConfigurationError:
+    return ConfigurationError(
+        "the storage URL is not of the form postgresql://user:password@host:port/database; "
+        "percent-encode special characters in the password",
+        {"option": "storage"},
+    )

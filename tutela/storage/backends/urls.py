@@ -1,0 +1,66 @@
+"""Which database a `storage=` value means."""
+
+from __future__ import annotations
+
+import os
+import re
+
+from tutela.core.errors import ConfigurationError, StorageError
+from tutela.storage.backends.base import Connection
+
+_FORMS = "a file's path, sqlite:///path or postgresql://user:password@host/database"
+_SCHEME = re.compile(r"\s*([A-Za-z][\w+.-]*):/")
+_LOOKS_LIKE_SETTINGS = re.compile(r"\b(password|dbname|host)\s*=|:[^/]*@")
+
+
+def connect(storage: object, *, create: bool = True) -> Connection:
+    """No message repeats the value, which may hold a password."""
+    text = os.fspath(storage) if isinstance(storage, os.PathLike) else storage
+    if not isinstance(text, str):
+        raise _refusal(f"got a value of type {type(storage).__name__}")
+    scheme = _scheme_of(text)
+    if is_postgres(text):
+        return _postgres("postgresql:" + text.strip().partition(":")[2])
+    if scheme == "sqlite":
+        if not text.startswith("sqlite:///") or "?" in text:
+            raise _refusal("a SQLite URL has three slashes, or four for an absolute path, and no options")
+        text = text.removeprefix("sqlite:///")
+    elif scheme is not None:
+        raise _refusal(f"the scheme {scheme!r} is not one of these")
+    elif _LOOKS_LIKE_SETTINGS.search(text):
+        raise _refusal("this looks like connection settings without a scheme")
+    if not text.strip() or text == ":memory:" or "\0" in text:
+        raise _refusal("it names no file; leave it out to keep everything in memory")
+    return _sqlite(os.path.abspath(os.path.expanduser(text)), create)
+
+
+def is_postgres(storage: object) -> bool:
+    return isinstance(storage, str) and _scheme_of(storage) in ("postgresql", "postgres", "postgresql+psycopg")
+
+
+def _scheme_of(text: str) -> str | None:
+    return found.group(1).lower() if (found := _SCHEME.match(text)) else None
+
+
+def _sqlite(path: str, create: bool) -> Connection:
+    from tutela.storage.backends.sqlite import SqliteConnection
+
+    if not os.path.isdir(os.path.dirname(path)):
+        raise StorageError(f"the store {path!r} cannot be opened: its folder does not exist")
+    if os.path.isdir(path):
+        raise StorageError(f"the store {path!r} cannot be opened: it is a folder, not a file")
+    if not (create or os.path.exists(path)):
+        raise StorageError(f"the store {path!r} cannot be opened: there is no such file")
+    return SqliteConnection(path)
+
+
+def _postgres(url: str) -> Connection:
+    try:
+        from tutela.storage.backends.postgres import PostgresConnection
+    except ImportError as error:
+        raise ConfigurationError("PostgreSQL storage needs psycopg: install Tutela's `postgres` extra") from error
+    return PostgresConnection(url)
+
+
+def _refusal(reason: str) -> ConfigurationError:
+    return ConfigurationError(f"storage must be {_FORMS}; {reason}", {"option": "storage"})

@@ -1,1 +1,0 @@
-"""What a step can be. A node is a definition; each time a run reaches it is a `Visit`."""

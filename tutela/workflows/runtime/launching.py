@@ -1,0 +1,143 @@
+"""A step's task, started under the run's agent. Its report comes back on whichever thread finished it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from tutela.actors.future import Future
+from tutela.actors.ref import ActorRef
+from tutela.agents.agent import Agent
+from tutela.agents.letters import Delegated
+from tutela.core.errors import ConfigurationError, WorkerCrashedError
+from tutela.core.signal import Signal
+from tutela.core.storable import plain
+from tutela.core.values import SCALARS, are_scalars, detached
+from tutela.exec.call import Call, Effect, Frame, Steps
+from tutela.exec.context import Scene
+from tutela.exec.failures import as_error
+from tutela.exec.pipeline import perform, perform_handler
+from tutela.exec.result import Result
+from tutela.supervision.supervisor import family_of
+from tutela.workflows.definitions.tasks import ActionNode, Delegate
+from tutela.workflows.engine.commands import Launch, Report, Retry
+from tutela.workflows.engine.run_state import RunState
+from tutela.workflows.runtime import events
+
+if TYPE_CHECKING:
+    from tutela.workflows.runtime.driver import RunHost
+
+
+class _StepCall(Call):
+    __slots__ = ("order", "done")
+
+    order: Launch
+    done: Callable[[Report | Retry], None]
+
+    def report_retry(self, attempt: int) -> Future[None]:
+        self.done(retry := Retry(self.order.number, attempt, Future()))
+        return retry.counted
+
+    def _begin(self, effect: Effect) -> bool:
+        return self._begin_here_if_quick(effect)
+
+    def _conclude(self, value: Any, error: BaseException | None) -> None:
+        order = self.order
+        super()._conclude(None, None)
+        self.done(value if error is None else Report(order.number, error=as_error(f"step {order.visit.name!r}", error)))
+
+
+def launch(
+    host: RunHost,
+    run: RunState,
+    order: Launch,
+    frame: Frame,
+    done: Callable[[Report | Retry], None],
+    only_clean_up: bool,
+) -> Call:
+    """Whatever goes wrong, from copying the params to copying the output, comes back as the report's error."""
+    node = order.visit.node
+    call = _StepCall(host.cell.runtime.engine, frame, host.cell, node._label)
+    call.may_begin = host.record.is_surely_ours
+    call.order, call.done, call.winding_down = order, done, only_clean_up
+    if host.record.store is not None:
+        call.cut_off, call.count_retry = order.follows_lost_attempt, call.report_retry
+    start = call.start_elsewhere if isinstance(node, ActionNode) else call.start  # a child is started in the turn
+    start(_perform(host, run, order, call))
+    return call
+
+
+def _perform(host: RunHost, run: RunState, order: Launch, call: Call) -> Steps:
+    visit = order.visit
+    node = visit.node
+    key = f"{run.nonce}-{visit.id}{'-undo' * order.undo}"
+    used = (visit.undo_attempts if order.undo else visit.attempts) - 1
+    if isinstance(node, ActionNode):
+        values = {**run.values, **node.values} if node.values else run.values
+        scene = tuple.__new__(Scene, (values, None, None, run.id, visit.ambient, key, used))
+        if order.undo:
+            assert node.action._undo is not None
+            yield from perform_handler(call, node.action._undo, *node.undo_values(visit), scene)
+            return Report(order.number)
+        options = {**run.options, **node.options} if run.options else node.options
+        # An inline action is handed the very objects, and must not be able to change the context through them.
+        params = order.params
+        is_flat = are_scalars(map(type, params.values()))
+        if not is_flat and not node.action._settings(call.engine.defaults, options).timeout:
+            params = detached(params)
+        value = yield from perform(call, node.action, params, scene, options, call.frame.deadline, direct=False)
+    else:
+        assert isinstance(node, Delegate)
+        trace = {"traceparent": call.frame.traceparent, "tracestate": call.frame.tracestate}
+        signal = Signal(node.signal_type, detached(order.params), extensions=trace)
+        agent, letter = _definition(host, run, node, visit.path), Delegated(signal, visit.ambient, key)
+        value = yield from _delegate(host, call, agent, f"{visit.path}#{visit.id}", letter, used)
+    if type(value) is Result:
+        return Report(order.number, plain(value.value), value.outcome, value.directives)
+    return tuple.__new__(Report, (order.number, value if type(value) in SCALARS else plain(value), "ok", (), None))
+
+
+def _definition(host: RunHost, run: RunState, node: Delegate, step: str) -> Agent[Any]:
+    try:
+        agent = host.record.directory.definition(node.agent) if isinstance(node.agent, str) else node.agent
+    except ConfigurationError as error:
+        events.publish(host.cell.runtime.bus, run, "child_missing", {"step": step, "agent": node._label})
+        raise ConfigurationError(
+            f"step {step!r} cannot be delegated: {error.message}", {"agent": node._label}
+        ) from None
+    if agent._host_class is not None:
+        raise ConfigurationError(f"step {step!r} is delegated to a workflow; make the workflow itself the step")
+    return agent
+
+
+class _ChildTurn(Effect):
+    """A child agent takes one signal and ends. It is never stored: the step is what is recovered."""
+
+    def __init__(self, host: RunHost, agent: Agent[Any], tag: str, letter: Delegated) -> None:
+        self._family = family_of(host.cell)
+        parent: Any = host.cell.ref
+        self._child = host.record.directory.ref(agent, host.record.child_id(tag), under=(parent, tag), stored=False)
+        self.reply = ActorRef.ask(self._child, letter, block=False)
+
+    def begin(self, call: Call) -> None:
+        self.reply.add_done_callback(lambda _: self._end().add_done_callback(lambda _: call.wake()))
+
+    def cancel(self, grace: float) -> None:
+        self._end()
+
+    def where(self) -> tuple[str, int | None]:
+        return "running", None
+
+    def _end(self) -> Future[Any]:
+        return self._family.remove(self._child._cell)
+
+
+def _delegate(host: RunHost, call: Call, agent: Agent[Any], tag: str, letter: Delegated, used: int) -> Steps:
+    if call.winding_down:
+        raise call.cancellation()
+    if used > call.engine.defaults.retries:
+        raise WorkerCrashedError(f"agent {agent.name!r} was cut off when its instance ended, and has no attempt left")
+    yield (turn := _ChildTurn(host, agent, tag, letter))
+    if call.cancelled is not None and turn.reply._outcomes[0][1] is not None:
+        raise call.cancellation()
+    return turn.reply.get()

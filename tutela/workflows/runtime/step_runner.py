@@ -1,0 +1,115 @@
+"""The tasks and the alarm that one host has going. Any thread adds to `_reports`; the rest is the run's turn's."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from tutela.actors.delayed import Delayed
+from tutela.agents.agent import RUNS_AGENT
+from tutela.agents.plan import Plan
+from tutela.core.errors import InvalidOutputError, TaskCancelledError
+from tutela.exec.call import Call, Frame
+from tutela.exec.failures import as_error
+from tutela.workflows.engine.commands import Abort, Launch, Report, Retry
+from tutela.workflows.engine.run_state import RunState
+from tutela.workflows.runtime import launching
+
+if TYPE_CHECKING:
+    from tutela.workflows.runtime.driver import RunHost
+    from tutela.workflows.runtime.spans import Spans
+
+
+class Crew:
+    def __init__(self, host: RunHost, summon: Callable[[], None]) -> None:
+        self.calls: dict[int, Call] = {}
+        """By number, until its report has been committed."""
+        self._host = host
+        self._summon = summon
+        self._reports: deque[Report | Retry] = deque()
+        self._alarm: tuple[float, Delayed] | None = None
+
+    def is_busy(self) -> bool:
+        return bool(self.calls or self._reports)
+
+    def take_reports(self) -> list[Report | Retry]:
+        taken = []
+        for _ in range(len(self._reports)):
+            taken.append(self._reports.popleft())
+        return taken
+
+    def take_plain_reports(self) -> list[Report | Retry] | None:
+        """None, and nothing is taken, if any needs a whole turn."""
+        taken = self.take_reports()
+        for report in taken:
+            if type(report) is not Report or report.directives:
+                self.put_back(taken)
+                return None
+        return taken
+
+    def put_back(self, reports: list[Report | Retry]) -> None:
+        self._reports.extendleft(reversed(reports))
+
+    def forget(self, reports: list[Report | Retry]) -> None:
+        """Once they are committed, and the turn's aborts carried out: a retry that is let go here begins at once."""
+        for report in reports:
+            if type(report) is Retry:
+                report.counted._settle(None)
+            else:
+                self.calls.pop(report.number, None)
+
+    def apply(self, turn: Call | None, run: RunState, report: Report | Retry) -> None:
+        if not isinstance(report, Retry):
+            is_harmless = not report.directives and (run.changed is None or report.value is None)
+            run.take_report(report if is_harmless else self._vetted(turn, run, report))
+        elif report.number in run.tasks:
+            run.visits[report.number].attempts = report.attempt
+            run.touch(run.visits[report.number])
+
+    def _vetted(self, turn: Call | None, run: RunState, report: Report) -> Report:
+        """An output or a directive that the turn could not commit fails its step, and not the turn."""
+        try:
+            run.storable("a step's output", report.value, InvalidOutputError)
+            if report.directives:
+                assert turn is not None
+                trial = Plan(self._host.duties, turn)
+                for directive in report.directives:
+                    trial.add(directive)
+                if trial.stopping and self._host.record.agent.name == RUNS_AGENT:
+                    raise InvalidOutputError("a step cannot Stop its run; return an outcome that ends it")
+        except Exception as error:
+            return Report(report.number, error=as_error("a step's directive", error))
+        return report
+
+    def carry_out(self, run: RunState, orders: list[Any], frame: Frame, spans: Spans | None) -> None:
+        """And set the alarm for what falls due next."""
+        aborted = {order.number for order in orders if type(order) is Abort} if Abort in map(type, orders) else ()
+        for order in orders:
+            if type(order) is Abort and (call := self.calls.get(order.number)) is not None:
+                call.cancel(f" with run {run.id!r}") if order.kill else call.wind_down()
+            elif type(order) is not Launch or order.number not in run.tasks:
+                continue
+            elif order.number in aborted and not order.follows_lost_attempt:  # in the very turn that made it ready
+                self._receive(Report(order.number, error=TaskCancelledError("it did not start")))
+            else:
+                own, only_clean_up = spans.frame_for(run, order, frame) if spans else frame, order.number in aborted
+                self.calls[order.number] = launching.launch(self._host, run, order, own, self._receive, only_clean_up)
+        if run.alarms or self._alarm is not None:
+            self._set_alarm(run.next_due())
+
+    def _set_alarm(self, due: float) -> None:
+        if self._alarm is not None and self._alarm[0] != due:
+            self._alarm[1].cancel()
+            self._alarm = None
+        if self._alarm is None and due != math.inf:
+            self._alarm = due, Delayed(self._host.cell, "deadline", due, self._ring, by_wall_clock=True)
+
+    def _ring(self) -> None:
+        self._host.cell.notify(lambda: setattr(self, "_alarm", None))  # the wall clock may step back before the turn
+        self._summon()
+
+    def _receive(self, report: Report | Retry) -> None:
+        self._reports.append(report)
+        self._summon()
