@@ -9,7 +9,7 @@ import pytest
 
 import tutela
 from tests.actors.samples import Diarist, Gate, Puppet, ask, boom, hold, outcome, puppet, python, seen, threads_of
-from tests.waiting import PATIENCE, Heard, until
+from tests.waiting import WAIT_LIMIT, Heard, until
 from tutela import ActorDeadError, Child, ConfigurationError, Instance, Signal, Supervisor
 from tutela.actors.subscription import Subscriber
 
@@ -120,14 +120,14 @@ def test_close_cuts_short_a_stop_that_began_without_a_limit(instance):
     stopped = supervisor.stop(block=False)
     until(lambda: child._cell.halting)
     instance.close(0)
-    assert stopped.get(timeout=PATIENCE) and not child.is_alive()
+    assert stopped.get(timeout=WAIT_LIMIT) and not child.is_alive()
     gate.open()
 
 
 def test_an_actor_closes_its_own_instance(instance):
     ref = instance.spawn(Puppet)
     assert ask(ref, lambda _: instance.close() or "closing") == "closing"
-    assert ref.actor_stopped.wait(PATIENCE)
+    assert ref.actor_stopped.wait(WAIT_LIMIT)
 
 
 def test_async_with_closes_without_blocking_the_loop():

@@ -5,10 +5,10 @@ import time
 
 import psutil
 
-PATIENCE = 20
+WAIT_LIMIT = 20
 
 
-def until(condition, patience=PATIENCE):
+def until(condition, patience=WAIT_LIMIT):
     """Poll what has no event to wait on, such as a process's death. Returns the first true value."""
     give_up = time.monotonic() + patience
     while not (value := condition()):
@@ -32,7 +32,7 @@ class Heard:
         instance.subscribe(pattern, self._signals.put)
 
     def next(self):
-        return self._signals.get(timeout=PATIENCE)
+        return self._signals.get(timeout=WAIT_LIMIT)
 
     def so_far(self):
         return [self._signals.get() for _ in range(self._signals.qsize())]

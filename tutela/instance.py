@@ -28,16 +28,16 @@ from tutela.core.log import log
 from tutela.core.patterns import Pattern
 from tutela.core.signal import Signal
 from tutela.core.tree import TreeNode
-from tutela.exec.api import Caller
+from tutela.exec.api import RunMethods
 from tutela.exec.call import CANCEL_GRACE
 from tutela.exec.engine import Engine
 from tutela.exec.options import Settings, byte_limit, retry_backoff, retry_count
 from tutela.exec.pool.pool import Pool
-from tutela.exec.targets import Params, Program
+from tutela.exec.targets import Params, WorkflowTarget
 from tutela.isolated.proxy_actor import allow_process_actors
 from tutela.process import pickling
 from tutela.supervision.backoff import Backoff
-from tutela.supervision.children import Family
+from tutela.supervision.children import ChildSet
 from tutela.supervision.specs import Child, Supervisor
 from tutela.supervision.supervisor import Root, SupervisorRef
 
@@ -61,7 +61,7 @@ _open: dict[str, Instance] = {}
 _lock = threading.RLock()
 
 
-class Instance(Caller):
+class Instance(RunMethods):
     """A supervision tree with its own threads, workers, agents and bus. It is ready once built."""
 
     _seat = ""
@@ -86,7 +86,7 @@ class Instance(Caller):
         if name == IMPLICIT and type(self) is not _Implicit:
             raise ConfigurationError(f"the name {IMPLICIT!r} is reserved")
         if clock is not None and not isinstance(clock, Clock):
-            raise checks.refuse("clock", "a clock", clock)
+            raise checks.bad_option("clock", "a clock", clock)
         checks.whole_number("max_workers", max_workers, minimum=1)
         modules = [checks.module_name("a module to preload", module) for module in checks.several("preload", preload)]
         definitions = checks.several("agents", agents)
@@ -105,7 +105,7 @@ class Instance(Caller):
             storage, clock = None, SilentClock()
         self._store: Store | None = None
         self._closed = threading.Event()
-        self._subscribers: Family | None = None
+        self._subscribers: ChildSet | None = None
         self._made_runs: Runs | None = None
         with _lock:
             if name in _open:
@@ -126,7 +126,7 @@ class Instance(Caller):
             self._agents_group = self._root.group("agents")
             self._engine.runs = lambda: self._runs
             for each in definitions:
-                if isinstance(each, Program):
+                if isinstance(each, WorkflowTarget):
                     self._runs.register(each)
                 else:
                     self._agents.register(each)
@@ -202,7 +202,7 @@ class Instance(Caller):
     ) -> Run | Future[Run]:
         """Start a run, and return once it is stored. The same id gives the same run."""
         self._check_usable()
-        started = self._runs.begin(workflow, params, id, deadline, mode, self._engine.new_call("start").frame)
+        started = self._runs.begin(workflow, params, id, deadline, mode, self._engine.new_call("start").scope)
         return started.get() if block else started
 
     @overload
@@ -219,7 +219,7 @@ class Instance(Caller):
 
     def publish(self, signal: Signal) -> None:
         if not isinstance(signal, Signal):
-            raise checks.refuse("what is published", "a Signal", signal)
+            raise checks.bad_option("what is published", "a Signal", signal)
         self._check_usable()
         self._runtime.bus.publish(signal)
 
@@ -241,7 +241,7 @@ class Instance(Caller):
         patience, runtime = checks.seconds("timeout", timeout), self._runtime
         if runtime.forked:
             return
-        dispatcher, cell = thread_context.thread.here.dispatcher, thread_context.thread.here.cell
+        dispatcher, cell = thread_context.thread.context.dispatcher, thread_context.thread.context.cell
         if (dispatcher is not None and runtime.owns(dispatcher)) or (cell is not None and cell.runtime is runtime):
             # The close would wait for this very thread.
             threading.Thread(target=self.close, args=(patience,), name=f"tutela-{self.name}-close").start()
@@ -266,10 +266,10 @@ class Instance(Caller):
         runtime = self._runtime
         runtime.stop_by = stop_by
         try:
-            self._root.family.halt()._wait(None)
+            self._root.family.halt().wait(None)
             runtime.closed = True
             self._engine.cancel_all(
-                f" because instance {self.name!r} closed", runtime.cap_patience(CANCEL_GRACE, busy=True)
+                f" because instance {self.name!r} closed", runtime.cap_timeout(CANCEL_GRACE, busy=True)
             )
             self._engine.wait_for_calls(stop_by)
         finally:
@@ -278,7 +278,7 @@ class Instance(Caller):
             self._engine.wait_for_calls(time.monotonic() + 0.1)
             if self._store is not None:
                 self._store.close()
-            self._root.family.bury()
+            self._root.family.terminate()
             runtime.close()
             with _lock:
                 _open.pop(self.name, None)
@@ -388,7 +388,7 @@ def _disown_all() -> None:
         if instance._store is not None:
             instance._store.disown()
     _open.clear()
-    thread_context.thread.here = thread_context.Here()
+    thread_context.thread.context = thread_context.ThreadContext()
 
 
 if hasattr(os, "register_at_fork"):

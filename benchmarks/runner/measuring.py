@@ -27,7 +27,7 @@ from tests import postgres
 ROOT = Path(__file__).parents[2]
 SCRATCH = ROOT / "build"
 """Not the system's temporary folder: that is often in memory, where a commit costs nothing."""
-PATIENCE = 300.0
+WAIT_LIMIT = 300.0
 
 
 class TrialError(Exception):
@@ -35,7 +35,7 @@ class TrialError(Exception):
 
 
 def run_cases(
-    cases: Iterable[Case], *, quick: bool = False, rounds: int | None = None, patience: float = PATIENCE
+    cases: Iterable[Case], *, quick: bool = False, rounds: int | None = None, patience: float = WAIT_LIMIT
 ) -> Iterator[tuple[Case, Result]]:
     machine, load = _machine(), round(os.getloadavg()[0], 1)
     for case in cases:

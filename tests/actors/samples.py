@@ -5,7 +5,7 @@ import sys
 import textwrap
 import threading
 
-from tests.waiting import PATIENCE
+from tests.waiting import WAIT_LIMIT
 from tutela import Actor
 
 
@@ -48,10 +48,10 @@ class Gate:
 
     def __call__(self, *_):
         self._reached.set()
-        assert self._open.wait(3 * PATIENCE)
+        assert self._open.wait(3 * WAIT_LIMIT)
 
     def reached(self):
-        assert self._reached.wait(PATIENCE)
+        assert self._reached.wait(WAIT_LIMIT)
         return self
 
     def open(self):
@@ -73,7 +73,7 @@ def itself(actor):
 
 
 def ask(ref, message):
-    return ref.ask(message, timeout=PATIENCE)
+    return ref.ask(message, timeout=WAIT_LIMIT)
 
 
 def seen(ref):
@@ -93,7 +93,7 @@ def in_threads(*functions):
     for each in threads:
         each.start()
     for each in threads:
-        each.join(3 * PATIENCE)
+        each.join(3 * WAIT_LIMIT)
         assert not each.is_alive()
 
 
@@ -104,7 +104,7 @@ def python(source):
 
 def outcome(process):
     try:
-        out, err = process.communicate(timeout=3 * PATIENCE)
+        out, err = process.communicate(timeout=3 * WAIT_LIMIT)
     finally:
         process.kill()
     return process.returncode, out, err

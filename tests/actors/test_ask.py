@@ -6,7 +6,7 @@ import pykka
 import pytest
 
 from tests.actors.samples import Gate, Puppet, ask, hold, puppet
-from tests.waiting import PATIENCE
+from tests.waiting import WAIT_LIMIT
 from tutela import ActorDeadError, Child, ConfigurationError, DeadlockError, Instance, Timeout, TutelaError
 
 
@@ -15,7 +15,7 @@ from tutela import ActorDeadError, Child, ConfigurationError, DeadlockError, Ins
     "wait",
     [
         lambda ref: ref.ask(1),
-        lambda ref: ref.ask(1, timeout=PATIENCE),
+        lambda ref: ref.ask(1, timeout=WAIT_LIMIT),
         lambda ref: ref.ask(1, block=False).get(),
         lambda ref: ref.ask(1, block=False).map(str).get(),
         lambda ref: ref.proxy().seen.get(),
@@ -29,7 +29,7 @@ def test_a_wait_on_oneself_is_refused(instance, wait, pinned):
     assert ask(ref, "alive") == "alive"
 
 
-@pytest.mark.parametrize("timeout", [None, PATIENCE])
+@pytest.mark.parametrize("timeout", [None, WAIT_LIMIT])
 def test_a_cycle_is_named(instance, timeout):
     a, b, c = (instance.spawn(Child(Puppet, name=name)) for name in "abc")
     with pytest.raises(DeadlockError) as caught:
@@ -44,7 +44,7 @@ def test_two_that_ask_each_other_at_once_across_instances(instance):
 
     def call(other):
         def handler(_):
-            barrier.wait(PATIENCE)
+            barrier.wait(WAIT_LIMIT)
             try:
                 return other.ask("answered")
             except DeadlockError:
@@ -54,7 +54,7 @@ def test_two_that_ask_each_other_at_once_across_instances(instance):
 
     with Instance("elsewhere") as elsewhere:
         a, b = instance.spawn(Puppet), elsewhere.spawn(Puppet)
-        replies = pykka.get_all([a.ask(call(b), block=False), b.ask(call(a), block=False)], timeout=PATIENCE)
+        replies = pykka.get_all([a.ask(call(b), block=False), b.ask(call(a), block=False)], timeout=WAIT_LIMIT)
     assert sorted(replies) == ["answered", "refused"]
 
 
@@ -103,7 +103,7 @@ def test_asks_resolve_when_the_instance_gives_up_on_the_handler(instance):
     instance.close(0)
     for reply in replies:
         with pytest.raises(ActorDeadError):
-            reply.get(timeout=PATIENCE)
+            reply.get(timeout=WAIT_LIMIT)
     gate.open()
 
 

@@ -4,7 +4,7 @@ import threading
 import pykka
 
 from tests.actors.samples import Puppet, ask, boom, hold, puppet, threads_of
-from tests.waiting import PATIENCE, until
+from tests.waiting import WAIT_LIMIT, until
 from tutela import Child, Supervisor
 from tutela.actors import dispatcher
 
@@ -23,11 +23,11 @@ def test_idle_actors_cost_no_thread(instance):
 def test_blocked_handlers_starve_nobody_and_their_threads_retire(instance, monkeypatch):
     monkeypatch.setattr(dispatcher, "RETIRE_AFTER", 0.02)
     before, barrier = len(threads_of(instance.name)), threading.Barrier(41)
-    replies = [instance.spawn(Puppet).ask(lambda _: barrier.wait(PATIENCE), block=False) for _ in range(40)]
+    replies = [instance.spawn(Puppet).ask(lambda _: barrier.wait(WAIT_LIMIT), block=False) for _ in range(40)]
     until(lambda: barrier.n_waiting == 40)
     assert ask(instance.spawn(Puppet), "served") == "served"
-    barrier.wait(PATIENCE)
-    assert len(pykka.get_all(replies, timeout=PATIENCE)) == 40
+    barrier.wait(WAIT_LIMIT)
+    assert len(pykka.get_all(replies, timeout=WAIT_LIMIT)) == 40
     until(lambda: len(threads_of(instance.name)) <= before)
 
 
@@ -41,7 +41,7 @@ def test_actors_that_never_run_dry_let_others_have_a_turn(instance):
     for _ in range(4):
         instance.spawn(Puppet).tell(again)
     instance.spawn(Puppet).tell(lambda _: done.set())
-    assert done.wait(PATIENCE)
+    assert done.wait(WAIT_LIMIT)
 
 
 def test_a_pinned_actor_has_one_thread_for_life(instance):

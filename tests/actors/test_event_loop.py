@@ -6,7 +6,7 @@ import threading
 import pykka
 import pytest
 
-from tests.waiting import PATIENCE
+from tests.waiting import WAIT_LIMIT
 from tutela import Actor, Future, MailboxFullError
 
 
@@ -14,7 +14,7 @@ class Gate(Actor):
     mailbox_size = 2
 
     def wait(self, opened):
-        return [opened.wait(PATIENCE)]
+        return [opened.wait(WAIT_LIMIT)]
 
     on_receive = wait
 
@@ -26,13 +26,13 @@ def after_a_tell(ref, opened):
 
 def with_a_hook_set_later(ref, opened):
     future = Future()
-    asyncio.get_running_loop().call_soon(future.set_get_hook, lambda _: opened.wait(PATIENCE))
+    asyncio.get_running_loop().call_soon(future.set_get_hook, lambda _: opened.wait(WAIT_LIMIT))
     return future
 
 
 def joined_to_pykkas_own(ref, opened):
     theirs = pykka.ThreadingFuture()
-    theirs.set_get_hook(lambda _: opened.wait(PATIENCE))
+    theirs.set_get_hook(lambda _: opened.wait(WAIT_LIMIT))
     return ref.proxy().mailbox_size.join(theirs).map(all)
 
 

@@ -6,7 +6,7 @@ import pykka
 import pytest
 
 from tests.actors.samples import Diarist, Gate, Puppet, ask, boom, itself, puppet, seen
-from tests.waiting import PATIENCE, Heard, until
+from tests.waiting import WAIT_LIMIT, Heard, until
 from tutela import Actor, ActorDeadError, Child, ConfigurationError, DeadlockError, Exited, Supervisor
 
 
@@ -27,7 +27,7 @@ def test_a_watcher_hears_of_a_stop_before_or_after_it_began(instance, already, s
     else:
         Watcher.start(watched, notices)
     watched.stop()
-    assert notices.get(timeout=PATIENCE) == Exited(watched, "normal")
+    assert notices.get(timeout=WAIT_LIMIT) == Exited(watched, "normal")
 
 
 def test_reasons(instance):
@@ -36,9 +36,9 @@ def test_reasons(instance):
     for ref in (crashing, removed):
         Watcher.start(ref, notices)
     crashing.tell(boom)
-    assert isinstance(notices.get(timeout=PATIENCE).reason, ValueError)
+    assert isinstance(notices.get(timeout=WAIT_LIMIT).reason, ValueError)
     supervisor.remove(removed.name)
-    assert notices.get(timeout=PATIENCE) == Exited(removed, "shutdown")
+    assert notices.get(timeout=WAIT_LIMIT) == Exited(removed, "shutdown")
 
 
 def test_a_restart_is_no_exit_and_two_watches_are_one(instance):
@@ -52,7 +52,7 @@ def test_a_restart_is_no_exit_and_two_watches_are_one(instance):
 def test_a_watcher_that_ends_leaves_nothing_behind(instance):
     watched = instance.spawn(Puppet)
     Watcher.start(watched, queue.SimpleQueue()).stop()
-    assert not watched._cell.at_burial
+    assert not watched._cell.termination_callbacks
 
 
 def test_only_a_ref_can_be_watched(instance):
@@ -109,9 +109,9 @@ def test_a_starting_child_cannot_wait_on_the_parent_that_waits_for_it(instance):
 
 def test_a_child_stops_its_parent(instance):
     parent = instance.spawn(Puppet)
-    child = ask(parent, lambda actor: actor.spawn(Child(Puppet, shutdown=3 * PATIENCE)))
+    child = ask(parent, lambda actor: actor.spawn(Child(Puppet, shutdown=3 * WAIT_LIMIT)))
     assert ask(child, lambda _: parent.stop()) is True
-    assert parent.actor_stopped.wait(PATIENCE)
+    assert parent.actor_stopped.wait(WAIT_LIMIT)
 
 
 def test_a_proxy_outlives_restarts(instance):
@@ -152,4 +152,4 @@ def test_a_proxy_made_between_incarnations_works(instance):
     proxy = ref.proxy()
     replies = [proxy.seen, proxy.on_receive(itself)]
     gate.open()
-    assert pykka.get_all(replies, timeout=PATIENCE) == [[], starts[1]]
+    assert pykka.get_all(replies, timeout=WAIT_LIMIT) == [[], starts[1]]

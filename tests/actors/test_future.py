@@ -7,7 +7,7 @@ import pykka
 import pytest
 
 from tests.actors.samples import Puppet, boom, hold
-from tests.waiting import PATIENCE
+from tests.waiting import WAIT_LIMIT
 from tutela import ConfigurationError, Future, Timeout
 
 
@@ -97,6 +97,6 @@ def test_await_on_a_join_with_pykkas_own_future():
 
     async def main():
         asyncio.get_running_loop().call_later(0.001, theirs.set, 2)
-        return await asyncio.wait_for(ours.join(theirs), PATIENCE)
+        return await asyncio.wait_for(ours.join(theirs), WAIT_LIMIT)
 
     assert asyncio.run(main()) == [1, 2]

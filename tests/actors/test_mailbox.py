@@ -5,7 +5,7 @@ import threading
 import pytest
 
 from tests.actors.samples import Gate, Puppet, ask, hold, in_threads, puppet, seen
-from tests.waiting import PATIENCE, Heard, until
+from tests.waiting import WAIT_LIMIT, Heard, until
 from tutela import Actor, ActorDeadError, Child, ConfigurationError, MailboxFullError, Supervisor, Timeout
 
 
@@ -92,7 +92,7 @@ def test_a_stop_passes_the_bound_and_is_never_dropped(instance):
         for number in range(5):
             ref.tell(number)
     gate.open()
-    assert stopped.get(timeout=PATIENCE) is True
+    assert stopped.get(timeout=WAIT_LIMIT) is True
 
 
 def test_a_send_never_blocks_an_event_loop(instance):
@@ -116,7 +116,7 @@ def test_senders_that_outrun_the_receiver_stay_bounded_and_in_order(instance):
     depths = []
 
     class Narrow(Puppet):
-        mailbox_size, send_timeout = 5, PATIENCE
+        mailbox_size, send_timeout = 5, WAIT_LIMIT
 
         def on_receive(self, message):
             depths.append(self.actor_inbox.qsize())
@@ -136,7 +136,7 @@ def test_messages_to_the_dead_are_dead_letters(instance, caplog):
     stopped = ref.stop(block=False)
     ref.tell("behind")
     gate.open()
-    stopped.get(timeout=PATIENCE)
+    stopped.get(timeout=WAIT_LIMIT)
     with pytest.raises(ActorDeadError):
         ref.tell("late")
     assert [(data["actor"], data["message"]) for data in (letters.next().data, letters.next().data)] == [
@@ -163,5 +163,5 @@ def test_a_supervisors_stop_passes_the_queue_and_the_bound(instance):
     ref.tell(gate)
     gate.reached()
     ref.tell(handled.append)
-    in_threads(lambda: supervisor.remove(ref.name), lambda: until(lambda: ref._cell.notices) and gate.open())
+    in_threads(lambda: supervisor.remove(ref.name), lambda: until(lambda: ref._cell.system_queue) and gate.open())
     assert stopped.is_set() and handled == []

@@ -8,7 +8,7 @@ import pytest
 
 import tutela
 from tests.actors.samples import Gate, ask, boom, hold
-from tests.waiting import PATIENCE, until
+from tests.waiting import WAIT_LIMIT, until
 
 
 @pykka.traversable
@@ -62,7 +62,7 @@ def kind(request, instance):
 
     yield Sample
     for ref in pykka.ActorRegistry.get_by_class(Sample):
-        ref.stop(timeout=PATIENCE)
+        ref.stop(timeout=WAIT_LIMIT)
 
 
 def records(caplog, level):
@@ -124,7 +124,7 @@ def test_an_error_under_tell_ends_the_actor(kind, caplog):
     behind = ref.ask(id, block=False)
     gate.open()
     with pytest.raises(pykka.ActorDeadError):
-        behind.get(timeout=PATIENCE)
+        behind.get(timeout=WAIT_LIMIT)
     assert diary == ["init", "start", (ValueError, "boom", True, False), "failure"]
     assert [each.exc_info[0] for each in records(caplog, logging.ERROR)] == [ValueError, KeyError]
     assert pykka.ActorRegistry.get_by_urn(ref.actor_urn) is None
@@ -137,14 +137,14 @@ def test_a_base_exception_stops_every_registered_actor(kind):
     diary = []
     other, ref = kind.start(), kind.start(diary)
     ref.tell(leave)
-    assert other.actor_stopped.wait(PATIENCE)
+    assert other.actor_stopped.wait(WAIT_LIMIT)
     assert diary[-1] == "stop"
 
 
 def test_a_dead_actor_refuses_everything(kind):
     ref = kind.start()
     ref.tell(lambda actor: actor.stop())
-    assert ref.actor_stopped.wait(PATIENCE)
+    assert ref.actor_stopped.wait(WAIT_LIMIT)
     later = ref.ask(1, block=False)
     for use in (lambda: ref.tell(1), lambda: ref.ask(1), later.get, ref.proxy):
         with pytest.raises(pykka.ActorDeadError):
@@ -166,7 +166,7 @@ def test_start_does_not_wait_for_on_start(kind):
     ref = type("Slow", (kind,), {"on_start": gate}).start()
     reply = ref.ask(lambda _: "up", block=False)
     gate.reached().open()
-    assert reply.get(timeout=PATIENCE) == "up"
+    assert reply.get(timeout=WAIT_LIMIT) == "up"
 
 
 def test_the_registry(kind):
@@ -217,7 +217,7 @@ def test_a_proxy_call_returns_its_error_but_a_deferred_one_crashes(kind):
     with pytest.raises(ValueError, match="boom"):
         proxy.fail().get()
     proxy.fail.defer()
-    assert proxy.actor_ref.actor_stopped.wait(PATIENCE)
+    assert proxy.actor_ref.actor_stopped.wait(WAIT_LIMIT)
 
 
 def test_a_proxy_goes_through_traversable_attributes(kind):
@@ -240,7 +240,7 @@ def test_an_actor_defers_work_through_its_own_proxy(kind):
 def test_futures_combine(kind):
     ref = kind.start()
     numbers, word = ref.ask(lambda _: [1, 2, 3], block=False), ref.ask(lambda _: "a", block=False)
-    assert numbers.filter(lambda n: n > 1).map(sum).get(timeout=PATIENCE) == 5
+    assert numbers.filter(lambda n: n > 1).map(sum).get(timeout=WAIT_LIMIT) == 5
     assert numbers.reduce(lambda a, b: a * b, 10).get() == 60
     assert numbers.join(word).get() == pykka.get_all([numbers, word]) == [[1, 2, 3], "a"]
 
@@ -250,6 +250,6 @@ def test_a_failure_that_is_read_again_has_the_same_traceback(kind):
     lengths = set()
     for _ in range(3):
         with pytest.raises(ValueError) as caught:
-            failed.get(timeout=PATIENCE)
+            failed.get(timeout=WAIT_LIMIT)
         lengths.add(len(caught.traceback))
     assert len(lengths) == 1

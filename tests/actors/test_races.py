@@ -8,7 +8,7 @@ import threading
 import pytest
 
 from tests.actors.samples import Diarist, Puppet, ask, boom, in_threads, puppet, seen
-from tests.waiting import PATIENCE, until
+from tests.waiting import WAIT_LIMIT, until
 from tutela import ActorDeadError, Child, Instance, Supervisor
 
 
@@ -37,7 +37,7 @@ def test_eight_ask_while_two_stop(instance):
 
     def asker():
         for ref in refs:
-            barrier.wait(PATIENCE)
+            barrier.wait(WAIT_LIMIT)
             try:
                 answers.append(ask(ref, ref) is ref)
             except ActorDeadError:
@@ -45,8 +45,8 @@ def test_eight_ask_while_two_stop(instance):
 
     def stopper():
         for ref in refs:
-            barrier.wait(PATIENCE)
-            stops.append(ref.stop(timeout=PATIENCE))
+            barrier.wait(WAIT_LIMIT)
+            stops.append(ref.stop(timeout=WAIT_LIMIT))
 
     in_threads(*[asker] * 8, *[stopper] * 2)
     assert answers == [True] * 8000 and stops.count(True) == stops.count(False) == 1000
@@ -73,7 +73,7 @@ def test_one_message_at_a_time_in_each_senders_order(instance):
 @pytest.mark.parametrize("strategy", ["one_for_one", "one_for_all", "rest_for_one"])
 def test_crashes_from_all_sides_lose_no_message_and_duplicate_no_child(instance, strategy):
     diary, handled = [], []
-    children = [Child(Diarist, args=(diary,), name=name, shutdown=PATIENCE) for name in "abcd"]
+    children = [Child(Diarist, args=(diary,), name=name, shutdown=WAIT_LIMIT) for name in "abcd"]
     supervisor = instance.spawn(Supervisor(children, strategy=strategy, max_restarts=1000))
 
     def harass(ref):
@@ -83,22 +83,22 @@ def test_crashes_from_all_sides_lose_no_message_and_duplicate_no_child(instance,
             assert ask(ref, number) == number
 
     in_threads(*(lambda ref=ref: harass(ref) for ref in supervisor.children()))
-    supervisor.stop(timeout=PATIENCE)
+    supervisor.stop(timeout=WAIT_LIMIT)
     assert len(handled) == 160 and balanced(diary)
 
 
 def test_a_stop_or_removal_holds_against_a_siblings_crash(instance):
     for _ in range(100):
         diary = []
-        children = [Child(Diarist, args=(diary,), name=name, shutdown=PATIENCE) for name in "abcd"]
+        children = [Child(Diarist, args=(diary,), name=name, shutdown=WAIT_LIMIT) for name in "abcd"]
         supervisor = instance.spawn(Supervisor(children, strategy="one_for_all"))
         a, b, c, d = supervisor.children()
         a.tell(boom)
         stopped = b.stop(block=False)
         supervisor.remove("c")
-        assert stopped.get(timeout=PATIENCE) and ask(a, 1) == ask(d, 1) == 1
+        assert stopped.get(timeout=WAIT_LIMIT) and ask(a, 1) == ask(d, 1) == 1
         assert not b.is_alive() and not c.is_alive()
-        supervisor.stop(timeout=PATIENCE)
+        supervisor.stop(timeout=WAIT_LIMIT)
         assert balanced(diary)
 
 
@@ -123,13 +123,13 @@ def test_escalations_from_all_sides_bring_the_whole_tree_back(instance):
     diary = []
 
     def branch(names, strategy):
-        children = [Child(Diarist, args=(diary,), name=name, shutdown=PATIENCE) for name in names]
-        return Child(Supervisor(children, strategy=strategy, max_restarts=1), shutdown=PATIENCE)
+        children = [Child(Diarist, args=(diary,), name=name, shutdown=WAIT_LIMIT) for name in names]
+        return Child(Supervisor(children, strategy=strategy, max_restarts=1), shutdown=WAIT_LIMIT)
 
     branches = [branch("ab", "one_for_one"), branch("cd", "rest_for_one")]
     top = instance.spawn(Supervisor(branches, strategy="one_for_all", max_restarts=1000))
     refs = [ref for middle in top.children() for ref in middle.children()]
     in_threads(*(lambda ref=ref: [(ref.tell(boom), ask(ref, 1)) for _ in range(30)] for ref in refs))
     assert [ask(ref, 1) for ref in refs] == [1] * 4
-    top.stop(timeout=PATIENCE)
+    top.stop(timeout=WAIT_LIMIT)
     assert balanced(diary)

@@ -4,7 +4,7 @@ import pytest
 
 import tutela
 from tests.exec.journal import first_note, hang, note
-from tests.waiting import PATIENCE, Heard, is_running, until
+from tests.waiting import WAIT_LIMIT, Heard, is_running, until
 from tutela import (
     ActorDeadError,
     Agent,
@@ -112,7 +112,7 @@ def test_a_background_task_leaves_the_agent_free_and_ends_with_it(shop, name, tm
     ref = shop.agent(puppet(name))
     ref.ask(do(RunTask(Instruction(stuck, {"log": tmp_path / "log"}), "got")))
     pid = int(first_note(tmp_path / "log"))
-    assert ref.ask(do(Stop(), SetState({"n": 1})), timeout=PATIENCE) == {"n": 1}
+    assert ref.ask(do(Stop(), SetState({"n": 1})), timeout=WAIT_LIMIT) == {"n": 1}
     assert not ref.is_alive() and not is_running(pid)
     with pytest.raises(ActorDeadError):
         ref.tell(Signal("got"))
@@ -146,7 +146,7 @@ def test_a_childs_running_task_is_killed_with_it(shop, name, tmp_path, ending):
     parent = shop.agent(puppet(name))
     parent.ask(do(SpawnAgent(puppet(f"{name}-child"), "w"), Emit(Signal("stuck", {"log": tmp_path / "log"}), to="w")))
     pid, child = int(first_note(tmp_path / "log")), child_of(shop, f"{name}-child")
-    parent.ask(do(ending), timeout=PATIENCE)
+    parent.ask(do(ending), timeout=WAIT_LIMIT)
     assert not is_running(pid) and not child.is_alive()
 
 

@@ -6,7 +6,7 @@ from datetime import timedelta, tzinfo
 import pytest
 
 from tests.schedules.recorder import do, jobs, recorder
-from tests.waiting import PATIENCE
+from tests.waiting import WAIT_LIMIT
 from tutela import Agent, ConfigurationError, Cron, Every, Instance, SpawnAgent
 
 
@@ -16,7 +16,7 @@ def test_jobs_are_not_listed_until_all_have_started(tmp_path):
     class Slow(tzinfo):
         def utcoffset(self, _):
             starting.set()
-            go_on.wait(PATIENCE)
+            go_on.wait(WAIT_LIMIT)
             return timedelta(0)
 
         dst = utcoffset
@@ -25,7 +25,7 @@ def test_jobs_are_not_listed_until_all_have_started(tmp_path):
         do(shop.agent(recorder()), Every(3600, "stored"))
     agent = recorder(schedules=[Cron("@yearly", "declared", timezone=Slow())])
     with Instance("shop", storage=tmp_path / "a.db", agents=[agent]) as shop:
-        assert starting.wait(PATIENCE)
+        assert starting.wait(WAIT_LIMIT)
         threading.Timer(0.05, go_on.set).start()
         assert jobs(shop.agent(agent)) == ["declared", "stored"]
 

@@ -4,7 +4,7 @@ import pytest
 from pydantic import BaseModel
 
 from tests.exec.journal import first_note, hang, note
-from tests.waiting import PATIENCE, Heard, is_running, until
+from tests.waiting import WAIT_LIMIT, Heard, is_running, until
 from tutela import (
     ActionError,
     ActionTimeoutError,
@@ -72,7 +72,7 @@ def test_a_running_action_shows_under_its_agent_and_dies_with_it(instance, name,
     assert (ref.state(), ref.snapshot().status) == (Tally(count=4), "running")
     instance.close(0)
     with pytest.raises(TutelaError):
-        asked.get(timeout=PATIENCE)
+        asked.get(timeout=WAIT_LIMIT)
     assert not is_running(pid)
 
 
@@ -124,7 +124,7 @@ def test_a_restart_keeps_the_last_committed_state(shop, name, timeout, on_error)
     ref = shop.agent(counter(name, timeout, on_error=on_error))
     ref.tell(Signal("add"))
     ref.tell(Signal("add.fail"))
-    assert ref.ask(Signal("add"), timeout=PATIENCE) == Tally(count=2)
+    assert ref.ask(Signal("add"), timeout=WAIT_LIMIT) == Tally(count=2)
     assert node_of(shop, ref).restarts == 1
 
 

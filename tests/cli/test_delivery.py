@@ -4,7 +4,7 @@ import threading
 
 import pytest
 
-from tests.waiting import PATIENCE
+from tests.waiting import WAIT_LIMIT
 from tutela import Agent, Context, Emit, Result, RunTask, Signal, Stop, action
 from tutela.cli import delivery as delivery_module
 from tutela.cli.delivery import Delivery
@@ -41,7 +41,7 @@ def deliver(instance, capsys):
                 delivery.send(Entry(line, signal))
                 after_each(delivery)
             delivery.finish()
-            delivery.close(PATIENCE)
+            delivery.close(WAIT_LIMIT)
             output = Output(as_json=False)  # leaves this process's descriptors alone
             output.as_json = as_json
             print_summary(output, delivery, interrupted=False)
@@ -72,7 +72,7 @@ def test_each_id_keeps_its_order_and_few_signals_are_in_flight(deliver, monkeypa
 
 def test_different_ids_run_side_by_side(deliver):
     both, agent = threading.Barrier(2), Agent("meet")
-    agent.on("meet", timeout=0, retries=0)(lambda: {"place": both.wait(PATIENCE)})
+    agent.on("meet", timeout=0, retries=0)(lambda: {"place": both.wait(WAIT_LIMIT)})
     assert deliver([agent], [Signal("meet", subject="a"), Signal("meet", subject="b")])["handled"] == 2
 
 
@@ -96,7 +96,7 @@ def test_failures_come_once_each_in_order_of_line(deliver):
 
 
 def test_follow_on_work_is_awaited_and_its_failures_are_kept(deliver):
-    task = RunTask(action(timeout=PATIENCE)(lambda: None), "add")
+    task = RunTask(action(timeout=WAIT_LIMIT)(lambda: None), "add")
     emits = [Emit(add(item), to=("list", "far")) for item in (-1, 5)]
     report = deliver([listing_agent()], [add(1, "near", task, *emits), add(-1, "far")])
     assert states(report) == {"list/far": [5], "list/near": [1, 0]}

@@ -9,7 +9,7 @@ import sys
 import psutil
 import pytest
 
-from tests.waiting import PATIENCE, is_running, until
+from tests.waiting import WAIT_LIMIT, is_running, until
 
 APP = """
 import atexit, os, subprocess, sys, time
@@ -69,7 +69,7 @@ def read_until(process, words):
 
 def test_json_is_all_there_is_on_stdout(start):
     process = start("--json")
-    out, err = process.communicate('{"type": "add"}\n{"type": "add", "data": {"by": 2}}', PATIENCE)
+    out, err = process.communicate('{"type": "add"}\n{"type": "add", "data": {"by": 2}}', WAIT_LIMIT)
     agents = [{"agent": "counter", "id": "default", "state": {"count": 3, "module": "shop"}}]
     assert json.loads(out) == {"agents": agents, "handled": 2, "failed": []}
     assert set(err.splitlines()) == {"importing", "from an action", "from a subprocess", "leaving"}
@@ -80,7 +80,7 @@ def test_the_summary_names_bad_lines(start, tmp_path):
     (tmp_path / "apps").mkdir()
     (tmp_path / "apps/random.py").write_text("raise RuntimeError('this shadows the standard library')")
     process = start()
-    out, err = process.communicate('oops\n{"type": "add", "subject": "c1"}', PATIENCE)
+    out, err = process.communicate('oops\n{"type": "add", "subject": "c1"}', WAIT_LIMIT)
     assert 'counter/c1  {"count": 1' in out
     assert "line 1: InvalidInputError" in out
     assert "1 signal handled, 1 failed" in out
@@ -99,7 +99,7 @@ def test_ctrl_c_lets_running_work_finish(start, tmp_path):
     process.send_signal(signal.SIGINT)
     read_until(process, "closing")
     (tmp_path / "released").touch()
-    assert process.wait(PATIENCE) == 130
+    assert process.wait(WAIT_LIMIT) == 130
     assert json.load(process.stdout)["handled"] == 2
     assert not any(map(is_running, children))
 
@@ -107,7 +107,7 @@ def test_ctrl_c_lets_running_work_finish(start, tmp_path):
 def test_sigterm_kills_what_does_not_finish_and_prints_the_rest(start):
     process, children = start_hanging(start)
     process.terminate()
-    assert process.wait(PATIENCE) == 143
+    assert process.wait(WAIT_LIMIT) == 143
     assert "1 signal handled, 0 failed; interrupted with 1 unfinished" in process.stdout.read()
     assert not any(map(is_running, children))
 
@@ -117,6 +117,6 @@ def test_a_second_signal_kills(start):
     process.send_signal(signal.SIGINT)
     read_until(process, "closing")
     process.send_signal(signal.SIGINT)
-    assert process.wait(PATIENCE) == 130
+    assert process.wait(WAIT_LIMIT) == 130
     until(lambda: not any(map(is_running, children)))
     assert process.stderr.read().strip() == "tutela: killed"

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.waiting import PATIENCE
+from tests.waiting import WAIT_LIMIT
 from tutela import Instance, Signal
 from tutela.cli.delivery import Delivery
 from tutela.cli.failures import Failures
@@ -65,7 +65,7 @@ def test_an_agent_that_a_running_program_owns_takes_the_signal(run):
         ref = shop.agent(load_app("counting.py").module.counter)
         ref.ask(Signal("add"))
         command = [sys.executable, "-m", "tutela", "run", "counting.py", "--signals", "signals", "--storage", "shop.db"]
-        done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
+        done = subprocess.run(command, capture_output=True, text=True, timeout=WAIT_LIMIT)
         assert ref.state() == {"count": 2}
     assert 'counter/default  {"count": 2}' in done.stdout
 
@@ -84,7 +84,7 @@ def test_a_hibernated_agent_is_listed_with_its_state(run):
         delivery = Delivery(shop, agents, failures, lambda: None)
         delivery.send(Entry(1, Signal("add"), 1))
         assert shop.agent("counter").hibernate()
-        delivery.close(PATIENCE)
+        delivery.close(WAIT_LIMIT)
     assert delivery.states() == {("counter", "default"): {"count": 1}}
 
 
@@ -102,7 +102,7 @@ def test_follow_starts_scheduled_agents_and_stays_up(run):
             for _ in range(3):
                 next(ticks)
             process.terminate()
-            out, _ = process.communicate(timeout=PATIENCE)
+            out, _ = process.communicate(timeout=WAIT_LIMIT)
         finally:
             process.kill()
     (agent,) = json.loads(out)["agents"]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.waiting import PATIENCE
+from tests.waiting import WAIT_LIMIT
 from tutela import Instance
 from tutela.cli.loader import load_app
 
@@ -102,10 +102,10 @@ def test_an_answer_reaches_a_program_that_is_running(app, storage_url):
             "--storage",
             storage_url,
         ]
-        done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
+        done = subprocess.run(command, capture_output=True, text=True, timeout=WAIT_LIMIT)
         assert (done.returncode, done.stderr) == (0, "")
         assert "Run r1 of release: success" in done.stdout
-        assert run.result(PATIENCE)["deploy"]["live"] == "2.1"
+        assert run.result(WAIT_LIMIT)["deploy"]["live"] == "2.1"
     assert Path("done").read_text().split() == ["check", "deploy"]
 
 

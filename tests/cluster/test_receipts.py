@@ -16,7 +16,7 @@ def opened(storage_url):
 
 
 def ticketed(instance, number, signal="add", data=None, *, oldest_open=1, client="one", fence=None):
-    ticket = Ticket(client, number, oldest_open, True, fence or instance._store.presence.fence)
+    ticket = Ticket(client, number, oldest_open, True, fence or instance._store.membership.fence)
     return Ticketed.of(Signal(signal, data), ticket)
 
 
@@ -55,7 +55,7 @@ def test_a_run_takes_a_repeated_input_once(opened):
 
 def test_a_signal_given_under_an_ended_lease_has_no_turn(opened):
     with opened() as first:
-        ended = first._store.presence.fence
+        ended = first._store.membership.fence
     with opened() as second:
         with pytest.raises(StorageError, match="lease"):
             send(second, 1, fence=ended)

@@ -7,25 +7,25 @@ import pytest
 
 from tutela import ActorDeadError, Future
 from tutela.cluster import router as routing
-from tutela.cluster.placement import Seating
+from tutela.cluster.placement import RendezvousHash
 from tutela.cluster.protocol import ASK, CALL, QUERY
-from tutela.cluster.router import Errand, Line, Router
+from tutela.cluster.router import NodeConnection, Request, Router
 
 KEYS = [("counter", str(index)) for index in range(3000)]
 
 
 def test_seats_get_even_shares_and_a_new_one_takes_only_its_own():
-    three, four = Seating("abc"), Seating("dcba")
+    three, four = RendezvousHash("abc"), RendezvousHash("dcba")
     assert all(650 < share < 850 for share in Counter(map(four.seat_of, KEYS)).values())
     assert {four.seat_of(key) for key in KEYS if four.seat_of(key) != three.seat_of(key)} == {"d"}
 
 
 def errand(kind, key=KEYS[0]):
-    return Errand(kind, key, b"", Future(), bytes)
+    return Request(kind, key, b"", Future(), bytes)
 
 
 def joined(router, seat):
-    router.add(line := Line(seat, lambda: None))
+    router.add(line := NodeConnection(seat, lambda: None))
     return line
 
 

@@ -5,7 +5,7 @@ import sqlite3
 
 import pytest
 
-from tests.waiting import PATIENCE
+from tests.waiting import WAIT_LIMIT
 from tutela import (
     Agent,
     Context,
@@ -70,7 +70,7 @@ class Payments:
 
     def result_after_crash(self, *, down_for=0):
         with self.recovered(lambda shop: shop.start(self.flow, {}, id="r", deadline=60), down_for=down_for) as shop:
-            return shop.find_run("r").result(PATIENCE)
+            return shop.find_run("r").result(WAIT_LIMIT)
 
 
 @pytest.mark.parametrize("crash_in", [1, 2, 3])

@@ -4,7 +4,7 @@ import traceback
 
 import pytest
 
-from tests.waiting import PATIENCE
+from tests.waiting import WAIT_LIMIT
 from tutela import ActionError, Dataflow, Instance, Step, TutelaError, action
 from tutela.core.errors import error_from_dict
 
@@ -30,7 +30,7 @@ def failing_with(error):
 def after_a_restart(tmp_path, error):
     flow = Dataflow("pay", {"charge": failing_with(error)})
     with Instance("errors", storage=tmp_path / "shop.db") as shop:
-        shop.start(flow, {}, id="r").wait(PATIENCE)
+        shop.start(flow, {}, id="r").wait(WAIT_LIMIT)
     with Instance("errors", storage=tmp_path / "shop.db", agents=[flow]) as shop:
         return shop.find_run("r").snapshot().error
 

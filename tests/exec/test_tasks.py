@@ -6,7 +6,7 @@ import pytest
 
 import tutela
 from tests.exec.journal import first_note, hang, note, noted
-from tests.waiting import PATIENCE, is_running, until
+from tests.waiting import WAIT_LIMIT, is_running, until
 from tutela import ActionTimeoutError, Actor, InvalidInputError, NotOwnerError, TaskCancelledError
 
 
@@ -59,8 +59,8 @@ def test_cancel_lets_finally_blocks_run(shop, tmp_path):
 
 def test_a_cancelled_inline_task_stays_cancelled(shop):
     began, release = threading.Event(), threading.Event()
-    task = shop.submit(lambda: began.set() or release.wait(PATIENCE), timeout=0)
-    assert began.wait(PATIENCE) and task.cancel()
+    task = shop.submit(lambda: began.set() or release.wait(WAIT_LIMIT), timeout=0)
+    assert began.wait(WAIT_LIMIT) and task.cancel()
     release.set()
     with pytest.raises(TaskCancelledError):
         task.result()

@@ -3,7 +3,7 @@ import queue
 import pytest
 
 from tests.isolated.samples import Runner, apart
-from tests.waiting import PATIENCE
+from tests.waiting import WAIT_LIMIT
 from tutela import Actor, Instance
 
 
@@ -24,7 +24,7 @@ def spawn(shared):
 
     yield spawn
     for ref in reversed(refs):
-        ref._cell.parent.remove(ref._cell).get(timeout=PATIENCE)
+        ref._cell.parent.remove(ref._cell).get(timeout=WAIT_LIMIT)
 
 
 @pytest.fixture
@@ -42,5 +42,5 @@ def inbox(spawn):
             letters.put(message)
 
     ref = spawn(Inbox)
-    ref.next = lambda: letters.get(timeout=PATIENCE)
+    ref.next = lambda: letters.get(timeout=WAIT_LIMIT)
     return ref

@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 from tests.isolated.samples import Journal, Runner, apart, kept, pid, segfault
-from tests.waiting import PATIENCE, Heard, is_running, until
+from tests.waiting import WAIT_LIMIT, Heard, is_running, until
 from tutela import Actor, ActorDeadError, Instance, Supervisor, WorkerCrashedError
 from tutela.isolated import process_manager
 
@@ -71,7 +71,7 @@ def test_a_message_that_the_dead_process_never_read_is_kept(runner, how):
     sender.start()
     until(lambda: runner._cell.process._number > sent)
     process.kill()
-    sender.join(PATIENCE)
+    sender.join(WAIT_LIMIT)
     assert runner.ask(kept) == ["unread"]
 
 
@@ -84,7 +84,7 @@ def test_one_that_outstays_shutdown_is_killed_with_its_descendants(spawn, inbox,
     top.remove("stuck")
     assert not any(map(is_running, processes))
     with pytest.raises(ActorDeadError):
-        reply.get(timeout=PATIENCE)
+        reply.get(timeout=WAIT_LIMIT)
     assert "its process is killed" in caplog.text
 
 
@@ -201,5 +201,5 @@ desk = Instance("shop").spawn(Child(Desk, process=True))
 def test_a_module_that_spawns_one_as_it_is_imported_gets_just_one(tmp_path):
     (tmp_path / "shop.py").write_text(MODULE)
     command = [sys.executable, "-c", "import shop; print(shop.desk.ask('hello'))"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=PATIENCE)
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=WAIT_LIMIT)
     assert (done.stdout, done.stderr) == ("hello\nstopped\n", "")

@@ -12,7 +12,7 @@ import pytest
 
 import tutela
 from tests.isolated.samples import Journal, Runner, Till, apart, kept, look_up, pid
-from tests.waiting import PATIENCE, Heard, is_running, until
+from tests.waiting import WAIT_LIMIT, Heard, is_running, until
 from tutela import Actor, Child, ConfigurationError, InvalidInputError, InvalidOutputError, Signal, Supervisor, Timeout
 
 
@@ -174,7 +174,7 @@ def test_it_runs_actions_on_its_instances_workers(shared, runner):
 def test_its_task_dies_with_it(shared, runner):
     runner.ask(lambda actor: tutela.submit(lambda: time.sleep(100)) and None)
     worker = until(lambda: next((node.pid for node in runner._cell.node().walk() if node.kind == "task"), None))
-    runner.stop(timeout=PATIENCE)
+    runner.stop(timeout=WAIT_LIMIT)
     assert not is_running(worker)
 
 

@@ -5,7 +5,7 @@ import threading
 import pytest
 
 import tutela
-from tests.waiting import PATIENCE
+from tests.waiting import WAIT_LIMIT
 from tutela import Actor, Await, ConfigurationError, Dataflow, MailboxFullError, Signal, Workflow, WorkflowFailedError
 from tutela.exec import engine, pipeline
 from tutela.workflows.definitions import waits
@@ -25,11 +25,11 @@ def test_a_mailbox(instance):
 
         def on_receive(self, message):
             entered.set()
-            free.wait(PATIENCE)
+            free.wait(WAIT_LIMIT)
 
     ref = instance.spawn(Stuck)
     ref.tell("first")
-    assert entered.wait(PATIENCE)
+    assert entered.wait(WAIT_LIMIT)
     for number in range(Actor.mailbox_size):
         ref.tell(number)
     with pytest.raises(MailboxFullError, match="100000 messages"):
@@ -40,7 +40,7 @@ def test_a_mailbox(instance):
 def test_unfinished_tasks(instance, monkeypatch):
     monkeypatch.setattr(engine, "MAX_TASKS", 3)
     free = threading.Event()
-    held = tutela.action(timeout=0)(lambda: free.wait(PATIENCE))
+    held = tutela.action(timeout=0)(lambda: free.wait(WAIT_LIMIT))
     tasks = [instance.submit(held) for _ in range(3)]
     with pytest.raises(MailboxFullError, match="3 unfinished tasks"):
         instance.submit(held)

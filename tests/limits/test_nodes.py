@@ -4,11 +4,11 @@ import asyncio
 
 import pytest
 
-from tests.waiting import PATIENCE
+from tests.waiting import WAIT_LIMIT
 from tutela import Signal
 from tutela.cluster import node, session
 from tutela.cluster.client import _shipped
-from tutela.cluster.protocol import Charter
+from tutela.cluster.protocol import NodeConfig
 
 TO_ALL_NEWS = 1, ["news"]
 
@@ -16,9 +16,9 @@ TO_ALL_NEWS = 1, ["news"]
 @pytest.fixture
 def with_a_node(postgres_url):
     async def around(test):
-        opened = node.Node(Charter("limits", postgres_url, _shipped([]), {}, []), "0")
+        opened = node.Node(NodeConfig("limits", postgres_url, _shipped([]), {}, []), "0")
         try:
-            await asyncio.wait_for(test(opened, (await opened.open("client")).session), PATIENCE)
+            await asyncio.wait_for(test(opened, (await opened.open("client")).session), WAIT_LIMIT)
         finally:
             await opened.close(2)
 

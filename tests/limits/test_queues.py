@@ -8,7 +8,7 @@ import threading
 import pytest
 
 import tutela
-from tests.waiting import PATIENCE, until
+from tests.waiting import WAIT_LIMIT, until
 from tutela import ActionError, Actor, Dataflow, Instance, MailboxFullError, Map, Workflow
 from tutela.actors import dispatcher
 from tutela.exec import failures
@@ -31,11 +31,11 @@ def test_a_senders_wait_for_room(instance):
 
         def on_receive(self, message):
             entered.set()
-            free.wait(PATIENCE)
+            free.wait(WAIT_LIMIT)
 
     ref = instance.spawn(Stuck)
     ref.tell("taken")
-    assert entered.wait(PATIENCE)
+    assert entered.wait(WAIT_LIMIT)
     ref.tell("queued")
     with pytest.raises(MailboxFullError):
         ref.tell("no room")
@@ -49,7 +49,7 @@ def test_handlers_that_block_at_once(instance, monkeypatch):
     class Blocks(Actor):
         def on_receive(self, message):
             entered.append(threading.get_ident())
-            return free.wait(PATIENCE)
+            return free.wait(WAIT_LIMIT)
 
     refs = [instance.spawn(Blocks) for _ in range(20)]
     replies = [ref.ask("block", block=False) for ref in refs]
@@ -58,7 +58,7 @@ def test_handlers_that_block_at_once(instance, monkeypatch):
         instance.spawn(Blocks).ask("one more", timeout=0.2)
     assert len(entered) == 3
     free.set()
-    assert all(reply.get(timeout=PATIENCE) for reply in replies)
+    assert all(reply.get(timeout=WAIT_LIMIT) for reply in replies)
 
 
 inside = []

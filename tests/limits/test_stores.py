@@ -6,7 +6,7 @@ import sqlite3
 import psycopg
 import pytest
 
-from tests.waiting import PATIENCE
+from tests.waiting import WAIT_LIMIT
 from tutela import Agent, Context, Instance, Signal, StorageError
 from tutela.storage import store
 from tutela.storage.backends import postgres as driver
@@ -21,7 +21,7 @@ def count(ctx: Context):
 
 
 def add(ref):
-    return ref.ask(Signal("add"), timeout=PATIENCE)["count"]
+    return ref.ask(Signal("add"), timeout=WAIT_LIMIT)["count"]
 
 
 def test_sqlites_write_lock(tmp_path, monkeypatch):

@@ -78,7 +78,7 @@ FIGURES = {
     "A lease that is not renewed": [leases.LEASE_SECONDS],
     "A client's unanswered signals for one agent": [2 * client_registry._HALF_WINDOW],
     "Events that a client is behind a node": [session._MAX_BACKLOG],
-    "Waiting while no node can be reached": [router.PATIENCE],
+    "Waiting while no node can be reached": [router.WAIT_LIMIT],
     "A client that is silent": [node._ABANDONED_AFTER],
     "One record of a signals file": [reader.MAX_RECORD],
     "Signals read ahead of their turns": [delivery.MAX_IN_FLIGHT, delivery.MAX_CHARACTERS_IN_FLIGHT],
@@ -100,4 +100,4 @@ def test_each_row_has_the_figures_of_the_source():
         what: [float(each) for each in re.findall(r"(?<![-\d.])[\d.]+", limit.replace(",", ""))] for what, limit in rows
     }
     assert figures == FIGURES
-    assert f"above {queries.CROWD}, `feed`" in page
+    assert f"above {queries.MAX_INPUTS_IN_FLIGHT}, `feed`" in page

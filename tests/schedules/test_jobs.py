@@ -4,7 +4,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from tests.schedules.recorder import do, heard, jobs, recorder, times
-from tests.waiting import PATIENCE, Heard, until
+from tests.waiting import WAIT_LIMIT, Heard, until
 from tutela import (
     Actor,
     Agent,
@@ -91,7 +91,7 @@ def test_every_does_not_drift(shop, clock, interval):
 
 def test_ticks_queue_while_the_agent_is_busy(instance):
     release, agent = threading.Event(), recorder(schedules=[Every(0.01, "tick")])
-    agent.on("block", lambda: release.wait(PATIENCE) and None, timeout=0)
+    agent.on("block", lambda: release.wait(WAIT_LIMIT) and None, timeout=0)
     ref = instance.agent(agent)
     ref.tell(Signal("block"))
     fired = Heard(instance, "tutela.timer.fired")

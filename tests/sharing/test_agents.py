@@ -4,7 +4,7 @@ import threading
 import pytest
 
 from tests.sharing.peer import counter, helper, item
-from tests.waiting import PATIENCE, until
+from tests.waiting import WAIT_LIMIT, until
 from tutela import ActionError, ActorDeadError, InvalidInputError, NoRouteError, Signal
 from tutela.agents import post
 
@@ -33,7 +33,7 @@ def test_a_ref_to_another_processs_agent_does_all_that_any_ref_does(peer, shop):
     assert ref.ask(item("last"))["items"][2:] == ["once", *range(300), "last"]
 
     stopping, following = ref.ask(Signal("stop"), block=False), ref.ask(item("after"), block=False)
-    assert (stopping.get()["items"][-1], following.get(timeout=PATIENCE)["items"][-1]) == ("last", "after")
+    assert (stopping.get()["items"][-1], following.get(timeout=WAIT_LIMIT)["items"][-1]) == ("last", "after")
 
     shop.agent(counter, "local").ask(Signal("pass", {"to": ["counter", "default"], "item": "emitted"}))
     until(lambda: items(ref)[-1] == "emitted")
@@ -82,7 +82,7 @@ def test_signals_that_were_passed_to_a_process_that_dies_are_applied_once_and_in
     replies += [ref.ask(item(number), block=False) for number in range(2, 400)]
     until(lambda: journal("holding"))
     peer.kill()
-    assert [len(reply.get(timeout=PATIENCE)["items"]) for reply in replies] == list(range(2, 401))
+    assert [len(reply.get(timeout=WAIT_LIMIT)["items"]) for reply in replies] == list(range(2, 401))
     assert ref.state() == {"items": list(range(400)), "pid": os.getpid()}
 
 
@@ -94,7 +94,7 @@ def test_a_paused_owner_is_replaced_and_its_stale_turn_is_refused(peer, shop, jo
     until(lambda: journal("holding"))
     peer.pause()
     ticks_before = len(journal("tick"))
-    assert shop.agent(counter).ask(item(1), timeout=PATIENCE) == {"items": [0, 1], "pid": os.getpid()}
+    assert shop.agent(counter).ask(item(1), timeout=WAIT_LIMIT) == {"items": [0, 1], "pid": os.getpid()}
     until(lambda: len(journal("tick")) > ticks_before)
 
     peer.resume()
@@ -114,7 +114,7 @@ def test_work_goes_on_in_both_processes_after_the_server_restarts(peer, shop, po
     postgres.stop()
     assert peer("shop.agent(counter).ask(item('lost'))") == "StorageError"
     postgres.start()
-    assert ref.ask(item(1), timeout=PATIENCE)["items"] == [0, 1]
+    assert ref.ask(item(1), timeout=WAIT_LIMIT)["items"] == [0, 1]
 
 
 @pytest.mark.capped
@@ -127,4 +127,4 @@ def test_signals_beyond_the_unanswered_limit_wait_in_the_mailbox(peer, shop, jou
     until(lambda: shop._agents.post.is_crowded(ref._record))
     assert len(shop._agents.post._signals) == 5
     peer("gate.set()")
-    assert replies[-1].get(timeout=PATIENCE)["items"] == ["held", *range(40)]
+    assert replies[-1].get(timeout=WAIT_LIMIT)["items"] == ["held", *range(40)]

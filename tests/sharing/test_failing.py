@@ -7,12 +7,12 @@ import time
 import pytest
 
 from tests.sharing.peer import AGENTS, counter, item, note, release
-from tests.waiting import PATIENCE, Heard, until
+from tests.waiting import WAIT_LIMIT, Heard, until
 from tutela import Instance, Signal, StorageError, Workflow
 from tutela.storage.backends.base import Unreachable
 from tutela.storage.backends.postgres import PostgresConnection
 from tutela.storage.database import Database
-from tutela.storage.membership import Presence
+from tutela.storage.membership import Membership
 
 
 @contextlib.contextmanager
@@ -34,9 +34,9 @@ def pass_on(ref, value):
 
 
 def test_a_run_whose_first_start_failed_is_started_by_another_process(peer, shop):
-    with failing("commit", lambda change: change.bodies), pytest.raises(StorageError):
+    with failing("commit", lambda change: change.state_rows), pytest.raises(StorageError):
         shop.start(release, {}, id="r")
-    started = f"shop.start(release, {{}}, id='r', block=False).get(timeout={PATIENCE}).wait().status"
+    started = f"shop.start(release, {{}}, id='r', block=False).get(timeout={WAIT_LIMIT}).wait().status"
     assert peer(started) == "suspended"
 
 
@@ -46,7 +46,7 @@ def test_a_signal_whose_turn_the_store_failed_is_not_overtaken(shop):
         shop.agent(counter, "receiver"),
         Heard(shop, "tutela.agent.failed"),
     )
-    with failing("commit", lambda change: ("counter", "receiver") in change.bodies):
+    with failing("commit", lambda change: ("counter", "receiver") in change.state_rows):
         pass_on(sender, 1)
         failures.next()
     pass_on(sender, 2)
@@ -61,7 +61,7 @@ def test_a_signal_whose_owner_could_not_be_told_is_not_overtaken(peer, shop):
         shop.agent(counter, "receiver"),
         Heard(shop, "tutela.agent.failed"),
     )
-    with failing("commit", lambda change: change.mail and not change.bodies):
+    with failing("commit", lambda change: change.mail and not change.state_rows):
         pass_on(sender, 1)
         failures.next()
     pass_on(sender, 2)
@@ -117,9 +117,9 @@ def test_a_queued_step_does_not_start_while_the_lease_may_have_ended(tmp_path, j
         shop.submit(occupy, {"path": str(free)})
         run = shop.start(flow, {})
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(Presence, "holds", lambda *_: False)  # as on waking from a long pause
+            patch.setattr(Membership, "holds", lambda *_: False)  # as on waking from a long pause
             free.touch()
             shop.run(occupy, {"path": str(free)})  # queued behind the step
             assert journal("step") == []
-        run.result(timeout=PATIENCE)
+        run.result(timeout=WAIT_LIMIT)
         assert len(journal("step")) == 1

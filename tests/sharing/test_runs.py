@@ -3,7 +3,7 @@ import os
 import pytest
 
 from tests.sharing.peer import release, waiter
-from tests.waiting import PATIENCE
+from tests.waiting import WAIT_LIMIT
 from tutela import Instance, RequestClosedError, Signal, Timeout
 
 
@@ -15,7 +15,7 @@ def test_a_run_is_read_and_answered_from_another_process(peer, shop, journal):
     with pytest.raises(Timeout):
         run.result(timeout=0.05)
     run.respond(request.id, "approved")
-    assert run.result(timeout=PATIENCE)["deploy"] == {"pid": peer.pid}
+    assert run.result(timeout=WAIT_LIMIT)["deploy"] == {"pid": peer.pid}
     with pytest.raises(RequestClosedError):
         run.respond(request.id, "rejected")
     run.delete()
@@ -45,7 +45,7 @@ def test_a_wait_outlives_the_runs_owner(peer, shop):
     assert run.status == "suspended"
     peer.kill()
     run.respond(request.id, "approved")
-    assert result.get(timeout=PATIENCE)["deploy"] == {"pid": os.getpid()}
+    assert result.get(timeout=WAIT_LIMIT)["deploy"] == {"pid": os.getpid()}
 
 
 def test_a_run_moves_from_a_process_that_lacks_its_definition(peer, storage_url):
@@ -55,5 +55,5 @@ def test_a_run_moves_from_a_process_that_lacks_its_definition(peer, storage_url)
     with Instance("shop", storage=storage_url, agents=[waiter]) as second:
         run = second.find_run("r")
         run.send(Signal("go", {"n": 1}))
-        assert run.result(timeout=PATIENCE) == {"go": {"n": 1}}
+        assert run.result(timeout=WAIT_LIMIT) == {"go": {"n": 1}}
     assert peer("shop.find_run('r').status") == "success"

@@ -98,6 +98,6 @@ def test_a_key_that_postgres_cannot_index_fails_no_other_claim(postgres_url):
         store = shop._store
         # Asked for from within the writer, so that it finds all three at once.
         first, bad, last = store.read(lambda _: [store.claim(Claim(key, bool, bool)) for key in keys]).get()
-        assert first.get() == last.get() == store.presence.fence
+        assert first.get() == last.get() == store.membership.fence
         with pytest.raises(StorageError, match="index row size"):
             bad.get()

@@ -6,7 +6,7 @@ import pytest
 from pydantic import BaseModel
 
 from tests.schedules.recorder import do, heard, jobs, recorder
-from tests.waiting import PATIENCE, until
+from tests.waiting import WAIT_LIMIT, until
 from tutela import ActorDeadError, Agent, Emit, Every, Instruction, RunTask, Schedule, Signal, SpawnAgent, action
 
 release = threading.Event()
@@ -14,7 +14,7 @@ release = threading.Event()
 
 @action
 def wait_for_release():
-    return release.wait(PATIENCE)
+    return release.wait(WAIT_LIMIT)
 
 
 class Heavy(BaseModel):

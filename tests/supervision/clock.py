@@ -1,6 +1,6 @@
 import queue
 
-from tests.waiting import PATIENCE
+from tests.waiting import WAIT_LIMIT
 from tutela.core.clock import Alarm
 
 
@@ -28,7 +28,7 @@ class HandClock:
         pass
 
     def next_alarm(self):
-        return self._alarms.get(timeout=PATIENCE)
+        return self._alarms.get(timeout=WAIT_LIMIT)
 
     def ring_next(self):
         delay, alarm = self.next_alarm()

@@ -4,7 +4,7 @@ import math
 import threading
 
 from tests.actors.samples import Puppet, hold
-from tests.waiting import PATIENCE
+from tests.waiting import WAIT_LIMIT
 from tutela import Actor, Agent, Child, Cron, Supervisor
 
 
@@ -14,7 +14,7 @@ def warnings_in(caplog):
 
 def close_at_rest(instance):
     """An actor that is still starting counts as work, which a close would report too."""
-    assert instance._wait_for_work(PATIENCE)
+    assert instance._wait_for_work(WAIT_LIMIT)
     instance.close(0)
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from tests.actors.samples import Diarist, ask, boom
 from tests.supervision.clock import HandClock
-from tests.waiting import PATIENCE, until
+from tests.waiting import WAIT_LIMIT, until
 from tutela import Child, Instance, Supervisor
 from tutela.supervision import policy
 
@@ -84,12 +84,12 @@ def test_a_real_supervisor_matches_the_model(kinds, strategy, budget, events):
                 if how == "fail":
                     refs[child].tell(boom)
                 elif how == "stop":
-                    refs[child].stop(timeout=PATIENCE)
+                    refs[child].stop(timeout=WAIT_LIMIT)
                 else:
                     supervisor.remove(str(child))
                 until(lambda: len(diary) >= len(model.diary))
                 for number, ref in enumerate(refs):
-                    assert ask(ref, True) if number in model.alive else ref.actor_stopped.wait(PATIENCE)
+                    assert ask(ref, True) if number in model.alive else ref.actor_stopped.wait(WAIT_LIMIT)
                 assert diary == model.diary
                 assert supervisor.is_alive() != model.gave_up
     finally:

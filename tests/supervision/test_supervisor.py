@@ -7,7 +7,7 @@ import pytest
 
 from tests.actors.samples import Diarist, Gate, Puppet, ask, boom, hold, in_threads, itself, puppet, seen
 from tests.supervision.clock import HandClock
-from tests.waiting import PATIENCE, Heard, until
+from tests.waiting import WAIT_LIMIT, Heard, until
 from tutela import ActorDeadError, Backoff, Child, ConfigurationError, Instance, RestartLimitError, Supervisor
 
 
@@ -121,7 +121,7 @@ def test_a_lone_actor_has_a_budget_of_its_own(timed, caplog):
         other.tell(boom)
     assert ask(ref, 1) == 1
     ref.tell(boom)
-    assert ref.actor_stopped.wait(PATIENCE) and "it stays down" in caplog.text
+    assert ref.actor_stopped.wait(WAIT_LIMIT) and "it stays down" in caplog.text
     assert ask(other, 1) == 1
 
 
@@ -182,7 +182,7 @@ def test_add_remove_and_children(instance):
         supervisor.add(puppet(on_start=boom))
     assert supervisor.children() == [ref] and ref.path == "pool/a"
     assert ask(ref, lambda _: supervisor.remove("a") or "removed itself") == "removed itself"
-    assert ref.actor_stopped.wait(PATIENCE) and supervisor.children() == []
+    assert ref.actor_stopped.wait(WAIT_LIMIT) and supervisor.children() == []
 
 
 def test_a_stop_on_purpose_holds_when_a_siblings_crash_overlaps_it(instance):
@@ -206,7 +206,7 @@ def test_a_halt_during_the_clearing_up_does_not_land_on_the_next_incarnation(ins
     gate.reached()
     first.tell(boom)
     until(lambda: parent._cell.halting)
-    assert not parent._cell.notices
+    assert not parent._cell.system_queue
     gate.open()
     assert ask(parent, 1) == ask(first, 1) == 1 and parent._cell.restarts == 1
 
@@ -249,7 +249,7 @@ def test_a_sibling_that_waits_on_the_crashed_child_does_not_hold_up_the_restart(
     until(lambda: api._cell.waiting_on or api._cell.halting)
     second.open()
     with pytest.raises(ActorDeadError, match="db' is down"):
-        reply.get(timeout=PATIENCE)
+        reply.get(timeout=WAIT_LIMIT)
     assert ask(api, lambda _: db.ask(2)) == 2
 
 
@@ -267,7 +267,7 @@ def test_a_hook_cannot_wait_for_ever_on_a_later_sibling(instance, hook):
     supervisor = instance.spawn(Supervisor([Child(kind, shutdown=math.inf), Puppet], strategy="one_for_all"))
     _, later = supervisor.children()
     later.tell(boom)
-    assert "is down" in str(errors.get(timeout=PATIENCE))
+    assert "is down" in str(errors.get(timeout=WAIT_LIMIT))
     assert ask(later, 1) == 1
 
 

@@ -6,7 +6,7 @@ import socket
 
 import httpx
 
-from tests.waiting import PATIENCE
+from tests.waiting import WAIT_LIMIT
 from tutela.web import create_app
 from tutela.web.server import Server
 
@@ -27,11 +27,13 @@ def serving(instance, around=None, **options):
         server = Server(app, listener)
         server.start()
         try:
-            with httpx.Client(base_url=url, headers=headers, timeout=PATIENCE, trust_env=False, verify=False) as client:
+            with httpx.Client(
+                base_url=url, headers=headers, timeout=WAIT_LIMIT, trust_env=False, verify=False
+            ) as client:
                 yield client
         finally:
             server.stop()
-            server.join(PATIENCE)
+            server.join(WAIT_LIMIT)
     assert not server.is_alive()
 
 
@@ -73,7 +75,7 @@ def raw_request(api, line, *headers):
     """The head of a request, on a socket that the test goes on with."""
     with socket.socket() as connection:
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
-        connection.settimeout(PATIENCE)
+        connection.settimeout(WAIT_LIMIT)
         connection.connect((api.base_url.host, api.base_url.port))
         head = [f"{line} HTTP/1.1", "Host: test", f"Authorization: Bearer {TOKEN}", *headers, "", ""]
         connection.sendall("\r\n".join(head).encode())

@@ -16,7 +16,7 @@ import psutil
 import pytest
 from rich.console import Console
 
-from tests.waiting import PATIENCE, is_running, until
+from tests.waiting import WAIT_LIMIT, is_running, until
 from tests.web.serving import TOKEN, listening, ok, problem
 from tests.web.shop import counter
 from tutela.cli import exit_code_of, top_screen
@@ -48,7 +48,7 @@ def address_of(server):
 
 def client(url, token):
     headers = {"Authorization": f"Bearer {token}"}
-    return httpx.Client(base_url=url, headers=headers, timeout=PATIENCE, trust_env=False, verify=False)
+    return httpx.Client(base_url=url, headers=headers, timeout=WAIT_LIMIT, trust_env=False, verify=False)
 
 
 def test_the_example_is_served_on_loopback_with_a_made_token_and_closes_in_order():
@@ -70,7 +70,7 @@ def test_the_example_is_served_on_loopback_with_a_made_token_and_closes_in_order
             with listening(api, "never") as events:
                 server.send_signal(signal.SIGINT)
                 assert list(events) == []
-        assert server.wait(PATIENCE) == 130
+        assert server.wait(WAIT_LIMIT) == 130
         assert "Traceback" not in server.stderr.read()
     assert children and not any(map(is_running, children))
 
@@ -82,7 +82,7 @@ def test_a_given_token_is_not_printed_and_state_is_kept(tmp_path, capsys):
         with client(url, TOKEN) as api:
             ok(api.post("/runs", json={"workflow": "parcel", "id": "kept"}), 201)
         server.terminate()
-        assert TOKEN not in url + "".join(server.communicate(timeout=PATIENCE))
+        assert TOKEN not in url + "".join(server.communicate(timeout=WAIT_LIMIT))
     assert (server.returncode, exit_code_of(["runs", "--storage", str(store)])) == (143, 0)
     assert "kept" in capsys.readouterr().out
 
@@ -135,7 +135,7 @@ def test_top_fits_a_crowd_on_a_small_screen_without_losing_other_branches(api, s
         shop.agent(counter, f"\u00e9{number}")
     shop.subscribe("never", print)
     with command("top", str(api.base_url), "--token", TOKEN, "--json") as top:
-        look = json.loads(top.communicate(timeout=PATIENCE)[0])
+        look = json.loads(top.communicate(timeout=WAIT_LIMIT)[0])
     screen = io.TextIOWrapper(io.BytesIO(), "ascii")
     Console(file=screen, width=80).print(top_screen.screen(look, 24, encoding="ascii"))
     lines = screen.buffer.getvalue().decode().splitlines()
@@ -159,5 +159,5 @@ def test_top_follows_the_tree_on_a_terminal_and_gives_the_screen_back(api, shop)
         read_until(b"counter/newcomer")
         top.send_signal(signal.SIGINT)
         read_until(b"\x1b[?1049l")
-        assert (top.wait(PATIENCE), top.stderr.read()) == (0, "")
+        assert (top.wait(WAIT_LIMIT), top.stderr.read()) == (0, "")
     os.close(controller)

@@ -12,7 +12,7 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.support.select import Select
 from selenium.webdriver.support.wait import WebDriverWait
 
-from tests.waiting import PATIENCE
+from tests.waiting import WAIT_LIMIT
 from tests.web.browser import CHROMIUM, DRIVER, open_browser
 from tests.web.serving import TOKEN, serving
 from tests.web.shop import MARKUP, Fragile, counter, double, refund, sums
@@ -27,7 +27,7 @@ class Tab:
 
     def until(self, condition):
         passing = (NoSuchElementException, StaleElementReferenceException)
-        return WebDriverWait(self.driver, PATIENCE, 0.1, passing).until(lambda _: condition())
+        return WebDriverWait(self.driver, WAIT_LIMIT, 0.1, passing).until(lambda _: condition())
 
     def find(self, selector):
         return self.until(lambda: self.driver.find_element(By.CSS_SELECTOR, selector))
@@ -132,7 +132,7 @@ def test_approvals_are_answered_in_forms_made_from_the_schema(tab, shop):
         "tags": ["late"],
         "address": {"city": "Oslo"},
     }
-    assert run.result(PATIENCE)["gate"] == {"response": "approved", "data": filled}
+    assert run.result(WAIT_LIMIT)["gate"] == {"response": "approved", "data": filled}
     tab.find('[data-key^="r0 "] button[value="1"]').click()
     tab.sees("Nothing waits for an answer.")
     assert second.snapshot().steps["gate"].output == {"response": "rejected", "data": None}
@@ -141,7 +141,7 @@ def test_approvals_are_answered_in_forms_made_from_the_schema(tab, shop):
 def test_markup_is_shown_as_text_on_every_page(tab, shop):
     shop.agent("notes", MARKUP).ask(Signal("note", [MARKUP, 2**64 + 1]))
     shop.agent(counter, MARKUP).tell(Signal("fail", {"message": MARKUP}))
-    shop.start(refund, {"question": MARKUP}, id=MARKUP).wait(PATIENCE)
+    shop.start(refund, {"question": MARKUP}, id=MARKUP).wait(WAIT_LIMIT)
 
     def is_text(*selectors):
         for selector in selectors:

@@ -12,7 +12,7 @@ from cloudevents.core.v1.event import CloudEvent
 from cloudevents.v1 import conversion as older_sdk
 from cloudevents.v1.http import CloudEvent as OlderEvent
 
-from tests.waiting import PATIENCE, until
+from tests.waiting import WAIT_LIMIT, until
 from tests.web.serving import ok, problem, raw_request, send, serving
 from tutela import Agent, Signal
 from tutela.agents.host import AgentHost
@@ -116,12 +116,12 @@ def test_a_full_mailbox_is_429_and_a_waiting_request_holds_up_no_other(open_shop
     @slow.on("wait", timeout=0)
     def wait():
         entered.set()
-        release.wait(PATIENCE)
+        release.wait(WAIT_LIMIT)
 
     _, api = open_shop(slow)
     with ThreadPoolExecutor() as pool:
         running = pool.submit(send, api, "slow/s", "wait")
-        assert entered.wait(PATIENCE)
+        assert entered.wait(WAIT_LIMIT)
         queued = pool.submit(send, api, "slow/s", "wait")
         until(lambda: ok(api.get("/agents/slow/s"))["mailbox"] == 1)
         refused = send(api, "slow/s", "wait")

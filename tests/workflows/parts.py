@@ -5,7 +5,7 @@ import threading
 import time
 from pathlib import Path
 
-from tests.waiting import PATIENCE, until
+from tests.waiting import WAIT_LIMIT, until
 from tutela import ActionError, Result, Workflow, action
 
 
@@ -56,10 +56,10 @@ class Hold:
 
     def __call__(self):
         self._entered.set()
-        assert self._free.wait(PATIENCE)
+        assert self._free.wait(WAIT_LIMIT)
 
     def entered(self):
-        assert self._entered.wait(PATIENCE)
+        assert self._entered.wait(WAIT_LIMIT)
 
     def let_go(self):
         self._free.set()

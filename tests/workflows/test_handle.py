@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.waiting import PATIENCE, Heard, is_running, until
+from tests.waiting import WAIT_LIMIT, Heard, is_running, until
 from tests.workflows.parts import Hold, Ledger, fails, gives, hangs, line, pid_in, statuses
 from tutela import (
     ActorDeadError,
@@ -120,7 +120,7 @@ def test_closing_the_instance_wakes_those_who_wait(shop):
         await asyncio.sleep(0)
         await run.snapshot(block=False)
         await asyncio.to_thread(shop.close)
-        await asyncio.wait_for(waiting, PATIENCE)
+        await asyncio.wait_for(waiting, WAIT_LIMIT)
 
     with pytest.raises(ActorDeadError):
         asyncio.run(wait_through_the_close())

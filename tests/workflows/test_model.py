@@ -6,9 +6,9 @@ import pytest
 
 from tests.workflows.parts import Ledger, line
 from tutela import ActionError, Await, Chain, Dataflow, FanOut, Human, Map, Signal, Step, TaskCancelledError, Workflow
-from tutela.storage.batch import Change, Stored
+from tutela.storage.batch import StoredEntity, WriteBatch
 from tutela.workflows.engine import recovery, signals
-from tutela.workflows.engine.commands import Abort, Launch, Report
+from tutela.workflows.engine.commands import CancelStep, StartStep, StepResult
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.snapshot import describe
 from tutela.workflows.status import ENDED
@@ -65,19 +65,19 @@ class Host:
         run.pass_time(now)
         event(run)
         run.settle()
-        orders, run.orders, change = run.orders, [], Change()
+        orders, run.orders, change = run.orders, [], WriteBatch()
         recovery.write_changes(run, ("runs", "r"), change)
         self.parts |= {key[2:]: data for key, data in change.parts.items()}
-        self.body = change.bodies.get(("runs", "r")) or self.body
+        self.body = change.state_rows.get(("runs", "r")) or self.body
         read_back = recovery.read_stored(
-            "r", Stored(self.body, {key: data for key, data in self.parts.items() if data})
+            "r", StoredEntity(self.body, {key: data for key, data in self.parts.items() if data})
         )
         assert (read_back.count, self.body.status) == (run.count, run.status)
         if self.forgetful:
             self.run = read_back
             recovery.attach(self.run, self.flow, still_running=run.tasks)
             recovery.go_on(self.run, now)
-        return [(type(order), order.number) for order in orders if type(order) in (Launch, Abort)]
+        return [(type(order), order.number) for order in orders if type(order) in (StartStep, CancelStep)]
 
 
 def any_event(chance, run, aborted):
@@ -86,7 +86,7 @@ def any_event(chance, run, aborted):
     elif run.tasks and chance.random() < 0.8:
         number, luck = chance.choice(sorted(run.tasks)), chance.random()
         error = ActionError("no") if luck < 0.1 else TaskCancelledError() if number in aborted and luck < 0.6 else None
-        report = Report(number, {"n": number}, "suspend" if luck > 0.95 else "ok", error=error)
+        report = StepResult(number, {"n": number}, "suspend" if luck > 0.95 else "ok", error=error)
         return lambda run: run.take_report(report)
     elif run.requests:
         request = chance.choice(sorted(request.id for request in describe(run).requests))
@@ -115,10 +115,10 @@ def test_a_run_ends_the_same_however_often_it_is_read_back(seed):
         take_turn(lambda run: signals.feed(run, {"items": [1, 2]}, {}), now)
         while steady.run.status not in ENDED:
             assert now < 1000, "it is stuck"
-            take_turn(any_event(chance, steady.run, {number for kind, number in orders if kind is Abort}), now)
+            take_turn(any_event(chance, steady.run, {number for kind, number in orders if kind is CancelStep}), now)
             take_turn(lambda run: None, now := now + 1)
         assert describe(forgetful.run).to_dict() == describe(steady.run).to_dict()
-        launched = [number for kind, number in orders if kind is Launch]
+        launched = [number for kind, number in orders if kind is StartStep]
         assert (len(launched), steady.run.tasks, steady.run.requests) == (len(set(launched)), set(), {})
         if flow.saga and steady.run.status != "success":
             succeeded = {visit.id for visit in steady.run.visits.values() if visit.returned}

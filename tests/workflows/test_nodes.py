@@ -7,7 +7,7 @@ import pytest
 from pydantic import BaseModel
 
 import tutela
-from tests.waiting import PATIENCE, Heard, is_running, until
+from tests.waiting import WAIT_LIMIT, Heard, is_running, until
 from tests.workflows.parts import Hold, Ledger, fails, gives, hangs, line, pid_in, statuses
 from tutela import (
     ActionError,
@@ -99,7 +99,7 @@ def test_branches_run_at_once_and_are_merged(shop):
     everyone = threading.Barrier(3)
 
     def meet():
-        everyone.wait(PATIENCE)
+        everyone.wait(WAIT_LIMIT)
         return 1
 
     branches = dict.fromkeys("abc", meet)
@@ -162,7 +162,7 @@ def test_a_map_keeps_the_order_and_gives_each_item_its_own_key(shop):
     second_done = threading.Event()
 
     def label(ctx: Context, item, prefix):
-        assert item != 0 or second_done.wait(PATIENCE)
+        assert item != 0 or second_done.wait(WAIT_LIMIT)
         second_done.set()
         return f"{prefix}{item}", ctx.idempotency_key
 
@@ -215,7 +215,7 @@ def test_a_function_that_raises_fails_its_step(open_shop, use):
         def bad(*_, kind=kind):
             raise kind
 
-        ended = shop.start(USES_OF_A_FUNCTION[use](bad)).wait(PATIENCE)
+        ended = shop.start(USES_OF_A_FUNCTION[use](bad)).wait(WAIT_LIMIT)
         assert (ended.status, ended.steps["a"].status) == ("failure", "failure")
         assert isinstance(ended.error.__cause__, kind)
 
@@ -229,7 +229,7 @@ class Hostile(dict):
 
 @pytest.mark.parametrize("use", USES_OF_A_FUNCTION)
 def test_a_value_that_raises_when_it_is_read_fails_its_step(shop, use):
-    ended = shop.start(USES_OF_A_FUNCTION[use](lambda *_: Hostile())).wait(PATIENCE)
+    ended = shop.start(USES_OF_A_FUNCTION[use](lambda *_: Hostile())).wait(WAIT_LIMIT)
     assert (ended.status, ended.steps["a"].status) == ("failure", "failure")
 
 
@@ -245,7 +245,7 @@ def test_a_value_that_raises_when_it_is_read_fails_its_step(shop, use):
     ],
 )
 def test_a_value_that_cannot_be_stored_fails_its_step_by_path(open_shop, tmp_path, flow):
-    ended = open_shop(tmp_path / "shop.db").start(flow).wait(PATIENCE)
+    ended = open_shop(tmp_path / "shop.db").start(flow).wait(WAIT_LIMIT)
     assert (ended.status, ended.steps["a"].status) == ("failure", "failure")
     assert "['x']" in ended.error.message
 
@@ -256,7 +256,7 @@ def test_a_turn_that_breaks_blocks_the_run_and_tells_those_who_wait(shop, caplog
 
     run = shop.start(line({"a": gives(), "b": Human(interrupt)}))
     with pytest.raises(tutela.RunBlockedError, match="KeyboardInterrupt"):
-        run.result(PATIENCE)
+        run.result(WAIT_LIMIT)
     until(lambda: "unexpected error" in caplog.text)
 
 
@@ -267,5 +267,5 @@ def test_a_delegated_child_is_listed_while_it_works(shop):
     hold.entered()
     assert [ref.agent for ref in shop.agents()] == [clerk]
     hold.let_go()
-    run.result(PATIENCE)
+    run.result(WAIT_LIMIT)
     assert shop.agents() == []

@@ -8,7 +8,7 @@ from decimal import Decimal
 
 import pytest
 
-from tests.waiting import PATIENCE, Heard, is_running, until
+from tests.waiting import WAIT_LIMIT, Heard, is_running, until
 from tests.workflows.parts import Hold, Ledger, fails, gives, line, pid_in, statuses
 from tutela import (
     Agent,
@@ -38,7 +38,7 @@ def file(tmp_path):
 
 
 def sql(file, statement):
-    with contextlib.closing(sqlite3.connect(file, timeout=PATIENCE)) as connection, connection:
+    with contextlib.closing(sqlite3.connect(file, timeout=WAIT_LIMIT)) as connection, connection:
         return connection.execute(statement).fetchall()
 
 
@@ -122,10 +122,10 @@ def test_a_run_whose_agent_crashes_goes_on_for_those_who_wait(shop):
     run = shop.start(line({"a": ledger.step("a"), "gate": Human("Go?"), "b": ledger.step("b")}))
     (request,), waiting, cell = run.wait().requests, run._query("result"), run._ref._cell
     run.snapshot()
-    cell.notify(lambda: lifecycle.crash(cell, cell.life, RuntimeError("crash")))
+    cell.notify(lambda: lifecycle.crash(cell, cell.generation, RuntimeError("crash")))
     until(lambda: cell.restarts)
     run.respond(request.id, "approved")
-    assert (list(waiting.get(timeout=PATIENCE)), ledger) == (["a", "gate", "b"], ["a", "b"])
+    assert (list(waiting.get(timeout=WAIT_LIMIT)), ledger) == (["a", "gate", "b"], ["a", "b"])
 
 
 def test_a_run_that_hibernated_still_expires(open_shop, file, clock):
@@ -182,7 +182,7 @@ def test_a_stored_signal_waits_for_a_blocked_run(open_shop, file, caplog):
     shop = open_shop(file, line({"paid": Await("paid")}, version=2))
     shop.agent(bank).ask(Signal("pay"))
     until(lambda: "failed on signal 'paid'" in caplog.text)
-    assert shop.start(flow, id="r").result(PATIENCE) == {"paid": 5}
+    assert shop.start(flow, id="r").result(WAIT_LIMIT) == {"paid": 5}
 
 
 def test_a_finished_run_can_be_read_with_no_definition(open_shop, file):
@@ -260,7 +260,7 @@ def test_a_step_that_finishes_while_commits_fail_is_kept(open_shop, file, failin
     run.snapshot()
     failing_commits += faults
     hold.let_go()
-    assert statuses(waiting.get(timeout=PATIENCE)) == {"a": "success", "b": "success"}
+    assert statuses(waiting.get(timeout=WAIT_LIMIT)) == {"a": "success", "b": "success"}
     assert (ledger, failing_commits) == (["a", "b"], [])
 
 
@@ -276,7 +276,7 @@ def test_a_run_goes_on_when_its_server_is_back(open_shop, postgres, postgres_url
         assert ledger == ["a"]
     finally:
         postgres.start()
-    assert (waiting.get(timeout=PATIENCE).status, ledger) == ("success", ["a", "b"])
+    assert (waiting.get(timeout=WAIT_LIMIT).status, ledger) == ("success", ["a", "b"])
 
 
 def test_an_answer_that_was_not_stored_can_be_given_again(open_shop, file, failing_commits):

@@ -52,7 +52,7 @@ def die_at_a_new_commit(side):
         return not tried.exists() and tried.touch() is None
 
     def fatal(database, change):
-        doomed = bool(change.bodies or change.parts) and is_new()
+        doomed = bool(change.state_rows or change.parts) and is_new()
         if not doomed or side == "after":
             commit(database, change)
         if doomed:

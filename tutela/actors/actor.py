@@ -16,7 +16,7 @@ from tutela.actors.future import Future
 from tutela.actors.messages import Exited
 from tutela.actors.ref import ActorRef
 from tutela.actors.thread_context import current_runtime
-from tutela.core.checks import Duration, one_of, refuse, seconds, whole_number
+from tutela.core.checks import Duration, bad_option, one_of, seconds, whole_number
 from tutela.core.errors import ActorDeadError, ConfigurationError
 from tutela.core.text import shorten
 
@@ -78,7 +78,7 @@ class Actor(pykka.Actor):
     @classmethod
     def start(cls, *args: Any, **kwargs: Any) -> ActorRef[Self]:
         """Start the actor unsupervised, as pykka does. `Instance.spawn` starts it supervised."""
-        cell = current_runtime().nursery.enlist(_Unsupervised(cls, args, kwargs))
+        cell = current_runtime().child_factory.enlist(_Unsupervised(cls, args, kwargs))
         lifecycle.boot_unsupervised(cell)
         return cell.ref
 
@@ -98,7 +98,7 @@ class Actor(pykka.Actor):
         cell = _cell_of(self)
         if cell.actor is not self:
             raise cell.dead_error()
-        return cell.runtime.nursery.spawn_under(cell, child).ref
+        return cell.runtime.child_factory.spawn_under(cell, child).ref
 
     def schedule(self, delay: Duration, message: Any) -> Delayed:
         """Send this actor a message later, unless it has stopped or crashed by then, or `cancel()` was called."""
@@ -111,7 +111,7 @@ class Actor(pykka.Actor):
     def watch(self, ref: ActorRef[Any]) -> None:
         """Receive `Exited(ref, reason)` when that actor ends for good, or at once if it already has."""
         if not isinstance(ref, ActorRef):
-            raise refuse("what an actor watches", "the ref of a tutela.Actor", ref)
+            raise bad_option("what an actor watches", "the ref of a tutela.Actor", ref)
         if self._tutela_host is not None:
             self._tutela_host.watch(ref)
             return
@@ -120,12 +120,14 @@ class Actor(pykka.Actor):
             return
 
         def deliver() -> None:
-            lifecycle.cancel_on_burial(watcher, ("watching", watched))
+            lifecycle.cancel_on_terminated(watcher, ("watching", watched))
             if watcher.actor is self and watcher.status is lifecycle.RUNNING:
                 self.on_receive(Exited(ref, watched.reason))
 
-        lifecycle.on_burial(watcher, ("watching", watched), lambda: lifecycle.cancel_on_burial(watched, watcher))
-        lifecycle.on_burial(watched, watcher, lambda: watcher.notify(deliver))
+        lifecycle.on_terminated(
+            watcher, ("watching", watched), lambda: lifecycle.cancel_on_terminated(watched, watcher)
+        )
+        lifecycle.on_terminated(watched, watcher, lambda: watcher.notify(deliver))
 
     def __str__(self) -> str:
         started = self._tutela_cell is not None or self._tutela_host is not None

@@ -6,7 +6,7 @@ import time
 from typing import TYPE_CHECKING
 
 from tutela.actors.future import Future
-from tutela.actors.messages import Parcel, Request, StopRequest
+from tutela.actors.messages import EncodedMessage, Request, StopRequest
 from tutela.actors.thread_context import on_event_loop, thread
 from tutela.core.checks import seconds
 from tutela.core.errors import MailboxFullError, Timeout, TutelaError
@@ -22,7 +22,7 @@ def make_room(cell: Cell, message: object, *, may_block: bool = True, timeout: f
     """Return once the mailbox can take `message`, or raise. `timeout` is that of the `ask`, if it is one."""
     if cell.runtime.forked:
         cell.runtime.check_open()
-    actor_class = cell.recipe.actor_class
+    actor_class = cell.spec.actor_class
     send_timeout = seconds("send_timeout", actor_class.send_timeout)
     limit = send_timeout if timeout is None else min(timeout, send_timeout)
     give_up = time.monotonic() + limit
@@ -32,7 +32,7 @@ def make_room(cell: Cell, message: object, *, may_block: bool = True, timeout: f
         if actor_class.overflow == "drop_oldest":
             _drop_oldest(cell, message)
             continue
-        if actor_class.overflow == "reject" or not may_block or thread.here.cell is cell or on_event_loop():
+        if actor_class.overflow == "reject" or not may_block or thread.context.cell is cell or on_event_loop():
             raise _undelivered(cell, message, _full(cell))
         if (patience := give_up - time.monotonic()) <= 0:
             error = _full(cell, f" and stayed so for {limit:g} seconds")
@@ -64,7 +64,7 @@ def admit_sender(cell: Cell) -> None:
     """On the receiver's thread, once it has taken a message."""
     try:
         if cell.senders:
-            cell.senders.pop(0)._settle(None)
+            cell.senders.pop(0).try_set(None)
     except IndexError:
         pass
 
@@ -80,7 +80,7 @@ def discard_all(cell: Cell) -> None:
         except IndexError:
             break
         if type(message) is StopRequest:
-            message.reply._settle(False)
+            message.reply.try_set(False)
         else:
             _discard(cell, message, cell.dead_error("stopped before handling the message"))
             lost += type(message) is not Request  # an asker hears of it
@@ -101,7 +101,7 @@ def _wait_for_room(cell: Cell, patience: float) -> None:
     senders.append(room)
     try:
         if 0 <= cell.limit <= len(cell.mailbox):
-            room._wait(patience)
+            room.wait(patience)
     finally:
         try:
             senders.remove(room)
@@ -122,7 +122,7 @@ def _drop_oldest(cell: Cell, newest: object) -> None:
 
 
 def _full(cell: Cell, consequence: str = "") -> MailboxFullError:
-    size = cell.recipe.actor_class.mailbox_size
+    size = cell.spec.actor_class.mailbox_size
     return MailboxFullError(
         f"the mailbox of {cell} is full ({size} messages){consequence}", {"actor": cell.path, "mailbox_size": size}
     )
@@ -131,15 +131,15 @@ def _full(cell: Cell, consequence: str = "") -> MailboxFullError:
 def _discard(cell: Cell, message: object, error: TutelaError) -> None:
     _undelivered(cell, message, error)
     if type(message) is Request:
-        message.reply._settle(None, error)
+        message.reply.try_set(None, error)
 
 
 def _undelivered(cell: Cell, message: object, error: TutelaError) -> TutelaError:
     if type(message) is Request:
         message = message.message
-    if type(message) is Parcel:
+    if type(message) is EncodedMessage:
         message = message.message
-    message = cell.recipe.actor_class._as_dead_letter(cell, message)
+    message = cell.spec.actor_class._as_dead_letter(cell, message)
     if not (isinstance(message, Signal) and message.type == DEAD_LETTER):  # or it would go round for ever
         cell.runtime.bus.report(DEAD_LETTER, actor=cell.path, message=message, reason=error.message)
     return error

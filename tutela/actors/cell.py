@@ -1,6 +1,6 @@
 """An actor's mailbox, and the loop that empties it. A cell outlives restarts; `lifecycle` starts and ends its actors.
 
-Any thread appends to `mailbox` or `notices`, then tries to take `turn`. Whoever gets it puts the cell on the
+Any thread appends to `mailbox` or `system_queue`, then tries to take `turn`. Whoever gets it puts the cell on the
 dispatcher, and the thread that runs it gives the turn back, then looks once more for work. Only the holder of the turn
 calls the actor. It lists itself in `inside`, and a supervisor that gives up on it takes the turn by removing that
 entry.
@@ -15,7 +15,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 from tutela.actors import backpressure, lifecycle
-from tutela.actors.messages import LATER, Request, StopRequest
+from tutela.actors.messages import DEFERRED_REPLY, Request, StopRequest
 from tutela.actors.proxy import PROXY_MESSAGES, serve_proxy
 from tutela.core.errors import ActorDeadError
 from tutela.core.ids import new_id
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from tutela.actors.future import Future
     from tutela.actors.ref import ActorRef
     from tutela.actors.runtime import Runtime
-    from tutela.actors.thread_context import Here
+    from tutela.actors.thread_context import ThreadContext
 
 BATCH = 64
 """Messages that one actor handles before the next has its turn."""
@@ -35,7 +35,7 @@ _NOT_PLAIN = frozenset({Request, StopRequest, *PROXY_MESSAGES})
 _pykka_log = logging.getLogger("pykka")
 
 
-class Recipe(Protocol):
+class ActorSpec(Protocol):
     """How to make each incarnation."""
 
     @property
@@ -48,7 +48,7 @@ class Recipe(Protocol):
     def process(self) -> bool: ...
 
 
-class Overseer(Protocol):
+class Parent(Protocol):
     """A cell's parent, as the cell sees it."""
 
     def path_of(self, name: str) -> str: ...
@@ -57,11 +57,11 @@ class Overseer(Protocol):
     def forget(self, child: Cell) -> None: ...
 
 
-class Brood(Protocol):
+class Children(Protocol):
     """A cell's children, as the cell sees them."""
 
     def halt(self) -> Future[Any]: ...
-    def bury(self) -> None: ...
+    def terminate(self) -> None: ...
     def nodes(self) -> list[TreeNode]: ...
 
 
@@ -78,16 +78,26 @@ class OwnedProcess(Protocol):
 
 class Cell:
     __slots__ = (
-        *("runtime", "recipe", "name", "parent", "ref", "registered", "_urn", "__weakref__"),
-        *("dispatcher", "mailbox", "limit", "notices", "senders", "turn", "inside", "answering", "waiting_on"),
-        *("actor", "receiver", "status", "life", "halting", "reason", "restarts", "history", "removed"),
-        *("children", "tasks", "process", "at_burial"),
+        *("runtime", "spec", "name", "parent", "ref", "registered", "_urn", "__weakref__"),
+        *(
+            "dispatcher",
+            "mailbox",
+            "limit",
+            "system_queue",
+            "senders",
+            "turn",
+            "active_threads",
+            "answering",
+            "waiting_on",
+        ),
+        *("actor", "receiver", "status", "generation", "halting", "reason", "restarts", "history", "removed"),
+        *("children", "tasks", "process", "termination_callbacks"),
     )
 
-    def __init__(self, runtime: Runtime, recipe: Recipe, name: str, parent: Overseer) -> None:
-        actor_class = recipe.actor_class
+    def __init__(self, runtime: Runtime, spec: ActorSpec, name: str, parent: Parent) -> None:
+        actor_class = spec.actor_class
         self.runtime = runtime
-        self.recipe = recipe
+        self.spec = spec
         self.name = name
         self.parent = parent
         self.registered = False
@@ -97,18 +107,18 @@ class Cell:
         self.mailbox: deque[Any] = deque()
         self.limit = actor_class.mailbox_size
         """-1 once the cell takes no more, so that a send needs only one comparison."""
-        self.notices: list[Callable[[], object]] = []
+        self.system_queue: list[Callable[[], object]] = []
         """Run in the actor's turn, ahead of the mailbox and beyond its bound."""
         self.senders: list[Future[None]] | None = None
         self.turn = threading.Lock()
-        self.inside: list[Here] = []
+        self.active_threads: list[ThreadContext] = []
         self.answering: Future[Any] | None = None
         self.waiting_on: Future[Any] | None = None
         self.actor: Actor | None = None
         self.receiver: Actor | None = None
         """The actor, while it takes messages."""
         self.status = lifecycle.DOWN
-        self.life = 0
+        self.generation = 0
         """Goes up as each incarnation ends, so that a thread left in an old one can tell."""
         self.halting: Future[Any] | None = None
         self.reason: str | BaseException = "normal"
@@ -116,12 +126,12 @@ class Cell:
         self.history: Any = None
         """The parent's record of this child's restarts."""
         self.removed = False
-        self.children: Brood | None = None
+        self.children: Children | None = None
         self.tasks: dict[OwnedTask, None] | None = None
         self.process: OwnedProcess | None = None
         """Where this incarnation lives, if not here. `actor` then stands in for it."""
-        self.at_burial: dict[object, Callable[[], object]] | None = None
-        self.ref: ActorRef[Any] = (runtime.stand_in() if recipe.process else actor_class)._ref_class(self)
+        self.termination_callbacks: dict[object, Callable[[], object]] | None = None
+        self.ref: ActorRef[Any] = (runtime.stand_in() if spec.process else actor_class)._ref_class(self)
 
     @property
     def path(self) -> str:
@@ -129,7 +139,7 @@ class Cell:
 
     @property
     def label(self) -> str:
-        class_name = self.recipe.actor_class.__name__
+        class_name = self.spec.actor_class.__name__
         return self.path if self.name.startswith(class_name) else f"{self.path} ({class_name})"
 
     @property
@@ -139,11 +149,11 @@ class Cell:
             return self._urn
 
     def __str__(self) -> str:
-        return f"{self.recipe.actor_class._kind} {self.path!r}"
+        return f"{self.spec.actor_class._kind} {self.path!r}"
 
     def node(self) -> TreeNode:
         below = [task.node() for task in list(self.tasks or ())] + (self.children.nodes() if self.children else [])
-        kind, process = self.recipe.actor_class._kind, self.process
+        kind, process = self.spec.actor_class._kind, self.process
         pid = None if process is None else process.pid
         return TreeNode(self.name, kind, self.status, self.restarts, len(self.mailbox), pid, tuple(below))
 
@@ -153,25 +163,25 @@ class Cell:
         self.schedule()
 
     def notify(self, notice: Callable[[], object]) -> None:
-        self.notices.append(notice)
+        self.system_queue.append(notice)
         self.schedule()
 
     def schedule(self) -> None:
         if self.turn.acquire(False):
             self.dispatcher.submit(self)
 
-    def run(self, here: Here, batch: int = BATCH) -> None:
+    def run(self, this_thread: ThreadContext, batch: int = BATCH) -> None:
         """Take one turn. The caller holds `turn`."""
-        outer, here.cell = here.cell, self
-        self.inside.append(here)
+        outer, this_thread.cell = this_thread.cell, self
+        self.active_threads.append(this_thread)
         try:
-            while self.notices and here in self.inside:
+            while self.system_queue and this_thread in self.active_threads:
                 self._take_notice()
-            actor, mailbox, notices = self.receiver, self.mailbox, self.notices
-            if actor is not None and here in self.inside:
-                life = self.life
+            actor, mailbox, system_queue = self.receiver, self.mailbox, self.system_queue
+            if actor is not None and this_thread in self.active_threads:
+                generation = self.generation
                 try:
-                    while mailbox and batch and self.receiver is actor and not notices:
+                    while mailbox and batch and self.receiver is actor and not system_queue:
                         batch -= 1
                         try:
                             message = mailbox.popleft()
@@ -184,31 +194,31 @@ class Cell:
                         else:
                             actor.on_receive(message)
                 except BaseException as error:
-                    lifecycle.crash(self, life, error)
-                if here.has_woken and not batch and len(mailbox) > BATCH:
-                    here.give_way()  # or whoever has been answered would wait for this whole backlog
+                    lifecycle.crash(self, generation, error)
+                if this_thread.has_woken and not batch and len(mailbox) > BATCH:
+                    this_thread.give_way()  # or whoever has been answered would wait for this whole backlog
             elif self.status is lifecycle.DEAD:
                 backpressure.discard_all(self)
         finally:
-            here.cell = outer
-            self.leave(here)
+            this_thread.cell = outer
+            self.leave(this_thread)
 
-    def leave(self, here: Here) -> None:
+    def leave(self, this_thread: ThreadContext) -> None:
         """Give the turn back, unless a supervisor has taken it."""
         try:
-            self.inside.remove(here)
+            self.active_threads.remove(this_thread)
         except ValueError:
             return
         self.turn.release()
-        if self.notices or (self.mailbox and (self.receiver is not None or self.status is lifecycle.DEAD)):
+        if self.system_queue or (self.mailbox and (self.receiver is not None or self.status is lifecycle.DEAD)):
             self.schedule()
 
     def _take_notice(self) -> None:
-        life = self.life
+        generation = self.generation
         try:
-            self.notices.pop(0)()
+            self.system_queue.pop(0)()
         except BaseException as error:
-            lifecycle.crash(self, life, error)
+            lifecycle.crash(self, generation, error)
 
     def _handle_envelope(self, actor: Actor, envelope: Any) -> None:
         if type(envelope) is Request:
@@ -223,14 +233,14 @@ class Cell:
         value, failure = None, None
         try:
             value = serve_proxy(actor, message) if type(message) in PROXY_MESSAGES else actor.on_receive(message)
-            if value is LATER:
+            if value is DEFERRED_REPLY:
                 return
         except Exception as error:
             _pykka_log.info("Exception returned from %s to caller:", actor, exc_info=True)
             failure = error
         if self.answering is reply:
             self.answering = None
-        reply._settle(value, failure)
+        reply.try_set(value, failure)
 
     def dead_error(self, what: str = "has stopped") -> ActorDeadError:
         error = ActorDeadError(f"{self} {what}", {"actor": self.path})

@@ -39,13 +39,13 @@ def hold_up(delay: Future[Any], by: Cell) -> None:
     if cycle:
         waits = list(cycle.values())
         if delay in waits[1:]:
-            waits[waits.index(delay) - 1]._settle(None, _deadlock(by, cycle))
+            waits[waits.index(delay) - 1].try_set(None, _deadlock(by, cycle))
 
 
 def _way_back(waiter: Cell, awaited: Future[Any] | None) -> dict[Cell, Future[Any]] | None:
     """The cells between a wait and the waiter itself, each with the future that it owes."""
     chain: dict[Cell, Future[Any]] = {}
-    while awaited is not None and (cell := awaited._source) is not None and not awaited._outcomes:
+    while awaited is not None and (cell := awaited._source) is not None and not awaited.done():
         if cell in chain:  # a cycle among others, which its own members will find
             break
         chain[cell] = awaited

@@ -15,7 +15,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Protocol
 
-from tutela.actors.thread_context import Here, thread
+from tutela.actors.thread_context import ThreadContext, thread
 from tutela.core.errors import ConfigurationError
 from tutela.core.log import log
 
@@ -28,7 +28,7 @@ _LOOKS_BEFORE_REST = 25
 
 
 class Work(Protocol):
-    def run(self, here: Here) -> None: ...
+    def run(self, this_thread: ThreadContext) -> None: ...
 
 
 class _Errand:
@@ -37,13 +37,13 @@ class _Errand:
     def __init__(self, function: Callable[[], object]) -> None:
         self._function = function
 
-    def run(self, here: Here) -> None:
+    def run(self, this_thread: ThreadContext) -> None:
         self._function()
 
 
 class _Runner:
     def __init__(self) -> None:
-        self.here: Here | None = None
+        self.context: ThreadContext | None = None
         self.bell = threading.Lock()
         self.bell.acquire()
 
@@ -91,11 +91,11 @@ class Dispatcher:
                     self._lookout_bell.put(None)
                 self.needs_wake = self._lead is None
                 return
-        self._drain(thread.here)  # late messages still become dead letters, and late asks still resolve
+        self._drain(thread.context)  # late messages still become dead letters, and late asks still resolve
 
-    def step_aside(self, here: Here) -> None:
+    def step_aside(self, this_thread: ThreadContext) -> None:
         """The calling thread is about to block: hand over now rather than wait for the lookout."""
-        if (lead := self._lead) is not None and lead.here is here and not self.pinned:
+        if (lead := self._lead) is not None and lead.context is this_thread and not self.pinned:
             with self._lock:
                 if self._lead is lead:
                     self._lead, self.needs_wake = None, True
@@ -142,13 +142,13 @@ class Dispatcher:
         return runner
 
     def _serve(self, runner: _Runner) -> None:
-        here = runner.here = thread.here
-        here.dispatcher = self
-        self._drain(here)
+        this_thread = runner.context = thread.context
+        this_thread.dispatcher = self
+        self._drain(this_thread)
         while self._park(runner):
-            self._drain(here)
+            self._drain(this_thread)
 
-    def _drain(self, here: Here) -> None:
+    def _drain(self, this_thread: ThreadContext) -> None:
         ready = self.ready
         while ready:
             try:
@@ -157,7 +157,7 @@ class Dispatcher:
                 return
             self._progress += 1
             try:
-                work.run(here)
+                work.run(this_thread)
             except BaseException:
                 log.exception("a dispatcher thread met an unexpected error")
 

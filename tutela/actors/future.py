@@ -47,6 +47,16 @@ class Future(pykka.Future[T]):
     def done(self) -> bool:
         return bool(self._outcomes)
 
+    @property
+    def outcome(self) -> tuple[Any, BaseException | None]:
+        """The value and the error of a future that is done. One of the two is None."""
+        return self._outcomes[0]
+
+    @property
+    def error(self) -> BaseException | None:
+        """The error that it failed with, or None if it succeeded or is not done yet."""
+        return self._outcomes[0][1] if self._outcomes else None
+
     def add_done_callback(self, callback: Callable[[Future[T]], object]) -> None:
         """Call `callback(future)` once it is done, on the thread that finishes it. It must not block."""
         if self._outcomes:  # not through the list, where another thread could take it and run it after we return
@@ -58,7 +68,7 @@ class Future(pykka.Future[T]):
 
     def get(self, *, timeout: Duration | None = None) -> T:
         limit = None if timeout is None else seconds("timeout", timeout)
-        if not self._outcomes and self._get_hook is None and not self._wait(limit):
+        if not self._outcomes and self._get_hook is None and not self.wait(limit):
             whom = "" if self._source is None else f" from {self._source}"
             raise Timeout(f"no reply{whom} within {timeout if isinstance(timeout, int) else limit} seconds")
         if self._get_hook is not None:
@@ -69,13 +79,13 @@ class Future(pykka.Future[T]):
         return value  # type: ignore[no-any-return]
 
     def set(self, value: T | None = None) -> None:
-        if self._get_hook is not None or not self._settle(value):
+        if self._get_hook is not None or not self.try_set(value):
             raise queue.Full
 
     def set_exception(self, exc_info: Any = None) -> None:
         kind, error, traceback = exc_info or sys.exc_info()
         error = (kind or RuntimeError)() if error is None else error
-        if self._get_hook is not None or not self._settle(None, error.with_traceback(traceback)):
+        if self._get_hook is not None or not self.try_set(None, error.with_traceback(traceback)):
             raise queue.Full
 
     def set_get_hook(self, func: Callable[[float | None], T]) -> None:
@@ -84,7 +94,7 @@ class Future(pykka.Future[T]):
         pykka.Future.__init__(self)
         super().set_get_hook(func)
         if self._callbacks:  # those already waiting must turn to the hook
-            self._settle(None)
+            self.try_set(None)
 
     def map(self, func: Callable[[T], U]) -> Future[U]:
         return _done_after(super().map(func), [self])
@@ -128,7 +138,7 @@ class Future(pykka.Future[T]):
         if self._source is not None and self._source.runtime.forked:
             self._source.runtime.check_open()
 
-    def _settle(self, value: object, error: BaseException | None = None) -> bool:
+    def try_set(self, value: object, error: BaseException | None = None) -> bool:
         """False if it had an outcome already."""
         outcome = (value, error)
         self._outcomes.append(outcome)
@@ -156,24 +166,24 @@ class Future(pykka.Future[T]):
         with contextlib.suppress(ValueError):
             self._callbacks.remove(callback)
 
-    def _wait(self, limit: float | None) -> bool:
+    def wait(self, limit: float | None) -> bool:
         """Block until done, and let other actors have the dispatcher meanwhile. False if time ran out."""
         self._refuse_if_forked()
-        here = thread.here
-        waiter = here.waiter()
+        this_thread = thread.context
+        waiter = this_thread.waiter()
         gate = threading.Lock()
         gate.acquire()
 
         def wake(_: object) -> None:
-            thread.here.has_woken = True
+            thread.context.has_woken = True
             gate.release()
 
         if waiter is not None:
             deadlock.begin(waiter, self)
         try:
             self.add_done_callback(wake)
-            if here.dispatcher is not None:
-                here.dispatcher.step_aside(here)
+            if this_thread.dispatcher is not None:
+                this_thread.dispatcher.step_aside(this_thread)
             gate.acquire(True, -1 if limit is None or limit > threading.TIMEOUT_MAX else limit)
         finally:
             if waiter is not None and waiter.waiting_on is self:
@@ -190,11 +200,11 @@ def _done_after(derived: pykka.Future[U], sources: list[pykka.Future[Any]]) -> F
     future._sources = ours if len(ours) == len(sources) else None
     arrivals = itertools.count(1)
     for source in ours:
-        source.add_done_callback(lambda _: next(arrivals) == len(ours) and future._settle(None))
+        source.add_done_callback(lambda _: next(arrivals) == len(ours) and future.try_set(None))
     return future
 
 
 def finished(value: T) -> Future[T]:
     future: Future[T] = Future()
-    future._settle(value)
+    future.try_set(value)
     return future

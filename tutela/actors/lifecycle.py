@@ -3,8 +3,8 @@
     DOWN -> STARTING -> RUNNING -> STOPPING -> DOWN -> ... -> DEAD
 
 Hooks run in the cell's turn. `runtime.lock` guards changes of status, and no hook or callback runs under it. An
-incarnation ends once: whoever raises `cell.life` does the clearing up, be it the actor's thread or a supervisor that
-gave up waiting for it.
+incarnation ends once: whoever raises `cell.generation` does the clearing up, be it the actor's thread or a supervisor
+that gave up waiting for it.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from pykka import ActorRegistry
 
 from tutela.actors import backpressure, deadlock
 from tutela.actors.future import Future, finished
-from tutela.actors.future_runner import Steps, all_of, follow
+from tutela.actors.future_runner import FutureGenerator, all_of, run_generator
 from tutela.actors.thread_context import on_event_loop, thread
 from tutela.core.clock import Alarm
 from tutela.core.log import log
@@ -38,27 +38,27 @@ _ON_STOP_MISSED = "%s was stopped before its on_stop could run"
 
 
 def construct(cell: Cell) -> Actor:
-    recipe = cell.recipe
-    actor_class = cell.runtime.stand_in() if recipe.process else recipe.actor_class
+    spec = cell.spec
+    actor_class = cell.runtime.stand_in() if spec.process else spec.actor_class
     actor = actor_class.__new__(actor_class)
     actor._tutela_cell, cell.actor = cell, actor  # before __init__, which may use self.actor_ref
-    actor.__init__(*recipe.args, **recipe.kwargs)  # type: ignore[misc]
+    actor.__init__(*spec.args, **spec.kwargs)  # type: ignore[misc]
     return actor
 
 
 def boot(cell: Cell) -> Future[BaseException | None]:
     """Start an incarnation of a cell that the caller has marked STARTING. The future gives the error, if any."""
     started: Future[BaseException | None] = Future(cell)
-    life = cell.life
+    generation = cell.generation
     cell.answering = started  # so that it resolves if the start is abandoned
-    cell.notices.insert(0, lambda: _start(cell, life, started))  # the other notices need a running actor
+    cell.system_queue.insert(0, lambda: _start(cell, generation, started))  # the other notices need a running actor
     cell.schedule()
     return started
 
 
 def boot_unsupervised(cell: Cell) -> None:
     """pykka's start: `__init__` on the calling thread, which gets its error, and `on_start` in the background."""
-    life = cell.life
+    generation = cell.generation
     cell.turn.acquire()  # notices that `__init__` causes wait for `on_start`
     try:
         actor = construct(cell)
@@ -67,7 +67,7 @@ def boot_unsupervised(cell: Cell) -> None:
         _pykka_log.debug("Starting %s", actor)
         boot(cell)
     except BaseException as error:
-        _end(cell, life, error)
+        _end(cell, generation, error)
         raise
     finally:
         cell.turn.release()
@@ -78,55 +78,55 @@ def boot_unsupervised(cell: Cell) -> None:
 
 def boot_and_wait(cell: Cell) -> None:
     """The same, on the calling thread where that is safe, which saves two hand-overs. Raises the error."""
-    here = thread.here
+    this_thread = thread.context
     if cell.dispatcher.pinned or on_event_loop() or not cell.turn.acquire(False):
         started = boot(cell)
     else:
         started = Future(cell)
-        outer, frame, waiter = here.cell, here.frame, here.waiter()
+        outer, scope, waiter = this_thread.cell, this_thread.scope, this_thread.waiter()
         if waiter is not None:
             deadlock.begin(waiter, started)
-        here.cell, here.frame = cell, None
-        cell.inside.append(here)
+        this_thread.cell, this_thread.scope = cell, None
+        cell.active_threads.append(this_thread)
         try:
-            _start(cell, cell.life, started)
+            _start(cell, cell.generation, started)
         finally:
-            here.cell, here.frame = outer, frame
+            this_thread.cell, this_thread.scope = outer, scope
             if waiter is not None and waiter.waiting_on is started:
                 waiter.waiting_on = None
-            cell.leave(here)
+            cell.leave(this_thread)
     if (error := started.get()) is not None:
         raise error
 
 
-def _start(cell: Cell, life: int, started: Future[BaseException | None]) -> None:
+def _start(cell: Cell, generation: int, started: Future[BaseException | None]) -> None:
     try:
-        if cell.life == life and cell.status is STARTING:
+        if cell.generation == generation and cell.status is STARTING:
             actor = cell.actor or construct(cell)
             actor.on_start()
     except BaseException as error:
         if cell.registered:
             _log_crash(cell, error)
-        _end(cell, life, error, started, error, tell_parent=cell.registered)
+        _end(cell, generation, error, started, error, tell_parent=cell.registered)
         return
     with cell.runtime.lock:
-        if current := cell.life == life and cell.status is STARTING:
+        if current := cell.generation == generation and cell.status is STARTING:
             cell.status, cell.receiver, cell.answering = RUNNING, actor, None
             cell.reason = "normal"  # a crash's traceback would keep the old actor alive
             if cell.halting is not None:  # its own notice may have come before there was an actor to stop
-                cell.notices.append(lambda: _stop_for_halt(cell, life))
+                cell.system_queue.append(lambda: _stop_for_halt(cell, generation))
     if current and cell.runtime.bus.listening:
         event = "tutela.actor.restarted" if cell.restarts else "tutela.actor.started"
         cell.runtime.bus.report(event, actor=cell.path, restarts=cell.restarts)
-    started._settle(None if current else cell.dead_error("was stopped while starting"))
+    started.try_set(None if current else cell.dead_error("was stopped while starting"))
 
 
 def stop(cell: Cell, reason: str, reply: Future[bool] | None = None) -> None:
     """In the cell's turn: end the incarnation in order."""
-    actor, life = cell.actor, cell.life
-    if actor is None or cell.status is not RUNNING or not _stop_receiving(cell, life):
+    actor, generation = cell.actor, cell.generation
+    if actor is None or cell.status is not RUNNING or not _stop_receiving(cell, generation):
         if reply is not None:
-            reply._settle(False)
+            reply.try_set(False)
         return
     cell.answering = cell.answering or reply
     if cell.registered:
@@ -135,17 +135,17 @@ def stop(cell: Cell, reason: str, reply: Future[bool] | None = None) -> None:
         actor.on_stop()
     except BaseException as error:
         _log_crash(cell, error)
-    _end(cell, life, reason, reply, True)
+    _end(cell, generation, reason, reply, True)
 
 
-def crash(cell: Cell, life: int, error: BaseException) -> None:
+def crash(cell: Cell, generation: int, error: BaseException) -> None:
     """In the cell's turn: a handler raised with nobody to tell."""
     actor = cell.actor
-    if cell.registered and cell.life == life and not isinstance(error, Exception):
+    if cell.registered and cell.generation == generation and not isinstance(error, Exception):
         _pykka_log.debug("%r in %s. Stopping all actors.", error, actor)
         stop(cell, "normal")
         ActorRegistry.stop_all(block=False)
-    elif actor is None or not _stop_receiving(cell, life):
+    elif actor is None or not _stop_receiving(cell, generation):
         log.error("%s raised after it had been given up", cell, exc_info=error)
     else:
         _log_crash(cell, error)
@@ -153,7 +153,7 @@ def crash(cell: Cell, life: int, error: BaseException) -> None:
             actor.on_failure(type(error), error, error.__traceback__)
         except BaseException as second:
             _log_crash(cell, second)
-        _end(cell, life, error)
+        _end(cell, generation, error)
 
 
 def halt(cell: Cell, patience: float) -> Future[Any]:
@@ -167,18 +167,18 @@ def halt(cell: Cell, patience: float) -> Future[Any]:
             return cell.halting
         halted = cell.halting = Future(cell)
         if cell.status is STOPPING and cell.actor is None:
-            return halted  # only clearing up is left, and `life` already stands for the next incarnation
-        life, actor = cell.life, cell.receiver
+            return halted  # only clearing up is left, and `generation` already stands for the next incarnation
+        generation, actor = cell.generation, cell.receiver
     if actor is not None and not actor._has_on_stop and cell.turn.acquire(False):
         # Idle, and no user code to run: only what is under it has to be waited for.
-        here = thread.here
-        cell.inside.append(here)
-        _end(cell, life, "shutdown")
-        cell.leave(here)
+        this_thread = thread.context
+        cell.active_threads.append(this_thread)
+        _end(cell, generation, "shutdown")
+        cell.leave(this_thread)
         return halted
-    busy = bool(cell.inside)  # before the notice, so that `on_stop` itself does not count
-    cell.notify(lambda: _stop_for_halt(cell, life))
-    alarm = _set_alarm(cell, life, time.monotonic(), patience, busy)
+    busy = bool(cell.active_threads)  # before the notice, so that `on_stop` itself does not count
+    cell.notify(lambda: _stop_for_halt(cell, generation))
+    alarm = _set_alarm(cell, generation, time.monotonic(), patience, busy)
     halted.add_done_callback(lambda _: alarm.cancel())
     return halted
 
@@ -196,7 +196,7 @@ def _halt_at_rest(cell: Cell) -> bool:
             owes = cell.tasks or cell.children or cell.process or cell.answering or cell.halting
             if owes or cell.receiver is not actor:
                 return False
-            cell.life += 1
+            cell.generation += 1
             cell.actor, cell.receiver, cell.status, cell.reason = None, None, DOWN, "shutdown"
         if needs_own_turn:
             runtime.warn_of_unfinished(_ON_STOP_MISSED, cell)
@@ -205,50 +205,51 @@ def _halt_at_rest(cell: Cell) -> bool:
         return True
     finally:
         cell.turn.release()
-        if cell.notices or cell.mailbox:
+        if cell.system_queue or cell.mailbox:
             cell.schedule()
 
 
-def _stop_for_halt(cell: Cell, life: int) -> None:
-    if cell.life == life:
+def _stop_for_halt(cell: Cell, generation: int) -> None:
+    if cell.generation == generation:
         stop(cell, "shutdown")
 
 
-def _set_alarm(cell: Cell, life: int, began: float, patience: float, busy: bool) -> Alarm:
+def _set_alarm(cell: Cell, generation: int, began: float, patience: float, busy: bool) -> Alarm:
     """A long wait goes in stretches, since a close that begins meanwhile shortens it."""
     runtime = cell.runtime
-    left = runtime.cap_patience(began + patience - time.monotonic(), busy=busy)
+    left = runtime.cap_timeout(began + patience - time.monotonic(), busy=busy)
     if left <= _REVIEW_PATIENCE_EVERY:
-        return runtime.real_clock.call_later(max(0, left), lambda: _abandon(cell, life, time.monotonic() - began))
+        return runtime.real_clock.call_later(max(0, left), lambda: _abandon(cell, generation, time.monotonic() - began))
     return runtime.real_clock.call_later(
-        _REVIEW_PATIENCE_EVERY, lambda: cell.life == life and _set_alarm(cell, life, began, patience, True)
+        _REVIEW_PATIENCE_EVERY,
+        lambda: cell.generation == generation and _set_alarm(cell, generation, began, patience, True),
     )
 
 
-def _abandon(cell: Cell, life: int, waited: float) -> None:
+def _abandon(cell: Cell, generation: int, waited: float) -> None:
     """A thread cannot be killed, so it is left to finish alone while the cell goes on without it."""
-    if not _claim_end(cell, life):
+    if not _claim_end(cell, generation):
         return
-    stuck = cell.inside[:]
+    stuck = cell.active_threads[:]
     if stuck:
-        fate = "its process is killed" if cell.recipe.process else "its handler is left to finish alone"
+        fate = "its process is killed" if cell.spec.process else "its handler is left to finish alone"
         cell.runtime.warn_of_unfinished("%s did not stop within %.2g seconds; %s", cell, waited, fate)
         if cell.dispatcher.pinned:
             cell.runtime.unpin(cell)
             if not cell.runtime.closing:
                 cell.dispatcher = cell.runtime.pin(cell.name)
-    elif cell.recipe.actor_class._has_on_stop:
+    elif cell.spec.actor_class._has_on_stop:
         cell.runtime.warn_of_unfinished(_ON_STOP_MISSED, cell)
     cell.waiting_on = None
-    for here in stuck:
-        cell.leave(here)
-    follow(_clear_up(cell, "shutdown", None, None, True))
+    for this_thread in stuck:
+        cell.leave(this_thread)
+    run_generator(_clear_up(cell, "shutdown", None, None, True))
 
 
-def _stop_receiving(cell: Cell, life: int) -> bool:
+def _stop_receiving(cell: Cell, generation: int) -> bool:
     """False if that incarnation has been given up."""
     with cell.runtime.lock:
-        if cell.life != life or cell.status is DEAD:
+        if cell.generation != generation or cell.status is DEAD:
             return False
         cell.receiver, cell.status = None, STOPPING
     if cell.registered:  # pykka's hooks see an actor that is already dead
@@ -262,33 +263,33 @@ def _unlist(cell: Cell) -> None:
         ActorRegistry.unregister(cell.ref)
 
 
-def _claim_end(cell: Cell, life: int) -> bool:
+def _claim_end(cell: Cell, generation: int) -> bool:
     with cell.runtime.lock:
-        if cell.life != life or cell.status is DEAD:
+        if cell.generation != generation or cell.status is DEAD:
             return False
-        cell.life += 1
+        cell.generation += 1
         cell.actor, cell.receiver, cell.status = None, None, STOPPING
         return True
 
 
 def _end(
     cell: Cell,
-    life: int,
+    generation: int,
     reason: str | BaseException,
     reply: Future[Any] | None = None,
     answer: object = None,
     *,
     tell_parent: bool = True,
 ) -> None:
-    if _claim_end(cell, life):
-        follow(_clear_up(cell, reason, reply, answer, tell_parent))
+    if _claim_end(cell, generation):
+        run_generator(_clear_up(cell, reason, reply, answer, tell_parent))
     elif reply is not None:
-        reply._settle(answer)
+        reply.try_set(answer)
 
 
 def _clear_up(
     cell: Cell, reason: str | BaseException, reply: Future[Any] | None, answer: object, tell_parent: bool
-) -> Steps:
+) -> FutureGenerator:
     cell.reason = reason
     unanswered, cell.answering = cell.answering, None
     # Made now, since a quick restart would change the reason.
@@ -314,25 +315,25 @@ def _clear_up(
     if tell_parent:
         cell.parent.exited(cell, reason)
     if halted is not None:
-        halted._settle(None)
+        halted.try_set(None)
     if reply is not None:
-        reply._settle(answer)
+        reply.try_set(answer)
     if unanswered is not None:
-        unanswered._settle(None, interruption)
+        unanswered.try_set(None, interruption)
 
 
-def bury(cell: Cell) -> None:
+def terminate(cell: Cell) -> None:
     """End a DOWN cell for good."""
     with cell.runtime.lock:
         if cell.status is DEAD:
             return
         cell.status, cell.limit, cell.waiting_on = DEAD, -1, None
-        callbacks, cell.at_burial = cell.at_burial, None
+        callbacks, cell.termination_callbacks = cell.termination_callbacks, None
         cell.parent.forget(cell)
     if cell.registered:
         _unlist(cell)
     if cell.children is not None:
-        cell.children.bury()
+        cell.children.terminate()
     if cell.dispatcher.pinned:
         cell.runtime.unpin(cell)
     if cell.mailbox or cell.senders:
@@ -344,20 +345,20 @@ def bury(cell: Cell) -> None:
         callback()
 
 
-def on_burial(cell: Cell, key: object, callback: Callable[[], object]) -> None:
+def on_terminated(cell: Cell, key: object, callback: Callable[[], object]) -> None:
     """Call back once the cell is dead, which may be now. A later callback with the same key replaces this one."""
     with cell.runtime.lock:
         if cell.status is not DEAD:
-            cell.at_burial = cell.at_burial or {}
-            cell.at_burial[key] = callback
+            cell.termination_callbacks = cell.termination_callbacks or {}
+            cell.termination_callbacks[key] = callback
             return
     callback()
 
 
-def cancel_on_burial(cell: Cell, key: object) -> None:
+def cancel_on_terminated(cell: Cell, key: object) -> None:
     with cell.runtime.lock:
-        if cell.at_burial:
-            cell.at_burial.pop(key, None)
+        if cell.termination_callbacks:
+            cell.termination_callbacks.pop(key, None)
 
 
 def _log_crash(cell: Cell, error: BaseException) -> None:

@@ -20,7 +20,7 @@ class Request:
         self.reply = reply
 
 
-class Parcel:
+class EncodedMessage:
     """A message for a process actor, encoded by its sender."""
 
     __slots__ = ("message", "encoded")
@@ -45,5 +45,5 @@ class Exited:
     reason: str | BaseException
 
 
-LATER = object()
+DEFERRED_REPLY = object()
 """A handler's result that says: I have paused the mailbox, and will settle `cell.answering` myself."""

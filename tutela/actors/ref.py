@@ -13,7 +13,7 @@ from tutela.actors import backpressure, deadlock, lifecycle
 from tutela.actors.future import Future
 from tutela.actors.messages import Request, StopRequest
 from tutela.actors.proxy import Attributes, Proxy
-from tutela.actors.thread_context import Here, thread
+from tutela.actors.thread_context import ThreadContext, thread
 from tutela.core.checks import Duration, seconds
 from tutela.core.errors import ActorDeadError, DeadlockError
 
@@ -65,10 +65,10 @@ class ActorRef(pykka.ActorRef[A]):
         cell = self._cell
         reply: Future[Any] = Future(cell)
         request = Request(message, reply)
-        here = thread.here
+        this_thread = thread.context
         limit = None if timeout is None else seconds("timeout", timeout)
-        asker = here.cell
-        if block and asker is not None and (here in asker.inside or asker is here.deputy_of):
+        asker = this_thread.cell
+        if block and asker is not None and (this_thread in asker.active_threads or asker is this_thread.deputy_of):
             deadlock.begin(asker, reply)  # before the send, so that a refused ask has no effect
             asker.waiting_on = None
         else:
@@ -78,15 +78,15 @@ class ActorRef(pykka.ActorRef[A]):
             try:
                 backpressure.make_room(cell, request, timeout=limit if block else None)
             except ActorDeadError as error:
-                reply._settle(None, error)
+                reply.try_set(None, error)
                 return reply.get() if block else reply
             if limit is not None:
                 timeout = max(0.0, round(limit - (time.monotonic() - began), 3))
         cell.mailbox.append(request)
         if cell.turn.acquire(False):
-            lendable = here.dispatcher is cell.dispatcher and here.nesting < _MAX_NESTING
+            lendable = this_thread.dispatcher is cell.dispatcher and this_thread.nesting < _MAX_NESTING
             if asker is not None and timeout is None and lendable:
-                _lend_thread(here, asker, cell, reply)
+                _lend_thread(this_thread, asker, cell, reply)
             else:
                 cell.dispatcher.submit(cell)
         return reply.get(timeout=timeout) if block else reply
@@ -102,8 +102,8 @@ class ActorRef(pykka.ActorRef[A]):
         if timeout is not None:
             seconds("timeout", timeout)
         if cell.limit < 0:
-            reply._settle(False)
-        elif block and thread.here.waiter() is cell:
+            reply.try_set(False)
+        elif block and thread.context.waiter() is cell:
             raise DeadlockError(
                 f"{cell} would wait for ever on its own stop; call self.stop() instead", {"cycle": [cell.label] * 2}
             )
@@ -129,7 +129,7 @@ class ActorRef(pykka.ActorRef[A]):
         return introspect_attrs(root=cell.actor or object.__new__(self.actor_class), proxy=proxy), complete
 
     def __reduce__(self) -> Any:
-        if (export := thread.here.export) is None:
+        if (export := thread.context.export) is None:
             raise TypeError("a ref works only in the process that made it, and in its process actors")
         return export(self)
 
@@ -143,7 +143,7 @@ class ActorRef(pykka.ActorRef[A]):
 
     @property
     def actor_class(self) -> type[A]:  # type: ignore[override]
-        return self._cell.recipe.actor_class  # type: ignore[return-value]
+        return self._cell.spec.actor_class  # type: ignore[return-value]
 
     @property
     def actor_urn(self) -> str:  # type: ignore[override]
@@ -156,7 +156,7 @@ class ActorRef(pykka.ActorRef[A]):
     @property
     def actor_stopped(self) -> threading.Event:  # type: ignore[override]
         event: threading.Event = self.__dict__.setdefault("_stopped", threading.Event())
-        lifecycle.on_burial(self._cell, event, event.set)
+        lifecycle.on_terminated(self._cell, event, event.set)
         if not self.is_alive():
             event.set()
         return event
@@ -178,15 +178,15 @@ class _Inbox:
         return len(self._cell.mailbox)
 
 
-def _lend_thread(here: Here, asker: Cell, cell: Cell, reply: Future[Any]) -> None:
+def _lend_thread(this_thread: ThreadContext, asker: Cell, cell: Cell, reply: Future[Any]) -> None:
     """Run an idle actor on the thread of the one that waits for it, which saves two hand-overs between threads."""
-    frame, here.frame = here.frame, None
+    scope, this_thread.scope = this_thread.scope, None
     asker.waiting_on = reply
-    here.nesting += 1
+    this_thread.nesting += 1
     try:
-        cell.run(here, 1)
+        cell.run(this_thread, 1)
     finally:
-        here.nesting -= 1
-        here.frame = frame
+        this_thread.nesting -= 1
+        this_thread.scope = scope
         if asker.waiting_on is reply:
             asker.waiting_on = None

@@ -18,7 +18,7 @@ from tutela.core.log import Throttle, log
 
 if TYPE_CHECKING:
     from tutela.actors.actor import Actor
-    from tutela.actors.cell import Cell, Recipe
+    from tutela.actors.cell import ActorSpec, Cell
 
 _LAST_CHANCE = 0.25
 """Seconds that an idle actor's `on_stop` gets after the close timeout has passed."""
@@ -26,15 +26,15 @@ _ALL_LAST_CHANCES = 1.0
 """What they get between them, so that many slow ones cannot drag a close out."""
 
 
-class Nursery(Protocol):
+class ChildFactory(Protocol):
     """Supervision, as the actors see it."""
 
     def spawn_under(self, parent: Cell, child: Any) -> Cell: ...
-    def enlist(self, recipe: Recipe) -> Cell: ...
+    def enlist(self, spec: ActorSpec) -> Cell: ...
     def cells(self) -> Iterator[Cell]: ...
 
 
-class Keeper(Protocol):
+class ProcessManager(Protocol):
     """The processes of process actors, as the runtime sees them."""
 
     stand_in: type[Actor]
@@ -43,8 +43,8 @@ class Keeper(Protocol):
 
 
 class Runtime:
-    keeper: Keeper | None = None
-    nursery: Nursery
+    keeper: ProcessManager | None = None
+    child_factory: ChildFactory
     engine: Any
     """Runs actions. The layers that set and read it are above this one."""
 
@@ -94,11 +94,11 @@ class Runtime:
 
     def sleep(self, delay: float) -> Future[None]:
         woken: Future[None] = Future()
-        alarm = self.clock.call_later(delay, lambda: woken._settle(None))
+        alarm = self.clock.call_later(delay, lambda: woken.try_set(None))
         woken.add_done_callback(lambda _: alarm.cancel())
         return woken
 
-    def cap_patience(self, patience: float, *, busy: bool) -> float:
+    def cap_timeout(self, patience: float, *, busy: bool) -> float:
         """How long to wait for one actor to stop, given that the instance may be running out of time to close."""
         now = time.monotonic()
         if now >= self.stop_by:
@@ -156,5 +156,5 @@ class Runtime:
         self.lock = threading.RLock()
         for dispatcher in (self.dispatcher, *self._pinned):
             dispatcher.disown()
-        for cell in self.nursery.cells():
+        for cell in self.child_factory.cells():
             cell.limit = -1  # sends every message down the slow path, which refuses it

@@ -43,12 +43,12 @@ class Subscription:
         self._bus = bus
         self._cell = ref._cell
         bus.attach(pattern, self._deliver)
-        lifecycle.on_burial(self._cell, self, lambda: bus.detach(self._deliver))
+        lifecycle.on_terminated(self._cell, self, lambda: bus.detach(self._deliver))
 
     def cancel(self) -> None:
         self._bus.detach(self._deliver)
-        lifecycle.cancel_on_burial(self._cell, self)
-        if self._cell.recipe.actor_class is Subscriber:
+        lifecycle.cancel_on_terminated(self._cell, self)
+        if self._cell.spec.actor_class is Subscriber:
             self._cell.ref.stop(block=False)
 
     def __enter__(self) -> Self:

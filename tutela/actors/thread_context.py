@@ -21,17 +21,17 @@ _TOP_LAYER = "tutela.instance"
 """Named and not imported, since it is above this one, and a program may not have needed it yet."""
 
 
-class Here:
+class ThreadContext:
     """Only its own thread writes to it."""
 
-    __slots__ = ("cell", "dispatcher", "nesting", "frame", "deputy_of", "export", "has_woken", "_gave_way_at")
+    __slots__ = ("cell", "dispatcher", "nesting", "scope", "deputy_of", "export", "has_woken", "_gave_way_at")
 
     def __init__(self) -> None:
         self.cell: Cell | None = None
         self.dispatcher: Dispatcher | None = None
         self.nesting = 0
         """How many waiting actors have lent this thread to the one they ask."""
-        self.frame: Any = None
+        self.scope: Any = None
         """The inline action that is running, for the calls it makes to inherit from."""
         self.deputy_of: Cell | None = None
         """The process actor whose handler is waiting for what this thread does."""
@@ -50,12 +50,12 @@ class Here:
     def waiter(self) -> Cell | None:
         """The cell that is held up when this thread blocks. A handler that was given up holds up nobody."""
         cell = self.cell
-        return cell if cell is not None and (self in cell.inside or cell is self.deputy_of) else None
+        return cell if cell is not None and (self in cell.active_threads or cell is self.deputy_of) else None
 
 
 class _PerThread(threading.local):
     def __init__(self) -> None:
-        self.here = Here()
+        self.context = ThreadContext()
 
 
 thread = _PerThread()
@@ -68,11 +68,11 @@ linked_to_host: Callable[[], Runtime] | None = None
 
 
 def current_runtime() -> Runtime:
-    here = thread.here
-    if here.frame is not None:
-        return here.frame.runtime  # type: ignore[no-any-return]
-    if here.cell is not None:
-        return here.cell.runtime
+    this_thread = thread.context
+    if this_thread.scope is not None:
+        return this_thread.scope.runtime  # type: ignore[no-any-return]
+    if this_thread.cell is not None:
+        return this_thread.cell.runtime
     for runtime in reversed(enclosing.get()):
         if not runtime.closed:
             return runtime

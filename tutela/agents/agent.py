@@ -10,14 +10,14 @@ from typing_extensions import TypeVar
 
 from tutela.actors.thread_context import current_runtime
 from tutela.agents.routes import Plugin, Router, Routes
-from tutela.agents.state import StateShape
+from tutela.agents.state import StateSchema
 from tutela.agents.strategy import Direct, Strategy
 from tutela.agents.turn import Turn
 from tutela.core import checks
 from tutela.core.errors import ConfigurationError
-from tutela.exec.call import Steps
+from tutela.exec.call import Effects
 from tutela.exec.targets import Params, Target, as_mapping, as_target
-from tutela.process.pickling import Shared, defining_module
+from tutela.process.pickling import PickledByName, defining_module
 from tutela.schedules.specs import DECLARED, Recurring
 
 S = TypeVar("S", default=dict[str, Any])
@@ -31,7 +31,7 @@ DEFINED: weakref.WeakValueDictionary[str, Agent[Any]] = weakref.WeakValueDiction
 """The latest agent of each name, for a stored child or signal whose agent the instance was not given."""
 
 
-class Agent(Router, Shared, Generic[S]):
+class Agent(Router, PickledByName, Generic[S]):
     """A kind of agent. `Instance.agent(definition, id)` starts one of them."""
 
     def __init__(
@@ -49,14 +49,14 @@ class Agent(Router, Shared, Generic[S]):
     ) -> None:
         super().__init__(routes, schedules)
         if strategy is not None and (isinstance(strategy, type) or not isinstance(strategy, Strategy)):
-            raise checks.refuse("strategy", "an object with advance(state, signal) and snapshot(state)", strategy)
+            raise checks.bad_option("strategy", "an object with advance(state, signal) and snapshot(state)", strategy)
         self.name = checks.path_segment("an agent's name", name)
         self.strategy = Direct() if strategy is None else strategy
         self._host_class: Any = getattr(strategy, "_host_class", None)
         """A workflow brings its own driver."""
         if self._host_class is not None and (state is not None or routes):
             raise ConfigurationError(f"agent {name!r} has a workflow as its strategy, so it takes no state or routes")
-        self._shape = StateShape(name, state)  # type: ignore[arg-type]
+        self._shape = StateSchema(name, state)  # type: ignore[arg-type]
         self._on_error = (
             checks.one_or_two("on_error", "error", "signal", on_error)
             if callable(on_error)
@@ -72,7 +72,7 @@ class Agent(Router, Shared, Generic[S]):
     def include(self, plugin: Plugin) -> Self:
         """Add the routes and schedules that a plugin has now."""
         if not isinstance(plugin, Plugin):
-            raise checks.refuse("what an agent includes", "a Plugin", plugin)
+            raise checks.bad_option("what an agent includes", "a Plugin", plugin)
         if plugin.name in self._plugins:
             raise ConfigurationError(f"agent {self.name!r} already includes a plugin named {plugin.name!r}")
         self._plugins[plugin.name] = plugin
@@ -85,7 +85,7 @@ class Agent(Router, Shared, Generic[S]):
         call = current_runtime().engine.new_call(self.name)
         turn = Turn(call, self, None, self._shape.first(state), None)
 
-        def steps() -> Steps:
+        def steps() -> Effects[Any]:
             for target in targets:
                 yield from turn.run(target, as_mapping("params", params), {}, direct=not isinstance(action, Iterable))
 

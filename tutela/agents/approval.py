@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
-from tutela.core.checks import refuse, seconds
+from tutela.core.checks import bad_option, seconds
 from tutela.core.ids import new_id
 from tutela.exec.result import Directive
 
@@ -41,4 +41,4 @@ class Suspend(Directive):
 
     def __post_init__(self) -> None:
         if not isinstance(self.request, ApprovalRequest):
-            raise refuse("what Suspend publishes", "an ApprovalRequest", self.request)
+            raise bad_option("what Suspend publishes", "an ApprovalRequest", self.request)

@@ -6,11 +6,11 @@ import dataclasses
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from tutela.core.checks import identifier, refuse
+from tutela.core.checks import bad_option, identifier
 from tutela.core.signal import Signal, as_signal
 from tutela.core.values import is_model
 from tutela.exec.result import Directive
-from tutela.exec.targets import Instruction, Program, Target
+from tutela.exec.targets import Instruction, Target, WorkflowTarget
 
 if TYPE_CHECKING:
     from tutela.agents.agent import Agent
@@ -19,13 +19,13 @@ if TYPE_CHECKING:
 def _check_agent(option: str, agent: object) -> None:
     from tutela.agents.agent import Agent
 
-    if not isinstance(agent, Agent | str | Program):
-        raise refuse(option, "an Agent or its name", agent)
+    if not isinstance(agent, Agent | str | WorkflowTarget):
+        raise bad_option(option, "an Agent or its name", agent)
 
 
 def _check_state(option: str, state: object) -> None:
     if not isinstance(state, Mapping) and not is_model(state):
-        raise refuse(option, "a mapping or a model", state)
+        raise bad_option(option, "a mapping or a model", state)
 
 
 @dataclasses.dataclass
@@ -54,7 +54,7 @@ class DeletePath(Directive):
 
     def __init__(self, *keys: Hashable) -> None:
         if not keys or not all(isinstance(key, Hashable) for key in keys):
-            raise refuse("DeletePath's keys", "one or more keys, each an argument of its own", keys)
+            raise bad_option("DeletePath's keys", "one or more keys, each an argument of its own", keys)
         self.keys = keys
 
 
@@ -63,14 +63,16 @@ class Emit(Directive):
     """Publish on the bus, or send to "self", "parent", a child's tag, or `(agent, id)`."""
 
     signal: Signal
-    to: str | tuple[Agent[Any] | Program | str, str] | None
+    to: str | tuple[Agent[Any] | WorkflowTarget | str, str] | None
 
-    def __init__(self, signal: Signal | str, to: str | tuple[Agent[Any] | Program | str, str] | None = None) -> None:
+    def __init__(
+        self, signal: Signal | str, to: str | tuple[Agent[Any] | WorkflowTarget | str, str] | None = None
+    ) -> None:
         if isinstance(to, tuple) and len(to) == 2:
             _check_agent("the agent that Emit sends to", to[0])
             identifier("an agent's id", to[1])
         elif to is not None and not isinstance(to, str):
-            raise refuse("Emit's `to`", "'self', 'parent', a child's tag or (agent, id)", to)
+            raise bad_option("Emit's `to`", "'self', 'parent', a child's tag or (agent, id)", to)
         self.signal, self.to = as_signal("what Emit sends", signal), to
 
 
@@ -97,7 +99,7 @@ class SpawnAgent(Directive):
     def __post_init__(self) -> None:
         _check_agent("what SpawnAgent starts", self.agent)
         if identifier("a child's tag", self.tag) in ("self", "parent"):
-            raise refuse("a child's tag", "other than 'self' and 'parent'", self.tag)
+            raise bad_option("a child's tag", "other than 'self' and 'parent'", self.tag)
 
 
 @dataclasses.dataclass

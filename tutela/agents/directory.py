@@ -21,22 +21,22 @@ from tutela.agents.letters import Command, Delivery, Summons
 from tutela.agents.post import Post
 from tutela.agents.record import ASLEEP, Record
 from tutela.agents.ref import AgentRef
-from tutela.core.checks import identifier, refuse
+from tutela.core.checks import bad_option, identifier
 from tutela.core.codec import PLAIN
 from tutela.core.errors import ActorDeadError, ConfigurationError, TutelaError
 from tutela.core.log import Throttle, log
 from tutela.core.text import listing, suggestion
-from tutela.exec.targets import Program
+from tutela.exec.targets import WorkflowTarget
 from tutela.storage.batch import Key
 from tutela.storage.database import Database
 from tutela.storage.store import Store
-from tutela.supervision.children import Family
+from tutela.supervision.children import ChildSet
 from tutela.supervision.specs import Child
-from tutela.supervision.supervisor import family_of
+from tutela.supervision.supervisor import child_set_of
 
 
 class Directory:
-    def __init__(self, runtime: Runtime, family: Family, store: Store | None, idle_timeout: float) -> None:
+    def __init__(self, runtime: Runtime, family: ChildSet, store: Store | None, idle_timeout: float) -> None:
         self.runtime = runtime
         self.store = store
         self.idle_timeout = idle_timeout
@@ -50,7 +50,7 @@ class Directory:
         """Weak, because a hibernated agent leaves the tree and then lives only as long as someone holds its ref."""
         self._lock = threading.RLock()
         self._complaints = Throttle()
-        lifecycle.on_burial(cast("Cell", family.owner), self, self._bury_hibernated)
+        lifecycle.on_terminated(cast("Cell", family.owner), self, self._bury_hibernated)
 
     def home(self, key: Key) -> int:
         """The lease of the process where an agent belongs. 0 unless a cluster has a view on that."""
@@ -58,7 +58,7 @@ class Directory:
 
     def belongs_here(self, key: Key) -> bool | None:
         home = self.home(key)
-        return home == self.store.presence.fence if home and self.store is not None else None
+        return home == self.store.membership.fence if home and self.store is not None else None
 
     def host_class(self, agent: Agent[Any]) -> type[Actor]:
         return agent._host_class or AgentHost
@@ -66,7 +66,7 @@ class Directory:
     def register(self, agent: Agent[Any] | str) -> Agent[Any]:
         """Like `definition`, but another definition under a known name is a mistake."""
         known = self.definition(agent)
-        if isinstance(agent, Program):
+        if isinstance(agent, WorkflowTarget):
             raise ConfigurationError(
                 f"{agent!r} is not an agent: start it, or make it one with Agent(name, strategy=...)"
             )
@@ -74,14 +74,14 @@ class Directory:
             raise ConfigurationError(f"this instance already has a different agent named {known.name!r}")
         return known
 
-    def definition(self, agent: Agent[Any] | Program | str) -> Agent[Any]:
+    def definition(self, agent: Agent[Any] | WorkflowTarget | str) -> Agent[Any]:
         """The first definition seen under a name stands, since one that a worker built arrives as a copy each time."""
         if isinstance(agent, Agent):
             return self._definitions.setdefault(agent.name, agent)
-        if isinstance(agent, Program) or (agent not in self._definitions and f"/{agent}" in self._definitions):
+        if isinstance(agent, WorkflowTarget) or (agent not in self._definitions and f"/{agent}" in self._definitions):
             return self._definitions[RUNS_AGENT]
         if not isinstance(agent, str):
-            raise refuse("an agent", "an Agent or its name", agent)
+            raise bad_option("an agent", "an Agent or its name", agent)
         if agent not in self._definitions:
             known = [name.lstrip("/") for name in self._definitions if name != RUNS_AGENT]
             hint = suggestion(agent, known) or f"; it knows {listing(known)}"
@@ -119,7 +119,7 @@ class Directory:
                 record.store = None
             with self._lock:
                 if (ref := self.running(key)) is None:
-                    family = family_of(under[0]._cell) if under else self._family
+                    family = child_set_of(under[0]._cell) if under else self._family
                     name = f"{agent.name}/{under[1] if under else agent_id}"
                     cell = family.start(Child(self.host_class(agent), args=(record,)), name)
                     ref = self._live[key] = cast("AgentRef[Any]", cell.ref)
@@ -131,7 +131,7 @@ class Directory:
         """Find, thaw or start an agent. Raises if its record cannot be read, except on an event loop."""
         ref = self.ref(agent, agent_id, state)
         record = ref._record
-        if record.state is ASLEEP and thread.here.cell is not ref._cell:
+        if record.state is ASLEEP and thread.context.cell is not ref._cell:
             if on_event_loop():
                 ref._cell.enqueue(Command.THAW)
             else:
@@ -158,7 +158,7 @@ class Directory:
     def resume(self) -> None:
         """Start each agent of a known name that the store has work for, now and whenever another process leaves."""
         assert self.store is not None
-        self.store.presence.listener = self.post
+        self.store.membership.listener = self.post
         self.store.read(self.take_up_work).get()
 
     def take_up_work(self, database: Database) -> None:
@@ -214,7 +214,7 @@ class Directory:
 
     def _bury_hibernated(self) -> None:
         for ref in self._all():
-            lifecycle.bury(ref._cell)
+            lifecycle.terminate(ref._cell)
         if self.store is not None:
             self.post.fail_all(lambda: ActorDeadError(f"instance {self.runtime.name!r} closed before the answer came"))
 

@@ -17,16 +17,16 @@ from tutela.agents.ref import AgentRef
 from tutela.core.log import log
 from tutela.core.signal import Signal
 from tutela.core.text import summary
-from tutela.exec.call import Call, Frame
-from tutela.exec.context import Scene
+from tutela.exec.call import Call, CallScope
+from tutela.exec.context import CallInputs
 from tutela.exec.failures import as_error
 from tutela.exec.pipeline import perform
 from tutela.exec.result import Result
 from tutela.exec.targets import Runnable
 from tutela.schedules.specs import DYNAMIC, Recurring
 from tutela.schedules.timer import Job
-from tutela.storage.batch import Change
-from tutela.supervision.supervisor import family_of
+from tutela.storage.batch import WriteBatch
+from tutela.supervision.supervisor import child_set_of
 
 
 class Duties:
@@ -40,7 +40,7 @@ class Duties:
         return Job(spec, scope, last, self.cell.runtime.clock, self._deliver_tick)
 
     def start_job(self, job: Job) -> None:
-        family, job_id = family_of(self.cell), job.spec.job_id
+        family, job_id = child_set_of(self.cell), job.spec.job_id
         is_free = job_id not in family.children and "/" not in job_id  # a child agent's name has a slash
         name = job_id if is_free else f"{job_id} ({job.scope})"
         job.cell = family.start(job.child(), name)
@@ -48,7 +48,7 @@ class Duties:
 
     def stop_job(self, scope: str, job_id: str) -> Future[Any]:
         job = self.record.jobs.pop((scope, job_id), None)
-        return finished(None) if job is None or job.cell is None else family_of(self.cell).remove(job.cell)
+        return finished(None) if job is None or job.cell is None else child_set_of(self.cell).remove(job.cell)
 
     def start_jobs(self, dynamic: list[Recurring], last_tick: Callable[[str, str], float | None]) -> None:
         """The declared ones, from code, and these. One that cannot start does not end the agent."""
@@ -71,25 +71,25 @@ class Duties:
         self.record.timers[name] = due, signal
         Delayed(self.cell, signal.type, due, fire, by_wall_clock=True)
 
-    def run_task(self, name: str, target: Runnable, reply: str, frame: Frame, attempts_used: int = 0) -> None:
+    def run_task(self, name: str, target: Runnable, reply: str, scope: CallScope, attempts_used: int = 0) -> None:
         cell, record = self.cell, self.record
-        call = Call(cell.runtime.engine, frame, cell, target.name)
-        call.must_hop, call.cut_off = True, attempts_used > 0
+        call = Call(cell.runtime.engine, scope, cell, target.name)
+        call.must_switch, call.cut_off = True, attempts_used > 0
         call.may_begin = record.is_surely_ours
 
         def answer(done: Future[Any]) -> None:
-            value, error = done._outcomes[0]
+            value, error = done.outcome
             if error is None:
                 data = {"result": value.value if type(value) is Result else value}
             elif call.cancelled is not None and not self._will_restart():
                 return
             else:
                 data = {"error": as_error(f"action {call.name!r}", error).to_dict()}
-            signal = Signal(reply, data, traceparent=frame.traceparent, tracestate=frame.tracestate)
+            signal = Signal(reply, data, traceparent=scope.traceparent, tracestate=scope.tracestate)
             cell.enqueue(Delivery(signal, (formats.TASK, name)))  # past the bound: it always comes back
 
-        scene = Scene(state=record.state, agent_id=record.id, key=name, attempts_used=attempts_used)
-        call.start(perform(call, target, {}, scene, {}, frame.deadline, direct=True)).add_done_callback(answer)
+        inputs = CallInputs(state=record.state, agent_id=record.id, key=name, attempts_used=attempts_used)
+        call.start(perform(call, target, {}, inputs, {}, scope.deadline, direct=True)).add_done_callback(answer)
 
     def start_child(self, agent: Agent[Any], tag: str, state: Any = None, *, announce: bool) -> AgentRef[Any]:
         record, cell, child_id = self.record, self.cell, self.record.child_id(tag)
@@ -113,7 +113,7 @@ class Duties:
             report("tutela.child.started")
         if record.store is not None:
             child._cell.enqueue(Command.THAW)
-        lifecycle.on_burial(child._cell, cell, exited)
+        lifecycle.on_terminated(child._cell, cell, exited)
         return child
 
     def resume_child(self, agent: Agent[Any], tag: str) -> None:
@@ -121,15 +121,15 @@ class Duties:
 
     def stop_child(self, tag: str) -> Future[Any]:
         child = self.record.children.get(tag)
-        return finished(None) if child is None else family_of(self.cell).remove(child._cell)
+        return finished(None) if child is None else child_set_of(self.cell).remove(child._cell)
 
     def _erase_child(self, tag: str, child: Record) -> None:
         record, store = self.record, self.record.store
         if store is not None and not child.erased:  # as it is by the turn that stops it on purpose
             record.parts.pop((formats.CHILD, tag), None)
             child.erased = True
-            change = Change(record.fence)
-            change.wipes = child.family_keys()
+            change = WriteBatch(record.fence)
+            change.deletes = child.family_keys()
             change.parts[*record.key, formats.CHILD, tag] = None
             store.commit_in_background(change, f"the end of {child}")
 

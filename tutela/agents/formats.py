@@ -21,7 +21,7 @@ from tutela.core.text import summary
 from tutela.schedules import zones
 from tutela.schedules.specs import DYNAMIC, Cron, Every, Recurring
 from tutela.schedules.timer import JobInfo
-from tutela.storage.batch import Body, Key, Mail
+from tutela.storage.batch import Key, Mail, StateRow
 
 if TYPE_CHECKING:
     from tutela.agents.record import Record
@@ -58,7 +58,7 @@ def encode(what: str, value: object, root: str = "value", failure: type[TutelaEr
         raise failure(f"{what} cannot be stored: {error.message}", error.details) from None
 
 
-def write_state(record: Record, state: Any, status: str = "") -> Body:
+def write_state(record: Record, state: Any, status: str = "") -> StateRow:
     """Refuses a state that would not come back as it is."""
     agent, data = record.agent, plain(state)
     encoded = encode(f"the state of {record}", data, "state")
@@ -69,10 +69,10 @@ def write_state(record: Record, state: Any, status: str = "") -> Body:
             "declare its type in the state's model",
             {"path": path},
         )
-    return Body(agent.version, encoded, status)
+    return StateRow(agent.version, encoded, status)
 
 
-def read_state(record: Record, body: Body) -> Any:
+def read_state(record: Record, body: StateRow) -> Any:
     agent = record.agent
     if body.version > agent.version:
         raise unreadable(record, f"it has version {body.version}, and the code has only {agent.version}")

@@ -14,7 +14,7 @@ from tutela.actors import lifecycle
 from tutela.actors.actor import Actor
 from tutela.actors.cell import Cell
 from tutela.actors.future import Future
-from tutela.actors.messages import LATER
+from tutela.actors.messages import DEFERRED_REPLY
 from tutela.agents import formats, ownership, receipts, sleeping
 from tutela.agents.duties import Duties
 from tutela.agents.letters import WITH_SIGNAL, Command, Delegated, Delivery, Query, Sender, Tick, Ticketed
@@ -28,11 +28,11 @@ from tutela.core.errors import StorageError, TutelaError
 from tutela.core.log import log
 from tutela.core.signal import Signal
 from tutela.core.values import detached
-from tutela.exec.call import TOP, Call, Effect, Steps
+from tutela.exec.call import TOP, Call, Effect, Effects
 from tutela.exec.failures import as_error
 from tutela.exec.traced import traced
 from tutela.schedules.specs import DYNAMIC
-from tutela.storage.batch import Body, Stored
+from tutela.storage.batch import StateRow, StoredEntity
 
 RETRY_STORE_AFTER = 1.0
 
@@ -44,7 +44,7 @@ class TurnCall(Call):
     letter: Any
     reply: Future[Any] | None
     stopping: bool
-    claimed: Stored | None
+    claimed: StoredEntity | None
     """What the store held when this turn took the agent over."""
 
     def wake(self) -> None:
@@ -52,14 +52,14 @@ class TurnCall(Call):
 
     def _begin(self, effect: Effect) -> bool:
         cell = self.host.cell
-        self.enrol()
+        self.register()
         if cell.actor is self.host:
             cell.receiver = None
-        return super()._begin(effect) if cell.notices else self._begin_here_if_quick(effect)
+        return super()._begin(effect) if cell.system_queue else self._begin_here_if_quick(effect)
 
     def _conclude(self, value: object, error: BaseException | None) -> None:
         self.host.end_turn(self, value, error)
-        if self._enrolled:
+        if self._registered:
             super()._conclude(None, None)
 
 
@@ -91,20 +91,20 @@ class AgentHost(Actor):
         signal = message.signal if type(message) in WITH_SIGNAL else message
         is_signal = isinstance(signal, Signal)
         trace = signal.extensions.get("traceparent") if is_signal and signal.extensions else None
-        frame = TOP if trace is None else TOP.within(trace, signal.extensions.get("tracestate"))
-        call = self.turn = TurnCall(cell.runtime.engine, frame, cell, signal.type if is_signal else "turn")
+        scope = TOP if trace is None else TOP.within(trace, signal.extensions.get("tracestate"))
+        call = self.turn = TurnCall(cell.runtime.engine, scope, cell, signal.type if is_signal else "turn")
         call.host, call.letter, call.reply, call.stopping = self, message, cell.answering, False
-        call.steps = self.take_signal(call, signal) if is_signal else self.obey(call, message)
+        call.effects = self.take_signal(call, signal) if is_signal else self.obey(call, message)
         if is_signal and tracing.active():
             name = self.record.agent.name
-            call.steps = traced(
-                call, call.steps, f"turn {name}", agent=name, agent_id=self.record.id, signal=signal.type
+            call.effects = traced(
+                call, call.effects, f"turn {name}", agent=name, agent_id=self.record.id, signal=signal.type
             )
         self.record.directory.turns += is_signal
         if self.record.store is not None:
-            call.claimed, call.steps = None, ownership.serve(self, call, call.steps)
+            call.claimed, call.effects = None, ownership.serve(self, call, call.effects)
         call.advance()
-        return LATER
+        return DEFERRED_REPLY
 
     # What a workflow's run does differently.
 
@@ -122,7 +122,7 @@ class AgentHost(Actor):
         given, self.record.first_state = self.record.first_state, None
         return self.record.agent._shape.first() if given is None else given
 
-    def read_state(self, stored: Stored) -> Any:
+    def read_state(self, stored: StoredEntity) -> Any:
         return self.first_state() if stored.body is None else formats.read_state(self.record, stored.body)
 
     def thawed(self, call: TurnCall) -> None:
@@ -135,12 +135,12 @@ class AgentHost(Actor):
         """It has work that the store does not hold, or that a move would cut off."""
         return sum(task is not self.turn for task in list(self.cell.tasks or ())) > len(self.record.timers)
 
-    def suits_this_process(self) -> Steps:
+    def suits_this_process(self) -> Effects[Any]:
         """True draws it here from a process that says False. None leaves it where it is."""
         yield from ()
         return self.record.directory.belongs_here(self.record.key)
 
-    def obey_from_afar(self, call: TurnCall, command: object) -> Steps:
+    def obey_from_afar(self, call: TurnCall, command: object) -> Effects[Any]:
         """For a letter that cannot be passed on to the process that owns the agent."""
         yield from ()
 
@@ -148,9 +148,9 @@ class AgentHost(Actor):
         return list(formats.write_state(self.record, state)[:2])
 
     def read_answer(self, answer: Any) -> Any:
-        return formats.read_state(self.record, Body(*answer))
+        return formats.read_state(self.record, StateRow(*answer))
 
-    def obey(self, call: TurnCall, command: Any) -> Steps:
+    def obey(self, call: TurnCall, command: Any) -> Effects[Any]:
         if command is Command.THAW:
             yield from sleeping.thaw(self, call)
         elif type(command) is Query:
@@ -167,7 +167,7 @@ class AgentHost(Actor):
             return sleeping.hibernate(self, only_if_idle=command is Command.HIBERNATE_IF_IDLE)
         return None
 
-    def take_signal(self, call: TurnCall, signal: Signal) -> Steps:
+    def take_signal(self, call: TurnCall, signal: Signal) -> Effects[Any]:
         record, letter = self.record, call.letter
         agent, store = record.agent, record.store
         if store is not None:
@@ -191,7 +191,7 @@ class AgentHost(Actor):
             if seen:
                 self.remember(plan, seen)
             if plan.change is not None:
-                plan.change.bodies[record.key] = formats.write_state(record, turn.state, "stopped" * plan.stopping)
+                plan.change.state_rows[record.key] = formats.write_state(record, turn.state, "stopped" * plan.stopping)
         except TutelaError as error:
             if letter is not signal and call.cancelled is None:  # it has had its turn, and must not come again
                 yield from self.plan_for(call, error=error).commit()
@@ -245,9 +245,9 @@ class AgentHost(Actor):
             self._fail(call, as_error(f"a turn of {self.record}", error))
         elif call.stopping:
             answer = detached(value)
-            self._stop_then(lambda _: reply is not None and reply._settle(answer))
+            self._stop_then(lambda _: reply is not None and reply.try_set(answer))
         elif reply is not None:
-            reply._settle(detached(value))
+            reply.try_set(detached(value))
 
     def remember(self, plan: Plan, name: str) -> None:
         seen = self.record.seen
@@ -264,7 +264,7 @@ class AgentHost(Actor):
             failed = {"agent": record.agent.name, "id": record.id, "signal": signal.type, "error": error.to_dict()}
             runtime.bus.report("tutela.agent.failed", **failed)
         if call.reply is not None:
-            call.reply._settle(None, error)
+            call.reply.try_set(None, error)
             if type(letter) is Ticketed and not letter.ticket.asked and not ownership.is_void(record, letter):
                 self._react(error, letter)
         elif (sender := _sender_of(letter)) is not None and sender.asked and letter.part[1] not in record.inbox:
@@ -305,7 +305,7 @@ class AgentHost(Actor):
             except Exception:
                 log.exception("the on_error function of %s failed", self.record)
         if reaction == "restart" and self.cell.actor is self:
-            lifecycle.crash(self.cell, self.cell.life, error)
+            lifecycle.crash(self.cell, self.cell.generation, error)
         elif reaction == "stop":
             self._stop_then(lambda _: None)
 
@@ -315,7 +315,7 @@ class AgentHost(Actor):
         if self.cell.actor is self:
             lifecycle.stop(self.cell, "normal", stopped)
         else:
-            stopped._settle(False)
+            stopped.try_set(False)
 
 
 def _sender_of(letter: object) -> Sender | None:

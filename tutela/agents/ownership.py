@@ -14,10 +14,10 @@ from tutela.agents.letters import Command, Delegated, Delivery, Inside, Query, S
 from tutela.agents.record import ASLEEP, Record
 from tutela.core.errors import StorageError, TutelaError
 from tutela.core.signal import Signal
-from tutela.exec.call import Steps, Wait
-from tutela.storage.batch import Change, Claim, Stored
+from tutela.exec.call import Effects, Wait
+from tutela.storage.batch import Claim, StoredEntity, WriteBatch
 from tutela.storage.leases import lost_lease
-from tutela.supervision.supervisor import family_of
+from tutela.supervision.supervisor import child_set_of
 
 if TYPE_CHECKING:
     from tutela.agents.host import AgentHost, TurnCall
@@ -26,14 +26,14 @@ _PAUSE = 0.02
 _NEEDS_NO_CLAIM = (Command.HIBERNATE, Command.HIBERNATE_IF_IDLE, Command.LET_GO)
 
 
-def serve(host: AgentHost, call: TurnCall, steps: Steps) -> Steps:
+def serve(host: AgentHost, call: TurnCall, steps: Effects[Any]) -> Effects[Any]:
     """Take the steps of a letter if this process owns the agent, and else pass the letter on."""
     record, letter, store = host.record, call.letter, host.record.store
     assert store is not None
     if record.postponed and is_from_inbox(letter):
         record.postponed.append(letter)
         return None
-    if not store.presence.holds(record.fence):
+    if not store.membership.holds(record.fence):
         yield from _check_lease(host, call)
         if not record.fence:
             if type(letter) is Command and letter in _NEEDS_NO_CLAIM:
@@ -54,11 +54,11 @@ def serve(host: AgentHost, call: TurnCall, steps: Steps) -> Steps:
     return (yield from steps)
 
 
-def try_again_soon(host: AgentHost, call: TurnCall) -> Steps:
+def try_again_soon(host: AgentHost, call: TurnCall) -> Effects[Any]:
     """Keep the letter first in line. No summons can get past it, so its next turn asks the store who the owner is."""
     host.record.owner = 0
     over: Future[None] = Future()
-    host.cell.runtime.real_clock.call_later(_PAUSE, lambda: over._settle(None))
+    host.cell.runtime.real_clock.call_later(_PAUSE, lambda: over.try_set(None))
     yield Wait(over)
     _put_back(host, call)
 
@@ -69,7 +69,9 @@ def is_from_inbox(letter: object) -> bool:
 
 def is_void(record: Record, letter: object) -> bool:
     """A client's signal from under a lease that has ended. Another node has been given it since."""
-    return type(letter) is Ticketed and record.store is not None and letter.ticket.fence != record.store.presence.fence
+    return (
+        type(letter) is Ticketed and record.store is not None and letter.ticket.fence != record.store.membership.fence
+    )
 
 
 def is_lasting(error: TutelaError) -> bool:
@@ -77,35 +79,35 @@ def is_lasting(error: TutelaError) -> bool:
     return not isinstance(error, StorageError) or "agent" in error.details
 
 
-def _check_lease(host: AgentHost, call: TurnCall) -> Steps:
+def _check_lease(host: AgentHost, call: TurnCall) -> Effects[Any]:
     record, store = host.record, host.record.store
     assert store is not None
-    if record.fence and record.fence == store.presence.fence:  # it may have run out, and then no action may start
-        yield Wait(looked := store.read(store.presence.look))
+    if record.fence and record.fence == store.membership.fence:  # it may have run out, and then no action may start
+        yield Wait(looked := store.read(store.membership.poll))
         looked.get()
-    if record.fence and record.fence != store.presence.fence:
+    if record.fence and record.fence != store.membership.fence:
         yield from _let_go(host, call)
 
 
-def _claim(host: AgentHost, call: TurnCall) -> Steps:
+def _claim(host: AgentHost, call: TurnCall) -> Effects[Any]:
     """Sets `fence` or `owner`. False if the letter must wait behind signals that were stored before it."""
     record, store = host.record, host.record.store
     assert store is not None
-    if record.parent is not None and record.parent._record.fence != store.presence.fence:
+    if record.parent is not None and record.parent._record.fence != store.membership.fence:
         raise StorageError(lost_lease(store.label))
-    if record.owner in store.presence.roll.leases and type(call.letter) is not Summons:
+    if record.owner in store.membership.snapshot.leases and type(call.letter) is not Summons:
         return True
     waiting: list[Delivery] = []
 
-    def take(stored: Stored) -> None:
+    def take(stored: StoredEntity) -> None:
         inbox = {name: data for (kind, name), data in stored.parts.items() if kind == formats.INBOX}
         waiting[:] = formats.readable_deliveries(inbox)
-        record.inbox, record.fence, call.claimed = dict.fromkeys(inbox), store.presence.fence, stored
+        record.inbox, record.fence, call.claimed = dict.fromkeys(inbox), store.membership.fence, stored
 
     # A cluster's client picks the node for its own letters. What comes through the store may land on any.
     strayed = type(call.letter) in (Delivery, Summons) and record.parent is None
     home = record.directory.home(record.key) if strayed else 0
-    wanted = home in (0, store.presence.fence)
+    wanted = home in (0, store.membership.fence)
     yield Wait(claimed := store.claim(Claim(record.key, take, record.why_unwritable, wanted)))
     if record.fence:
         record.postponed = None  # they are among those that wait
@@ -123,7 +125,7 @@ def _put_back(host: AgentHost, call: TurnCall) -> None:
     call.reply = None
 
 
-def _pass_on(host: AgentHost, call: TurnCall) -> Steps:
+def _pass_on(host: AgentHost, call: TurnCall) -> Effects[Any]:
     record, letter, post = host.record, call.letter, host.record.directory.post
     if record.parent is None:
         record.directory.detach(host.cell)
@@ -154,7 +156,7 @@ def _pass_on(host: AgentHost, call: TurnCall) -> Steps:
     return None
 
 
-def _answer_sender(host: AgentHost, call: TurnCall, steps: Steps) -> Steps:
+def _answer_sender(host: AgentHost, call: TurnCall, steps: Effects[Any]) -> Effects[Any]:
     """A turn that commits sends its answer in that commit. This is for those that do not."""
     value: Any = None
     failure: TutelaError | None = None
@@ -171,14 +173,14 @@ def _answer_sender(host: AgentHost, call: TurnCall, steps: Steps) -> Steps:
     return value
 
 
-def _heed(host: AgentHost, call: TurnCall, summons: Summons) -> Steps:
+def _heed(host: AgentHost, call: TurnCall, summons: Summons) -> Effects[Any]:
     record, store = host.record, host.record.store
     assert store is not None
     heir = summons.wanted_by
     may_move = heir not in (0, record.fence) and record.parent is None and not _family_is_busy(host)
     if may_move and (yield from host.suits_this_process()) is False:
-        change = Change(record.fence)
-        change.bequests = tuple((key, heir) for key in record.family_keys())
+        change = WriteBatch(record.fence)
+        change.transfers = tuple((key, heir) for key in record.family_keys())
         change.mail = (formats.notice(heir, record.key, Summons()),)
         yield from _let_go(host, call)
         host.cell.enqueue(Summons())  # takes it back if the heir has gone, or if the commit fails
@@ -194,13 +196,13 @@ def _family_is_busy(host: Any) -> bool:
     return host.is_busy() or any(each is None or each.turn is not None or _family_is_busy(each) for each in children)
 
 
-def _let_go(host: AgentHost, call: TurnCall) -> Steps:
+def _let_go(host: AgentHost, call: TurnCall) -> Effects[Any]:
     """End what runs under the agent and forget it, leaving the store as it is for the next owner."""
     record, cell = host.record, host.cell
     record.fence, record.resumed = 0, False
     endings = [task.end_with_owner() for task in list(cell.tasks or ()) if task is not call]
     if cell.children is not None:
-        family = family_of(cell)
+        family = child_set_of(cell)
         endings += [family.remove(member) for member in family.members()]
     for ending in endings:
         yield Wait(ending)

@@ -26,12 +26,12 @@ from tutela.core.log import log
 from tutela.core.signal import Signal
 from tutela.core.storable import plain
 from tutela.core.text import summary
-from tutela.exec.call import Call, Steps, Wait
+from tutela.exec.call import Call, Effects, Wait
 from tutela.schedules.specs import DYNAMIC, Cron, CronCancel, Every, Schedule
 from tutela.schedules.timer import fresh
-from tutela.storage.batch import Change, Key
+from tutela.storage.batch import Key, WriteBatch
 from tutela.storage.database import Database
-from tutela.supervision.supervisor import family_of
+from tutela.supervision.supervisor import child_set_of
 
 MAX_PENDING = 100_000
 """One agent's timers and tasks, which have no name by which a new one could replace an old one."""
@@ -41,7 +41,7 @@ class Plan:
     __slots__ = ("change", "stopping", "_duties", "_record", "_call", "_afterwards", "_tags", "_wiped", "_pending")
 
     def __init__(self, duties: Duties, call: Call) -> None:
-        self.change = None if duties.record.store is None else Change(duties.record.fence)
+        self.change = None if duties.record.store is None else WriteBatch(duties.record.fence)
         self.stopping = False
         self._wiped: tuple[Key, ...] = ()
         self._pending = 0
@@ -88,7 +88,7 @@ class Plan:
         if self.change is not None:
             self.change.parts[*self._record.key, kind, name] = None
 
-    def commit(self) -> Steps:
+    def commit(self) -> Effects[Any]:
         record, change, store = self._record, self.change, self._record.store
         if change is None or store is None:
             return
@@ -96,8 +96,8 @@ class Plan:
             self._end_duties(change)
         if self._wiped:  # just after a start, a descendant may be in the store and not yet in the tree
             yield Wait(reading := store.read(functools.partial(_descendants, list(self._wiped))))
-            self._wipe([key for key in reading.get() if key not in change.wipes])
-        change.unless = record.why_unwritable
+            self._wipe([key for key in reading.get() if key not in change.deletes])
+        change.reject_if = record.why_unwritable
         yield Wait(committed := store.commit(change))
         committed.get()
         self._mirror(change)
@@ -107,7 +107,7 @@ class Plan:
         self._record.store.commit_in_background(self.change, f"the start of {self._record}")
         self._mirror(self.change)
 
-    def _mirror(self, change: Change) -> None:
+    def _mirror(self, change: WriteBatch) -> None:
         record, own = self._record, self._record.key
         for key, data in change.parts.items():
             if key[:2] == own and key[2] in formats.MIRRORED:
@@ -116,7 +116,7 @@ class Plan:
                 else:
                     record.parts[key[2:]] = data
 
-    def carry_out(self) -> Steps:
+    def carry_out(self) -> Effects[Any]:
         for step in self._afterwards:
             try:
                 if isinstance(pending := step(), Future) and not pending.done():
@@ -126,8 +126,8 @@ class Plan:
 
     def _emit(self, directive: Emit) -> None:
         record, signal, to = self._record, directive.signal, directive.to
-        if (trace := self._call.frame.traceparent) is not None and "traceparent" not in signal.extensions:
-            signal = signal.replace(traceparent=trace, tracestate=self._call.frame.tracestate)
+        if (trace := self._call.scope.traceparent) is not None and "traceparent" not in signal.extensions:
+            signal = signal.replace(traceparent=trace, tracestate=self._call.scope.tracestate)
         if to is None:
             self.then(self._duties.cell.runtime.bus.publish, signal)
             return
@@ -175,15 +175,15 @@ class Plan:
 
     def _run_task(self, directive: RunTask) -> None:
         self._count_pending()
-        name, frame, target = formats.ordered_name(), self._call.frame, directive.instruction
+        name, scope, target = formats.ordered_name(), self._call.scope, directive.instruction
 
         def stored() -> object:
             written = recall.write_target(self._record.agent, target)
-            trace = {"traceparent": frame.traceparent, "tracestate": frame.tracestate}
+            trace = {"traceparent": scope.traceparent, "tracestate": scope.tracestate}
             return {"target": written, "reply": directive.reply, "attempts": 1, **trace}
 
         self.put(formats.TASK, name, stored, f"task {target.name!r}")
-        self.then(self._duties.run_task, name, target, directive.reply, frame)
+        self.then(self._duties.run_task, name, target, directive.reply, scope)
 
     def _agent_tagged(self, tag: str) -> str | None:
         if tag in self._tags:
@@ -198,13 +198,13 @@ class Plan:
             if present != agent.name:
                 raise ConfigurationError(f"{record} already has a {present!r} tagged {tag!r}")
             return
-        family_of(self._duties.cell).check_depth(1)  # its timers are a level further down
+        child_set_of(self._duties.cell).check_depth(1)  # its timers are a level further down
         child = Record(record.directory, agent, identifier("a child's id", record.child_id(tag)), None)
         state = agent._shape.first(directive.state)
         self._tags[tag] = agent.name
         if self.change is not None:
-            self.change.wipes.append(child.key)  # whatever an earlier child of that tag left
-            self.change.bodies[child.key] = formats.write_state(child, state)
+            self.change.deletes.append(child.key)  # whatever an earlier child of that tag left
+            self.change.state_rows[child.key] = formats.write_state(child, state)
             self.put(formats.CHILD, tag, lambda: {"agent": agent.name})
         self.then(functools.partial(self._duties.start_child, announce=True), agent, tag, state)
 
@@ -221,9 +221,9 @@ class Plan:
     def _wipe(self, keys: list[Key]) -> None:
         change, directory = self.change, self._record.directory
         assert change is not None
-        change.wipes += keys
+        change.deletes += keys
         self._wiped += tuple(keys)
-        change.bodies = {key: body for key, body in change.bodies.items() if key not in keys}
+        change.state_rows = {key: body for key, body in change.state_rows.items() if key not in keys}
         change.parts = {key: data for key, data in change.parts.items() if key[:2] not in keys}
         change.on_commit.append(functools.partial(directory.mark_erased, keys))
 
@@ -270,11 +270,11 @@ class Plan:
             self.remove(formats.MARK, formats.mark_name(DYNAMIC, directive.job_id))
         self.then(self._duties.stop_job, directive.scope, directive.job_id)
 
-    def _end_duties(self, change: Change) -> None:
+    def _end_duties(self, change: WriteBatch) -> None:
         record = self._record
-        if record.parent is not None and record.key not in change.wipes:
+        if record.parent is not None and record.key not in change.deletes:
             self.erase()  # a child's record lasts no longer than the child
-        elif record.key not in change.wipes:
+        elif record.key not in change.deletes:
             self._wipe(record.family_keys()[1:])
             staged = [key[2:] for key in change.parts if key[:2] == record.key]
             for kind, name in (*record.parts, *staged):

@@ -25,7 +25,7 @@ from tutela.core.ids import new_id
 from tutela.core.log import log
 from tutela.core.signal import Signal
 from tutela.exec.failures import as_error
-from tutela.storage.batch import Change, Key, Mail
+from tutela.storage.batch import Key, Mail, WriteBatch
 from tutela.storage.database import Database
 from tutela.storage.leases import lost_lease
 from tutela.storage.store import Store
@@ -70,7 +70,7 @@ class Post:
         return self._unanswered[record.key] >= MAX_UNANSWERED
 
     def forward(self, host: AgentHost, signal: Signal, reply: Future[Any] | None, *, wanted: bool) -> Future[None]:
-        record, name, change = host.record, formats.ordered_name(), Change(self._store.presence.fence)
+        record, name, change = host.record, formats.ordered_name(), WriteBatch(self._store.membership.fence)
         asked = signal.ticket.asked if type(signal) is Ticketed else reply is not None
         written = formats.write_delivery(signal, Sender(change.fence, asked))
         encoded = formats.encode(f"signal {signal.type!r}", written, "signal", InvalidInputError)
@@ -88,7 +88,7 @@ class Post:
         return self._send(formats.notice(record.owner, record.key, summons))
 
     def inquire(self, cell: Cell, question: object, reply: Future[Any] | None, *, wanted: bool) -> Future[None]:
-        record, fence, reply = cell.recipe.args[0], self._store.presence.fence, reply or Future()
+        record, fence, reply = cell.spec.args[0], self._store.membership.fence, reply or Future()
         name = self._question_names.get(reply) or new_id()
         self._questions[name] = _Awaited(cell, record.key, reply, question=question)
         if reply not in self._question_names:
@@ -141,7 +141,7 @@ class Post:
                 self._ask_again(awaited)
         for reply, asked_at in list(self._answering.values()):
             if now - asked_at >= _ABANDONED_AFTER:
-                reply._settle(_ABANDONED)
+                reply.try_set(_ABANDONED)
         late = {name: each for name, each in self._signals.items() if now - each.since >= _REVIEW_EVERY}
         stored: set[str] = set()
         for key, cell in {each.key: each.cell for each in late.values()}.items():
@@ -157,7 +157,7 @@ class Post:
 
     def _enqueue(self, cell: Cell, letter: object) -> None:
         if not self._directory.runtime.closed:
-            record = cell.recipe.args[0]  # its stand-in may have been stopped since
+            record = cell.spec.args[0]  # its stand-in may have been stopped since
             self._directory.ref(record.agent, record.id)._cell.enqueue(letter)
 
     def _take_notice(self, database: Database, mail: dict[str, Any]) -> None:
@@ -166,7 +166,7 @@ class Post:
             return
         key, summons = formats.read_notice(mail)
         ref = self._directory.ref(self._directory.stored_definition(key[0]), key[1])
-        is_owner = ref._record.fence == self._store.presence.fence
+        is_owner = ref._record.fence == self._store.membership.fence
         if not is_owner or summons.wanted_by or not ref._record.resumed:
             ref._cell.enqueue(summons)
         if is_owner and summons.part is not None:
@@ -189,12 +189,12 @@ class Post:
     def _send_answer(self, to: int, name: str, done: Future[Any]) -> None:
         """On whichever thread settled it."""
         self._answering.pop(name, None)
-        value, error = done._outcomes[0]
+        value, error = done.outcome
         if value is not _ABANDONED and not (error is not None and self._directory.runtime.closing):
             self._send(formats.answer(to, name, value, None if error is None else as_error("a question", error)))
 
     def _send(self, mail: Mail) -> Future[None]:
-        change = Change(self._store.presence.fence)
+        change = WriteBatch(self._store.membership.fence)
         change.mail = (mail,)
         return self._store.commit(change)
 
@@ -206,9 +206,9 @@ class Post:
         if (awaited := awaited or self._questions.get(name)) is None or awaited.reply is None:
             return
         try:
-            awaited.reply._settle(None if error else awaited.read(value), error)
+            awaited.reply.try_set(None if error else awaited.read(value), error)
         except TutelaError as unreadable:
-            awaited.reply._settle(None, unreadable)
+            awaited.reply.try_set(None, unreadable)
 
 
 _ABANDONED = object()

@@ -73,7 +73,7 @@ class Record:
 
     def is_surely_ours(self) -> bool:
         """No other process can have taken it over. Any thread may ask."""
-        return self.store is None or self.store.presence.holds(self.fence)
+        return self.store is None or self.store.membership.holds(self.fence)
 
     def why_unwritable(self) -> str | bool:
         return self.erased and f"{self} has been removed"

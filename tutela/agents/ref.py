@@ -18,7 +18,7 @@ from tutela.core.signal import Signal
 from tutela.core.text import brief
 from tutela.core.values import detached
 from tutela.schedules.timer import JobInfo
-from tutela.storage.batch import Body
+from tutela.storage.batch import StateRow
 
 if TYPE_CHECKING:
     from tutela.agents.agent import Agent
@@ -29,7 +29,7 @@ S = TypeVar("S")
 class AgentRef(ActorRef[Any], Generic[S]):
     @property
     def _record(self) -> Record:
-        return self._cell.recipe.args[0]  # type: ignore[no-any-return]
+        return self._cell.spec.args[0]  # type: ignore[no-any-return]
 
     @property
     def agent(self) -> Agent[S]:
@@ -68,10 +68,10 @@ class AgentRef(ActorRef[Any], Generic[S]):
             raise self._cell.dead_error()
         record = self._record
         state, store = record.state, record.store
-        if store is None or (state is not ASLEEP and store.presence.holds(record.fence)):
+        if store is None or (state is not ASLEEP and store.membership.holds(record.fence)):
             return finished(detached(state))
 
-        def stored_state(body: Body | None) -> Any:
+        def stored_state(body: StateRow | None) -> Any:
             if body is None:
                 return detached(record.agent._shape.first(record.first_state))
             return formats.read_state(record, body)

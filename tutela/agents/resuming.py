@@ -64,5 +64,5 @@ def plan_work(plan: Plan, duties: Duties, work: StoredWork) -> None:
         plan.then(duties.resume_child, agent, tag)
     for name, target, data in work.tasks:
         plan.put(formats.TASK, name, {**data, "attempts": data["attempts"] + 1}.copy)
-        frame = TOP.within(data["traceparent"], data.get("tracestate"))
-        plan.then(duties.run_task, name, target, data["reply"], frame, data["attempts"])
+        scope = TOP.within(data["traceparent"], data.get("tracestate"))
+        plan.then(duties.run_task, name, target, data["reply"], scope, data["attempts"])

@@ -12,7 +12,7 @@ from tutela.core.signal import Signal
 from tutela.exec import options as settings
 from tutela.exec.action import Action, action
 from tutela.exec.options import CallOptions, Options
-from tutela.exec.targets import Chain, Instruction, Program, Runnable, Target, as_target
+from tutela.exec.targets import Chain, Instruction, Runnable, Target, WorkflowTarget, as_target
 from tutela.schedules.specs import DECLARED, DYNAMIC, Cron, Every, Recurring
 
 P = ParamSpec("P")
@@ -35,7 +35,7 @@ class Router:
         self._schedules: dict[str, Recurring] = {}
         for job in checks.several("schedules", schedules):
             if not isinstance(job, Cron | Every):
-                raise checks.refuse("a declared schedule", "a Cron or an Every", job)
+                raise checks.bad_option("a declared schedule", "a Cron or an Every", job)
             if self._schedules.setdefault(job.job_id, job) is not job:
                 raise ConfigurationError(f"two schedules have the job id {job.job_id!r}; give one a job_id of its own")
         self._routes: PatternTable[Route] = PatternTable()
@@ -44,7 +44,7 @@ class Router:
                 (pattern, given) for pattern, given in (routes.items() if isinstance(routes, Mapping) else routes or ())
             ]
         except (TypeError, ValueError):
-            raise checks.refuse("routes", "a mapping from patterns to actions", routes) from None
+            raise checks.bad_option("routes", "a mapping from patterns to actions", routes) from None
         for pattern, given in pairs:
             for target in given if isinstance(given, list) else [given]:
                 self._add([(Pattern(pattern), Route(as_target(target), {}, None))])
@@ -73,7 +73,7 @@ class Router:
         def route(target: Any) -> Runnable:
             if isinstance(target, Action) and (name or description):
                 target = action(name=name, description=description)(target)
-            if isinstance(target, Action | Instruction | Chain | Program):
+            if isinstance(target, Action | Instruction | Chain | WorkflowTarget):
                 added = Route(target, checked, when)
             else:
                 added = Route(Action(target, checked, name, description), {}, when)
@@ -92,7 +92,7 @@ class Plugin(Router):
     def __init__(self, name: str, routes: Routes | None = None, schedules: Iterable[Recurring] = ()) -> None:
         super().__init__(routes, schedules)
         if name in (DECLARED, DYNAMIC):
-            raise checks.refuse("a plugin's name", f"other than the scopes {DECLARED!r} and {DYNAMIC!r}", name)
+            raise checks.bad_option("a plugin's name", f"other than the scopes {DECLARED!r} and {DYNAMIC!r}", name)
         self.name = checks.identifier("a plugin's name", name)
 
     def __repr__(self) -> str:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from tutela.agents import formats, resuming
 from tutela.agents.letters import Command
 from tutela.agents.plan import Plan
 from tutela.agents.record import ASLEEP
 from tutela.core.errors import StorageError
-from tutela.exec.call import Call, Steps, Wait
+from tutela.exec.call import Call, Effects, Wait
 
 if TYPE_CHECKING:
     from tutela.agents.host import AgentHost, TurnCall
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _SHORTEST_WAIT, _ROUNDING = 0.01, 1e-5
 
 
-def thaw(host: AgentHost, call: TurnCall) -> Steps:
+def thaw(host: AgentHost, call: TurnCall) -> Effects[Any]:
     """Have the state in memory, and at the first thaw start the stored work. A failure leaves it asleep."""
     record, store = host.record, host.record.store
     if store is None:
@@ -41,9 +41,9 @@ def thaw(host: AgentHost, call: TurnCall) -> Steps:
         record.parts = {key: data for key, data in stored.parts.items() if key[0] in formats.MIRRORED}
         if stored.body is None and was_given:
             record.first_state = state  # until it is safely stored
-            plan.change.bodies[record.key] = formats.write_state(record, state)
-    if plan.change.bodies or plan.change.parts:
-        if plan.change.bodies or any(key[2] == formats.TASK for key in plan.change.parts):
+            plan.change.state_rows[record.key] = formats.write_state(record, state)
+    if plan.change.state_rows or plan.change.parts:
+        if plan.change.state_rows or any(key[2] == formats.TASK for key in plan.change.parts):
             yield from plan.commit()
         else:  # only marks: a great many agents can start without each waiting for the disk
             plan.commit_in_background()

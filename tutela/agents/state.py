@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from tutela.core.checks import refuse
+from tutela.core.checks import bad_option
 from tutela.core.errors import InvalidInputError, InvalidOutputError, TutelaError
 from tutela.core.text import brief, listing, shorten, suggestion, summary
 from tutela.core.validation import invalid
@@ -16,12 +16,12 @@ if TYPE_CHECKING:
     from pydantic import BaseModel
 
 
-class StateShape:
+class StateSchema:
     """A pydantic model, or None for a plain dict."""
 
     def __init__(self, agent_name: str, model: type[BaseModel] | None) -> None:
         if model is not None and (not is_model_class(model) or model.__pydantic_root_model__):
-            raise refuse(f"the state of agent {agent_name!r}", "a pydantic model class with fields, or None", model)
+            raise bad_option(f"the state of agent {agent_name!r}", "a pydantic model class with fields, or None", model)
         self.model = model
         self._agent_name = agent_name
         self._may_edit = model is not None and _runs_code(model)

@@ -12,8 +12,8 @@ from tutela.core.errors import InvalidOutputError, NoRouteError
 from tutela.core.signal import Signal
 from tutela.core.text import brief, listing, shorten
 from tutela.core.values import detached, is_model
-from tutela.exec.call import Call, Steps
-from tutela.exec.context import NOTHING, Scene
+from tutela.exec.call import Call, Effects
+from tutela.exec.context import NOTHING, CallInputs
 from tutela.exec.failures import guarded
 from tutela.exec.options import Options
 from tutela.exec.pipeline import perform
@@ -40,16 +40,16 @@ class Turn:
         self._agent_id = agent_id
         self._signal = signal
 
-    def take(self, signal: Signal) -> Steps:
+    def take(self, signal: Signal) -> Effects[Any]:
         if type(self._agent.strategy) is Direct:  # its answer is known, and asking would cost a copy of the state
             return self._run_routes(signal)
         return self._follow_strategy(signal)
 
-    def run(self, target: Runnable, params: dict[str, Any], options: Options, *, direct: bool = False) -> Steps:
+    def run(self, target: Runnable, params: dict[str, Any], options: Options, *, direct: bool = False) -> Effects[Any]:
         self.key = key = self.key and f"{self.key}+"
-        scene = tuple.__new__(Scene, (NOTHING, self.state, self._signal, self._agent_id, self.ambient, key, 0))
+        inputs = tuple.__new__(CallInputs, (NOTHING, self.state, self._signal, self._agent_id, self.ambient, key, 0))
         call = self._call
-        output = yield from perform(call, target, params, scene, options, call.frame.deadline, direct=direct)
+        output = yield from perform(call, target, params, inputs, options, call.scope.deadline, direct=direct)
         if type(output) is Result:
             self.state = self._agent._shape.merged(self.state, output.value)
             yield from self._apply(output.directives)
@@ -60,7 +60,7 @@ class Turn:
         else:
             self.state = self._agent._shape.merged(self.state, output)
 
-    def _follow_strategy(self, signal: Signal) -> Steps:
+    def _follow_strategy(self, signal: Signal) -> Effects[Any]:
         name = f"the strategy of agent {self._agent.name!r}"
         answer = guarded(name, self._agent.strategy.advance, detached(self.state), signal)
         if not (isinstance(answer, tuple) and len(answer) == 2 and isinstance(answer[1], Iterable)):
@@ -68,13 +68,13 @@ class Turn:
         self.state = self._agent._shape.replaced(answer[0])
         yield from self._apply(answer[1])
 
-    def _run_routes(self, signal: Signal) -> Steps:
+    def _run_routes(self, signal: Signal) -> Effects[Any]:
         routes, data = self._agent._routes.find(signal.type), signal.data
         if len(routes) == 1 and (route := routes[0]).when is None and type(data) is dict:
             return self.run(route.target, data, route.options)  # the usual case, with one generator fewer
         return self._run_each(routes, signal)
 
-    def _run_each(self, matching: Iterable[Route], signal: Signal) -> Steps:
+    def _run_each(self, matching: Iterable[Route], signal: Signal) -> Effects[Any]:
         routes = [route for route in matching if route.when is None or _wants(route, signal)]
         if not routes:
             raise no_route(self._agent, signal.type)
@@ -83,7 +83,7 @@ class Turn:
         for route in routes:
             yield from self.run(route.target, params, route.options)
 
-    def _apply(self, directives: Iterable[object]) -> Steps:
+    def _apply(self, directives: Iterable[object]) -> Effects[Any]:
         shape = self._agent._shape
         for directive in directives:
             match directive:

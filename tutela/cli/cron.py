@@ -9,7 +9,7 @@ import typer
 
 from tutela.cli.options import AsJson
 from tutela.cli.output import Output
-from tutela.core.checks import refuse
+from tutela.core.checks import bad_option
 from tutela.schedules.specs import Cron
 
 EXAMPLE = "Example: tutela cron '0 6 * * MON-FRI' --timezone America/New_York"
@@ -39,4 +39,4 @@ def _moment(text: str) -> datetime:
     try:
         return datetime.fromisoformat(text)
     except ValueError:
-        raise refuse("--after", "a time such as 2030-03-09T12:00 or 2030-03-09T12:00+01:00", text) from None
+        raise bad_option("--after", "a time such as 2030-03-09T12:00 or 2030-03-09T12:00+01:00", text) from None

@@ -92,7 +92,7 @@ class Delivery:
                 reply = self._ref(key).ask(signal, block=False)
             except TutelaError as error:
                 reply = Future()
-                reply._settle(None, error)
+                reply.try_set(None, error)
             reply.add_done_callback(functools.partial(self._note_reply, flight, key))
         if self.in_flight >= MAX_IN_FLIGHT or self._has_too_much_text():
             # Waiting for a good deal of room saves a hand-over between threads for each signal.
@@ -153,7 +153,7 @@ class Delivery:
                 self._scoring.release()
 
     def _score(self, flight: _Flight, key: tuple[str, str], reply: Future[Any]) -> None:
-        if (error := reply._outcomes[0][1]) is not None:
+        if (error := reply.error) is not None:
             failure = Failure(flight.entry.line, *key, flight.type, as_error("a turn", error).to_dict())
             self.failures.withdraw(failure)
             flight.failures += (failure,)

@@ -17,7 +17,7 @@ from rich.text import Text
 from tutela.cli.demo_plan import ORDER, PLAN, warm_up
 from tutela.cli.interrupts import Interrupts
 from tutela.cli.output import FAILED, Output
-from tutela.core.checks import refuse
+from tutela.core.checks import bad_option
 from tutela.core.errors import Timeout
 from tutela.instance import Instance
 from tutela.workflows.run import Run
@@ -68,7 +68,7 @@ def demo(
 
 def parse_duration(text: str) -> float:
     if (found := _DURATION.fullmatch(text.strip())) is None:
-        raise refuse("--timeout", "milliseconds, or a duration such as 250ms or 2s", text)
+        raise bad_option("--timeout", "milliseconds, or a duration such as 250ms or 2s", text)
     return float(found[1]) * _SECONDS_IN[found[2].lower()]
 
 

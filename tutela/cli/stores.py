@@ -17,7 +17,7 @@ from tutela.storage import schema
 from tutela.storage.backends.base import Connection
 from tutela.storage.backends.urls import connect
 from tutela.storage.database import Database
-from tutela.workflows.definitions.base import Flow
+from tutela.workflows.definitions.base import BaseWorkflow
 from tutela.workflows.engine.recovery import attach, read_stored
 from tutela.workflows.snapshot import RunSnapshot, describe
 
@@ -65,7 +65,7 @@ class StoredRuns:
         self.instance = instance
         self._database = Database(connection, instance)
         self._empty = empty
-        self.flows: Mapping[str, Flow] | None = None
+        self.flows: Mapping[str, BaseWorkflow] | None = None
 
     def ids(self, *statuses: str) -> list[str]:
         return [] if self._empty else self._database.ids(RUNS_AGENT, statuses)

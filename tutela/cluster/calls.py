@@ -7,28 +7,28 @@ from typing import TYPE_CHECKING, Any
 
 from tutela.actors.future import Future
 from tutela.cluster.protocol import CALL
-from tutela.cluster.router import Errand, NodeLost
+from tutela.cluster.router import NodeLost, Request
 from tutela.core.codec import CodecError
 from tutela.core.errors import WorkerCrashedError
 from tutela.core.ids import new_id
 from tutela.exec.action import Action
-from tutela.exec.call import TOP, Call, Effect, Frame, Steps
-from tutela.exec.context import Scene
+from tutela.exec.call import TOP, Call, CallScope, Effect, Effects
+from tutela.exec.context import CallInputs
 from tutela.exec.options import Options
-from tutela.exec.targets import Program, Runnable
+from tutela.exec.targets import Runnable, WorkflowTarget
 from tutela.exec.worker.nested_client import as_written, unsendable_call
 from tutela.process.pickling import TO_HOST, TO_WORKER
 
 if TYPE_CHECKING:
-    from tutela.cluster.client_registry import Front
-    from tutela.cluster.transport import Wire
+    from tutela.cluster.client_registry import ClientRegistry
+    from tutela.cluster.transport import Transport
 
 
 class RemoteCalls:
-    def __init__(self, front: Front) -> None:
+    def __init__(self, front: ClientRegistry) -> None:
         self._front = front
 
-    def frame(self) -> Frame:
+    def scope(self) -> CallScope:
         return TOP
 
     def forward(
@@ -36,42 +36,42 @@ class RemoteCalls:
         call: Call,
         action: Runnable,
         params: dict[str, Any],
-        scene: Scene,
+        inputs: CallInputs,
         options: Options,
         limit: float,
         *,
         direct: bool,
-    ) -> Steps:
-        if isinstance(action, Program):
+    ) -> Effects[Any]:
+        if isinstance(action, WorkflowTarget):
             self._front.check_given(action)
-            return (yield from action._steps(call, params, scene, options, limit))
+            return (yield from action._steps(call, params, inputs, options, limit))
         assert isinstance(action, Action)
         settings = action._settings(call.engine.defaults, options)
         limit = min(limit, time.monotonic() + settings.deadline)
-        scene = scene._replace(values=dict(scene.values), ambient=dict(scene.ambient), key=scene.key or new_id())
-        trace = call.frame.traceparent, call.frame.tracestate
+        inputs = inputs._replace(values=dict(inputs.values), ambient=dict(inputs.ambient), key=inputs.key or new_id())
+        trace = call.scope.traceparent, call.scope.tracestate
         while call.cancelled is None:
             try:
-                body = TO_WORKER.encode([as_written(action), params, list(scene), dict(options), direct, *trace])
+                body = TO_WORKER.encode([as_written(action), params, list(inputs), dict(options), direct, *trace])
             except CodecError as error:
                 raise unsendable_call(TO_WORKER, action, params, error) from None
-            errand = Errand(CALL, ("", ""), body, Future(), lambda body: [TO_HOST.decode(body)], limit)
+            errand = Request(CALL, ("", ""), body, Future(), lambda body: [TO_HOST.decode(body)], limit)
             yield _Remote(self._front.wire, errand)
             try:
                 if (answer := errand.reply.get()) is not None:
                     return answer[0]
             except NodeLost:
-                scene = scene._replace(attempts_used=scene.attempts_used + 1)
-                if scene.attempts_used > settings.retries and call.cancelled is None:
+                inputs = inputs._replace(attempts_used=inputs.attempts_used + 1)
+                if inputs.attempts_used > settings.retries and call.cancelled is None:
                     raise WorkerCrashedError(
                         f"the node that ran action {action.name!r} was lost, and the action has no attempt left",
-                        {"action": action.name, "attempts": scene.attempts_used},
+                        {"action": action.name, "attempts": inputs.attempts_used},
                     ) from None
         raise call.cancellation()
 
 
 class _Remote(Effect):
-    def __init__(self, wire: Wire, errand: Errand) -> None:
+    def __init__(self, wire: Transport, errand: Request) -> None:
         self._wire = wire
         self._errand = errand
 

@@ -17,10 +17,10 @@ from tutela.agents.agent import Agent
 from tutela.agents.directory import Directory
 from tutela.cluster import ray_nodes
 from tutela.cluster.calls import RemoteCalls
-from tutela.cluster.client_registry import Front
+from tutela.cluster.client_registry import ClientRegistry
 from tutela.cluster.placement import CLIENT, clients_in
-from tutela.cluster.protocol import Charter, titles
-from tutela.cluster.transport import Wire
+from tutela.cluster.protocol import NodeConfig, titles
+from tutela.cluster.transport import Transport
 from tutela.core import checks
 from tutela.core.codec import CodecError
 from tutela.core.errors import ConfigurationError, StorageError
@@ -48,7 +48,7 @@ class Cluster(Instance):
     """
 
     _seat = CLIENT
-    _agents: Front
+    _agents: ClientRegistry
 
     def __init__(
         self,
@@ -60,7 +60,7 @@ class Cluster(Instance):
         nodes: int | None = None,
         **options: Any,
     ) -> None:
-        self._wire: Wire | None = None
+        self._wire: Transport | None = None
         self._waiting: tuple[object, float] = None, 0
         definitions = checks.several("agents", agents)
         if pickling.importing:  # a node or a worker is importing the module that makes this cluster
@@ -71,8 +71,8 @@ class Cluster(Instance):
         super().__init__(name, agents=definitions, storage=storage, **options)
         try:
             path = [os.path.abspath(entry) for entry in sys.path if isinstance(entry, str)]
-            self._charter = Charter(name, storage, _shipped(definitions), options, path)
-            self._fleet = ray_nodes.Fleet(self._charter, nodes)
+            self._charter = NodeConfig(name, storage, _shipped(definitions), options, path)
+            self._fleet = ray_nodes.RayNodes(self._charter, nodes)
             self._join({id(each): each for each in definitions})
         except BaseException:
             self.close(0)
@@ -95,14 +95,14 @@ class Cluster(Instance):
         return f"<Cluster {self.name!r}{' closed' if self._runtime.closed else ''}>"
 
     def _directory_class(self) -> type[Directory]:
-        return Directory if self._store is None else Front
+        return Directory if self._store is None else ClientRegistry
 
     def _join(self, given: dict[int, Any]) -> None:
         assert self._store is not None
-        if clients_in(self._store.presence.roll) <= {self._store.presence.fence}:
+        if clients_in(self._store.membership.snapshot) <= {self._store.membership.fence}:
             self._fleet.retire(CLOSE_TIMEOUT)  # those of a program that crashed, which may have had other code
-        self._wire = self._agents.wire = Wire(self._agents, self._fleet, titles(given.values()))
-        self._agents.given, self._engine.link = given, RemoteCalls(self._agents)
+        self._wire = self._agents.wire = Transport(self._agents, self._fleet, titles(given.values()))
+        self._agents.given, self._engine.forwarder = given, RemoteCalls(self._agents)
         self._runtime.activities.append(self._wire.activity)
         self._wire.open()
 
@@ -139,7 +139,7 @@ class Cluster(Instance):
         """Asked once its own lease has ended, so that of two that close together at least one says yes."""
         try:
             with contextlib.closing(connect(self._charter.storage)) as connection:
-                return not clients_in(Database(connection, self.name).leases.call_roll())
+                return not clients_in(Database(connection, self.name).leases.refresh())
         except StorageError as error:
             log.warning("the nodes of cluster %r are left running: %s", self.name, error.message)
             return False
@@ -152,7 +152,7 @@ def _check(storage: object, address: object, nodes: object, options: dict[str, A
             {"option": "storage"},
         )
     if not isinstance(address, str):
-        raise checks.refuse("address", "'auto', 'local' or host:port", address)
+        raise checks.bad_option("address", "'auto', 'local' or host:port", address)
     if nodes is not None:
         checks.whole_number("nodes", nodes, minimum=1)
     if options.get("clock") is not None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from tutela.actors.actor import Actor
 from tutela.actors.future import Future
-from tutela.actors.messages import LATER
+from tutela.actors.messages import DEFERRED_REPLY
 from tutela.agents import formats
 from tutela.agents.agent import Agent
 from tutela.agents.directory import Directory
@@ -16,28 +16,28 @@ from tutela.agents.letters import Command, Query
 from tutela.agents.record import Record
 from tutela.agents.ref import AgentRef
 from tutela.cluster.protocol import ASK, COMMAND, QUERY, START, STOP, TELL
-from tutela.cluster.router import Errand
+from tutela.cluster.router import Request
 from tutela.core.codec import PLAIN, CodecError
 from tutela.core.errors import ConfigurationError, InvalidInputError, StorageError, TutelaError
 from tutela.core.signal import Signal
 from tutela.exec.pool.attempt import unsendable
-from tutela.exec.targets import Program
+from tutela.exec.targets import WorkflowTarget
 from tutela.process.pickling import TO_WORKER
 from tutela.workflows.runtime.ref import RunRef, Start
 
 if TYPE_CHECKING:
-    from tutela.cluster.transport import Wire
+    from tutela.cluster.transport import Transport
 
 _HALF_WINDOW = 500
 """Twice as many letters for one agent may be unanswered. The rest wait in its stand-in's mailbox, under its bound."""
 
 
-class Front(Directory):
-    wire: Wire
+class ClientRegistry(Directory):
+    wire: Transport
     given: dict[int, object] | None = None
     """What the nodes know, by identity."""
 
-    def check_given(self, definition: Agent[Any] | Program) -> None:
+    def check_given(self, definition: Agent[Any] | WorkflowTarget) -> None:
         if self.given is not None and id(definition) not in self.given:
             raise ConfigurationError(
                 f"the nodes of cluster {self.runtime.name!r} were not given this {definition!r}; "
@@ -73,7 +73,7 @@ class _StandIn(Actor):
     _ref_class = AgentRef
 
     def __init__(self, record: Record) -> None:
-        assert isinstance(record.directory, Front)
+        assert isinstance(record.directory, ClientRegistry)
         self._record = record
         self._front = record.directory
         self._count = 0
@@ -91,20 +91,20 @@ class _StandIn(Actor):
         try:
             errand = self._errand(message, reply, asked=asked is not None)
         except TutelaError as error:
-            reply._settle(None, error)
-            return LATER
+            reply.try_set(None, error)
+            return DEFERRED_REPLY
         self._front.wire.send(errand)
         if errand.kind == QUERY:  # the run forgets a query that its asker gives up
             reply.add_done_callback(lambda _: self._front.wire.cancel(errand))
         else:
             self._keep_to_the_window(reply)
-        return LATER
+        return DEFERRED_REPLY
 
     def on_stop(self) -> None:
         if not self._front.runtime.closing:
-            self._front.wire.send(Errand(STOP, self._record.key, b"", Future(), len))
+            self._front.wire.send(Request(STOP, self._record.key, b"", Future(), len))
 
-    def _errand(self, letter: object, reply: Future[Any], *, asked: bool) -> Errand:
+    def _errand(self, letter: object, reply: Future[Any], *, asked: bool) -> Request:
         record, deadline = self._record, math.inf
         read: Callable[[bytes], Any] = PLAIN.decode
         if isinstance(letter, Signal):
@@ -114,12 +114,12 @@ class _StandIn(Actor):
                 read = self._read_state
         elif isinstance(letter, Start):
             self._front.check_given(letter.flow)
-            kind, body, deadline = START, _write_start(letter), letter.frame.deadline
+            kind, body, deadline = START, _write_start(letter), letter.scope.deadline
         else:
             assert isinstance(letter, Query | Command)
             kind, body = QUERY if isinstance(letter, Query) else COMMAND, letter.name.encode()
         first_state = None if record.first_state is None else formats.write_state(record, record.first_state).state
-        return Errand(kind, record.key, body, reply, read, deadline, first_state)
+        return Request(kind, record.key, body, reply, read, deadline, first_state)
 
     def _read_state(self, body: bytes) -> Any:
         self._record.first_state = None
@@ -139,7 +139,7 @@ class _StandIn(Actor):
 
     def _note_loss(self, message: object, done: Future[Any]) -> None:
         """A node reports the failure of a turn. This is for a `tell` that never had one."""
-        if isinstance(error := done._outcomes[0][1], TutelaError):
+        if isinstance(error := done.error, TutelaError):
             runtime, cell = self._front.runtime, self.actor_ref._cell
             runtime.warn_of_loss(cell, error.message)
             runtime.bus.report("tutela.dead_letter", actor=cell.path, message=message, reason=error.message)
@@ -152,6 +152,6 @@ class _RunStandIn(_StandIn):
 def _write_start(start: Start) -> bytes:
     own = [start.given, start.mode, start.deadline, start.options, start.values]
     try:
-        return TO_WORKER.encode([start.flow.name, own, start.frame.traceparent, start.frame.tracestate], "start")
+        return TO_WORKER.encode([start.flow.name, own, start.scope.traceparent, start.scope.tracestate], "start")
     except CodecError as error:
         raise unsendable(InvalidInputError, f"the start of workflow {start.flow.name!r}", error) from None

@@ -8,8 +8,8 @@ import os
 import socket
 import time
 
-from tutela.cluster.node_instance import Host
-from tutela.cluster.protocol import Charter, Greeting, Listening, Report, Sent
+from tutela.cluster.node_instance import NodeInstance
+from tutela.cluster.protocol import Handshake, Listening, NodeConfig, Report, WireRequest
 from tutela.cluster.session import Session
 from tutela.core.errors import StorageError, TutelaError
 from tutela.core.log import log
@@ -23,17 +23,17 @@ _ABANDONED_AFTER = 30.0
 
 
 class Node:
-    def __init__(self, charter: Charter, seat: str) -> None:
+    def __init__(self, charter: NodeConfig, seat: str) -> None:
         self._charter = charter
         self._seat = seat
-        self._host: Host | None = None
+        self._host: NodeInstance | None = None
         self._failure: TutelaError | None = None
         self._closed = False
         self._sessions: dict[str, Session] = {}
         self._opening = asyncio.Lock()
         self._keeper = asyncio.ensure_future(self._keep())
 
-    async def open(self, client: str) -> Greeting | TutelaError:
+    async def open(self, client: str) -> Handshake | TutelaError:
         """An error is returned, since Ray would wrap one that is raised."""
         self._closed = False
         await self._open_host()
@@ -41,13 +41,17 @@ class Node:
             assert self._failure is not None
             return self._failure
         assert host._store is not None
-        while not host._store.presence.holds(host._store.presence.fence):  # it is about to renew its lease, or rejoin
+        while not host._store.membership.holds(
+            host._store.membership.fence
+        ):  # it is about to renew its lease, or rejoin
             await asyncio.sleep(0.05)
         await self.leave(client)
         session = self._sessions[client] = Session(host, client)
-        return Greeting(session.id, session.fence, host.titles)
+        return Handshake(session.id, session.fence, host.titles)
 
-    async def deliver(self, client: str, session_id: str, listening: Listening, batch: list[Sent]) -> bool | None:
+    async def deliver(
+        self, client: str, session_id: str, listening: Listening, batch: list[WireRequest]
+    ) -> bool | None:
         if (session := self._session(client, session_id, listening)) is None:
             return None
         for sent in batch:
@@ -105,7 +109,7 @@ class Node:
         async with self._opening:
             if self._host is None and not self._closed:
                 try:
-                    self._host = await asyncio.to_thread(Host, self._charter, self._seat)
+                    self._host = await asyncio.to_thread(NodeInstance, self._charter, self._seat)
                 except Exception as raised:
                     error = as_error("opening an instance", raised)
                     node = f"node {self._seat} of cluster {self._charter.name!r}, on {socket.gethostname()},"

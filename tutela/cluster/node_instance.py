@@ -7,8 +7,8 @@ from typing import Any
 
 from tutela.agents.directory import Directory
 from tutela.agents.letters import Summons
-from tutela.cluster.placement import Seating, clients_in, nodes_in
-from tutela.cluster.protocol import Charter, titles
+from tutela.cluster.placement import RendezvousHash, clients_in, nodes_in
+from tutela.cluster.protocol import NodeConfig, titles
 from tutela.core.codec import CodecError
 from tutela.core.errors import ConfigurationError
 from tutela.core.text import summary
@@ -16,16 +16,16 @@ from tutela.instance import Instance
 from tutela.process import pickling
 from tutela.storage.batch import Key
 from tutela.storage.database import Database
-from tutela.storage.leases import Roll
+from tutela.storage.leases import LeaseSnapshot
 
 _FULL_SWEEP_EVERY = 30
 """Sweeps. In between, only a change of nodes makes it look at every agent."""
 
 
-class Host(Instance):
-    _agents: Share
+class NodeInstance(Instance):
+    _agents: NodeRegistry
 
-    def __init__(self, charter: Charter, seat: str) -> None:
+    def __init__(self, charter: NodeConfig, seat: str) -> None:
         self._seat = seat
         sys.path += [entry for entry in charter.import_path if entry not in sys.path]
         definitions = load(charter.definitions)
@@ -33,7 +33,7 @@ class Host(Instance):
         super().__init__(charter.name, agents=definitions, storage=charter.storage, **charter.options)
 
     def _directory_class(self) -> type[Directory]:
-        return Share
+        return NodeRegistry
 
 
 def load(code: bytes) -> Any:
@@ -47,13 +47,13 @@ def load(code: bytes) -> Any:
         pickling.importing.pop()
 
 
-class Share(Directory):
+class NodeRegistry(Directory):
     """Any thread may ask for a home. One thread sweeps."""
 
     standing_down = False
-    _view: tuple[Roll | None, dict[str, int], Seating] = None, {}, Seating(())
+    _view: tuple[LeaseSnapshot | None, dict[str, int], RendezvousHash] = None, {}, RendezvousHash(())
     _swept: dict[str, int] | None = None
-    _taken_up: tuple[Roll | None, int] = None, 0
+    _taken_up: tuple[LeaseSnapshot | None, int] = None, 0
     _sweeps = 0
     _strays: tuple[Key, ...] = ()
 
@@ -62,7 +62,7 @@ class Share(Directory):
         return fences.get(seating.seat_of(key) or "", 0)
 
     def take_up_work(self, database: Database) -> None:
-        roll, fence = database.leases.roll, database.leases.fence
+        roll, fence = database.leases.snapshot, database.leases.fence
         if not self.standing_down and not self._only_clients_left(roll, fence):
             super().take_up_work(database)
         self._taken_up = roll, fence
@@ -75,13 +75,13 @@ class Share(Directory):
             self._swept, keys = fences, tuple(ref._record.key for ref in self._all())
         self._strays = () if self.standing_down else tuple(filter(self._offer, keys))
 
-    def _only_clients_left(self, roll: Roll, fence: int) -> bool:
+    def _only_clients_left(self, roll: LeaseSnapshot, fence: int) -> bool:
         """They owned nothing, and looking for work reads much of the store."""
         before, seen = self._taken_up[0], self._view[0]
         if before is None or seen is None or fence != self._taken_up[1]:
             return False
         left = [client for client in clients_in(seen) if roll.has_ended(client) and not before.has_ended(client)]
-        return roll.endings - before.endings == len(left)
+        return roll.ended_count - before.ended_count == len(left)
 
     def _offer(self, key: Key) -> bool:
         ref = self.running(key)
@@ -93,11 +93,11 @@ class Share(Directory):
             ref._cell.enqueue(Summons(None, home))
         return True
 
-    def _nodes(self) -> tuple[dict[str, int], Seating]:
+    def _nodes(self) -> tuple[dict[str, int], RendezvousHash]:
         assert self.store is not None
         known, fences, seating = self._view
-        if (roll := self.store.presence.roll) is not known:
+        if (roll := self.store.membership.snapshot) is not known:
             fences = nodes_in(roll)
-            seating = seating if seating.seats == fences.keys() else Seating(fences)
+            seating = seating if seating.seats == fences.keys() else RendezvousHash(fences)
             self._view = roll, fences, seating
         return fences, seating

@@ -7,13 +7,13 @@ from collections.abc import Iterable
 from hashlib import blake2b
 
 from tutela.storage.batch import Key
-from tutela.storage.leases import Roll
+from tutela.storage.leases import LeaseSnapshot
 
 CLIENT = "client"
 """The seat of a process that has the cluster open, and hosts nothing."""
 
 
-class Seating:
+class RendezvousHash:
     """Rendezvous hashing: a seat that comes or goes moves only its own share of the agents."""
 
     def __init__(self, seats: Iterable[str]) -> None:
@@ -27,11 +27,11 @@ class Seating:
         return max(self.seats, key=bid, default=None)
 
 
-def nodes_in(roll: Roll) -> dict[str, int]:
+def nodes_in(roll: LeaseSnapshot) -> dict[str, int]:
     """The latest lease of each node's seat."""
     seats = ((lease.holder.seat, fence) for fence, lease in sorted(roll.leases.items()))
     return {seat: fence for seat, fence in seats if seat not in ("", CLIENT)}
 
 
-def clients_in(roll: Roll) -> set[int]:
+def clients_in(roll: LeaseSnapshot) -> set[int]:
     return {fence for fence, lease in roll.leases.items() if lease.holder.seat == CLIENT}

@@ -17,15 +17,15 @@ COLLECT_WAIT = 1.0
 """Seconds for which a node holds a client's call for news, when it has none."""
 _MAX_BATCH, _MAX_BATCH_BYTES = 2000, 2**23
 
-Sent: TypeAlias = tuple[int, int, Key, int, int, float, bytes | None, bytes]
+WireRequest: TypeAlias = tuple[int, int, Key, int, int, float, bytes | None, bytes]
 """Its number and kind, the agent, a ticket's number and oldest open one, seconds left, a first state, the body."""
-News: TypeAlias = tuple[int, int, bytes]
+Response: TypeAlias = tuple[int, int, bytes]
 """An errand's number, the kind, the body."""
 Listening: TypeAlias = tuple[int, list[str]]
 """A version, and the patterns that a client wants of a node's bus."""
 
 
-class Charter(NamedTuple):
+class NodeConfig(NamedTuple):
     """All that a node needs to open its instance, also when Ray restarts it."""
 
     name: str
@@ -35,7 +35,7 @@ class Charter(NamedTuple):
     import_path: list[str]
 
 
-class Greeting(NamedTuple):
+class Handshake(NamedTuple):
     session: str
     fence: int
     titles: list[str]
@@ -43,7 +43,7 @@ class Greeting(NamedTuple):
 
 
 class Report(NamedTuple):
-    news: list[News]
+    news: list[Response]
     calls: int
     """Running in a worker or waiting for one, from every client and agent."""
     turns: int

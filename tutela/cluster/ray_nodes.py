@@ -12,7 +12,7 @@ from typing import Any
 
 from tutela.actors.future import Future
 from tutela.cluster.node import Node
-from tutela.cluster.protocol import Charter
+from tutela.cluster.protocol import NodeConfig
 from tutela.core.errors import ConfigurationError, Timeout
 from tutela.core.text import shorten, summary
 
@@ -64,9 +64,9 @@ def _init(address: str) -> None:
         try:
             ray.init(address, logging_level=logging.ERROR, include_dashboard=False if address == "local" else None)
         except Exception as error:
-            connected._settle(None, _unreachable(address, shorten(" ".join(summary(error).split()), 400)))
+            connected.try_set(None, _unreachable(address, shorten(" ".join(summary(error).split()), 400)))
         else:
-            connected._settle(None)
+            connected.try_set(None)
             threading.Event().wait()
 
     threading.Thread(target=stay_connected, name="tutela-ray", daemon=True).start()
@@ -80,8 +80,8 @@ def _unreachable(address: str, reason: str) -> ConfigurationError:
     return ConfigurationError(f"the Ray cluster at {address!r} cannot be reached: {reason}", {"option": "address"})
 
 
-class Fleet:
-    def __init__(self, charter: Charter, size: int | None) -> None:
+class RayNodes:
+    def __init__(self, charter: NodeConfig, size: int | None) -> None:
         import ray
 
         self._charter = charter

@@ -19,8 +19,8 @@ from tutela.actors.messages import Request
 from tutela.agents import formats
 from tutela.agents.letters import Command, Query, Ticket, Ticketed
 from tutela.cluster import protocol
-from tutela.cluster.node_instance import Host, load
-from tutela.cluster.protocol import Listening, News, Report, Sent
+from tutela.cluster.node_instance import NodeInstance, load
+from tutela.cluster.protocol import Listening, Report, Response, WireRequest
 from tutela.core.bus import Sink
 from tutela.core.codec import PLAIN, CodecError
 from tutela.core.errors import InvalidInputError, InvalidOutputError
@@ -30,10 +30,10 @@ from tutela.core.patterns import Pattern, PatternTable
 from tutela.core.signal import Signal, attributes_of
 from tutela.core.storable import plain
 from tutela.exec import failures
-from tutela.exec.call import CANCEL_GRACE, TOP, Call, Hop, Steps
-from tutela.exec.context import Scene
+from tutela.exec.call import CANCEL_GRACE, TOP, Call, Effects, SwitchToDispatcher
+from tutela.exec.context import CallInputs
 from tutela.exec.pipeline import perform
-from tutela.exec.pool.attempt import Job, unsendable
+from tutela.exec.pool.attempt import Attempt, unsendable
 from tutela.exec.targets import as_target
 from tutela.process.pickling import TO_HOST, TO_WORKER
 from tutela.workflows.runtime.ref import Start
@@ -44,14 +44,14 @@ _NOTHING = PLAIN.encode(None)
 
 
 class Session:
-    def __init__(self, host: Host, client: str) -> None:
+    def __init__(self, host: NodeInstance, client: str) -> None:
         assert host._store is not None
         self.id = new_id()
-        self.fence = host._store.presence.fence
+        self.fence = host._store.membership.fence
         self.heard_at = time.monotonic()
-        self._host, self._presence = host, host._store.presence
+        self._host, self._presence = host, host._store.membership
         self._client = client
-        self._news: deque[News] = deque()
+        self._news: deque[Response] = deque()
         self._loop, self._has_news, self._woken = asyncio.get_running_loop(), asyncio.Event(), False
         self._cancels: dict[int, Callable[[float], object]] = {}
         self._listening = 0
@@ -63,7 +63,7 @@ class Session:
     def is_current(self) -> bool:
         return not self._ended and self.fence == self._presence.fence != 0
 
-    def take(self, sent: Sent) -> None:
+    def take(self, sent: WireRequest) -> None:
         number, kind = sent[:2]
         if kind == protocol.CANCEL:
             if (cancel := self._cancels.get(number)) is not None:
@@ -87,7 +87,7 @@ class Session:
         news = [self._news.popleft() for _ in range(protocol.batch_size(self._news))]
         (turns, attempts), engine = self._counted, self._host._engine
         self._counted = self._host._agents.turns, engine.attempts
-        in_workers = sum(isinstance(call.effect, Job) for call in list(engine.calls))
+        in_workers = sum(isinstance(call.effect, Attempt) for call in list(engine.calls))
         return Report(news, in_workers, self._counted[0] - turns, self._counted[1] - attempts)
 
     def listen(self, listening: Listening) -> None:
@@ -104,7 +104,7 @@ class Session:
             cancel(CANCEL_GRACE)
         self._has_news.set()
 
-    def _deliver(self, sent: Sent) -> Future[Any]:
+    def _deliver(self, sent: WireRequest) -> Future[Any]:
         number, kind, key, place, oldest_open, seconds_left, first_state, body = sent
         directory, reply = self._host._agents, Future[Any]()
         if kind == protocol.STOP:
@@ -115,10 +115,10 @@ class Session:
             letter = Ticketed.of(Signal.from_dict(PLAIN.decode(body)), ticket)
         elif kind == protocol.START:
             name, own, *trace = TO_WORKER.decode(body)
-            frame = TOP._replace(deadline=time.monotonic() + seconds_left).within(*trace)
-            letter = Start(self._host._runs.known[name], *own)._replace(frame=frame)
+            scope = TOP._replace(deadline=time.monotonic() + seconds_left).within(*trace)
+            letter = Start(self._host._runs.known[name], *own)._replace(scope=scope)
         elif kind == protocol.QUERY:
-            letter, self._cancels[number] = Query(body.decode(), from_afar=True), lambda _: reply._settle(None)
+            letter, self._cancels[number] = Query(body.decode(), from_afar=True), lambda _: reply.try_set(None)
         else:
             letter = Command[body.decode()]
         agent = directory.definition(key[0])
@@ -128,14 +128,14 @@ class Session:
         ref._cell.enqueue(Request(letter, reply))  # past the bound: the client keeps to a window
         return reply
 
-    def _call(self, sent: Sent) -> Future[Any]:
+    def _call(self, sent: WireRequest) -> Future[Any]:
         call = Call(self._host._engine, TOP, None, "remote call")
         self._cancels[sent[0]] = functools.partial(call.cancel, "")
         return call.start(_perform(call, sent[-1], time.monotonic() + sent[5]))
 
     def _answer(self, number: int, kind: int, done: Future[Any]) -> None:
         self._cancels.pop(number, None)
-        value, error = done._outcomes[0]
+        value, error = done.outcome
         if not self.is_current():  # the client sends it to another node, whose answer is the true one
             return
         try:
@@ -171,18 +171,18 @@ class Session:
             body = PLAIN.encode({**attributes_of(signal), "data": jsonable(without_payload(signal).data)})
         self._post((0, protocol.EVENT, body))
 
-    def _post(self, news: News) -> None:
+    def _post(self, news: Response) -> None:
         self._news.append(news)
         if not self._woken:
             self._woken = True
             self._loop.call_soon_threadsafe(self._has_news.set)
 
 
-def _perform(call: Call, body: bytes, limit: float) -> Steps:
-    yield Hop()  # off the event loop, before anything is imported
-    target, params, scene, options, direct, *trace = load(body)
-    action, call.frame = as_target(target), TOP._replace(deadline=limit).within(*trace)
-    output = yield from perform(call, action, params, Scene(*scene), options, limit, direct=direct)
+def _perform(call: Call, body: bytes, limit: float) -> Effects[Any]:
+    yield SwitchToDispatcher()  # off the event loop, before anything is imported
+    target, params, inputs, options, direct, *trace = load(body)
+    action, call.scope = as_target(target), TOP._replace(deadline=limit).within(*trace)
+    output = yield from perform(call, action, params, CallInputs(*inputs), options, limit, direct=direct)
     try:
         return TO_HOST.encode(output, "result")
     except CodecError as error:

@@ -18,9 +18,9 @@ from typing import Any
 from tutela.actors.future import Future
 from tutela.agents.directory import Directory
 from tutela.cluster import protocol
-from tutela.cluster.protocol import Greeting, Listening, Report
-from tutela.cluster.ray_nodes import Fleet, gather
-from tutela.cluster.router import Errand, Line, Router
+from tutela.cluster.protocol import Handshake, Listening, Report
+from tutela.cluster.ray_nodes import RayNodes, gather
+from tutela.cluster.router import NodeConnection, Request, Router
 from tutela.core.codec import PLAIN
 from tutela.core.errors import ActorDeadError, ConfigurationError, TutelaError
 from tutela.core.ids import new_id
@@ -37,8 +37,8 @@ _ANSWER_PATIENCE = 5.0
 _ROLL_CALL_EVERY, _LEASE_CHECK_EVERY, _RETRY_AFTER = 1.0, 0.1, 2.0
 
 
-class Wire:
-    def __init__(self, directory: Directory, fleet: Fleet, titles: list[str]) -> None:
+class Transport:
+    def __init__(self, directory: Directory, fleet: RayNodes, titles: list[str]) -> None:
         assert directory.store is not None
         self._directory, self._runtime, self._store = directory, directory.runtime, directory.store
         self._fleet = fleet
@@ -63,21 +63,21 @@ class Wire:
 
     def open(self) -> None:
         """Returns once every node answers."""
-        if self._ready._wait(_START_PATIENCE):
+        if self._ready.wait(_START_PATIENCE):
             self._ready.get()
             return
         late = f"{listing(sorted(self._seats.keys() - self._router.lines.keys()))} within {_START_PATIENCE:g} seconds"
         if not self._router.lines:
             raise ConfigurationError(f"Ray started no node of cluster {self._runtime.name!r}: none of {late}")
         log.warning("cluster %r goes on without the nodes that did not start: %s", self._runtime.name, late)
-        self._ready._settle(None)
+        self._ready.try_set(None)
 
-    def send(self, errand: Errand) -> None:
+    def send(self, errand: Request) -> None:
         self._hand_over(functools.partial(self._router.take, errand))
         if self._closing.is_set():
-            errand.reply._settle(None, self._closed_error())
+            errand.reply.try_set(None, self._closed_error())
 
-    def cancel(self, errand: Errand, grace: float = 0) -> None:
+    def cancel(self, errand: Request, grace: float = 0) -> None:
         self._hand_over(lambda: self._router.cancel(errand, PLAIN.encode(grace)))
 
     def activity(self) -> int | None:
@@ -139,7 +139,7 @@ class Wire:
         while not self._stop.is_set():
             self._router.review()
             if self._seats and self._seats.keys() <= self._router.lines.keys():
-                self._ready._settle(None)
+                self._ready.try_set(None)
             await asyncio.sleep(_LEASE_CHECK_EVERY)
 
     def _take_arrivals(self) -> None:
@@ -159,7 +159,7 @@ class Wire:
         try:
             await self._converse(seat, actor, await self._greet(seat, actor))
         except TutelaError as error:
-            if not self._ready._settle(None, error):
+            if not self._ready.try_set(None, error):
                 self._directory.complain(error.message)
             await asyncio.sleep(_RETRY_AFTER)
         except Exception as error:
@@ -169,12 +169,12 @@ class Wire:
         finally:
             del self._actors[seat]
 
-    async def _greet(self, seat: str, actor: Any) -> Greeting:
+    async def _greet(self, seat: str, actor: Any) -> Handshake:
         from ray.exceptions import RayError, RayTaskError, RuntimeEnvSetupError
 
         node = f"node {seat} of cluster {self._runtime.name!r}"
         try:
-            greeting: Greeting | TutelaError = await actor.open.remote(self._client)
+            greeting: Handshake | TutelaError = await actor.open.remote(self._client)
         except RayError as error:
             if isinstance(error, RayTaskError | RuntimeEnvSetupError) or getattr(error, "actor_init_failed", False):
                 last_line = str(error).strip().rpartition("\n")[2]
@@ -188,9 +188,9 @@ class Wire:
             )
         return greeting
 
-    async def _converse(self, seat: str, actor: Any, greeting: Greeting) -> None:
+    async def _converse(self, seat: str, actor: Any, greeting: Handshake) -> None:
         posted = asyncio.Event()
-        line, heard_at = Line(seat, posted.set), time.monotonic()
+        line, heard_at = NodeConnection(seat, posted.set), time.monotonic()
 
         async def call(method: Any, *args: Any) -> Any:
             nonlocal heard_at
@@ -217,7 +217,7 @@ class Wire:
             while time.monotonic() - heard_at < _SILENCE_LIMIT:
                 for ended in (await asyncio.wait(tasks, timeout=_LEASE_CHECK_EVERY, return_when="FIRST_COMPLETED"))[0]:
                     ended.result()
-                if self._store.presence.roll.has_ended(greeting.fence):
+                if self._store.membership.snapshot.has_ended(greeting.fence):
                     raise ConnectionError("its lease has ended")
             raise TimeoutError
         finally:
@@ -226,7 +226,7 @@ class Wire:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
 
-    def _take_report(self, line: Line, report: Report) -> None:
+    def _take_report(self, line: NodeConnection, report: Report) -> None:
         self._directory.turns += report.turns
         self._runtime.engine.attempts += report.attempts
         for number, kind, body in report.news:
@@ -238,11 +238,11 @@ class Wire:
         line.other_calls = max(0, report.calls - line.calls)
 
 
-def _settle(errand: Errand, kind: int, body: bytes) -> None:
+def _settle(errand: Request, kind: int, body: bytes) -> None:
     try:
         if kind == protocol.ERROR:
-            errand.reply._settle(None, failures.unpack(TO_HOST, body))
+            errand.reply.try_set(None, failures.unpack(TO_HOST, body))
         else:
-            errand.reply._settle(errand.read(body))
+            errand.reply.try_set(errand.read(body))
     except TutelaError as unreadable:
-        errand.reply._settle(None, unreadable)
+        errand.reply.try_set(None, unreadable)

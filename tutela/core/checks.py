@@ -25,20 +25,20 @@ _NUMBERS = (int, float, numbers.Real)  # the last is slow to check, and admits N
 _NOT_IN_NAMES = re.compile("[\x00\ud800-\udfff]")
 
 
-def refuse(option: str, expected: str, got: object, hint: str = "") -> ConfigurationError:
+def bad_option(option: str, expected: str, got: object, hint: str = "") -> ConfigurationError:
     return ConfigurationError(f"{option} must be {expected}, got {brief(got)}{hint}", {"option": option})
 
 
 def seconds(option: str, value: object) -> float:
     amount = value.total_seconds() if isinstance(value, timedelta) else value
     if isinstance(amount, bool) or not isinstance(amount, _NUMBERS) or amount < 0 or amount != amount:
-        raise refuse(option, "seconds or a timedelta, zero or more", amount)
+        raise bad_option(option, "seconds or a timedelta, zero or more", amount)
     return float(amount) if amount <= MAX_SECONDS else math.inf
 
 
 def whole_number(option: str, value: object, minimum: int = 0) -> int:
     if isinstance(value, bool) or not isinstance(value, int) or value < minimum:
-        raise refuse(option, f"a whole number, {minimum} or more", value)
+        raise bad_option(option, f"a whole number, {minimum} or more", value)
     return value
 
 
@@ -50,42 +50,42 @@ def nesting(what: str, levels: int, limit: int = MAX_NESTING) -> int:
 
 def one_of(option: str, value: T, allowed: Collection[str]) -> T:
     if not isinstance(value, str) or value not in allowed:
-        raise refuse(option, f"one of {listing(allowed)}", value, suggestion(value, allowed))
+        raise bad_option(option, f"one of {listing(allowed)}", value, suggestion(value, allowed))
     return value
 
 
 def function(option: str, value: T) -> T:
     if not callable(value):
-        raise refuse(option, "a function", value)
+        raise bad_option(option, "a function", value)
     return value
 
 
 def identifier(option: str, value: Any) -> str:
     """Text that can be a key in a database, a log line or a URL."""
     if not isinstance(value, str) or not 0 < len(value) <= MAX_NAME_LENGTH:
-        raise refuse(option, f"text of 1 to {MAX_NAME_LENGTH} characters", value)
+        raise bad_option(option, f"text of 1 to {MAX_NAME_LENGTH} characters", value)
     if _NOT_IN_NAMES.search(value):
-        raise refuse(option, "text without NUL or lone surrogates", value)
+        raise bad_option(option, "text without NUL or lone surrogates", value)
     if not value.isascii() and len(value.encode()) > MAX_NAME_LENGTH:  # PostgreSQL bounds a key's bytes
-        raise refuse(option, f"text of at most {MAX_NAME_LENGTH} bytes in UTF-8", value)
+        raise bad_option(option, f"text of at most {MAX_NAME_LENGTH} bytes in UTF-8", value)
     return value
 
 
 def path_segment(option: str, value: Any) -> str:
     if "/" in identifier(option, value):
-        raise refuse(option, "a name without '/'", value)
+        raise bad_option(option, "a name without '/'", value)
     return str(value)
 
 
 def flag(option: str, value: object) -> bool:
     if not isinstance(value, bool):
-        raise refuse(option, "True or False", value)
+        raise bad_option(option, "True or False", value)
     return value
 
 
 def several(option: str, value: Iterable[T]) -> list[T]:
     if isinstance(value, str) or not isinstance(value, Iterable):
-        raise refuse(option, "a list", value)
+        raise bad_option(option, "a list", value)
     return list(value)
 
 
@@ -106,10 +106,10 @@ def one_or_two(option: str, first: str, second: str, value: Any) -> Callable[[An
         except ValueError:  # a built-in
             pass
         return value if count == 2 else lambda one, _: value(one)
-    raise refuse(option, f"a function of ({first}) or ({first}, {second})", value)
+    raise bad_option(option, f"a function of ({first}) or ({first}, {second})", value)
 
 
 def module_name(what: str, value: object) -> str:
     if not isinstance(value, str) or not all(part.isidentifier() for part in value.split(".")):
-        raise refuse(what, "a module's name", value)
+        raise bad_option(what, "a module's name", value)
     return value

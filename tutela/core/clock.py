@@ -53,7 +53,7 @@ class Clock(Protocol):
         """An instance has begun to use this clock."""
 
 
-class Agenda:
+class TimerHeap:
     """Alarms in the order they fall due. The caller provides the lock."""
 
     def __init__(self) -> None:
@@ -82,7 +82,7 @@ class Agenda:
 
 class SystemClock:
     def __init__(self, name: str) -> None:
-        self._by_monotonic, self._by_wall = Agenda(), Agenda()
+        self._by_monotonic, self._by_wall = TimerHeap(), TimerHeap()
         self._changed = threading.Condition(threading.Lock())
         self._wakes_at = math.inf
         self._closed = False

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from itertools import pairwise
 from typing import Generic, TypeVar
 
-from tutela.core.checks import identifier, refuse
+from tutela.core.checks import bad_option, identifier
 
 T = TypeVar("T")
 
@@ -22,7 +22,7 @@ class Pattern:
         segments = text.split(".")
         for segment in segments:
             if not segment or ("*" in segment and segment not in _RANKS) or segment != segment.strip():
-                raise refuse("a pattern", "names, '*' or '**' with single dots between them", text)
+                raise bad_option("a pattern", "names, '*' or '**' with single dots between them", text)
         ranks = [_RANKS.get(segment, 0) for segment in segments]
         while ranks and not ranks[-1]:  # so that trailing literals tie, and order of definition decides
             ranks.pop()

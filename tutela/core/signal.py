@@ -14,7 +14,7 @@ from typing import Any
 from pydantic_core import to_jsonable_python
 
 from tutela.core import strict_json
-from tutela.core.checks import MAX_NAME_LENGTH, refuse
+from tutela.core.checks import MAX_NAME_LENGTH, bad_option
 from tutela.core.codec import MAX_DEPTH
 from tutela.core.errors import InvalidInputError
 from tutela.core.ids import new_id
@@ -221,5 +221,5 @@ def _restore(attributes: dict[str, Any]) -> Signal:
 
 def as_signal(option: str, signal: Signal | str) -> Signal:
     if not isinstance(signal, Signal | str):
-        raise refuse(option, "a Signal or its type", signal)
+        raise bad_option(option, "a Signal or its type", signal)
     return Signal(signal) if isinstance(signal, str) else signal

@@ -8,13 +8,13 @@ import weakref
 from collections.abc import Callable
 from typing import Any, Generic, ParamSpec, TypeVar, Unpack, overload
 
-from tutela.core.checks import identifier, refuse
+from tutela.core.checks import bad_option, identifier
 from tutela.core.errors import ConfigurationError
 from tutela.exec import options as settings
 from tutela.exec.context import ActionInfo
 from tutela.exec.options import CallOptions, Options, Settings
 from tutela.exec.signature import Signature
-from tutela.process.pickling import Shared
+from tutela.process.pickling import PickledByName
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -24,7 +24,7 @@ DEFINED: weakref.WeakValueDictionary[str, Action[..., Any]] = weakref.WeakValueD
 """The latest `@action` of each name, for a stored task to find."""
 
 
-class Action(Shared, Generic[P, R]):
+class Action(PickledByName, Generic[P, R]):
     """Made by `@action`. Calling it is a plain call; `tutela.run` takes it through the pipeline."""
 
     _validated = True
@@ -33,7 +33,7 @@ class Action(Shared, Generic[P, R]):
         self, function: Callable[P, R], options: Options, name: str | None = None, description: str | None = None
     ) -> None:
         if not callable(function) or isinstance(function, type):
-            raise refuse("an action", "a function", function)
+            raise bad_option("an action", "a function", function)
         inner = getattr(function, "func", function)  # a partial has no name of its own
         functools.update_wrapper(self, function, updated=())
         self.name = identifier("an action's name", name or getattr(inner, "__name__", type(inner).__name__))

@@ -8,13 +8,13 @@ from typing import Any, TypeVar, Unpack, overload
 from tutela.actors import thread_context
 from tutela.exec.engine import Engine
 from tutela.exec.options import CallOptions
-from tutela.exec.targets import Chain, Instruction, Params, Program
+from tutela.exec.targets import Chain, Instruction, Params, WorkflowTarget
 from tutela.exec.task import Task
 
 R = TypeVar("R")
 
 
-class Caller:
+class RunMethods:
     _engine: Engine
 
     @overload
@@ -33,7 +33,7 @@ class Caller:
     @overload
     def run(
         self,
-        target: Instruction | Chain | Program,
+        target: Instruction | Chain | WorkflowTarget,
         params: Params = None,
         *,
         context: Params = None,
@@ -59,7 +59,7 @@ class Caller:
     @overload
     def submit(
         self,
-        target: Instruction | Chain | Program,
+        target: Instruction | Chain | WorkflowTarget,
         params: Params = None,
         *,
         context: Params = None,
@@ -70,7 +70,7 @@ class Caller:
         return self._engine.submit(target, params, context, options)
 
 
-class _Current(Caller):
+class _Current(RunMethods):
     """The calling actor's or action's instance, else that of the enclosing `with`, else an implicit one."""
 
     @property

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Generator
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
 from tutela.actors.future import Future, finished
 from tutela.core.errors import TaskCancelledError
@@ -17,7 +17,7 @@ from tutela.core.tree import TreeNode
 if TYPE_CHECKING:
     from tutela.actors.cell import Cell
     from tutela.actors.runtime import Runtime
-    from tutela.actors.thread_context import Here
+    from tutela.actors.thread_context import ThreadContext
     from tutela.exec.engine import Engine
 
 CANCEL_GRACE = 1.0
@@ -26,7 +26,7 @@ _PATIENCE_IN_PLACE = 0.02
 _DISPATCHER_PATIENCE = 0.002
 
 
-class Frame(NamedTuple):
+class CallScope(NamedTuple):
     """What a call inherits from the action that makes it."""
 
     runtime: Runtime | None = None
@@ -39,11 +39,11 @@ class Frame(NamedTuple):
     job: int = 0
     """In a worker that runs several, the one that makes the call."""
 
-    def within(self, traceparent: str | None, tracestate: str | None) -> Frame:
+    def within(self, traceparent: str | None, tracestate: str | None) -> CallScope:
         return self._replace(traceparent=traceparent, tracestate=tracestate)
 
 
-TOP = Frame()
+TOP = CallScope()
 
 
 class Effect:
@@ -81,7 +81,7 @@ class Pause(Effect):
 
     def cancel(self, grace: float) -> None:
         if self._over is not None:
-            self._over._settle(None)
+            self._over.try_set(None)
 
 
 class Wait(Effect):
@@ -96,31 +96,33 @@ class Wait(Effect):
 
 class CancellableWait(Wait):
     def cancel(self, grace: float) -> None:
-        self._future._settle(None)
+        self._future.try_set(None)
 
 
-class Hop(Effect):
+class SwitchToDispatcher(Effect):
     """Go on from a dispatcher thread, so that `submit` never runs an action on its caller's."""
 
     def begin(self, call: Call) -> None:
         call.wake()
 
 
-Steps: TypeAlias = Generator[Effect, None, Any]
+T = TypeVar("T")
+Effects: TypeAlias = Generator[Effect, None, T]
+"""A generator that yields each effect that it waits for, and returns a `T`."""
 
 
 class Call:
     __slots__ = (
-        *("engine", "frame", "owner", "name", "steps", "effect", "cancelled", "shielded", "must_hop", "future"),
-        *("_life", "_gate", "_grace", "_enrolled", "inline", "winding_down", "cut_off", "count_retry"),
+        *("engine", "scope", "owner", "name", "effects", "effect", "cancelled", "shielded", "must_switch", "future"),
+        *("_generation", "_gate", "_grace", "_registered", "inline", "draining", "cut_off", "count_retry"),
         "may_begin",
     )
 
-    steps: Steps
+    effects: Effects[Any]
 
-    def __init__(self, engine: Engine, frame: Frame, owner: Cell | None, name: str) -> None:
+    def __init__(self, engine: Engine, scope: CallScope, owner: Cell | None, name: str) -> None:
         self.engine = engine
-        self.frame = frame
+        self.scope = scope
         self.owner = owner
         self.name = name
         self.effect: Effect | None = None
@@ -128,8 +130,8 @@ class Call:
         """Why, once it has been."""
         self.shielded = False
         """A compensation is running, which no cancel may touch."""
-        self.must_hop = False
-        self.winding_down = False
+        self.must_switch = False
+        self.draining = False
         self.inline = False
         """An action is running on a thread of this process, where nothing can stop it."""
         self.cut_off = False
@@ -139,45 +141,45 @@ class Call:
         self.may_begin: Callable[[], bool] | None = None
         """False while another process may have taken this work over. Its attempts then stay queued."""
         self.future: Future[Any] | None = None
-        self._life = 0 if owner is None else owner.life
+        self._generation = 0 if owner is None else owner.generation
         self._gate: Future[None] | None = None
         self._grace = 0.0
-        self._enrolled = False
+        self._registered = False
 
-    def start(self, steps: Steps) -> Future[Any]:
+    def start(self, effects: Effects[Any]) -> Future[Any]:
         """Take the first steps here, and the rest in the background."""
-        self.steps = steps
+        self.effects = effects
         future = self.future = Future()
-        self.enrol()
+        self.register()
         self.advance()
         return future
 
-    def start_elsewhere(self, steps: Steps) -> Future[Any]:
+    def start_elsewhere(self, effects: Effects[Any]) -> Future[Any]:
         """Take even the first steps in the background."""
-        self.steps = steps
+        self.effects = effects
         future = self.future = Future()
-        self.enrol()
+        self.register()
         self.engine.runtime.dispatcher.submit(self)
         return future
 
-    def finish_here(self, steps: Steps) -> Any:
+    def finish_here(self, effects: Effects[Any]) -> Any:
         """Take every step on this thread, and return their result."""
-        self.steps = steps
+        self.effects = effects
         in_background = False
         try:
             while True:
                 try:
-                    effect = next(steps)
+                    effect = next(effects)
                 except StopIteration as stop:
                     self._conclude(stop.value, None)
                     return stop.value
                 gate = self._gate = Future()
-                self.enrol()
+                self.register()
                 self.effect = effect
                 try:
                     if not effect.begin_in_place(self, _PATIENCE_IN_PLACE):
                         self._pass_on_cancel()
-                        gate._wait(None)
+                        gate.wait(None)
                 except BaseException:
                     in_background = True
                     self._leave_to_background(gate)
@@ -192,7 +194,7 @@ class Call:
         while outcome is None:
             self.effect = None
             try:
-                effect = self.effect = next(self.steps)
+                effect = self.effect = next(self.effects)
             except StopIteration as stop:
                 outcome = stop.value, None
             except BaseException as error:
@@ -219,12 +221,12 @@ class Call:
 
     def wake(self) -> None:
         if self._gate is not None:
-            self._gate._settle(None)
+            self._gate.try_set(None)
         else:
             self.engine.runtime.dispatcher.submit(self)
 
-    def run(self, here: Here) -> None:
-        self.must_hop = False
+    def run(self, this_thread: ThreadContext) -> None:
+        self.must_switch = False
         self.advance()
 
     def cancel(self, why: str, grace: float = CANCEL_GRACE) -> None:
@@ -232,9 +234,9 @@ class Call:
         self.cancelled = self.cancelled or why
         self._pass_on_cancel()
 
-    def wind_down(self) -> None:
+    def drain(self) -> None:
         """Let an attempt that has begun finish, and begin no other."""
-        self.winding_down = True
+        self.draining = True
         effect = self.effect
         if effect is not None and not self.shielded and effect.where()[0] != "running":
             effect.cancel(0)
@@ -242,23 +244,23 @@ class Call:
     def cancellation(self) -> TaskCancelledError:
         return TaskCancelledError(f"task {self.name!r} was cancelled{self.cancelled or ''}", {"action": self.name})
 
-    def enrol(self) -> None:
+    def register(self) -> None:
         """Become known to the instance and the owner, so that either can end this call."""
-        if self._enrolled:
+        if self._registered:
             return
-        self._enrolled = True
+        self._registered = True
         self.future = self.future or Future()
         self.engine.calls[self] = None
         if (owner := self.owner) is not None:
             if owner.tasks is None:
                 owner.tasks = {}
             owner.tasks[self] = None
-            if owner.life != self._life:
+            if owner.generation != self._generation:
                 self.cancel(" because its owner had ended")
 
     def end_with_owner(self) -> Future[Any]:
         self.cancel(
-            f" because its owner, {self.owner}, ended", self.engine.runtime.cap_patience(CANCEL_GRACE, busy=True)
+            f" because its owner, {self.owner}, ended", self.engine.runtime.cap_timeout(CANCEL_GRACE, busy=True)
         )
         assert self.future is not None
         return finished(None) if self.inline else self.future
@@ -285,9 +287,9 @@ class Call:
 
     def _conclude(self, value: object, error: BaseException | None) -> None:
         self.effect = None
-        if self._enrolled:
+        if self._registered:
             if self.owner is not None and self.owner.tasks:
                 self.owner.tasks.pop(self, None)
             assert self.future is not None
-            self.future._settle(value, error)
+            self.future.try_set(value, error)
             self.engine.calls.pop(self, None)

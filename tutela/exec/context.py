@@ -24,7 +24,7 @@ class ActionInfo(NamedTuple):
     description: str = ""
 
 
-class Scene(NamedTuple):
+class CallInputs(NamedTuple):
     """What the caller brings to every action of a call."""
 
     values: Mapping[str, Any] = NOTHING
@@ -64,12 +64,12 @@ class Context(Generic[S]):
         agent_id: str | None = None,
         ambient: Mapping[str, Any] | None = None,
     ) -> None:
-        scene = Scene(values or {}, state, signal, agent_id, ambient or {})
-        self._fill(scene, ActionInfo(""), params or {}, attempt, new_id(), None, math.inf)
+        inputs = CallInputs(values or {}, state, signal, agent_id, ambient or {})
+        self._fill(inputs, ActionInfo(""), params or {}, attempt, new_id(), None, math.inf)
 
     def _fill(
         self,
-        scene: Scene,
+        inputs: CallInputs,
         action: ActionInfo,
         params: Mapping[str, Any],
         attempt: int,
@@ -77,14 +77,14 @@ class Context(Generic[S]):
         traceparent: str | None,
         limit: float,
     ) -> Context[S]:
-        self.values: dict[str, Any] = dict(scene.values) if scene.values else {}
+        self.values: dict[str, Any] = dict(inputs.values) if inputs.values else {}
         self.action = action
         self.params = params
         self.attempt = attempt
         self.idempotency_key = key
         self.traceparent = traceparent
         """The W3C trace context of this attempt's span; without tracing, of the signal that led here, if it had one."""
-        self._scene = scene
+        self._scene = inputs
         self._state: S | None = None
         self._limit = limit
         return self

@@ -15,7 +15,7 @@ from tutela.exec import failures
 from tutela.exec.call import Effect
 
 
-class OwnLoop(Effect):
+class CoroutineRunner(Effect):
     def __init__(self, name: str, coroutine: Coroutine[Any, Any, Any]) -> None:
         self._name = name
         self._coroutine = coroutine
@@ -28,10 +28,10 @@ class OwnLoop(Effect):
             return self._run_here()
         from concurrent.futures import ThreadPoolExecutor
 
-        frame = thread.here.frame
+        scope = thread.context.scope
 
         def run_aside() -> Any:  # a thread has room for one running loop
-            thread.here.frame = frame
+            thread.context.scope = scope
             return self._run_here()
 
         with ThreadPoolExecutor(1, "tutela-inline") as aside:

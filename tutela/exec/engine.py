@@ -12,8 +12,8 @@ from tutela.actors.thread_context import thread
 from tutela.core import tracing
 from tutela.core.errors import MailboxFullError, TutelaError
 from tutela.exec import options as settings
-from tutela.exec.call import TOP, Call, Frame, Steps
-from tutela.exec.context import Scene
+from tutela.exec.call import TOP, Call, CallScope, Effects
+from tutela.exec.context import CallInputs
 from tutela.exec.options import Options, Settings
 from tutela.exec.pipeline import perform
 from tutela.exec.targets import Params, Runnable, Target, as_mapping, as_target
@@ -24,23 +24,23 @@ if TYPE_CHECKING:
 
 MAX_TASKS = 1_000_000
 
-_EMPTY_SCENE = Scene()
+_EMPTY_SCENE = CallInputs()
 
 
-class Link(Protocol):
-    def frame(self) -> Frame: ...
+class CallForwarder(Protocol):
+    def scope(self) -> CallScope: ...
 
     def forward(
         self,
         call: Call,
         action: Runnable,
         params: dict[str, Any],
-        scene: Scene,
+        inputs: CallInputs,
         options: Options,
         limit: float,
         *,
         direct: bool,
-    ) -> Steps: ...
+    ) -> Effects[Any]: ...
 
 
 class Engine:
@@ -54,7 +54,7 @@ class Engine:
         self.calls: dict[Call, None] = {}
         self.attempts = 0
         """How many have begun, for the dashboard and the metrics."""
-        self.link: Link | None = None
+        self.forwarder: CallForwarder | None = None
         """What runs the calls that are not inline: a worker's host, or a cluster's nodes."""
         runtime.engine = self
 
@@ -68,23 +68,23 @@ class Engine:
         if len(self.calls) >= MAX_TASKS:
             raise MailboxFullError(f"instance {self.runtime.name!r} already has {MAX_TASKS:,} unfinished tasks")
         call = self.new_call(runnable.name)
-        call.must_hop = True
+        call.must_switch = True
         options = options and settings.checked(options)
         try:
             return Task(call, call.start(_enter(call, runnable, params, context, options)))
         except TutelaError as error:  # bad input is the task's outcome, as it is when it fails validation
             failed: Future[Any] = Future()
-            failed._settle(None, error)
+            failed.try_set(None, error)
             return Task(call, failed)
 
     def new_call(self, name: str) -> Call:
         if self.runtime.closed:
             self.runtime.check_open()
-        here = thread.here
-        frame: Frame = here.frame or (TOP if self.link is None else self.link.frame())
+        this_thread = thread.context
+        scope: CallScope = this_thread.scope or (TOP if self.forwarder is None else self.forwarder.scope())
         if tracing.active() and (current := tracing.current())[0] is not None:
-            frame = frame.within(*current)
-        return Call(self, frame, here.cell, name)
+            scope = scope.within(*current)
+        return Call(self, scope, this_thread.cell, name)
 
     def activity(self) -> int | None:
         return None if self.calls else 0
@@ -96,9 +96,9 @@ class Engine:
     def wait_for_calls(self, until: float) -> None:
         for call in list(self.calls):
             if call.future is not None and not call.inline:
-                call.future._wait(max(0, until - time.monotonic()))
+                call.future.wait(max(0, until - time.monotonic()))
 
 
-def _enter(call: Call, target: Runnable, params: Params, context: Params, options: Options) -> Steps:
-    scene = _EMPTY_SCENE if context is None else Scene(dict(as_mapping("context", context)))
-    return perform(call, target, dict(as_mapping("params", params)), scene, options, call.frame.deadline, direct=True)
+def _enter(call: Call, target: Runnable, params: Params, context: Params, options: Options) -> Effects[Any]:
+    inputs = _EMPTY_SCENE if context is None else CallInputs(dict(as_mapping("context", context)))
+    return perform(call, target, dict(as_mapping("params", params)), inputs, options, call.scope.deadline, direct=True)

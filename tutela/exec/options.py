@@ -52,7 +52,7 @@ def byte_limit(option: str, value: object) -> float:
     if value is None:
         return math.inf
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not value >= 1:  # type: ignore[operator]
-        raise checks.refuse(option, "a number of bytes, such as 500 * 2**20", value)
+        raise checks.bad_option(option, "a number of bytes, such as 500 * 2**20", value)
     return math.inf if value >= 2**63 else int(value)  # type: ignore[operator,call-overload]
 
 

@@ -20,7 +20,7 @@ from tutela.exec import protocol, spans
 
 if TYPE_CHECKING:
     from tutela.actors.dispatcher import Dispatcher
-    from tutela.actors.thread_context import Here
+    from tutela.actors.thread_context import ThreadContext
     from tutela.exec.worker.channel import Channel
 
 _MAX_BACKLOG = 1000
@@ -129,7 +129,7 @@ def _drop_handlers_except(kept: set[logging.Handler]) -> None:
             logger.handlers, logger.propagate = [handler for handler in logger.handlers if handler in kept], True
 
 
-class Relay:
+class OutputForwarder:
     """In the host: the output of one job, or of one shared worker, in order.
 
     The pool's thread adds to it, and a dispatcher thread writes it.
@@ -160,7 +160,7 @@ class Relay:
         self._add(future.set)
         return future
 
-    def run(self, here: Here) -> None:
+    def run(self, this_thread: ThreadContext) -> None:
         while self._backlog:
             with contextlib.suppress(Exception):  # a closed stream must not fail the task
                 self._backlog.popleft()()

@@ -28,11 +28,11 @@ from tutela.core.text import brief
 from tutela.core.values import fields_of, is_model
 from tutela.exec import failures, retry
 from tutela.exec.action import Action, Handler
-from tutela.exec.call import Call, CancellableWait, Frame, Hop, Pause, Steps
-from tutela.exec.context import Scene, blank_context
-from tutela.exec.coroutines import OwnLoop
+from tutela.exec.call import Call, CallScope, CancellableWait, Effects, Pause, SwitchToDispatcher
+from tutela.exec.context import CallInputs, blank_context
+from tutela.exec.coroutines import CoroutineRunner
 from tutela.exec.options import Options, Settings
-from tutela.exec.pool.attempt import Job, encode_request
+from tutela.exec.pool.attempt import Attempt, encode_request
 from tutela.exec.result import Directive, Result
 from tutela.exec.targets import Chain, Instruction, Runnable
 from tutela.exec.traced import CallSpan, traced
@@ -43,35 +43,44 @@ _NO_OPTIONS: Options = {}
 
 
 def perform(
-    call: Call, target: Runnable, params: dict[str, Any], scene: Scene, options: Options, limit: float, *, direct: bool
-) -> Steps:
+    call: Call,
+    target: Runnable,
+    params: dict[str, Any],
+    inputs: CallInputs,
+    options: Options,
+    limit: float,
+    *,
+    direct: bool,
+) -> Effects[Any]:
     """Steps that run any target. `limit` is the inherited deadline, on the monotonic clock.
 
     In a `direct` call the caller's params and options win over an instruction's, and unknown params are refused.
     """
     if isinstance(target, Action):
         settings = target._settings(call.engine.defaults, options)
-        if not settings.timeout or call.engine.link is None:
-            return _perform_action(call, target, params, scene, settings, limit, direct)
+        if not settings.timeout or call.engine.forwarder is None:
+            return _perform_action(call, target, params, inputs, settings, limit, direct)
     elif isinstance(target, Instruction):
-        own, given = (target.params, target.context, target.options), (params, scene.values, options)
+        own, given = (target.params, target.context, target.options), (params, inputs.values, options)
         under, over = (own, given) if direct else (given, own)
         params, values, options = ({**low, **high} for low, high in zip(under, over, strict=True))
-        return perform(call, target.action, params, scene._replace(values=values), options, limit, direct=direct)
+        return perform(call, target.action, params, inputs._replace(values=values), options, limit, direct=direct)
     elif isinstance(target, Chain):
-        return _perform_chain(call, target, params, scene, options, limit)
-    elif call.engine.link is None:
-        return target._steps(call, params, scene, options, limit)  # type: ignore[no-any-return]
-    return call.engine.link.forward(call, target, params, scene, options, limit, direct=direct)
+        return _perform_chain(call, target, params, inputs, options, limit)
+    elif call.engine.forwarder is None:
+        return target._steps(call, params, inputs, options, limit)  # type: ignore[no-any-return]
+    return call.engine.forwarder.forward(call, target, params, inputs, options, limit, direct=direct)
 
 
-def perform_handler(call: Call, handler: Handler, params: dict[str, Any], second: object, scene: Scene) -> Steps:
+def perform_handler(
+    call: Call, handler: Handler, params: dict[str, Any], second: object, inputs: CallInputs
+) -> Effects[Any]:
     """A compensation: on a budget of its own, and out of reach of a cancel."""
     outer, call.shielded = call.shielded, True
     name = call.name
     try:
         arguments = handler.arguments(params, second)
-        steps = perform(call, handler, arguments, scene, _NO_OPTIONS, math.inf, direct=False)
+        steps = perform(call, handler, arguments, inputs, _NO_OPTIONS, math.inf, direct=False)
         if tracing.active():
             steps = traced(call, steps, f"compensate {name}", handler=handler.name)
         return (yield from steps)
@@ -83,26 +92,26 @@ def _perform_action(
     call: Call,
     action: Action[..., Any],
     params: dict[str, Any],
-    scene: Scene,
+    inputs: CallInputs,
     settings: Settings,
     limit: float,
     direct: bool,
-) -> Steps:
+) -> Effects[Any]:
     name = call.name = action.name
-    if call.frame.depth >= MAX_DEPTH:
+    if call.scope.depth >= MAX_DEPTH:
         raise ConfigurationError(f"action {name!r} is nested more than {MAX_DEPTH} calls deep", {"action": name})
     signature = action._signature
     arguments = signature.bind(params, strict=direct) if action._validated else params
     if settings.deadline != math.inf:
         limit = min(limit, time.monotonic() + settings.deadline)
     bus = call.engine.runtime.bus
-    key = scene.key or (new_id() if signature.context_name or action._on_error else "")
-    if attempt := scene.attempts_used:
-        yield from _after_lost_attempt(call, action, {**params, **arguments}, scene._replace(key=key), settings)
-    if call.must_hop and not settings.timeout:
-        yield Hop()
+    key = inputs.key or (new_id() if signature.context_name or action._on_error else "")
+    if attempt := inputs.attempts_used:
+        yield from _after_lost_attempt(call, action, {**params, **arguments}, inputs._replace(key=key), settings)
+    if call.must_switch and not settings.timeout:
+        yield SwitchToDispatcher()
     while True:
-        if call.cancelled is not None or call.winding_down or limit != math.inf:
+        if call.cancelled is not None or call.draining or limit != math.inf:
             _check_may_begin(call, name, limit, attempt)
         attempt += 1
         call.engine.attempts += 1
@@ -113,12 +122,12 @@ def _perform_action(
         span = CallSpan(call, f"attempt {name}", action=name, attempt=attempt) if tracing.active() else None
         try:
             if settings.timeout:
-                request = encode_request(action, arguments, params, scene, attempt, key, call.frame)
-                job = Job(action, request, settings, limit, call)
+                request = encode_request(action, arguments, params, inputs, attempt, key, call.scope)
+                job = Attempt(action, request, settings, limit, call)
                 yield job
                 output = job.output()
             else:
-                output = _attempt_inline(call, action, arguments, params, scene, attempt, key, limit)
+                output = _attempt_inline(call, action, arguments, params, inputs, attempt, key, limit)
                 if call.cancelled is not None and not call.shielded:  # it could not be stopped, but `cancel` said True
                     raise call.cancellation()
             output = signature.accept(output)
@@ -140,38 +149,38 @@ def _perform_action(
         error.details["attempts"] = attempt
         started = job.began if job is not None else not settings.timeout
         if started and settings.compensate and action._on_error is not None:
-            yield from _compensate(call, action._on_error, {**params, **arguments}, error, scene._replace(key=key))
+            yield from _compensate(call, action._on_error, {**params, **arguments}, error, inputs._replace(key=key))
         where = error.details.get("traceback") or failures.where_raised(error)
         bus.report("tutela.action.failed", action=name, attempt=attempt, error=error.to_dict(), traceback=where)
         wait = retry.next_wait(settings, error, attempt, limit - time.monotonic(), random.random())
-        if wait is None or call.winding_down or not _retry_allowed(settings, error):
+        if wait is None or call.draining or not _retry_allowed(settings, error):
             raise error
         bus.report("tutela.action.retrying", action=name, attempt=attempt + 1, wait=wait)
         if wait:
             yield Pause(wait)
-        if call.count_retry is not None and not (call.shielded or call.winding_down or call.cancelled):
+        if call.count_retry is not None and not (call.shielded or call.draining or call.cancelled):
             yield CancellableWait(call.count_retry(attempt + 1))
-        if call.winding_down:
+        if call.draining:
             raise error
 
 
 def _after_lost_attempt(
-    call: Call, action: Action[..., Any], params: dict[str, Any], scene: Scene, settings: Settings
-) -> Steps:
+    call: Call, action: Action[..., Any], params: dict[str, Any], inputs: CallInputs, settings: Settings
+) -> Effects[Any]:
     """Compensate for an attempt that ended with its host. Raises if no other may follow."""
-    spent = scene.attempts_used > settings.retries
+    spent = inputs.attempts_used > settings.retries
     error = WorkerCrashedError(
         f"action {action.name!r} was cut off when its instance ended{', and has no attempt left' * spent}",
-        {"action": action.name, "attempts": scene.attempts_used},
+        {"action": action.name, "attempts": inputs.attempts_used},
     )
     if call.cut_off and settings.compensate and action._on_error is not None:
-        yield from _compensate(call, action._on_error, params, error, scene)
-    if (spent and not call.winding_down) or error.details.get("compensated") is False:
+        yield from _compensate(call, action._on_error, params, error, inputs)
+    if (spent and not call.draining) or error.details.get("compensated") is False:
         raise error
 
 
 def _check_may_begin(call: Call, name: str, limit: float, attempts: int) -> None:
-    if (call.cancelled is not None or call.winding_down) and not call.shielded:
+    if (call.cancelled is not None or call.draining) and not call.shielded:
         error = call.cancellation()
         error.details["attempts"] = attempts
         raise error
@@ -186,19 +195,21 @@ def _attempt_inline(
     action: Action[..., Any],
     arguments: dict[str, Any],
     params: dict[str, Any],
-    scene: Scene,
+    inputs: CallInputs,
     attempt: int,
     key: str,
     limit: float,
 ) -> Any:
-    frame = call.frame
+    scope = call.scope
     if (context_name := action._signature.context_name) is not None:
-        context = blank_context()._fill(scene, action._info, params, attempt, key, frame.traceparent, limit)
+        context = blank_context()._fill(inputs, action._info, params, attempt, key, scope.traceparent, limit)
         arguments = {**arguments, context_name: context}
-    here = thread.here
-    outer = here.frame
-    _, _, depth, tier, traceparent, tracestate, job = frame
-    here.frame = tuple.__new__(Frame, (call.engine.runtime, limit, depth + 1, tier, traceparent, tracestate, job))
+    this_thread = thread.context
+    outer = this_thread.scope
+    _, _, depth, tier, traceparent, tracestate, job = scope
+    this_thread.scope = tuple.__new__(
+        CallScope, (call.engine.runtime, limit, depth + 1, tier, traceparent, tracestate, job)
+    )
     call.inline = True
     try:
         if traceparent is not None and tracing.active():
@@ -210,13 +221,13 @@ def _attempt_inline(
         error = failures.as_error(f"action {action.name!r}", raised)
         raise error from error.__cause__
     finally:
-        here.frame, call.inline = outer, False
+        this_thread.scope, call.inline = outer, False
 
 
 def _awaited(call: Call, output: Any) -> Any:
     if type(output) is not CoroutineType:
         return output
-    loop = call.effect = OwnLoop(call.name, output)
+    loop = call.effect = CoroutineRunner(call.name, output)
     call._pass_on_cancel()
     try:
         return loop.run()
@@ -224,9 +235,11 @@ def _awaited(call: Call, output: Any) -> Any:
         call.effect = None
 
 
-def _compensate(call: Call, handler: Handler, params: dict[str, Any], error: TutelaError, scene: Scene) -> Steps:
+def _compensate(
+    call: Call, handler: Handler, params: dict[str, Any], error: TutelaError, inputs: CallInputs
+) -> Effects[Any]:
     try:
-        yield from perform_handler(call, handler, params, error, scene._replace(attempts_used=0))
+        yield from perform_handler(call, handler, params, error, inputs._replace(attempts_used=0))
     except TutelaError as failure:
         log.error("the on_error handler of action %r failed: %s", call.name, failure.message)
         error.details.update(compensated=False, compensation_error=failure.to_dict())
@@ -243,8 +256,8 @@ def _retry_allowed(settings: Settings, error: TutelaError) -> bool:
 
 
 def _perform_chain(
-    call: Call, chain: Chain, params: dict[str, Any], scene: Scene, options: Options, limit: float
-) -> Steps:
+    call: Call, chain: Chain, params: dict[str, Any], inputs: CallInputs, options: Options, limit: float
+) -> Effects[Any]:
     limit = min(limit, time.monotonic() + options.get("deadline", math.inf))
     options = {name: value for name, value in options.items() if name != "deadline"}
     call.cut_off = False  # there is no telling which of its steps was
@@ -252,7 +265,7 @@ def _perform_chain(
     directives: list[Directive] = []
     for position, step in enumerate(chain.steps):
         check_interruption(chain.interrupt_check, position, step.name, merged)
-        step_scene = scene._replace(key=f"{scene.key}.{position}") if scene.key else scene
+        step_scene = inputs._replace(key=f"{inputs.key}.{position}") if inputs.key else inputs
         output = yield from perform(call, step, merged, step_scene, options, limit, direct=False)
         if type(output) is Result:
             directives += output.directives

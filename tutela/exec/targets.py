@@ -56,7 +56,7 @@ class Chain:
         return f"Chain([{', '.join(step.name for step in self.steps)}])"
 
 
-class Program:
+class WorkflowTarget:
     """A target that a higher layer knows how to run: a workflow."""
 
     name: str
@@ -65,12 +65,12 @@ class Program:
         raise NotImplementedError
 
 
-Target: TypeAlias = Callable[..., Any] | Instruction | Chain | Program
-Runnable: TypeAlias = Action[..., Any] | Instruction | Chain | Program
+Target: TypeAlias = Callable[..., Any] | Instruction | Chain | WorkflowTarget
+Runnable: TypeAlias = Action[..., Any] | Instruction | Chain | WorkflowTarget
 
 
 def as_target(target: Target) -> Runnable:
-    return target if isinstance(target, (Action, Instruction, Chain, Program)) else as_action(target)
+    return target if isinstance(target, (Action, Instruction, Chain, WorkflowTarget)) else as_action(target)
 
 
 def as_mapping(what: str, given: Params) -> dict[str, Any]:

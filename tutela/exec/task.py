@@ -29,7 +29,7 @@ class Task(Generic[R]):
         """The result, or the task's error. Running out of time kills the task and raises `ActionTimeoutError`."""
         self._check_caller("wait on")
         limit = None if timeout is None else seconds("timeout", timeout)
-        if not self._future._outcomes and not self._future._wait(limit):
+        if not self._future.done() and not self._future.wait(limit):
             name = self._call.name
             self._timed_out = ActionTimeoutError(
                 f"task {name!r} did not finish within {limit:g} seconds, and was killed", {"action": name}
@@ -56,7 +56,7 @@ class Task(Generic[R]):
         self._call.cancel("")
         if on_event_loop() or not self._wait_for_end():
             return True
-        return isinstance(self._future._outcomes[0][1], TaskCancelledError)
+        return isinstance(self._future.error, TaskCancelledError)
 
     def __await__(self) -> Generator[Any, None, R]:
         import asyncio
@@ -73,13 +73,13 @@ class Task(Generic[R]):
 
     def _wait_for_end(self) -> bool:
         """False if it is running inline, where nothing can stop it."""
-        while not self._future._wait(0.1):
+        while not self._future.wait(0.1):
             if self._call.inline:
                 return False
         return True
 
     def _check_caller(self, verb: str) -> None:
-        call, caller = self._call, thread.here.cell
+        call, caller = self._call, thread.context.cell
         if call.owner is not None and caller is not None and caller is not call.owner:
             raise NotOwnerError(f"{caller} cannot {verb} task {call.name!r}, which belongs to {call.owner}")
         if call.engine.runtime.forked:

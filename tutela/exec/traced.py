@@ -5,28 +5,28 @@ from __future__ import annotations
 from typing import Any
 
 from tutela.core import tracing
-from tutela.exec.call import Call, Steps
+from tutela.exec.call import Call, Effects
 
 
 class CallSpan(tracing.Span):
     """Until it ends, it is the parent of whatever the call does."""
 
     def __init__(self, call: Call, name: str, **attributes: Any) -> None:
-        self._call, self._outer = call, call.frame
-        super().__init__(name, call.frame.traceparent, call.frame.tracestate, attributes)
+        self._call, self._outer = call, call.scope
+        super().__init__(name, call.scope.traceparent, call.scope.tracestate, attributes)
         if self.traceparent is not None:
-            call.frame = call.frame.within(self.traceparent, self.tracestate)
+            call.scope = call.scope.within(self.traceparent, self.tracestate)
 
     def end(self, error: BaseException | None = None) -> None:
-        self._call.frame = self._outer
+        self._call.scope = self._outer
         super().end(error)
 
 
-def traced(call: Call, steps: Steps, name: str, **attributes: Any) -> Steps:
+def traced(call: Call, effects: Effects[Any], name: str, **attributes: Any) -> Effects[Any]:
     """The same steps, in a span. Only for use when tracing is active."""
     span = CallSpan(call, name, **attributes)
     try:
-        value = yield from steps
+        value = yield from effects
     except BaseException as error:
         span.end(error)
         raise

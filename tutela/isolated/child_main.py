@@ -35,7 +35,7 @@ class _Guest:
         output.Streams(self._host.channel)
         output.forward_logs(self._host.channel)
         self._raised: BaseException | None = None
-        self._host.link.take_calls(lambda: self._defaults, self._host.listen)
+        self._host.forwarder.take_calls(lambda: self._defaults, self._host.listen)
         os.register_at_fork(after_in_child=self._disown)
 
     def serve(self) -> None:

@@ -10,18 +10,18 @@ import socket
 import threading
 
 from tutela.exec.protocol import FRAME, NO_SIGPIPE, QUICK, SMALL
-from tutela.process.spin_poll import Vigil
+from tutela.process.spin_poll import SpinPoller
 
 
-class Unread(EOFError):
+class PeerClosed(EOFError):
     """The process has gone without reading all that it was sent."""
 
 
-class Line:
+class FramedSocket:
     def __init__(self, end: socket.socket) -> None:
         end.setblocking(True)  # whatever the program's default timeout
         self._socket = end
-        self._vigil = Vigil(end)
+        self._vigil = SpinPoller(end)
         self._reading, self._writing = threading.Lock(), threading.Lock()
         self._reset = False
 
@@ -32,7 +32,7 @@ class Line:
                 for part in (header, body) if len(body) > SMALL else (header + body,):
                     self._socket.sendall(part, NO_SIGPIPE)
         except OSError:
-            raise Unread from None
+            raise PeerClosed from None
 
     def receive(self, *, soon: bool = False) -> tuple[int, int, bytes]:
         """Raises EOFError once the process has gone."""
@@ -79,10 +79,10 @@ class Line:
         try:
             while len(data) < size:
                 if not (more := self._socket.recv(size - len(data), socket.MSG_WAITALL)):
-                    raise Unread if self._reset else EOFError
+                    raise PeerClosed if self._reset else EOFError
                 data += more
         except ConnectionResetError:  # how Linux says that the other end was closed with data in it
-            raise Unread from None
+            raise PeerClosed from None
         except OSError:
             raise EOFError from None
         return data

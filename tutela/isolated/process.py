@@ -12,12 +12,12 @@ from tutela.actors.thread_context import thread
 from tutela.core.errors import TutelaError
 from tutela.exec.protocol import QUICK
 from tutela.isolated import protocol
-from tutela.isolated.framed_socket import Line
-from tutela.isolated.process_manager import Keeper
+from tutela.isolated.framed_socket import FramedSocket
+from tutela.isolated.process_manager import ProcessManager
 
 
 class ActorProcess:
-    def __init__(self, keeper: Keeper, on_exit: Callable[[], object]) -> None:
+    def __init__(self, keeper: ProcessManager, on_exit: Callable[[], object]) -> None:
         self._keeper = keeper
         self._number = 0
         self._sent_at = 0.0
@@ -29,7 +29,7 @@ class ActorProcess:
             except BaseException:
                 turns.close()
                 raise
-            self._turns, self.errands = Line(turns), Line(errands)
+            self._turns, self.errands = FramedSocket(turns), FramedSocket(errands)
             with their_errands:
                 try:
                     self._forked = keeper.fork([their_turns.fileno(), their_errands.fileno()])
@@ -57,9 +57,9 @@ class ActorProcess:
 
     def answer(self) -> tuple[int, bytes]:
         """To the last thing sent. Raises EOFError if the process goes first."""
-        here = thread.here
-        if here.dispatcher is not None:
-            here.dispatcher.step_aside(here)
+        this_thread = thread.context
+        if this_thread.dispatcher is not None:
+            this_thread.dispatcher.step_aside(this_thread)
         while True:
             kind, number, body = self._turns.receive(soon=self._quick)
             if number == self._number:  # an earlier one's asker was interrupted
@@ -75,7 +75,7 @@ class ActorProcess:
     def death(self, who: str) -> TutelaError:
         """Once it has hung up: make sure that it is dead, and say how it ended."""
         self._keeper.kill(self._forked)
-        self._forked.exited._wait(None)
+        self._forked.exited.wait(None)
         return self._forked.death(who)
 
     def end_with_owner(self) -> Future[Any]:

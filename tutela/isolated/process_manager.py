@@ -45,7 +45,7 @@ class Forked:
         return WorkerCrashedError(f"the process of {who} {describe_exit(code)}", {"pid": self.pid, "exit_code": code})
 
 
-class Keeper:
+class ProcessManager:
     def __init__(self, runtime: Runtime, preload: Sequence[str], stand_in: type[Actor]) -> None:
         """It starts nothing until the first process is wanted."""
         self.stand_in = stand_in
@@ -73,7 +73,7 @@ class Keeper:
             if child.number not in self._children:
                 return
             child.spawner.kill(child.number, 0)
-        patience = self._runtime.cap_patience(KILL_LIMIT, busy=True) + 1
+        patience = self._runtime.cap_timeout(KILL_LIMIT, busy=True) + 1
         alarm = self._runtime.real_clock.call_later(patience, lambda: self._hang_up(child.spawner))
         child.exited.add_done_callback(lambda _: alarm.cancel())
 
@@ -105,9 +105,9 @@ class Keeper:
         try:
             spawner = Spawner("tutela.isolated.child_main", self._preload)
         except Exception as error:
-            started._settle(None, WorkerCrashedError(f"no process could be started: {summary(error)}"))
+            started.try_set(None, WorkerCrashedError(f"no process could be started: {summary(error)}"))
             return
-        started._settle(spawner)
+        started.try_set(spawner)
         poller = select.poll()
         poller.register(spawner.socket, select.POLLIN)
         try:
@@ -126,9 +126,9 @@ class Keeper:
                 lost = [self._children.pop(number) for number in list(self._children)]
             spawner.close(0.5)
             for child in lost:
-                child.exited._settle(None)
+                child.exited.try_set(None)
 
     def _note_exit(self, number: int, code: int) -> None:
         with self._lock:
             child = self._children.pop(number)
-        child.exited._settle(code)
+        child.exited.try_set(code)

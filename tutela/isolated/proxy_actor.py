@@ -11,7 +11,7 @@ from tutela.actors import backpressure, lifecycle
 from tutela.actors.actor import Actor
 from tutela.actors.cell import Cell
 from tutela.actors.future import Future
-from tutela.actors.messages import LATER, Exited, Parcel, Request
+from tutela.actors.messages import DEFERRED_REPLY, EncodedMessage, Exited, Request
 from tutela.actors.proxy import Attributes, Proxy
 from tutela.actors.ref import ActorRef
 from tutela.actors.runtime import Runtime
@@ -23,11 +23,11 @@ from tutela.core.text import summary
 from tutela.exec.pool.attempt import unsendable
 from tutela.exec.protocol import SMALL
 from tutela.isolated import protocol
-from tutela.isolated.framed_socket import Unread
+from tutela.isolated.framed_socket import PeerClosed
 from tutela.isolated.process import ActorProcess
-from tutela.isolated.process_manager import Keeper
+from tutela.isolated.process_manager import ProcessManager
 from tutela.isolated.ref_codec import Exports
-from tutela.isolated.rpc_server import Errands
+from tutela.isolated.rpc_server import HostRpcServer
 from tutela.process import environment, pickling
 from tutela.process.pickling import TO_WORKER
 
@@ -36,7 +36,7 @@ _PATIENCE_IN_PLACE = 0.002
 
 
 def allow_process_actors(runtime: Runtime, preload: Sequence[str]) -> None:
-    runtime.keeper = Keeper(runtime, preload, StandIn)
+    runtime.keeper = ProcessManager(runtime, preload, ProcessActorProxy)
 
 
 class ProcessRef(ActorRef[Any]):
@@ -53,42 +53,42 @@ class ProcessRef(ActorRef[Any]):
         super().tell(self._parcel(message))
 
     def ask(self, message: Any, *, block: bool = True, timeout: Duration | None = None) -> Any:
-        cell, parcel, here = self._cell, self._parcel(message), thread.here
-        from_outside = block and here.cell is None and here.dispatcher is None
+        cell, parcel, this_thread = self._cell, self._parcel(message), thread.context
+        from_outside = block and this_thread.cell is None and this_thread.dispatcher is None
         patient = timeout is None or seconds("timeout", timeout) > 10 * _PATIENCE_IN_PLACE
         if from_outside and patient and len(parcel.encoded) <= SMALL and (reply := _ask_in_place(cell, parcel)):
             return reply.get(timeout=timeout)
         return super().ask(parcel, block=block, timeout=timeout)
 
-    def _parcel(self, message: Any) -> Parcel:
-        return Parcel(message, self._exports.encode(message, "message", self._whose, InvalidInputError))
+    def _parcel(self, message: Any) -> EncodedMessage:
+        return EncodedMessage(message, self._exports.encode(message, "message", self._whose, InvalidInputError))
 
     def _attributes(self, proxy: Proxy[Any]) -> tuple[Attributes, bool]:
         return self._reported or introspect_attrs(root=object.__new__(self.actor_class), proxy=proxy), False
 
 
-def _ask_in_place(cell: Cell, parcel: Parcel) -> Future[Any] | None:
+def _ask_in_place(cell: Cell, parcel: EncodedMessage) -> Future[Any] | None:
     """Take an idle actor's turn on the asker's thread, which saves two hand-overs: over half of a quick ask's time."""
     if not cell.turn.acquire(False):
         return None
     try:
-        stand_in = cast("StandIn | None", cell.receiver)
-        if stand_in is None or cell.mailbox or cell.notices or cell.limit < 0:
+        stand_in = cast("ProcessActorProxy | None", cell.receiver)
+        if stand_in is None or cell.mailbox or cell.system_queue or cell.limit < 0:
             return None
         return stand_in.ask_in_place(parcel)
     finally:
         cell.turn.release()
-        if cell.mailbox or cell.notices:
+        if cell.mailbox or cell.system_queue:
             cell.schedule()
 
 
-class StandIn(Actor):
+class ProcessActorProxy(Actor):
     _ref_class = ProcessRef
 
     def __init__(self, *_args: Any, **_kwargs: Any) -> None:
         self._ref = cast("ProcessRef", self.actor_ref)
         self._cell = self._ref._cell
-        self._life = self._cell.life
+        self._life = self._cell.generation
         self._process: ActorProcess | None = None
         """None while another process imports the module that spawns it, or each would start the next."""
         self._raised: BaseException | None = None
@@ -99,15 +99,15 @@ class StandIn(Actor):
             return
         cell, runtime = self._cell, self._cell.runtime
         start = self._start_frame()
-        process = ActorProcess(cast("Keeper", runtime.keeper), lambda: cell.notify(self._crash_if_current))
+        process = ActorProcess(cast("ProcessManager", runtime.keeper), lambda: cell.notify(self._crash_if_current))
         with runtime.lock:
-            if current := cell.life == self._life:
+            if current := cell.generation == self._life:
                 self._process = cell.process = process
         if not current:
             process.errands.close()
             process.end_with_owner()
             return
-        Errands(self, process.errands, self._ref._exports).start()
+        HostRpcServer(self, process.errands, self._ref._exports).start()
         try:
             reported = self._exchange(protocol.START, start)
         except EOFError:
@@ -121,13 +121,13 @@ class StandIn(Actor):
                 f"{cell} was spawned while a worker or a process actor was importing its module, and has no process; "
                 "spawn it in a function, or under `if __name__ == '__main__':`"
             )
-        if (parcel := message if type(message) is Parcel else self._wrap(message)) is None:
-            return LATER
+        if (parcel := message if type(message) is EncodedMessage else self._wrap(message)) is None:
+            return DEFERRED_REPLY
         try:
             return self._exchange(protocol.TELL if cell.answering is None else protocol.ASK, parcel.encoded)
         except EOFError as end:
             self._died_with(parcel, end)
-            return LATER
+            return DEFERRED_REPLY
 
     def on_stop(self) -> None:
         self._last_hook(protocol.STOP, b"")
@@ -136,32 +136,32 @@ class StandIn(Actor):
         """The process still has the original of what it raised."""
         self._last_hook(protocol.FAIL, b"" if error is self._raised else protocol.pack_error(TO_WORKER, error))
 
-    def ask_in_place(self, parcel: Parcel) -> Future[Any] | None:
+    def ask_in_place(self, parcel: EncodedMessage) -> Future[Any] | None:
         """On an outside thread that holds the turn. Anything but a quick value is left to the next turn."""
         if (process := self._process) is None:
             return None
         reply: Future[Any] = Future(self._cell)
         try:
             process.send(protocol.ASK, parcel.encoded)
-        except Unread:
+        except PeerClosed:
             return None
         body = None
         try:
             body = process.value_within(_PATIENCE_IN_PLACE)
         finally:
             if body is None:
-                self._cell.notices.insert(0, lambda: self._finish_ask(parcel, reply))
+                self._cell.system_queue.insert(0, lambda: self._finish_ask(parcel, reply))
         if body is not None:
-            reply._settle(self._outcome(protocol.VALUE, body))
+            reply.try_set(self._outcome(protocol.VALUE, body))
         return reply
 
-    def _finish_ask(self, parcel: Parcel, reply: Future[Any]) -> None:
+    def _finish_ask(self, parcel: EncodedMessage, reply: Future[Any]) -> None:
         cell = self._cell
         with cell.runtime.lock:
-            if current := cell.life == self._life:
+            if current := cell.generation == self._life:
                 cell.answering = reply
         if not current:
-            reply._settle(None, cell.dead_error("stopped while handling the message"))
+            reply.try_set(None, cell.dead_error("stopped while handling the message"))
             return
         assert self._process is not None
         value, failure = None, None
@@ -174,25 +174,25 @@ class StandIn(Actor):
             failure = error
         if cell.answering is reply:
             cell.answering = None
-        reply._settle(value, failure)
+        reply.try_set(value, failure)
 
     def _start_frame(self) -> bytes:
-        cell, recipe = self._cell, self._cell.recipe
-        name = recipe.actor_class.__name__
+        cell, spec = self._cell, self._cell.spec
+        name = spec.actor_class.__name__
         try:
-            definition = bytes(pickling.define(name, recipe.actor_class))
+            definition = bytes(pickling.define(name, spec.actor_class))
         except ConfigurationError as error:
             reason = error.message.partition(", but ")[2]
             raise ConfigurationError(
                 f"class {name!r} cannot be imported, so it is sent by value, but {reason}"
             ) from None
         whose, encode = f"the arguments of {cell}", self._ref._exports.encode
-        args = encode(tuple(recipe.args), "args", whose, ConfigurationError)
-        kwargs = encode(dict(recipe.kwargs), "kwargs", whose, ConfigurationError)
+        args = encode(tuple(spec.args), "args", whose, ConfigurationError)
+        kwargs = encode(dict(spec.kwargs), "kwargs", whose, ConfigurationError)
         about = [environment.current().encoded, cell.runtime.engine.defaults, self._ref, definition, args, kwargs]
         return encode(about, "start", whose, ConfigurationError)
 
-    def _wrap(self, message: Any) -> Parcel | None:
+    def _wrap(self, message: Any) -> EncodedMessage | None:
         """For what the runtime itself sends: a signal from the bus, a scheduled message, an `Exited`."""
         try:
             return self._ref._parcel(message)
@@ -208,8 +208,8 @@ class StandIn(Actor):
         return self._outcome(*self._process.answer())
 
     def _outcome(self, kind: int, body: bytes) -> Any:
-        here = thread.here
-        outer, here.cell = here.cell, self._cell  # a ref in the value belongs to this instance
+        this_thread = thread.context
+        outer, this_thread.cell = this_thread.cell, self._cell  # a ref in the value belongs to this instance
         try:
             if kind == protocol.VALUE:
                 return TO_WORKER.decode(body)
@@ -217,7 +217,7 @@ class StandIn(Actor):
         except CodecError as error:
             raise unsendable(InvalidOutputError, f"the reply of {self._cell}", error) from None
         finally:
-            here.cell = outer
+            this_thread.cell = outer
         raise self._raised
 
     def _last_hook(self, kind: int, body: bytes) -> None:
@@ -226,22 +226,22 @@ class StandIn(Actor):
         try:
             self._exchange(kind, body)
         except EOFError:
-            if self._cell.life == self._life:  # or it was killed for being late, which has been logged
+            if self._cell.generation == self._life:  # or it was killed for being late, which has been logged
                 raise self._process.death(str(self._cell)) from None
 
-    def _died_with(self, parcel: Parcel, end: EOFError) -> None:
+    def _died_with(self, parcel: EncodedMessage, end: EOFError) -> None:
         """A message that the process never read is kept for the next. One that it did may have been the cause."""
         cell = self._cell
         with cell.runtime.lock:
-            if isinstance(end, Unread) and cell.life == self._life and type(parcel.message) is not Exited:
+            if isinstance(end, PeerClosed) and cell.generation == self._life and type(parcel.message) is not Exited:
                 reply, cell.answering = cell.answering, None
                 cell.mailbox.appendleft(parcel if reply is None else Request(parcel, reply))
         self._crash_if_current()
 
     def _crash_if_current(self) -> None:
         cell = self._cell
-        if cell.life == self._life and self._process is not None:
+        if cell.generation == self._life and self._process is not None:
             self._dead = True
             error = self._process.death(str(cell))
-            if cell.life == self._life:
+            if cell.generation == self._life:
                 lifecycle.crash(cell, self._life, error)

@@ -22,23 +22,23 @@ class Exports:
         self._held: dict[Cell, None] = {}
 
     def encode(self, value: object, name: str, whose: str, failure: type[TutelaError]) -> bytes:
-        here = thread.here
-        outer, here.export = here.export, self._reduce
+        this_thread = thread.context
+        outer, this_thread.export = this_thread.export, self._reduce
         try:
             return protocol.encode(TO_WORKER, value, name, whose, failure)
         finally:
-            here.export = outer
+            this_thread.export = outer
 
     def _reduce(self, ref: ActorRef[Any]) -> tuple[Any, ...]:
         cell = ref._cell
         urns.exported[cell.urn] = ref
         if cell is not self._cell and cell not in self._held:
             self._held[cell] = None
-            lifecycle.on_burial(cell, self, lambda: self._held.pop(cell, None))
-            lifecycle.on_burial(self._cell, (self, "let go"), self._let_go)
+            lifecycle.on_terminated(cell, self, lambda: self._held.pop(cell, None))
+            lifecycle.on_terminated(self._cell, (self, "let go"), self._let_go)
         return RemoteRef, (cell.urn, cell.path, cell.name)
 
     def _let_go(self) -> None:
         for cell in list(self._held):
-            lifecycle.cancel_on_burial(cell, self)
+            lifecycle.cancel_on_terminated(cell, self)
         self._held.clear()

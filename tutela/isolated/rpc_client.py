@@ -44,8 +44,8 @@ class RemoteHost:
 
     def __init__(self, descriptor: int) -> None:
         self.channel = _Channel(descriptor)
-        self.link = HostLink(self.channel)
-        self.link.running = TOP
+        self.forwarder = HostLink(self.channel)
+        self.forwarder.running = TOP
         self._numbers = itertools.count(1)
         self._waiting: dict[int, Future[Any]] = {}
         self._reader: threading.Thread | None = None
@@ -54,7 +54,7 @@ class RemoteHost:
         RemoteHost.current = self
 
     def errand(self, name: str, *arguments: object) -> Any:
-        """Have the host call that method of `Errands`."""
+        """Have the host call that method of `HostRpcServer`."""
         if not self.channel.open:
             raise ConfigurationError("a ref does not work in a process that a process actor has forked")
         try:
@@ -101,27 +101,27 @@ class RemoteHost:
 
     def _take(self, kind: int, number: int, body: bytes) -> None:
         if kind in (worker.ANSWER_VALUE, worker.ANSWER_ERROR):
-            self.link.answer(kind, number, body)
+            self.forwarder.answer(kind, number, body)
             return
         answer = self._waiting.pop(number)
         if kind == protocol.PENDING:
             later = self._waiting[number] = _RemoteFuture()
             later.number = number
-            answer._settle(later)
+            answer.try_set(later)
         elif type(answer) is _RemoteFuture:
-            self._callbacks.submit(_settle, answer, kind, body)
+            self._callbacks.submit(try_set, answer, kind, body)
         else:
-            _settle(answer, kind, body)
+            try_set(answer, kind, body)
 
 
-def _settle(answer: Future[Any], kind: int, body: bytes) -> None:
+def try_set(answer: Future[Any], kind: int, body: bytes) -> None:
     try:
         outcome = (
             (TO_HOST.decode(body), None) if kind == protocol.VALUE else (None, protocol.unpack_error(TO_HOST, body))
         )
     except Exception as error:
         outcome = None, error
-    answer._settle(*outcome)
+    answer.try_set(*outcome)
 
 
 def _in_turn() -> bool:
@@ -132,10 +132,10 @@ class _RemoteFuture(Future[Any]):
     number: int | None = None
     """Its errand's. None for one that was derived from another, as by `map`."""
 
-    def _wait(self, limit: float | None) -> bool:
+    def wait(self, limit: float | None) -> bool:
         if self.number is None or not _in_turn():
-            return super()._wait(limit)
-        return bool(RemoteHost.current.errand("wait", self.number, limit)) and super()._wait(None)
+            return super().wait(limit)
+        return bool(RemoteHost.current.errand("wait", self.number, limit)) and super().wait(None)
 
 
 class _RemoteDelayed(Delayed):

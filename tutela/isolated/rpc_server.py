@@ -23,10 +23,10 @@ from tutela.core.codec import PLAIN
 from tutela.core.errors import InvalidOutputError
 from tutela.exec import protocol as worker
 from tutela.exec.call import TOP, Call
-from tutela.exec.output import Relay
+from tutela.exec.output import OutputForwarder
 from tutela.exec.pool import nested_server
 from tutela.isolated import protocol
-from tutela.isolated.framed_socket import Line, Unread
+from tutela.isolated.framed_socket import FramedSocket, PeerClosed
 from tutela.isolated.ref_codec import Exports
 from tutela.process.pickling import TO_WORKER
 
@@ -34,14 +34,14 @@ _HOLDS_NO_WORKER = TOP._replace(tier=-1)
 """A nested call goes one tier above its caller, and an actor's calls belong in the lowest."""
 
 
-class Errands:
-    def __init__(self, stand_in: Actor, line: Line, exports: Exports) -> None:
+class HostRpcServer:
+    def __init__(self, stand_in: Actor, line: FramedSocket, exports: Exports) -> None:
         self._stand_in = stand_in
         self._cell = stand_in.actor_ref._cell
         self._line = line
         self._exports = exports
         self._dispatcher = self._cell.runtime.dispatcher
-        self._relay = Relay(self._dispatcher)
+        self._relay = OutputForwarder(self._dispatcher)
         self._calls: dict[int, Call] = {}
         self._kept: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
         """Futures and timers, by the number of the errand that made them, for as long as they are pending."""
@@ -72,7 +72,7 @@ class Errands:
     def wait(self, _: int, number: int, limit: float | None) -> bool:
         """Waiting here, and not in the process, lets a deadlock be seen."""
         future = self._kept.get(number)
-        return future is None or bool(future._wait(limit))
+        return future is None or bool(future.wait(limit))
 
     def stop_self(self, _: int) -> None:
         self._stand_in.stop()
@@ -116,14 +116,14 @@ class Errands:
             name, *arguments = TO_WORKER.decode(body)
             return getattr(self, name)(number, *arguments)
 
-        here, cell = thread.here, self._cell
-        outer = here.cell, here.deputy_of
+        this_thread, cell = thread.context, self._cell
+        outer = this_thread.cell, this_thread.deputy_of
         in_turn = kind == protocol.ERRAND_IN_TURN and cell.actor is self._stand_in
-        here.cell, here.deputy_of = cell, cell if in_turn else None
+        this_thread.cell, this_thread.deputy_of = cell, cell if in_turn else None
         try:
             self._answer(number, errand)
         finally:
-            here.cell, here.deputy_of = outer
+            this_thread.cell, this_thread.deputy_of = outer
 
     def _answer(self, number: int, outcome: Callable[[], Any]) -> None:
         try:
@@ -154,5 +154,5 @@ class Errands:
             started.add_done_callback(lambda done: self._dispatcher.execute(lambda: answer(done)))
 
     def _send(self, kind: int, number: int, body: bytes) -> None:
-        with contextlib.suppress(Unread):  # the stand-in hears of the death
+        with contextlib.suppress(PeerClosed):  # the stand-in hears of the death
             self._line.send(kind, number, body)

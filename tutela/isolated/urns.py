@@ -10,7 +10,7 @@ from tutela.actors.actor import Actor
 from tutela.actors.cell import Cell
 from tutela.actors.ref import ActorRef
 from tutela.actors.thread_context import current_runtime
-from tutela.supervision.children import Family
+from tutela.supervision.children import ChildSet
 from tutela.supervision.specs import Child
 
 exported: weakref.WeakValueDictionary[str, ActorRef[Any]] = weakref.WeakValueDictionary()
@@ -20,7 +20,7 @@ def host_ref(urn: str, path: str) -> ActorRef[Any]:
     """The ref that was sent; or, if its actor is long dead, one that is just as dead."""
     if (ref := exported.get(urn)) is None:
         runtime = current_runtime()
-        cell = Cell(runtime, Child(Actor), path, Family(runtime, None))
+        cell = Cell(runtime, Child(Actor), path, ChildSet(runtime, None))
         cell.status, cell.limit, cell._urn = lifecycle.DEAD, -1, urn
         ref = exported[urn] = cell.ref
     return ref

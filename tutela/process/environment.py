@@ -28,7 +28,7 @@ if _getcwd is not None:
     _getcwd.restype = ctypes.c_char_p
 
 
-class Surroundings:
+class EnvironmentSnapshot:
     def __init__(self) -> None:
         logging.root.isEnabledFor(_MARKER_LEVEL)
         self._path = list(sys.path)
@@ -54,17 +54,17 @@ class Surroundings:
         return PLAIN.encode([path, self._directory, self._environment, levels])
 
 
-_latest: Surroundings | None = None
+_latest: EnvironmentSnapshot | None = None
 
 
-def current() -> Surroundings:
+def current() -> EnvironmentSnapshot:
     global _latest
     if _latest is None or not _latest.still_hold():
-        _latest = Surroundings()
+        _latest = EnvironmentSnapshot()
     return _latest
 
 
-def adopt(encoded: bytes) -> Surroundings:
+def adopt(encoded: bytes) -> EnvironmentSnapshot:
     """In a worker: become like the host."""
     sys.path[:], directory, environment, levels = PLAIN.decode(encoded)
     with contextlib.suppress(OSError):
@@ -78,7 +78,7 @@ def adopt(encoded: bytes) -> Surroundings:
         if name in levels or name in _levelled:
             logging.getLogger(name).setLevel(levels.get(name, logging.NOTSET))
     _levelled.update(levels)
-    return Surroundings()
+    return EnvironmentSnapshot()
 
 
 _levelled: set[str] = set()

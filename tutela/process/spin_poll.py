@@ -1,4 +1,4 @@
-"""Waiting for a socket to have data. One thread at a time uses a `Vigil`.
+"""Waiting for a socket to have data. One thread at a time uses a `SpinPoller`.
 
 Waking an idle core costs more than a quick action, so data that is expected soon is looked for busily. On a crowded
 machine that takes the processor from the very process that is awaited, so looks that mostly fail are made more seldom.
@@ -21,7 +21,7 @@ def next_rest(rest: float, *, paid_off: bool) -> float:
     return rest / 2 if paid_off else min(2 * rest + 1, _LONGEST_REST)
 
 
-class Vigil:
+class SpinPoller:
     def __init__(self, watched: socket.socket) -> None:
         self._poller = select.poll()
         self._poller.register(watched, select.POLLIN)

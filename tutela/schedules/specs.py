@@ -53,7 +53,7 @@ class Cron(Directive):
         catch_up: bool = False,
     ) -> None:
         if not isinstance(expression, str):
-            raise checks.refuse("a cron expression", "text", expression)
+            raise checks.bad_option("a cron expression", "text", expression)
         self._calendar = dialect.parse(expression)
         self.expression = expression
         self.signal = as_signal("what Cron sends", signal)
@@ -64,7 +64,7 @@ class Cron(Directive):
     def next_after(self, moment: datetime) -> datetime:
         """The first tick strictly after `moment`, in the job's zone. A naive `moment` is read in that zone."""
         if not isinstance(moment, datetime):
-            raise checks.refuse("the moment", "a datetime", moment)
+            raise checks.bad_option("the moment", "a datetime", moment)
         aware = moment.replace(tzinfo=self.timezone) if moment.tzinfo is None else moment
         try:
             tick = ticks.next_tick(self._calendar, self.timezone, aware.timestamp())
@@ -84,7 +84,7 @@ class Every(Directive):
     def __init__(self, interval: Duration, signal: Signal | str, *, job_id: str | None = None) -> None:
         self.interval = checks.seconds("interval", interval)
         if not MIN_INTERVAL <= self.interval <= checks.MAX_SECONDS:
-            raise checks.refuse("interval", "from a millisecond to a thousand years", self.interval)
+            raise checks.bad_option("interval", "from a millisecond to a thousand years", self.interval)
         self.signal = as_signal("what Every sends", signal)
         self.job_id = checks.identifier("job_id", self.signal.type if job_id is None else job_id)
 
@@ -106,7 +106,7 @@ Recurring: TypeAlias = Cron | Every
 
 def _zone(name: object) -> tzinfo:
     if not isinstance(name, str):
-        raise checks.refuse("timezone", "a name such as 'Europe/Paris', or a tzinfo", name)
+        raise checks.bad_option("timezone", "a name such as 'Europe/Paris', or a tzinfo", name)
     if name == "UTC":
         return UTC
     try:

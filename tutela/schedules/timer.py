@@ -109,7 +109,7 @@ class Timer(Actor):
 
     @classmethod
     def _restarting(cls, cell: Cell, delay: float) -> None:
-        job_id = cell.recipe.args[0].spec.job_id
+        job_id = cell.spec.args[0].spec.job_id
         cell.runtime.bus.report("tutela.timer.restarting", actor=cell.path, job_id=job_id, delay=delay)
 
     def _disarm(self) -> None:

@@ -11,15 +11,15 @@ PartKey: TypeAlias = tuple[str, str, str, str]
 """An agent's name and id, then a kind of part and its name."""
 
 
-class Body(NamedTuple):
+class StateRow(NamedTuple):
     version: int
     state: bytes
     status: str = ""
     """What listings filter on."""
 
 
-class Stored(NamedTuple):
-    body: Body | None
+class StoredEntity(NamedTuple):
+    body: StateRow | None
     parts: dict[tuple[str, str], bytes]
 
 
@@ -34,46 +34,46 @@ class Claim(NamedTuple):
     """A request to own an agent, if nobody does."""
 
     key: Key
-    on_taken: Callable[[Stored], object]
+    on_taken: Callable[[StoredEntity], object]
     """Called by the writer before it reads or writes anything else."""
-    unless: Callable[[], str | bool]
+    reject_if: Callable[[], str | bool]
     wanted: bool = True
     """False only asks who owns it."""
 
 
-class Change:
+class WriteBatch:
     """Writes that are committed together or not at all. Wipes come first; a part of None is removed."""
 
-    __slots__ = ("wipes", "bodies", "parts", "mail", "bequests", "on_commit", "unless", "fence", "number")
+    __slots__ = ("deletes", "state_rows", "parts", "mail", "transfers", "on_commit", "reject_if", "fence", "number")
 
     def __init__(self, fence: int = 0) -> None:
         self.fence = fence
         """The lease under which its agent was loaded. Under another it is refused."""
         self.number = 0
         self.mail: tuple[Mail, ...] = ()
-        self.bequests: tuple[tuple[Key, int], ...] = ()
+        self.transfers: tuple[tuple[Key, int], ...] = ()
         """Agents that pass to another lease."""
-        self.wipes: list[Key] = []
-        self.bodies: dict[Key, Body] = {}
+        self.deletes: list[Key] = []
+        self.state_rows: dict[Key, StateRow] = {}
         self.parts: dict[PartKey, bytes | None] = {}
-        self.unless: Callable[[], str | bool] | None = None
+        self.reject_if: Callable[[], str | bool] | None = None
         """Asked by the writer when its time comes. A reason refuses the change."""
         self.on_commit: list[Callable[[], object]] = []
         """Called by the writer before it reads or writes anything else."""
 
 
-def combine(changes: Iterable[Change]) -> Change:
+def combine(changes: Iterable[WriteBatch]) -> WriteBatch:
     """One change that does what these do in order."""
-    whole = Change()
+    whole = WriteBatch()
     for change in changes:
-        if change.wipes:
-            wiped = set(change.wipes)
-            whole.wipes += change.wipes
-            whole.bodies = {key: body for key, body in whole.bodies.items() if key not in wiped}
+        if change.deletes:
+            wiped = set(change.deletes)
+            whole.deletes += change.deletes
+            whole.state_rows = {key: body for key, body in whole.state_rows.items() if key not in wiped}
             whole.parts = {key: data for key, data in whole.parts.items() if key[:2] not in wiped}
-        whole.bodies.update(change.bodies)
+        whole.state_rows.update(change.state_rows)
         whole.parts.update(change.parts)
-        if change.mail or change.bequests:
+        if change.mail or change.transfers:
             whole.mail += change.mail
-            whole.bequests += change.bequests
+            whole.transfers += change.transfers
     return whole

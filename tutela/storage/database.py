@@ -12,7 +12,7 @@ from typing import Any
 
 from tutela.storage import schema
 from tutela.storage.backends.base import Connection
-from tutela.storage.batch import Body, Change, Key, Stored
+from tutela.storage.batch import Key, StateRow, StoredEntity, WriteBatch
 from tutela.storage.leases import Leases
 
 _ROWS_PER_STATEMENT = 128
@@ -36,7 +36,7 @@ class Database:
         self.connection.prepare_for_writing()
         schema.upgrade(self.connection)
 
-    def commit(self, change: Change) -> None:
+    def commit(self, change: WriteBatch) -> None:
         """All or nothing, and only under the lease. Trying the same change again applies it once."""
         if not change.number:
             change.number = self._commits = self._commits + 1
@@ -47,11 +47,11 @@ class Database:
 
     def claim(self, keys: Collection[Key], others: Collection[Key] = ()) -> dict[Key, int]:
         """Take those of `keys` that nobody owns. Say which lease, if any, owns each of them and of `others`."""
-        roll, mine, owners = self.leases.roll, self.leases.fence, self._owners({*keys, *others})
+        roll, mine, owners = self.leases.snapshot, self.leases.fence, self._owners({*keys, *others})
         # By the roll and not by the table, in which a lease newer than this statement would look ended.
         living = ", ".join(str(int(fence)) for fence in (mine, *roll.leases))
         while free := sorted(key for key in keys if roll.has_ended(owners.get(key, 0))):
-            with self.leases.writing(lasting=False):
+            with self.leases.writing(durable=False):
                 self._for_rows(
                     "INSERT INTO tutela_agents AS a (instance, agent, id, fence, version, status) VALUES {} "
                     "ON CONFLICT (instance, agent, id) DO UPDATE SET fence = excluded.fence "
@@ -61,19 +61,21 @@ class Database:
                 owners |= self._owners(free)
         return {key: fence for key, fence in owners.items() if not roll.has_ended(fence)}
 
-    def load(self, key: Key) -> Stored:
+    def load(self, key: Key) -> StoredEntity:
         """In one statement, so that a reader without the lease never sees half a turn."""
         rows = self._execute(
             "SELECT '', status, version, state FROM tutela_agents WHERE instance = ? AND agent = ? AND id = ? "
             "UNION ALL SELECT kind, name, 0, data FROM tutela_parts WHERE instance = ? AND agent = ? AND id = ?",
             *(*key, self._instance, *key),
         )
-        bodies = (Body(version, data, status) for kind, status, version, data in rows if not kind and data is not None)
-        return Stored(next(bodies, None), {(kind, name): data for kind, name, _, data in rows if kind})
+        bodies = (
+            StateRow(version, data, status) for kind, status, version, data in rows if not kind and data is not None
+        )
+        return StoredEntity(next(bodies, None), {(kind, name): data for kind, name, _, data in rows if kind})
 
-    def body(self, key: Key) -> Body | None:
+    def body(self, key: Key) -> StateRow | None:
         listed = "SELECT version, state, status FROM tutela_agents WHERE instance = ? AND agent = ? AND id = ?"
-        return next((Body(*row) for row in self._execute(listed, *key) if row[1] is not None), None)
+        return next((StateRow(*row) for row in self._execute(listed, *key) if row[1] is not None), None)
 
     def has(self, key: Key) -> bool:
         listed = "SELECT 1 FROM tutela_agents WHERE instance = ? AND agent = ? AND id = ? AND state IS NOT NULL"
@@ -107,7 +109,7 @@ class Database:
         containing: str = "",
         *,
         falling: bool = False,
-    ) -> list[tuple[str, Body]]:
+    ) -> list[tuple[str, StateRow]]:
         """The next records after an id, in Python's order of text or its reverse."""
         tests = {f" AND id {'<' if falling else '>'} ?": after, " AND replace(id, ?, '') <> id": containing}
         tests = {test: value for test, value in tests.items() if value}
@@ -116,7 +118,7 @@ class Database:
             f"AND state IS NOT NULL{''.join(tests)}{_among('status', statuses)} ORDER BY id{' DESC' * falling} LIMIT ?",
             *(agent, *tests.values(), *statuses, limit),
         )
-        return [(agent_id, Body(*body)) for agent_id, *body in rows]
+        return [(agent_id, StateRow(*body)) for agent_id, *body in rows]
 
     def counts(self) -> list[tuple[str, str, int]]:
         """How many records there are of each agent and status."""
@@ -134,15 +136,15 @@ class Database:
                     self._read_mail.add(name)
             if len(rows) < _MAIL_PER_READ:
                 return
-            self.commit(Change())
+            self.commit(WriteBatch())
 
-    def _write(self, change: Change) -> None:
+    def _write(self, change: WriteBatch) -> None:
         mine, fence = self._instance, self.leases.fence
-        for key in change.wipes:
+        for key in change.deletes:
             for table in ("tutela_agents", "tutela_parts"):
                 self._execute(f"DELETE FROM {table} WHERE instance = ? AND agent = ? AND id = ?", *key)
-        if change.bodies:
-            bodies = sorted(change.bodies.items())  # in the order of a claim, so that the two cannot deadlock
+        if change.state_rows:
+            bodies = sorted(change.state_rows.items())  # in the order of a claim, so that the two cannot deadlock
             self._for_rows(
                 "INSERT INTO tutela_agents (instance, agent, id, fence, version, status, state) VALUES {} "
                 "ON CONFLICT (instance, agent, id) DO UPDATE SET fence = excluded.fence, version = excluded.version, "
@@ -160,7 +162,7 @@ class Database:
                 "DELETE FROM tutela_parts WHERE (instance, agent, id, kind, name) IN (SELECT * FROM (VALUES {}) gone)",
                 [(mine, *key) for key, data in change.parts.items() if data is None],
             )
-        for key, heir in change.bequests:
+        for key, heir in change.transfers:
             giving = "UPDATE tutela_agents SET fence = ? WHERE instance = ? AND agent = ? AND id = ? AND fence = ?"
             self.connection.execute(giving, (heir, mine, *key, fence))
         if change.mail:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from tutela.core.errors import StorageError
 from tutela.storage.backends.base import Connection
-from tutela.storage.process_identity import Holder
+from tutela.storage.process_identity import ProcessIdentity
 
 LEASE_SECONDS = 8.0
 
@@ -26,11 +26,11 @@ class LeaseLost(StorageError):
 
 
 class Lease(NamedTuple):
-    holder: Holder
+    holder: ProcessIdentity
     expires: float
 
 
-class Roll(NamedTuple):
+class LeaseSnapshot(NamedTuple):
     """The leases at one moment. One that had ended by then stays ended, so an old roll is still safe to act on."""
 
     leases: dict[int, Lease]
@@ -40,7 +40,7 @@ class Roll(NamedTuple):
         return fence <= self.last_fence and fence not in self.leases
 
     @property
-    def endings(self) -> int:
+    def ended_count(self) -> int:
         return self.last_fence - len(self.leases)
 
 
@@ -48,12 +48,12 @@ class Leases:
     def __init__(self, connection: Connection, instance: str) -> None:
         self.fence = 0
         """0 while this process holds no lease."""
-        self.roll = Roll({}, 0)
+        self.snapshot = LeaseSnapshot({}, 0)
         self._last_held = self._confirmed = 0
         self._connection = connection
         self._instance = instance
 
-    def join(self, holder: Holder) -> None:
+    def join(self, holder: ProcessIdentity) -> None:
         execute, mine = self._connection.execute, self._instance
         self.release()
         with self._connection.transaction():
@@ -74,9 +74,9 @@ class Leases:
         self.fence = self._last_held = 0
 
     @contextlib.contextmanager
-    def writing(self, number: int = 0, *, lasting: bool = True) -> Iterator[bool]:
+    def writing(self, number: int = 0, *, durable: bool = True) -> Iterator[bool]:
         """A transaction under the lease. It gives False if an earlier try at the commit of that number succeeded."""
-        with self._connection.transaction(lasting=lasting):
+        with self._connection.transaction(durable=durable):
             held = f"SELECT commits FROM tutela_leases WHERE instance = ? AND fence = ?{self._connection.words['held']}"
             if not (rows := self._connection.execute(held, [self._instance, self.fence])):
                 raise self.lose()
@@ -89,18 +89,18 @@ class Leases:
         self._confirmed = number or self._confirmed
 
     def renew(self) -> None:
-        with self.writing(lasting=False):
+        with self.writing(durable=False):
             self._set("expires", self._connection.now() + LEASE_SECONDS)
 
-    def call_roll(self) -> Roll:
+    def refresh(self) -> LeaseSnapshot:
         rows = self._connection.execute(
             "SELECT f.fence, l.fence, l.holder, l.expires FROM tutela_fences f "
             "LEFT JOIN tutela_leases l ON l.instance = f.instance WHERE f.instance = ?",
             [self._instance],
         )
-        leases = {fence: Lease(Holder.decode(holder), expires) for _, fence, holder, expires in rows if fence}
-        self.roll = Roll(leases, rows[0][0] if rows else 0)
-        return self.roll
+        leases = {fence: Lease(ProcessIdentity.decode(holder), expires) for _, fence, holder, expires in rows if fence}
+        self.snapshot = LeaseSnapshot(leases, rows[0][0] if rows else 0)
+        return self.snapshot
 
     def end(self, fence: int, *, unless_renewed_past: float = math.inf) -> None:
         execute, lease = self._connection.execute, [self._instance, fence]

@@ -1,6 +1,6 @@
 """Keeping this process among those that serve an instance: its lease, the others' deaths, and its mail.
 
-`look` and `ring` run in the writer's turn. A thread of its own only says when to look. Any thread may call `holds`.
+`poll` and `ring` run in the writer's turn. A thread of its own only says when to look. Any thread may call `holds`.
 """
 
 from __future__ import annotations
@@ -15,9 +15,9 @@ from typing import Protocol
 from tutela.core.errors import StorageError
 from tutela.core.log import log
 from tutela.storage.database import Database
-from tutela.storage.leases import LEASE_SECONDS, LeaseLost, Roll
+from tutela.storage.leases import LEASE_SECONDS, LeaseLost, LeaseSnapshot
 from tutela.storage.process_identity import this_process
-from tutela.storage.wakeup import Doorbell
+from tutela.storage.wakeup import WakeupSocket
 
 _RENEW_EVERY = LEASE_SECONDS / 4
 _TRUSTED_FOR = LEASE_SECONDS - 1
@@ -37,13 +37,13 @@ class Listener(Protocol):
     def read_mail(self, database: Database) -> None: ...
 
 
-class Presence:
+class Membership:
     def __init__(self, database: Database, seat: str = "") -> None:
         self.listener: Listener | None = None
         self._seat = seat
         self._database = database
         self._leases = database.leases
-        self._bell = Doorbell()
+        self._bell = WakeupSocket()
         self._renewed_at = -math.inf
         self._lenient_until = -math.inf
         self._talking_until = -math.inf
@@ -56,8 +56,8 @@ class Presence:
         return self._leases.fence
 
     @property
-    def roll(self) -> Roll:
-        return self._leases.roll
+    def snapshot(self) -> LeaseSnapshot:
+        return self._leases.snapshot
 
     def holds(self, fence: int) -> bool:
         """That lease is this process's, and too recently renewed to have been taken."""
@@ -67,13 +67,13 @@ class Presence:
         began = time.monotonic()
         self._leases.join(this_process(self._bell.name)._replace(seat=self._seat))
         self._renewed_at, self._known_fence = began, self._known_fence or self.fence
-        self._endings = self._remove_the_dead().endings
-        self.ring(self.roll.leases.keys() - {self.fence})
+        self._endings = self._remove_the_dead().ended_count
+        self.ring(self.snapshot.leases.keys() - {self.fence})
 
     def watch(self, name: str, summon_look: Callable[[], object]) -> None:
         def keep_watch() -> None:
             while True:
-                talking, alone = time.monotonic() < self._talking_until, len(self.roll.leases) <= 1
+                talking, alone = time.monotonic() < self._talking_until, len(self.snapshot.leases) <= 1
                 self._bell.wait(_IN_CONVERSATION if talking else _ALONE if alone else _IN_COMPANY)
                 if self._leaving:
                     return
@@ -82,7 +82,7 @@ class Presence:
         self._thread = threading.Thread(target=keep_watch, name=f"tutela-{name}-store", daemon=True)
         self._thread.start()
 
-    def look(self, database: Database) -> None:
+    def poll(self, database: Database) -> None:
         try:
             if self.fence:
                 self._renew()
@@ -97,17 +97,17 @@ class Presence:
             if self.fence != self._known_fence:
                 self.listener.rejoined()
                 self._known_fence, self._endings = self.fence, -1
-            if (endings := self.roll.endings) != self._endings:
+            if (endings := self.snapshot.ended_count) != self._endings:
                 self.listener.others_left(database)
                 self._endings = endings
             self.listener.read_mail(database)
 
     def ring(self, fences: Iterable[int]) -> None:
         for fence in fences:
-            if fence > self.roll.last_fence:
+            if fence > self.snapshot.last_fence:
                 with contextlib.suppress(StorageError):
-                    self._leases.call_roll()
-            lease = self.roll.leases.get(fence)
+                    self._leases.refresh()
+            lease = self.snapshot.leases.get(fence)
             if lease is not None and not self._bell.ring(lease.holder.bell):
                 quiet, self._talking_until = self._talking_until, time.monotonic() + _CONVERSATION_LASTS
                 if quiet < time.monotonic():
@@ -121,7 +121,7 @@ class Presence:
 
     def leave(self) -> None:
         try:
-            others = self.roll.leases.keys() - {self.fence}
+            others = self.snapshot.leases.keys() - {self.fence}
             self._leases.release()
             self.ring(others)
         finally:
@@ -135,8 +135,8 @@ class Presence:
                 self._lenient_until = time.monotonic() + _RENEW_EVERY
             self._renewed_at = began
 
-    def _remove_the_dead(self) -> Roll:
-        others = {fence: lease for fence, lease in self._leases.call_roll().leases.items() if fence != self.fence}
+    def _remove_the_dead(self) -> LeaseSnapshot:
+        others = {fence: lease for fence, lease in self._leases.refresh().leases.items() if fence != self.fence}
         strict = others and time.monotonic() >= self._lenient_until
         now = self._database.connection.now() if strict else -math.inf
         dead = [fence for fence, lease in others.items() if lease.expires < now or lease.holder.is_known_dead()]
@@ -145,4 +145,4 @@ class Presence:
             fate = "has died" if holder.is_known_dead() else "did not renew its lease"
             log.warning("process %d on %r %s; other processes take over its agents", holder.pid, holder.host, fate)
             self._leases.end(fence, unless_renewed_past=others[fence].expires)
-        return self._leases.call_roll() if dead else self.roll
+        return self._leases.refresh() if dead else self.snapshot

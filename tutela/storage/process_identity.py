@@ -13,7 +13,7 @@ import psutil
 from tutela.core.codec import PLAIN, CodecError
 
 
-class Holder(NamedTuple):
+class ProcessIdentity(NamedTuple):
     host: str
     machine: str
     """Equal only where pids mean the same: one boot, one pid namespace."""
@@ -27,7 +27,7 @@ class Holder(NamedTuple):
         return PLAIN.encode(list(self))
 
     @classmethod
-    def decode(cls, encoded: bytes) -> Holder:
+    def decode(cls, encoded: bytes) -> ProcessIdentity:
         try:
             return cls(*PLAIN.decode(encoded)[: len(cls._fields)])
         except (CodecError, TypeError, KeyError):
@@ -45,8 +45,8 @@ class Holder(NamedTuple):
         return _started(self.pid) not in (None, self.started)
 
 
-def this_process(bell: str) -> Holder:
-    return Holder(socket.gethostname(), _machine(), os.getpid(), _started(os.getpid()) or 0, bell)
+def this_process(bell: str) -> ProcessIdentity:
+    return ProcessIdentity(socket.gethostname(), _machine(), os.getpid(), _started(os.getpid()) or 0, bell)
 
 
 @functools.cache

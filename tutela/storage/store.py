@@ -17,21 +17,21 @@ from typing import Any, TypeAlias, TypeVar
 from tutela.actors.actor import Actor
 from tutela.actors.future import Future
 from tutela.actors.runtime import Runtime
-from tutela.actors.thread_context import Here, thread
+from tutela.actors.thread_context import ThreadContext, thread
 from tutela.core.errors import StorageError
 from tutela.core.log import log
 from tutela.core.text import summary
 from tutela.storage.backends.base import Rejected, Unreachable
 from tutela.storage.backends.urls import connect
-from tutela.storage.batch import Change, Claim, Key, combine
+from tutela.storage.batch import Claim, Key, WriteBatch, combine
 from tutela.storage.database import Database
 from tutela.storage.leases import LeaseLost, lost_lease
-from tutela.storage.membership import Presence
+from tutela.storage.membership import Membership
 from tutela.supervision.specs import Child
 from tutela.supervision.supervisor import Root
 
 T = TypeVar("T")
-_Request: TypeAlias = Change | Claim | Callable[[Database], Any]
+_Request: TypeAlias = WriteBatch | Claim | Callable[[Database], Any]
 
 _SILENCE_LIMIT = 20.0
 """Seconds without an answer, after which the connection is cut."""
@@ -47,8 +47,8 @@ class _Writer(Actor):
 
 
 class Store:
-    def __init__(self, runtime: Runtime, root: Root, database: Database, presence: Presence) -> None:
-        self.presence = presence
+    def __init__(self, runtime: Runtime, root: Root, database: Database, membership: Membership) -> None:
+        self.membership = membership
         self.label = database.connection.label
         self.lost: str | None = None
         """Why nothing more can be written."""
@@ -61,14 +61,14 @@ class Store:
         self._busy_since = math.inf
         self._look_is_queued = self._look_failed = False
         self._writer = root.spawn(Child(_Writer, name="storage", restart="permanent"))
-        presence.watch(runtime.name, self._summon_look)
+        membership.watch(runtime.name, self._summon_look)
 
-    def commit(self, change: Change) -> Future[None]:
+    def commit(self, change: WriteBatch) -> Future[None]:
         return self._request(change)
 
-    def commit_in_background(self, change: Change, what: str) -> None:
+    def commit_in_background(self, change: WriteBatch, what: str) -> None:
         def report(done: Future[None]) -> None:
-            if (error := done._outcomes[0][1]) is not None:
+            if (error := done.error) is not None:
                 log.error("%s was not stored: %s", what, error)
 
         self.commit(change).add_done_callback(report)
@@ -83,14 +83,14 @@ class Store:
 
     def close(self) -> None:
         """Once the tree has stopped."""
-        self.presence.stop_watching()
+        self.membership.stop_watching()
         if not self._using.acquire(timeout=1):
             self._database.connection.interrupt()
             self._using.acquire()
         try:
-            self.presence.listener = None
+            self.membership.listener = None
             self._take_requests(len(self._requests))
-            self.presence.leave()
+            self.membership.leave()
         except StorageError as error:
             log.warning("the lease was not released: %s", error.message)
         finally:
@@ -109,37 +109,37 @@ class Store:
             self._writer.notify(self._serve)
         return future
 
-    def run(self, here: Here) -> None:
+    def run(self, this_thread: ThreadContext) -> None:
         """The dispatcher has served what was ready before."""
         self._writer.notify(self._serve)
 
     def _serve(self) -> None:
-        here = thread.here
-        if here.dispatcher is not None and here.dispatcher.ready:
+        this_thread = thread.context
+        if this_thread.dispatcher is not None and this_thread.dispatcher.ready:
             if time.monotonic() - self._summoned_at < _GATHER_FOR:
-                here.dispatcher.submit(self)
+                this_thread.dispatcher.submit(self)
                 return
-            here.dispatcher.step_aside(here)
+            this_thread.dispatcher.step_aside(this_thread)
         self._summoned = False
         with self._using:
             self._take_requests(len(self._requests))
 
     def _take_requests(self, count: int) -> None:
-        group: list[tuple[Change, Future[None]]] = []
+        group: list[tuple[WriteBatch, Future[None]]] = []
         claims: list[tuple[Claim, Future[int]]] = []
         for _ in range(count):
             request, future = self._requests.popleft()
             if isinstance(request, Claim):
                 claims.append((request, future))
-            elif not isinstance(request, Change):
+            elif not isinstance(request, WriteBatch):
                 self._commit(group)
                 group = []
-                future._settle(*self._attempt(request))
-            elif request.unless is not None and (reason := request.unless()):
-                future._settle(None, StorageError(str(reason)))
+                future.try_set(*self._attempt(request))
+            elif request.reject_if is not None and (reason := request.reject_if()):
+                future.try_set(None, StorageError(str(reason)))
             else:
                 group.append((request, future))
-                if len(group) == _MAX_GROUP or request.wipes:  # a wipe may refuse the changes behind it
+                if len(group) == _MAX_GROUP or request.deletes:  # a wipe may refuse the changes behind it
                     self._commit(group)
                     group = []
         self._commit(group)
@@ -148,13 +148,13 @@ class Store:
 
     def _claim(self, claims: list[tuple[Claim, Future[int]]]) -> None:
         for claim, future in claims:
-            if reason := claim.unless():
-                future._settle(None, StorageError(str(reason)))
+            if reason := claim.reject_if():
+                future.try_set(None, StorageError(str(reason)))
         claims = [each for each in claims if not each[1].done()]
 
         def claim_all(database: Database) -> dict[Key, int]:
-            if not self.presence.holds(self.presence.fence):
-                self.presence.look(database)
+            if not self.membership.holds(self.membership.fence):
+                self.membership.poll(database)
             return database.claim({each.key for each, _ in claims if each.wanted}, {each.key for each, _ in claims})
 
         owners, failure = self._attempt(claim_all)
@@ -164,23 +164,23 @@ class Store:
             return
         for claim, future in claims:
             owner, error = (owners or {}).get(claim.key), failure
-            if owner == self.presence.fence:
+            if owner == self.membership.fence:
                 _, error = self._attempt(lambda database, claim=claim: claim.on_taken(database.load(claim.key)))  # type: ignore[misc]
-            future._settle(owner, error and StorageError(error.message, error.details))
+            future.try_set(owner, error and StorageError(error.message, error.details))
 
-    def _commit(self, group: list[tuple[Change, Future[None]]]) -> None:
-        fence = self.presence.fence
+    def _commit(self, group: list[tuple[WriteBatch, Future[None]]]) -> None:
+        fence = self.membership.fence
         if any(change.fence != fence for change, _ in group):
             for change, future in group:
                 if change.fence != fence:
-                    future._settle(None, StorageError(self.lost or lost_lease(self.label)))
+                    future.try_set(None, StorageError(self.lost or lost_lease(self.label)))
             group = [each for each in group if each[0].fence == fence]
         if not group:
             return
         whole = group[0][0] if len(group) == 1 else combine(change for change, _ in group)
         _, error = self._attempt(lambda database: database.commit(whole))
         if whole.mail and error is None:
-            self.presence.ring({mail.to for mail in whole.mail})
+            self.membership.ring({mail.to for mail in whole.mail})
         for change, future in group:
             if isinstance(error, Rejected) and len(group) > 1:  # one bad value must not fail its neighbours
                 self._commit([(change, future)])
@@ -190,7 +190,7 @@ class Store:
                     callback()
                 except Exception:
                     log.exception("something that was stored could not be passed on; it goes on at the next start")
-            future._settle(None, error and StorageError(error.message, error.details))
+            future.try_set(None, error and StorageError(error.message, error.details))
 
     def _attempt(self, work: Callable[[Database], T]) -> tuple[T | None, StorageError | None]:
         self._busy_since = time.monotonic()
@@ -224,10 +224,10 @@ class Store:
 
     def _look(self, database: Database) -> None:
         self._look_is_queued = False
-        self.presence.look(database)
+        self.membership.poll(database)
 
     def _note_look(self, done: Future[None]) -> None:
-        error = done._outcomes[0][1]
+        error = done.error
         if error is not None and not self._look_failed and self.lost is None:
             log.warning("the lease could not be renewed: %s", error)
         self._look_failed = error is not None
@@ -235,15 +235,15 @@ class Store:
 
 def open_store(storage: object, runtime: Runtime, root: Root, seat: str = "") -> Store:
     database = Database(connect(storage), runtime.name)
-    presence = Presence(database, seat)
+    membership = Membership(database, seat)
     try:
         database.open()
-        presence.join()
+        membership.join()
     except BaseException as error:
         with contextlib.suppress(StorageError):
-            presence.leave()
+            membership.leave()
         database.connection.close()
         if isinstance(error, StorageError):  # its finer kinds are this folder's own
             raise StorageError(error.message, error.details) from None
         raise
-    return Store(runtime, root, database, presence)
+    return Store(runtime, root, database, membership)

@@ -13,7 +13,7 @@ import sys
 from tutela.core.ids import new_id
 
 
-class Doorbell:
+class WakeupSocket:
     def __init__(self) -> None:
         self.name = new_id()
         self._nudge, self._nudged = socket.socketpair()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 
-from tutela.core.checks import Duration, refuse, seconds
+from tutela.core.checks import Duration, bad_option, seconds
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -19,9 +19,9 @@ class Backoff:
 
     def __init__(self, initial: Duration = 0.5, cap: Duration = 30, factor: float = 2, jitter: float = 0) -> None:
         if not isinstance(factor, int | float) or not 1 <= factor < math.inf:
-            raise refuse("factor", "a number, 1 or more", factor)
+            raise bad_option("factor", "a number, 1 or more", factor)
         if not isinstance(jitter, int | float) or not 0 <= jitter <= 1:
-            raise refuse("jitter", "a number from 0 to 1", jitter)
+            raise bad_option("jitter", "a number from 0 to 1", jitter)
         vars(self).update(initial=seconds("initial", initial), cap=seconds("cap", cap), factor=factor, jitter=jitter)
 
     def delay(self, failures: int, chance: float = 0) -> float:

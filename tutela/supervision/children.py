@@ -12,9 +12,9 @@ from collections.abc import Iterator
 from typing import Any, cast
 
 from tutela.actors import deadlock, lifecycle
-from tutela.actors.cell import Cell, Recipe
+from tutela.actors.cell import ActorSpec, Cell
 from tutela.actors.future import Future, finished
-from tutela.actors.future_runner import Steps, all_of, follow
+from tutela.actors.future_runner import FutureGenerator, all_of, run_generator
 from tutela.actors.runtime import Runtime
 from tutela.core import checks
 from tutela.core.errors import ActorDeadError, ConfigurationError, RestartLimitError
@@ -39,10 +39,10 @@ class _History:
 
 
 def _spec(cell: Cell) -> Child:
-    return cell.recipe  # type: ignore[return-value]
+    return cell.spec  # type: ignore[return-value]
 
 
-class Family:
+class ChildSet:
     """With `rules`, the children share a budget and its end crashes the owner. Without, each lives or ends alone."""
 
     __slots__ = (
@@ -63,7 +63,7 @@ class Family:
         self.children: dict[str, Cell] = {}
         self.ordered = True
         """False lets all children stop at once."""
-        self.depth: int = 1 if owner is None else cast("Family", owner.parent).depth + 1
+        self.depth: int = 1 if owner is None else cast("ChildSet", owner.parent).depth + 1
         """Of its children, below the instance."""
         self._runtime = runtime
         self.owner = owner
@@ -79,7 +79,7 @@ class Family:
         if self.depth + levels_below > MAX_DEPTH:
             checks.nesting(f"a child of {self.owner}", self.depth + levels_below, MAX_DEPTH)
 
-    def enlist(self, recipe: Recipe, name: str | None) -> Cell:
+    def enlist(self, spec: ActorSpec, name: str | None) -> Cell:
         """Add a child that the caller will boot."""
         self.check_depth()
         with self._runtime.lock:
@@ -87,13 +87,13 @@ class Family:
                 self._runtime.check_open()
                 raise ActorDeadError(f"{self.owner or f'instance {self._runtime.name!r}'} is stopping")
             if name is None:
-                name = stem = recipe.actor_class.__name__.lstrip("_")
+                name = stem = spec.actor_class.__name__.lstrip("_")
                 while name in self.children or (self._rules and name in self._rules._names):
                     self._made += 1
                     name = f"{stem}-{self._made + 1}"
             elif name in self.children:
                 raise ConfigurationError(f"the name {self.path_of(name)!r} is taken")
-            cell = self.children[name] = Cell(self._runtime, recipe, name, self)
+            cell = self.children[name] = Cell(self._runtime, spec, name, self)
             cell.status = lifecycle.STARTING
         return cell
 
@@ -113,7 +113,7 @@ class Family:
             cell.removed = True
         halted = lifecycle.halt(cell, _spec(cell).shutdown)
         removed: Future[None] = Future(cell)
-        halted.add_done_callback(lambda _: (lifecycle.bury(cell), removed._settle(None)))  # type: ignore[func-returns-value]
+        halted.add_done_callback(lambda _: (lifecycle.terminate(cell), removed.try_set(None)))  # type: ignore[func-returns-value]
         return removed
 
     def take_back(self, child: Cell) -> None:
@@ -138,7 +138,7 @@ class Family:
     def descendants(self) -> Iterator[Cell]:
         for child in self.members():
             yield child
-            if isinstance(family := child.children, Family):
+            if isinstance(family := child.children, ChildSet):
                 yield from family.descendants()
 
     def find(self, path: str) -> Cell | None:
@@ -147,7 +147,7 @@ class Family:
         # An agent's name has slashes of its own, so try each as the end of the name.
         for cut in (index for index, letter in enumerate(path) if letter == "/"):
             child = self.children.get(path[:cut])
-            if child and isinstance(child.children, Family) and (found := child.children.find(path[cut + 1 :])):
+            if child and isinstance(child.children, ChildSet) and (found := child.children.find(path[cut + 1 :])):
                 return found
         return None
 
@@ -167,27 +167,27 @@ class Family:
         with self._runtime.lock:
             self._open = False
             self._epoch += 1
-        return follow(self._halt_all())
+        return run_generator(self._halt_all())
 
-    def bury(self) -> None:
+    def terminate(self) -> None:
         for child in reversed(self.members()):
-            lifecycle.bury(child)
+            lifecycle.terminate(child)
 
     def restarts(self, child: Cell, reason: str | BaseException) -> bool:
         return policy.restarts(_spec(child).restart, crashed=isinstance(reason, BaseException))
 
     def exited(self, child: Cell, reason: str | BaseException) -> None:
         if not self.restarts(child, reason):
-            lifecycle.bury(child)
+            lifecycle.terminate(child)
         elif self._rules is None or self._rules.strategy == "one_for_one":
-            follow(self._recover(child, self._epoch, _NOTHING_PENDING))
+            run_generator(self._recover(child, self._epoch, _NOTHING_PENDING))
         else:  # restarts that involve siblings go one at a time
             mine: Future[None] = Future()
             with self._runtime.lock:
                 earlier, self._pending = self._pending, mine
-            follow(self._recover(child, self._epoch, earlier)).add_done_callback(lambda _: mine._settle(None))
+            run_generator(self._recover(child, self._epoch, earlier)).add_done_callback(lambda _: mine.try_set(None))
 
-    def _halt_all(self) -> Steps:
+    def _halt_all(self) -> FutureGenerator:
         children, owner = self.members()[::-1], self.owner
         delay: Future[None] = Future()
         if owner is not None:
@@ -197,11 +197,11 @@ class Family:
             halts = (lifecycle.halt(child, _spec(child).shutdown) for child in children)
             yield from all_of([halted for halted in halts if not halted.done()])
         for child in children:
-            if not (halted := lifecycle.halt(child, _spec(child).shutdown))._outcomes:
+            if not (halted := lifecycle.halt(child, _spec(child).shutdown)).done():
                 yield from self._wait_for_halt(child, halted, delay)
             # A supervisor keeps its children's cells, so that their refs outlive its own restart.
             if self._rules is None or _spec(child).restart == "temporary":
-                lifecycle.bury(child)
+                lifecycle.terminate(child)
             else:
                 self._keep_down([child], delay)
         if owner is not None:
@@ -209,7 +209,7 @@ class Family:
             if self._rules is None:
                 owner.children = None
 
-    def _wait_for_halt(self, child: Cell, halted: Future[Any], delay: Future[None]) -> Steps:
+    def _wait_for_halt(self, child: Cell, halted: Future[Any], delay: Future[None]) -> FutureGenerator:
         deadlock.hold_up(delay, by=child)
         yield halted
         delay._source = None
@@ -221,10 +221,10 @@ class Family:
                 if cell.status is lifecycle.DOWN:
                     cell.waiting_on = delay
 
-    def _recover(self, failed: Cell, epoch: int, earlier: Future[Any]) -> Steps:
-        life = failed.life
+    def _recover(self, failed: Cell, epoch: int, earlier: Future[Any]) -> FutureGenerator:
+        generation = failed.generation
         yield earlier
-        if failed.life != life:
+        if failed.generation != generation:
             return
         strategy = (self._rules or _DEFAULTS).strategy
         while (group := self._group_of(failed, strategy, epoch)) is not None:
@@ -241,7 +241,7 @@ class Family:
                     yield from self._wait_for_halt(sibling, halted, delay)
                 self._keep_down([sibling], delay)
                 if _spec(sibling).restart == "temporary":
-                    lifecycle.bury(sibling)
+                    lifecycle.terminate(sibling)
             if pause := self._backoff(failed, history):
                 _spec(failed).actor_class._restarting(failed, pause)
                 yield self._runtime.sleep(pause)
@@ -255,7 +255,7 @@ class Family:
             else:
                 return
 
-    def _boot(self, child: Cell, delay: Future[None]) -> Steps:
+    def _boot(self, child: Cell, delay: Future[None]) -> FutureGenerator:
         deadlock.hold_up(delay, by=child)
         try:
             return (yield lifecycle.boot(child))
@@ -311,9 +311,9 @@ class Family:
         if self._rules is None or (owner := self.owner) is None:
             log.error("%s; it stays down", error.message)
             failed.reason = error
-            lifecycle.bury(failed)
+            lifecycle.terminate(failed)
             return
         with self._runtime.lock:
             self._epoch += 1
-            life = owner.life
-        owner.notify(lambda: owner.life == life and lifecycle.crash(owner, life, error))  # type: ignore[func-returns-value]
+            generation = owner.generation
+        owner.notify(lambda: owner.generation == generation and lifecycle.crash(owner, generation, error))  # type: ignore[func-returns-value]

@@ -8,7 +8,7 @@ from types import MappingProxyType
 from typing import Any, TypeAlias, get_args
 
 from tutela.actors.actor import Actor
-from tutela.core.checks import Duration, flag, one_of, path_segment, refuse, seconds, several, whole_number
+from tutela.core.checks import Duration, bad_option, flag, one_of, path_segment, seconds, several, whole_number
 from tutela.core.errors import ConfigurationError
 from tutela.supervision.backoff import Backoff
 from tutela.supervision.policy import Restart, RestartStrategy
@@ -41,13 +41,13 @@ class Child:
             args, name = (actor_class,), name or actor_class.name
             actor_class = Supervisor._actor_class
         if not (isinstance(actor_class, type) and Actor in actor_class.__mro__):
-            raise refuse("a child", "a subclass of tutela.Actor, a Child or a Supervisor", actor_class)
+            raise bad_option("a child", "a subclass of tutela.Actor, a Child or a Supervisor", actor_class)
         if not isinstance(args, tuple | list):
-            raise refuse("args", "a tuple or a list", args)
+            raise bad_option("args", "a tuple or a list", args)
         if kwargs is not None and not isinstance(kwargs, Mapping):
-            raise refuse("kwargs", "a mapping", kwargs)
+            raise bad_option("kwargs", "a mapping", kwargs)
         if backoff is not None and not isinstance(backoff, Backoff):
-            raise refuse("backoff", "a Backoff", backoff)
+            raise bad_option("backoff", "a Backoff", backoff)
         self.actor_class: type[Actor] = actor_class
         self.args = tuple(args)
         self.kwargs = dict(kwargs) if kwargs else _NO_KWARGS

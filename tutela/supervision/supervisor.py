@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from typing import Any, cast
 
 from tutela.actors.actor import Actor
-from tutela.actors.cell import Cell, Recipe
+from tutela.actors.cell import ActorSpec, Cell
 from tutela.actors.ref import ActorRef
 from tutela.actors.runtime import Runtime
 from tutela.actors.thread_context import thread
 from tutela.core.errors import ConfigurationError
 from tutela.core.text import listing
-from tutela.supervision.children import Family
+from tutela.supervision.children import ChildSet
 from tutela.supervision.specs import Child, Spawnable, Supervisor, as_child
 
 
@@ -28,20 +28,20 @@ class SupervisorRef(ActorRef[Any]):
             known = listing(child.name for child in family.members())
             raise ConfigurationError(f"{self._cell} has no child named {name!r}; its children: {known}")
         removed = family.remove(cell)
-        if thread.here.cell is not cell:  # a child that removes itself stops when its handler returns
+        if thread.context.cell is not cell:  # a child that removes itself stops when its handler returns
             removed.get()
 
     def children(self) -> list[ActorRef[Any]]:
         """Their refs, in the order they start."""
         family = self._cell.children
-        return [child.ref for child in family.members()] if isinstance(family, Family) else []
+        return [child.ref for child in family.members()] if isinstance(family, ChildSet) else []
 
-    def _family(self) -> Family:
+    def _family(self) -> ChildSet:
         if not self.is_alive():
             raise self._cell.dead_error()
-        if self._cell.receiver is None and thread.here.cell is None:
+        if self._cell.receiver is None and thread.context.cell is None:
             self.ask(None)  # answered once a restart is over
-        return family_of(self._cell)
+        return child_set_of(self._cell)
 
 
 class _Supervisor(Actor):
@@ -54,11 +54,11 @@ class _Supervisor(Actor):
     def on_start(self) -> None:
         cell = self.actor_ref._cell
         if cell.children is None:
-            family = cell.children = Family(cell.runtime, cell, self._rules)
+            family = cell.children = ChildSet(cell.runtime, cell, self._rules)
             for child in self._rules.children:
                 family.start(child)
             return
-        family = cast("Family", cell.children)
+        family = cast("ChildSet", cell.children)
         family.reopen()
         for kept in family.members():
             family.restart_and_wait(kept)
@@ -78,40 +78,40 @@ class Group(Actor):
     _ref_class = SupervisorRef
 
     def on_start(self) -> None:
-        family_of(self.actor_ref._cell).ordered = False
+        child_set_of(self.actor_ref._cell).ordered = False
 
 
-def family_of(parent: Cell) -> Family:
+def child_set_of(parent: Cell) -> ChildSet:
     with parent.runtime.lock:
         if parent.children is None:
             if parent.actor is None:
                 raise parent.dead_error()
-            parent.children = Family(parent.runtime, parent)
-        return cast("Family", parent.children)
+            parent.children = ChildSet(parent.runtime, parent)
+        return cast("ChildSet", parent.children)
 
 
 class Root:
     """The top of a tree. A child that spends its budget ends alone, and the instance lives on."""
 
     def __init__(self, runtime: Runtime) -> None:
-        self.family = Family(runtime, None)
-        runtime.nursery = self
+        self.family = ChildSet(runtime, None)
+        runtime.child_factory = self
 
     def spawn(self, child: Spawnable) -> Cell:
         return self.family.start(as_child(child, supervisor_restart="temporary"))
 
-    def group(self, name: str, *, stops_last: bool = False) -> Family:
+    def group(self, name: str, *, stops_last: bool = False) -> ChildSet:
         cell = self.family.start(Child(Group, name=name, restart="permanent"))
         with cell.runtime.lock:
             if stops_last and name in self.family.children:
                 self.family.children = {name: cell, **self.family.children}
-        return family_of(cell)
+        return child_set_of(cell)
 
     def spawn_under(self, parent: Cell, child: Spawnable) -> Cell:
-        return family_of(parent).start(as_child(child))
+        return child_set_of(parent).start(as_child(child))
 
-    def enlist(self, recipe: Recipe) -> Cell:
-        return self.family.enlist(recipe, None)
+    def enlist(self, spec: ActorSpec) -> Cell:
+        return self.family.enlist(spec, None)
 
     def cells(self) -> Iterator[Cell]:
         return self.family.descendants()

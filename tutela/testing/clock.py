@@ -8,8 +8,8 @@ from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 
 from tutela.actors.thread_context import thread
-from tutela.core.checks import Duration, refuse, seconds
-from tutela.core.clock import Agenda, Alarm
+from tutela.core.checks import Duration, bad_option, seconds
+from tutela.core.clock import Alarm, TimerHeap
 from tutela.core.errors import DeadlockError, Timeout
 
 _ROUNDING = 1e-6
@@ -24,7 +24,7 @@ class ManualClock:
         self._wall_at_zero = _timestamp(start)
         self._elapsed = 0.0
         self._lock = threading.Lock()
-        self._by_elapsed, self._by_wall = Agenda(), Agenda()
+        self._by_elapsed, self._by_wall = TimerHeap(), TimerHeap()
         self._waits_for_quiet: list[Callable[[float], bool]] = []
 
     def now(self) -> datetime:
@@ -38,7 +38,7 @@ class ManualClock:
         """
         amount = seconds("the time to advance", duration)
         if not _is_a_date(self.time() + amount):
-            raise refuse("the time to advance", "within the calendar", amount)
+            raise bad_option("the time to advance", "within the calendar", amount)
         end = self._elapsed + amount
         settle = self._settle if wait else lambda: None
         settle()
@@ -51,7 +51,7 @@ class ManualClock:
         """Move the wall clock alone, forwards or back, as a suspend or a clock step does."""
         amount = duration.total_seconds() if isinstance(duration, timedelta) else duration
         if not isinstance(amount, int | float) or not _is_a_date(self.time() + amount):
-            raise refuse("the time to jump", "seconds or a timedelta, within the calendar", amount)
+            raise bad_option("the time to jump", "seconds or a timedelta, within the calendar", amount)
         self._settle()
         self._wall_at_zero += amount
         self.advance(0)
@@ -87,7 +87,7 @@ class ManualClock:
             return alarms
 
     def _settle(self) -> None:
-        if thread.here.cell is not None:
+        if thread.context.cell is not None:
             raise DeadlockError("an actor or a turn cannot move the clock: it would wait for itself to finish")
         if not all(wait(_PATIENCE) for wait in self._waits_for_quiet):
             raise Timeout(f"the instance was still working {_PATIENCE:g} real seconds after the clock moved")
@@ -101,7 +101,7 @@ def _timestamp(start: datetime | str | float) -> float:
             return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
         if isinstance(moment, int | float) and not isinstance(moment, bool) and _is_a_date(moment):
             return float(moment)
-    raise refuse("start", "a datetime, ISO text or a timestamp", start)
+    raise bad_option("start", "a datetime, ISO text or a timestamp", start)
 
 
 def _is_a_date(timestamp: float) -> bool:

@@ -30,7 +30,7 @@ class _App(FastAPI):
 def create_app(instance: Instance, token: str | None = None, *, max_body: int = 2**20) -> FastAPI:
     """The API and dashboard of an open instance, to serve or to mount. `token` defaults to `TUTELA_TOKEN`."""
     if not isinstance(instance, Instance):
-        raise checks.refuse("what is served", "an Instance", instance)
+        raise checks.bad_option("what is served", "an Instance", instance)
     token = os.environ.get("TUTELA_TOKEN") if token is None else token
     if token is None:
         raise ConfigurationError("create_app needs a token: pass token=, or set TUTELA_TOKEN")

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 
 from tutela.actors.future import Future
 from tutela.agents.approval import ApprovalRequest
-from tutela.core.checks import Duration, refuse, seconds
+from tutela.core.checks import Duration, bad_option, seconds
 from tutela.core.errors import Timeout
 from tutela.core.signal import Signal
 from tutela.exec.targets import Params
 from tutela.workflows import snapshot
-from tutela.workflows.runtime.queries import CROWD
+from tutela.workflows.runtime.queries import MAX_INPUTS_IN_FLIGHT
 from tutela.workflows.runtime.ref import RunRef
 from tutela.workflows.snapshot import RunSnapshot
 from tutela.workflows.status import RunStatus
@@ -66,7 +66,7 @@ class Run:
         try:
             return (yield from reply.__await__())
         finally:
-            reply._settle(None)
+            reply.try_set(None)
 
     @overload
     def cancel(self, *, block: Literal[True] = True) -> None: ...
@@ -98,15 +98,15 @@ class Run:
     def send(self, signal: Signal, *, block: bool = True) -> Future[None] | None:
         """Hand over a signal that an `Await` waits for, or will."""
         if not isinstance(signal, Signal):
-            raise refuse("what is sent to a run", "a Signal", signal)
+            raise bad_option("what is sent to a run", "a Signal", signal)
         return self._send(signal, block)
 
     def feed(self, data: Params = None) -> None:
         """Send one more input through a dataflow. While hundreds are at work, it then waits a little for room."""
-        if self._ref.ask(Signal("run.feed", data)) > CROWD:
+        if self._ref.ask(Signal("run.feed", data)) > MAX_INPUTS_IN_FLIGHT:
             room = self._query("room")
-            room._wait(_CROWD_PATIENCE)
-            room._settle(None)
+            room.wait(_CROWD_PATIENCE)
+            room.try_set(None)
 
     def replace(self, dataflow: Dataflow | str) -> None:
         """Swap the graph and forget all inputs. What is running is killed."""
@@ -156,7 +156,7 @@ class Run:
         reply = ref._query(name)
 
         def give_up(*_: object) -> None:
-            reply._settle(
+            reply.try_set(
                 None, Timeout(f"run {self.id!r} was still going after {limit:g} seconds", {"run_id": self.id})
             )
 
@@ -172,4 +172,4 @@ def _get(reply: Future[Any]) -> Any:
     try:
         return reply.get()
     finally:
-        reply._settle(None)  # after Ctrl-C, so that the run forgets the query
+        reply.try_set(None)  # after Ctrl-C, so that the run forgets the query

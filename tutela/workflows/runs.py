@@ -28,12 +28,12 @@ from tutela.core.ids import new_id
 from tutela.core.signal import Signal
 from tutela.core.storable import plain
 from tutela.core.text import brief, listing
-from tutela.exec.call import TOP, Call, Effect, Frame, Steps
-from tutela.exec.context import Scene
+from tutela.exec.call import TOP, Call, CallScope, Effect, Effects
+from tutela.exec.context import CallInputs
 from tutela.exec.options import Options
 from tutela.exec.targets import Params
 from tutela.workflows import snapshot
-from tutela.workflows.definitions.base import Flow
+from tutela.workflows.definitions.base import BaseWorkflow
 from tutela.workflows.engine.signals import MODES
 from tutela.workflows.run import Run
 from tutela.workflows.runtime.driver import RunHost
@@ -46,7 +46,7 @@ KEPT_RUNS = 1000
 
 class Runs:
     def __init__(self, directory: Directory, default_deadline: float) -> None:
-        self.known: dict[str, Flow] = {}
+        self.known: dict[str, BaseWorkflow] = {}
         self.default_deadline = default_deadline
         self.directory = directory
         self._agent: Agent[Any] = Agent(RUNS_AGENT)
@@ -55,7 +55,7 @@ class Runs:
         self._blocked: dict[str, dict[Cell, Callable[[], None]]] = {}
         directory.register(self._agent)
 
-    def register(self, flow: Flow) -> None:
+    def register(self, flow: BaseWorkflow) -> None:
         """The latest of a name is the one that stored runs go on with."""
         if self.known.get(flow.name) is flow:
             return
@@ -75,12 +75,14 @@ class Runs:
         """A stored run is told of a definition by its name."""
         return given if self.directory.store is None else self.replacement(given).name
 
-    def replacement(self, given: Any) -> Flow:
-        known = self.known.get(given.name if isinstance(given, Flow) else given if isinstance(given, str) else "")
-        if isinstance(given, Flow) and (self.directory.store is None or given is known):
+    def replacement(self, given: Any) -> BaseWorkflow:
+        known = self.known.get(
+            given.name if isinstance(given, BaseWorkflow) else given if isinstance(given, str) else ""
+        )
+        if isinstance(given, BaseWorkflow) and (self.directory.store is None or given is known):
             return given
-        if known is None or isinstance(given, Flow):
-            name = given.name if isinstance(given, Flow) else given
+        if known is None or isinstance(given, BaseWorkflow):
+            name = given.name if isinstance(given, BaseWorkflow) else given
             raise ConfigurationError(
                 f"this instance knows no such dataflow as {brief(name)}; pass it in Instance(agents=[...]). "
                 f"It knows {listing(self.known)}"
@@ -88,11 +90,17 @@ class Runs:
         return known
 
     def begin(
-        self, flow: Flow, params: Params, run_id: str | None, deadline: checks.Duration | None, mode: str, frame: Frame
+        self,
+        flow: BaseWorkflow,
+        params: Params,
+        run_id: str | None,
+        deadline: checks.Duration | None,
+        mode: str,
+        scope: CallScope,
     ) -> Future[Run]:
         """Done once the run is stored."""
-        if not isinstance(flow, Flow):
-            raise checks.refuse("what is started", "a Workflow or a Dataflow", flow)
+        if not isinstance(flow, BaseWorkflow):
+            raise checks.bad_option("what is started", "a Workflow or a Dataflow", flow)
         limit = None if deadline is None else checks.seconds("deadline", deadline)
         given = None if params is None and flow._starts_idle else flow._admit(params)
         start = Start(
@@ -100,14 +108,14 @@ class Runs:
             given,
             checks.one_of("mode", mode, MODES),
             limit,
-            frame=TOP.within(frame.traceparent, frame.tracestate),
+            scope=TOP.within(scope.traceparent, scope.tracestate),
         )
         run, started = self._begin(start, run_id)
         return started.map(lambda _: run)
 
     def steps(
-        self, flow: Flow, call: Call, params: dict[str, Any], scene: Scene, options: Options, limit: float
-    ) -> Steps:
+        self, flow: BaseWorkflow, call: Call, params: dict[str, Any], inputs: CallInputs, options: Options, limit: float
+    ) -> Effects[Any]:
         """A run as a call: it ends with the result, the original error, or SuspendedError."""
         own = {name: value for name, value in options.items() if name != "deadline"}
         if "retry_if" in own and self.directory.store is not None:
@@ -115,8 +123,8 @@ class Runs:
         deadline = next((each for each in (options.get("deadline"), flow.deadline) if each is not None), None)
         if limit != math.inf:
             deadline = min(max(0, limit - time.monotonic()), self.default_deadline if deadline is None else deadline)
-        frame = call.frame._replace(deadline=limit, depth=call.frame.depth + 1)
-        start = Start(flow, flow._admit(params), "auto", deadline, own, plain(scene.values), frame)
+        scope = call.scope._replace(deadline=limit, depth=call.scope.depth + 1)
+        start = Start(flow, flow._admit(params), "auto", deadline, own, plain(inputs.values), scope)
         yield (resting := _UntilRest(*self._begin(start, None)))
         return resting.result()
 
@@ -147,7 +155,7 @@ class Runs:
 
     def keep(self, cell: Cell, *, is_over: bool) -> None:
         """A finished run leaves the tree, and stays in memory only for a while or while its handle is held."""
-        record = cell.recipe.args[0]
+        record = cell.spec.args[0]
         if is_over and not record.jobs and not record.children and not record.timers:
             self.directory.detach(cell)
             if self.directory.store is None and record.state.flow_name:
@@ -164,7 +172,7 @@ class Runs:
         self.register(start.flow)
         ref = self.ref(new_id() if run_id is None else checks.identifier("a run's id", run_id))
         if run_id is None and (store := self.directory.store) is not None:
-            ref._record.fence = store.presence.fence  # no other process knows this id, which saves claiming it
+            ref._record.fence = store.membership.fence  # no other process knows this id, which saves claiming it
         return Run(self, ref.id, ref), ActorRef.ask(ref, start, block=False)
 
 
@@ -182,7 +190,7 @@ class _UntilRest(Effect):
     def cancel(self, grace: float) -> None:
         runtime = self._cell.runtime
         if runtime.closing:  # a stored run goes on at the next start
-            self._outcome._settle(None, TaskCancelledError(f"instance {runtime.name!r} closed during the run"))
+            self._outcome.try_set(None, TaskCancelledError(f"instance {runtime.name!r} closed during the run"))
         elif not self._cancelled and not self._outcome.done():
             self._cancelled = True
             self._cell.enqueue(Signal("run.cancel"))

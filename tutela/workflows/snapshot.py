@@ -11,7 +11,7 @@ from tutela.agents.approval import ApprovalRequest
 from tutela.core.errors import TutelaError, error_from_dict
 from tutela.core.jsonable import jsonable
 from tutela.core.values import detached
-from tutela.workflows.engine.step_run import Visit
+from tutela.workflows.engine.step_run import StepRun
 from tutela.workflows.status import CANCELLED, ENDED, PENDING, SUCCESS, TIMED_OUT, RunStatus, StepStatus
 
 if TYPE_CHECKING:
@@ -128,16 +128,16 @@ def _read_fields(fields: dict[str, Any], statuses: type[RunStatus | StepStatus])
     return {**fields, "status": statuses(fields["status"]), "error": error}
 
 
-def request_id(run: RunState, visit: Visit) -> str:
+def request_id(run: RunState, visit: StepRun) -> str:
     return f"{run.nonce[:8]}-{visit.id}"
 
 
-def request_of(run: RunState, visit: Visit) -> ApprovalRequest:
+def request_of(run: RunState, visit: StepRun) -> ApprovalRequest:
     expires = {"expires_at": _moment(visit.due)}
     return ApprovalRequest(request_id(run, visit), run.id, visit.path, **detached(visit.request or {}), **expires)  # type: ignore[arg-type]
 
 
-def history_of(root: Visit) -> Iterator[StepSnapshot]:
+def history_of(root: StepRun) -> Iterator[StepSnapshot]:
     """Each step that began and has finished, and each undo."""
     for visit in root.walk():
         if visit is not root and visit.order and visit.started is not None:
@@ -155,7 +155,7 @@ def history_of(root: Visit) -> Iterator[StepSnapshot]:
                 )
 
 
-def _steps_of(run: RunState, root: Visit | None) -> dict[str, StepSnapshot]:
+def _steps_of(run: RunState, root: StepRun | None) -> dict[str, StepSnapshot]:
     """The latest input's."""
     unreached = StepStatus(root.ending if root is not None and root.ending in (TIMED_OUT, CANCELLED) else PENDING)
     steps = {name: StepSnapshot(name, unreached) for name in run.step_names}
@@ -176,7 +176,7 @@ def _steps_of(run: RunState, root: Visit | None) -> dict[str, StepSnapshot]:
     return steps
 
 
-def _mark_undone(steps: dict[str, StepSnapshot], visit: Visit, status: StepStatus) -> None:
+def _mark_undone(steps: dict[str, StepSnapshot], visit: StepRun, status: StepStatus) -> None:
     steps[visit.path].status = status
     while (around := visit.parent) is not None and around.parent is not None:
         if (step := steps[around.path]).status in (SUCCESS, StepStatus.COMPENSATED):
@@ -184,7 +184,7 @@ def _mark_undone(steps: dict[str, StepSnapshot], visit: Visit, status: StepStatu
         visit = around
 
 
-def _step(visit: Visit) -> StepSnapshot:
+def _step(visit: StepRun) -> StepSnapshot:
     return StepSnapshot(
         visit.path,
         StepStatus(visit.status),

@@ -11,7 +11,7 @@ import pytest
 import tutela
 from tests.exec.workers.coroutines import hold
 from tests.exec.workers.marks import Marks
-from tests.waiting import PATIENCE
+from tests.waiting import WAIT_LIMIT
 from tutela.exec.pool import async_monitor
 from tutela.process.killing import kill_tree
 
@@ -78,7 +78,7 @@ def python(tmp_path):
 @pytest.fixture
 def patient(monkeypatch):
     """A loaded machine must not look like a worker that will not yield."""
-    monkeypatch.setattr(async_monitor, "YIELD_LIMIT", PATIENCE)
+    monkeypatch.setattr(async_monitor, "YIELD_LIMIT", WAIT_LIMIT)
 
 
 class Neighbour:
@@ -90,7 +90,7 @@ class Neighbour:
 
     def release(self):
         self.marks.add("release")
-        return self.task.result(PATIENCE)
+        return self.task.result(WAIT_LIMIT)
 
 
 @pytest.fixture

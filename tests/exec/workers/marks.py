@@ -3,7 +3,7 @@
 import os
 import time
 
-PATIENCE = 20
+WAIT_LIMIT = 20
 
 
 class Marks:
@@ -26,7 +26,7 @@ class Marks:
         return [int(mark) for mark in self.all() if mark.isdigit()]
 
     def wait_for(self, mark, times=1):
-        give_up = time.monotonic() + PATIENCE
+        give_up = time.monotonic() + WAIT_LIMIT
         while self.all().count(mark) < times:
             assert time.monotonic() < give_up, f"{mark!r} never came"
             time.sleep(0.002)

@@ -11,7 +11,7 @@ import pytest
 import tutela
 from tests.exec.workers import actions
 from tests.exec.workers.coroutines import FOREVER, double, hang, pid
-from tests.waiting import PATIENCE, Heard, is_running, until
+from tests.waiting import WAIT_LIMIT, Heard, is_running, until
 from tutela.exec.pool import async_monitor
 
 
@@ -22,7 +22,7 @@ class TestStopping:
         limited.on_error(lambda params, error: params["marks"].add(error.type))
         before = one_loop.run(pid)
         with pytest.raises(tutela.ActionTimeoutError, match=r"within 0\.05 seconds, and was cancelled"):
-            one_loop.run(limited, {"marks": marks}, timeout=0.05, grace=PATIENCE, retries=1)
+            one_loop.run(limited, {"marks": marks}, timeout=0.05, grace=WAIT_LIMIT, retries=1)
         assert marks.all()[1:] == ["running", "tidied", "ActionTimeoutError"] * 2
         assert neighbour.release() == before
 

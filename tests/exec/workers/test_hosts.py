@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from tests.exec.workers.marks import output_of
-from tests.waiting import PATIENCE, is_running, until
+from tests.waiting import WAIT_LIMIT, is_running, until
 
 SESSION = """
 import enum, multiprocessing, os, pydantic, tutela
@@ -182,7 +182,7 @@ def test_ctrl_c_gives_one_orderly_stop(python, marks):
     marks.wait_for("running")
     family = psutil.Process(host.pid).children(recursive=True)
     os.killpg(host.pid, signal.SIGINT)
-    _, err = host.communicate(timeout=PATIENCE)
+    _, err = host.communicate(timeout=WAIT_LIMIT)
     assert err.count("Traceback") == 1
     assert err.endswith("KeyboardInterrupt\n")
     assert marks.all()[-1] == "compensated TaskCancelledError"
@@ -208,7 +208,7 @@ def test_uvicorn_is_unharmed_by_a_timeout_and_stops_on_ctrl_c(python, tmp_path):
     port = next(int(line.split(":")[3].split()[0]) for line in server.stderr if "running on" in line)
 
     def get(path):
-        connection = http.client.HTTPConnection("127.0.0.1", port, timeout=PATIENCE)
+        connection = http.client.HTTPConnection("127.0.0.1", port, timeout=WAIT_LIMIT)
         try:
             connection.request("GET", path)
             return connection.getresponse().read()
@@ -218,7 +218,7 @@ def test_uvicorn_is_unharmed_by_a_timeout_and_stops_on_ctrl_c(python, tmp_path):
     assert [get(path) for path in ("/", "/hang", "/")] == [b"done", b"ActionTimeoutError", b"done"]
     family = psutil.Process(server.pid).children(recursive=True)
     os.killpg(server.pid, signal.SIGINT)
-    _, err = server.communicate(timeout=PATIENCE)
+    _, err = server.communicate(timeout=WAIT_LIMIT)
     assert "Finished server process" in err
     assert "Traceback" not in err
     assert not any(is_running(each.pid) for each in family)

@@ -10,7 +10,7 @@ import pytest
 import tutela
 from tests.exec.workers import actions
 from tests.exec.workers.marks import pids_of
-from tests.waiting import PATIENCE, Heard, is_running, until
+from tests.waiting import WAIT_LIMIT, Heard, is_running, until
 from tutela import ActionTimeoutError, TaskCancelledError, WorkerCrashedError
 from tutela.exec.pool.worker_handle import Worker
 
@@ -260,7 +260,7 @@ class TestCancel:
                 with pytest.raises(TaskCancelledError):
                     tasks.pop(victim).result()
             for task in tasks.values():
-                task.result(PATIENCE)
+                task.result(WAIT_LIMIT)
             assert (victim in marks.pids()) == ran_by_then
         assert len(marks.pids()) == len(set(marks.pids()))
 
@@ -305,4 +305,4 @@ def test_ctrl_c_in_the_middle_of_a_quick_call_loses_neither_call_nor_worker(sing
         patch.setattr(Worker, method, interrupted)
         single.run(actions.pid)
     until(lambda: not single._engine.calls)
-    assert single.run(actions.pid, deadline=PATIENCE)
+    assert single.run(actions.pid, deadline=WAIT_LIMIT)

@@ -11,7 +11,7 @@ import pytest
 
 import tutela
 from tests.exec.workers import actions
-from tests.waiting import PATIENCE, until
+from tests.waiting import WAIT_LIMIT, until
 from tutela import ActionTimeoutError, WorkerCrashedError
 from tutela.exec.pool import placement
 
@@ -43,7 +43,7 @@ def test_none_waits_behind_a_slow_task(pool, marks):
     fates = ["hang" if number % 50 == 3 else None for number in range(200)]
     tasks = submit_in_batches(pool, marks, fates, timeout=600)
     for number, task in enumerate(tasks):
-        assert fates[number] or task.result(PATIENCE) == number
+        assert fates[number] or task.result(WAIT_LIMIT) == number
     until(lambda: len(marks.pids()) >= 200)
     assert [task.cancel() for task in tasks] == list(map(bool, fates))
     assert sorted(marks.pids()) == list(range(200))

@@ -3,7 +3,7 @@ import socket
 import pytest
 
 from tutela.process import spin_poll
-from tutela.process.spin_poll import Vigil, next_rest
+from tutela.process.spin_poll import SpinPoller, next_rest
 
 
 @pytest.fixture
@@ -22,7 +22,7 @@ def test_rests_grow_to_a_cap_and_shrink_again():
 
 @pytest.mark.parametrize("busily", [0, 0.0001])
 def test_data_is_seen_whether_or_not_it_is_resting(pair, busily):
-    watching = Vigil(pair[0])
+    watching = SpinPoller(pair[0])
     for _ in range(10):
         assert not watching.wait(0, busily=busily)
         pair[1].send(b"x")
@@ -33,7 +33,7 @@ def test_data_is_seen_whether_or_not_it_is_resting(pair, busily):
 def test_looks_that_fail_become_rare(pair, monkeypatch):
     looks = []
     monkeypatch.setattr(spin_poll.os, "sched_yield", lambda: looks.append(1))
-    watching = Vigil(pair[0])
+    watching = SpinPoller(pair[0])
     for _ in range(200):
         watching.wait(0, busily=1e-9)
     assert 5 < len(looks) < 15

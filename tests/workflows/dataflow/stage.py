@@ -2,7 +2,7 @@
 
 import threading
 
-from tests.waiting import PATIENCE
+from tests.waiting import WAIT_LIMIT
 from tutela import ActionError, Dataflow, Result, RunTask, Signal, Step, Workflow, action
 
 
@@ -52,7 +52,7 @@ class Stage:
         def step():
             self.ran.append(name)
             began.set()
-            assert not held or released.wait(PATIENCE)
+            assert not held or released.wait(WAIT_LIMIT)
             if error:
                 raise ActionError(error)
             return name
@@ -66,7 +66,7 @@ class Stage:
         return step
 
     def wait_for(self, *names):
-        assert all(self._began[name].wait(PATIENCE) for name in names)
+        assert all(self._began[name].wait(WAIT_LIMIT) for name in names)
 
     def release(self, *names):
         for name in names or self._released:

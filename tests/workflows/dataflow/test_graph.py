@@ -6,7 +6,7 @@ import sys
 import pytest
 from pydantic import BaseModel
 
-from tests.waiting import PATIENCE, Heard
+from tests.waiting import WAIT_LIMIT, Heard
 from tests.workflows.dataflow.stage import ByHand, fails, gives, inline, sees
 from tests.workflows.parts import statuses
 from tutela import (
@@ -69,7 +69,7 @@ def test_a_step_starts_without_waiting_for_other_branches(instance, stage):
     stage.wait_for("slow", "b")
     assert run.status == "running" and "slow" in run.snapshot().waiting["join"]
     stage.release()
-    assert run.result(PATIENCE) == {"join": "join"}
+    assert run.result(WAIT_LIMIT) == {"join": "join"}
     assert stage.ran.count("join") == 1
 
 
@@ -81,7 +81,7 @@ def test_steps_over_the_limit_queue_and_start_as_slots_free_up(instance, stage):
     stage.wait_for("c")
     assert statuses(run.snapshot()) == {"a": "running", "b": "success", "c": "running", "d": "pending"}
     stage.release()
-    assert len(run.result(PATIENCE)) == 4
+    assert len(run.result(WAIT_LIMIT)) == 4
 
 
 @pytest.mark.parametrize(("join", "status"), [("all", "skipped"), ("any", "success")])
@@ -93,7 +93,7 @@ def test_an_outcome_picks_a_branch_and_a_skip_goes_downstream(instance, join, st
         "reject": Step(gives(), after=["check"], on="invalid"),
         "close": Step(gives(), after=["track", "reject"], join=join),
     }
-    found = statuses(instance.start(Dataflow("d", steps), {}).wait(PATIENCE))
+    found = statuses(instance.start(Dataflow("d", steps), {}).wait(WAIT_LIMIT))
     assert found == {"check": "success", "ship": "skipped", "track": "skipped", "reject": "success", "close": status}
 
 
@@ -112,7 +112,7 @@ def test_a_condition_that_raises_fails_its_step(instance):
 
 def test_an_error_step_gets_the_error_and_handles_it(instance):
     steps = {"charge": fails(), "ship": Step(gives(), after="charge"), "alert": Step(sees, after="charge", on="error")}
-    snapshot = instance.start(Dataflow("d", steps), {}).wait(PATIENCE)
+    snapshot = instance.start(Dataflow("d", steps), {}).wait(WAIT_LIMIT)
     assert (snapshot.status, snapshot.error) == ("success", None)
     assert snapshot.result["alert"]["error"]["message"] == "declined"
     assert statuses(snapshot) == {"charge": "failure", "ship": "skipped", "alert": "success"}
@@ -128,14 +128,14 @@ def test_a_failure_that_nothing_handled_fails_the_run_once_other_branches_are_do
     steps = {"charge": fails(), "alert": alert, "a": gives(), "b": Step(gives(), after=["a"])}
     run = instance.start(Dataflow("d", steps), {})
     with pytest.raises(ActionError, match="declined"):
-        run.result(PATIENCE)
+        run.result(WAIT_LIMIT)
     assert statuses(run.snapshot()) == {"charge": "failure", "alert": "skipped", "a": "success", "b": "success"}
 
 
 def test_productions_are_published_once_with_where_they_came_from(instance):
     heard = Heard(instance, "tutela.run.*")
     steps = {"a": gives(1), "b": gives(2), "sum": Step(inline(lambda a, b: a + b), after=["a", "b"]), "c": gives(4)}
-    snapshot = instance.start(Dataflow("d", steps), {}).wait(PATIENCE)
+    snapshot = instance.start(Dataflow("d", steps), {}).wait(WAIT_LIMIT)
     instance.close()
     made = [signal.data for signal in heard.so_far() if signal.type == "tutela.run.production"]
     assert sorted((each["step"], each["output"]) for each in made) == [("c", 4), ("sum", 3)]
@@ -148,12 +148,12 @@ def test_a_join_waits_for_a_signal_and_a_person_who_hold_no_slot(instance):
     ship = Step(sees, after=["paid", "gate", "pack"], on={"gate": "approved"})
     steps = {"paid": Await("payment"), "gate": Human("Ship?"), "pack": gives("box"), "ship": ship}
     run = instance.start(Dataflow("d", steps, max_concurrency=1), {})
-    run.respond(run.wait(PATIENCE).requests[0].id, "approved")
-    snapshot = run.wait(PATIENCE)
+    run.respond(run.wait(WAIT_LIMIT).requests[0].id, "approved")
+    snapshot = run.wait(WAIT_LIMIT)
     assert (snapshot.status, snapshot.waiting) == ("waiting", {"paid": ("payment",), "ship": ("paid",)})
     run.send(Signal("payment", {"cents": 5}))
     expected = {"paid": {"cents": 5}, "gate": {"response": "approved", "data": None}, "pack": "box"}
-    assert run.result(PATIENCE) == {"ship": expected}
+    assert run.result(WAIT_LIMIT) == {"ship": expected}
 
 
 def test_the_input_is_checked_and_ambient_keys_stay_out_of_sight(instance):
@@ -162,7 +162,7 @@ def test_the_input_is_checked_and_ambient_keys_stay_out_of_sight(instance):
         return cents, ctx.ambient["token"].upper()
 
     flow = Dataflow("d", {"use": use, "look": sees}, schema=Price, ambient=["token"])
-    snapshot = instance.start(flow, {"cents": "5", "token": "secret"}).wait(PATIENCE)
+    snapshot = instance.start(flow, {"cents": "5", "token": "secret"}).wait(WAIT_LIMIT)
     assert snapshot.result == {"use": (5, "SECRET"), "look": {"cents": 5}}
     assert "secret" not in repr(snapshot)
     with pytest.raises(InvalidInputError, match="cents"):

@@ -5,7 +5,7 @@ import gc
 import pytest
 from pydantic import BaseModel
 
-from tests.waiting import PATIENCE, Heard, is_running, until
+from tests.waiting import WAIT_LIMIT, Heard, is_running, until
 from tests.workflows.dataflow.stage import ByHand, gives, inline, sees
 from tests.workflows.parts import hangs, pid_in, statuses
 from tutela import (
@@ -25,7 +25,7 @@ from tutela import (
     Workflow,
 )
 from tutela.core.errors import RunEndedError
-from tutela.workflows.engine.step_run import Visit
+from tutela.workflows.engine.step_run import StepRun
 
 
 class Number(BaseModel):
@@ -37,21 +37,21 @@ INVERT = Dataflow("invert", {"inverse": inline(lambda n: 1 / n)}, schema=Number)
 
 def test_a_run_with_no_input_is_idle_and_takes_inputs_after_success_and_failure(instance):
     run = instance.start(INVERT)
-    assert run.wait(PATIENCE).status == "idle"
+    assert run.wait(WAIT_LIMIT).status == "idle"
     run.feed({"n": 2})
-    assert run.result(PATIENCE) == {"inverse": 0.5}
+    assert run.result(WAIT_LIMIT) == {"inverse": 0.5}
     run.feed({"n": 0})
     with pytest.raises(ActionError, match="division by zero"):
-        run.result(PATIENCE)
+        run.result(WAIT_LIMIT)
     run.feed(Number(n=4))
-    assert run.result(PATIENCE) == {"inverse": 0.25}
+    assert run.result(WAIT_LIMIT) == {"inverse": 0.25}
     assert [entry.status for entry in run.snapshot().history] == ["success", "failure", "success"]
 
 
 @pytest.mark.parametrize("bad", [{"n": "many"}, 5, "text", None])
 def test_a_bad_input_is_refused_and_changes_nothing(instance, bad):
     run = instance.start(INVERT, {"n": 1})
-    before = run.wait(PATIENCE)
+    before = run.wait(WAIT_LIMIT)
     with pytest.raises(InvalidInputError):
         run.feed(bad)
     assert run.snapshot() == before
@@ -65,7 +65,7 @@ def test_equal_inputs_are_separate_and_have_keys_of_their_own(instance):
     heard, run = Heard(instance, "tutela.run.production"), instance.start(Dataflow("d", {"key": key}))
     for _ in range(3):
         run.feed({"n": 1})
-    assert len({heard.next().data["output"] for _ in range(3)}) == run.wait(PATIENCE).productions == 3
+    assert len({heard.next().data["output"] for _ in range(3)}) == run.wait(WAIT_LIMIT).productions == 3
 
 
 def test_a_join_pairs_within_an_input_and_the_result_is_that_of_the_one_fed_last():
@@ -97,13 +97,13 @@ def test_each_signal_goes_to_the_oldest_input_that_waits(instance):
 def test_finished_inputs_are_let_go(instance):
     def visits():
         gc.collect()
-        return sum(type(each) is Visit for each in gc.get_objects())
+        return sum(type(each) is StepRun for each in gc.get_objects())
 
     run = instance.start(INVERT, deadline=1000)
     before = visits()
     for number in range(1200):
         run.feed({"n": number + 1})
-    snapshot = run.wait(PATIENCE)
+    snapshot = run.wait(WAIT_LIMIT)
     assert (snapshot.productions, len(snapshot.history)) == (1200, 1001)
     assert visits() - before < 20
 
@@ -125,7 +125,7 @@ def test_replacing_kills_what_runs_and_resets_the_run(instance, tmp_path):
     assert (snapshot.status, snapshot.history, statuses(snapshot)) == ("idle", [], {"inverse": "pending"})
     until(lambda: not is_running(pid))
     run.feed({"n": 2})
-    assert run.result(PATIENCE) == {"inverse": 0.5}
+    assert run.result(WAIT_LIMIT) == {"inverse": 0.5}
 
 
 def test_a_late_result_from_the_old_graph_is_ignored():
@@ -143,7 +143,7 @@ def test_a_state_machine_cannot_replace_a_graph(instance):
     run = instance.start(INVERT, {"n": 2})
     with pytest.raises(InvalidInputError, match="only by a dataflow"):
         run.replace(Workflow("w", initial="a", nodes={"a": gives()}, transitions={("a", "ok"): "done"}))
-    assert run.result(PATIENCE) == {"inverse": 0.5}
+    assert run.result(WAIT_LIMIT) == {"inverse": 0.5}
 
 
 def test_with_storage_the_new_graph_must_be_known_and_outlives_a_restart(tmp_path):
@@ -157,7 +157,7 @@ def test_with_storage_the_new_graph_must_be_known_and_outlives_a_restart(tmp_pat
         run = shop.find_run("r")
         assert (run.status, run.snapshot().history) == ("idle", [])
         run.feed({"n": 3})
-        assert run.result(PATIENCE) == {"look": {"n": 3}}
+        assert run.result(WAIT_LIMIT) == {"look": {"n": 3}}
 
 
 def test_as_a_strategy_it_takes_any_signal_as_an_input(instance):
@@ -197,7 +197,7 @@ def test_another_agent_feeds_a_run_by_its_workflow_and_id(instance):
     run, feeder = instance.start(INVERT, id="r"), Agent("feeder")
     feeder.on("go", timeout=0)(lambda: Result(None, Emit(Signal("run.feed", {"n": 8}), to=("invert", "r"))))
     instance.agent(feeder).ask(Signal("go"))
-    assert run.result(PATIENCE) == {"inverse": 0.125}
+    assert run.result(WAIT_LIMIT) == {"inverse": 0.125}
 
 
 def test_a_stored_agent_goes_on_with_its_waiting_inputs(tmp_path):

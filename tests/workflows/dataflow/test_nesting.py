@@ -7,7 +7,7 @@ import threading
 import pytest
 from pydantic import BaseModel
 
-from tests.waiting import PATIENCE, Heard, is_running, until
+from tests.waiting import WAIT_LIMIT, Heard, is_running, until
 from tests.workflows.dataflow.stage import as_dataflow, as_machine, fails, gives, inline, sees
 from tests.workflows.parts import hangs, pid_in, statuses
 from tutela import (
@@ -47,17 +47,17 @@ def test_several_child_agents_work_at_once_and_end_with_their_steps(instance):
 
     @quoter.on("quote", timeout=0)
     def quote(ctx: Context[Quote], weight: int):
-        all_there.wait(PATIENCE)
-        all_there.wait(PATIENCE)
+        all_there.wait(WAIT_LIMIT)
+        all_there.wait(WAIT_LIMIT)
         return {"cents": ctx.state.cents + 2 * weight}
 
     children = {"a": Delegate(quoter, "quote"), "b": Delegate(quoter, "quote"), "c": quoter}
     total = inline(lambda a, b, c: a["cents"] + b["cents"] + c["cents"])
     run = instance.start(Dataflow("d", {**children, "total": Step(total, after=children)}), {"weight": 5})
-    all_there.wait(PATIENCE)
+    all_there.wait(WAIT_LIMIT)
     assert len(list(paths_of(quoter, instance.tree()))) == 3
-    all_there.wait(PATIENCE)
-    assert run.result(PATIENCE) == {"total": 30}
+    all_there.wait(WAIT_LIMIT)
+    assert run.result(WAIT_LIMIT) == {"total": 30}
     assert not list(paths_of(quoter, instance.tree()))
 
 
@@ -65,7 +65,7 @@ def test_a_missing_child_fails_its_step_alone(instance):
     heard = Heard(instance, "tutela.run.child_missing")
     run = instance.start(Dataflow("d", {"lost": Delegate("nobody", "quote"), "other": gives()}), {})
     with pytest.raises(ConfigurationError, match="nobody"):
-        run.result(PATIENCE)
+        run.result(WAIT_LIMIT)
     assert statuses(run.snapshot()) == {"lost": "failure", "other": "success"}
     assert (heard.next().data["step"], heard.so_far()) == ("lost", [])
 
@@ -92,7 +92,7 @@ def test_a_child_agent_that_crashes_fails_its_step(instance):
     def crash():
         raise Fatal
 
-    snapshot = instance.start(Dataflow("d", {"child": Agent("doomed", routes={"go": crash})}), {}).wait(PATIENCE)
+    snapshot = instance.start(Dataflow("d", {"child": Agent("doomed", routes={"go": crash})}), {}).wait(WAIT_LIMIT)
     assert (snapshot.status, statuses(snapshot)) == ("failure", {"child": "failure"})
 
 
@@ -101,7 +101,7 @@ def test_cancelling_the_run_kills_what_its_child_is_doing(instance, tmp_path):
     run = instance.start(flow, {"pid_file": str(tmp_path / "pid")})
     pid = pid_in(tmp_path / "pid")
     run.cancel()
-    assert statuses(run.wait(PATIENCE)) == {"child": "cancelled"}
+    assert statuses(run.wait(WAIT_LIMIT)) == {"child": "cancelled"}
     until(lambda: not is_running(pid))
 
 
@@ -123,7 +123,7 @@ def test_an_error_and_a_request_reach_the_top_from_any_depth(instance, outer, in
         instance.run(buried(Human("Go?", allowed_responses=["ok"])))
     (request,) = caught.value.requests
     caught.value.run.respond(request.id, "ok")
-    assert (request.step, caught.value.run.result(PATIENCE)["one"]["two"]["three"]["response"]) == (
+    assert (request.step, caught.value.run.result(WAIT_LIMIT)["one"]["two"]["three"]["response"]) == (
         "one.two.three",
         "ok",
     )
@@ -154,7 +154,7 @@ def test_the_deadline_of_a_nested_graph_is_an_error_that_the_outer_one_can_handl
     nested = Dataflow("inner", {"gate": Human("Go?")}, deadline=5)
     run = timed.start(Dataflow("d", {"nested": nested, "late": Step(sees, after=["nested"], on="error")}), {})
     clock.advance(5)
-    assert run.result(PATIENCE)["late"]["error"]["type"] == DeadlineError.__name__
+    assert run.result(WAIT_LIMIT)["late"]["error"]["type"] == DeadlineError.__name__
 
 
 def test_one_graph_runs_for_each_item_of_a_map(instance):

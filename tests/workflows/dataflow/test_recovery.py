@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from tests.waiting import PATIENCE, until
+from tests.waiting import WAIT_LIMIT, until
 from tests.workflows.dataflow.stage import gives, sees
 from tests.workflows.parts import statuses
 from tutela import Await, Dataflow, Instance, Signal, Step
@@ -71,8 +71,8 @@ def crash(tmp_path):
         command = [sys.executable, "host.py", str(storage), story]
         with subprocess.Popen([*command, "first"], cwd=tmp_path) as host, contextlib.ExitStack() as stack:
             stack.callback(host.kill)
-            until(lambda: keys().keys() >= set(begun), 3 * PATIENCE)
-        printed = subprocess.check_output([*command, "second"], cwd=tmp_path, timeout=3 * PATIENCE)
+            until(lambda: keys().keys() >= set(begun), 3 * WAIT_LIMIT)
+        printed = subprocess.check_output([*command, "second"], cwd=tmp_path, timeout=3 * WAIT_LIMIT)
         return json.loads(printed), keys()
 
     return crash
@@ -109,7 +109,7 @@ def reopen(tmp_path):
             run = shop.start(old, id="r")
             for each in inputs:
                 run.feed(each)
-            assert run.wait(PATIENCE).status == "waiting"
+            assert run.wait(WAIT_LIMIT).status == "waiting"
         with Instance("shop", storage=tmp_path / "db", agents=[new], clock=ManualClock(later)) as shop:
             yield shop.find_run("r")
 
@@ -121,13 +121,13 @@ def test_overlapping_inputs_keep_their_own_facts(reopen):
     with reopen(flow, flow, [{"n": 1}, {"n": 2}]) as run:
         for number in (1, 2):
             run.send(Signal("payment", number))
-            assert run.wait(PATIENCE).result == {"ship": {"n": number, "a": {"n": number}, "paid": number}}
+            assert run.wait(WAIT_LIMIT).result == {"ship": {"n": number, "a": {"n": number}, "paid": number}}
 
 
 def test_a_deadline_that_passed_meanwhile_unwinds_the_saga(reopen, stage):
     flow = Dataflow("d", {"a": stage.step("a"), "paid": Await("payment")}, saga=True, deadline=60)
     with reopen(flow, flow, later=61) as run:
-        assert statuses(run.wait(PATIENCE)) == {"a": "compensated", "paid": "timed_out"}
+        assert statuses(run.wait(WAIT_LIMIT)) == {"a": "compensated", "paid": "timed_out"}
 
 
 def test_a_finished_step_that_has_gained_a_parent_does_not_run_again(reopen, stage):
@@ -135,7 +135,7 @@ def test_a_finished_step_that_has_gained_a_parent_does_not_run_again(reopen, sta
     new = Dataflow("d", {"added": stage.step("added"), "a": Step(a, after=["added"]), "paid": paid})
     with reopen(Dataflow("d", {"a": a, "paid": paid, "removed": gives()}), new) as run:
         run.send(Signal("payment", 5))
-        assert (run.result(PATIENCE), stage.ran) == ({"a": "a", "paid": 5}, ["a", "added"])
+        assert (run.result(WAIT_LIMIT), stage.ran) == ({"a": "a", "paid": 5}, ["a", "added"])
 
 
 def test_a_run_is_blocked_while_the_step_it_waits_at_is_gone(reopen):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.waiting import PATIENCE, Heard, is_running, until
+from tests.waiting import WAIT_LIMIT, Heard, is_running, until
 from tests.workflows.dataflow.stage import ByHand, fails, gives
 from tests.workflows.parts import hangs, pid_in, statuses
 from tutela import ActionError, Await, Dataflow, DeadlineError, Human, Step
@@ -42,13 +42,13 @@ def test_error_steps_run_and_running_steps_finish_before_the_unwind(instance, st
     assert stage.undone == []
     stage.release()
     with pytest.raises(ActionError, match="declined"):
-        run.result(PATIENCE)
+        run.result(WAIT_LIMIT)
     assert stage.undone == ["reserve", "alert", "validate"]
     assert statuses(run.snapshot())["notify"] == "skipped"
 
 
 def test_an_undo_that_fails_is_recorded_and_the_rest_still_run(instance, stage):
-    snapshot = instance.start(order(stage, {"error": "declined"}, {"undo_error": "stuck"}), {}).wait(PATIENCE)
+    snapshot = instance.start(order(stage, {"error": "declined"}, {"undo_error": "stuck"}), {}).wait(WAIT_LIMIT)
     assert (snapshot.steps["reserve"].status, snapshot.steps["reserve"].error.message) == (
         "compensation_failed",
         "stuck",
@@ -69,13 +69,13 @@ def test_a_failed_saga_starts_only_what_follows_from_an_error_step_that_ran(inst
     run = instance.start(Dataflow("d", steps, saga=True, max_concurrency=2), {})
     stage.wait_for("page")
     stage.release()
-    assert (run.wait(PATIENCE).status, sorted(stage.ran)) == ("failure", ["alert", "charge", "page"])
+    assert (run.wait(WAIT_LIMIT).status, sorted(stage.ran)) == ("failure", ["alert", "charge", "page"])
 
 
 @pytest.mark.parametrize("waiter", [Human("Ship?"), Await("payment"), Dataflow("inner", {"gate": Human("Ship?")})])
 def test_a_failed_saga_does_not_wait_for_the_outside(instance, stage, waiter):
     steps = {"a": stage.step("a"), "waiter": waiter, "bad": Step(fails(), after=["a"])}
-    snapshot = instance.start(Dataflow("d", steps, saga=True), {}).wait(PATIENCE)
+    snapshot = instance.start(Dataflow("d", steps, saga=True), {}).wait(WAIT_LIMIT)
     assert (snapshot.status, snapshot.error.message, snapshot.requests) == ("failure", "declined", [])
     assert (snapshot.steps["waiter"].status, stage.undone) == ("cancelled", ["a"])
 
@@ -97,7 +97,7 @@ def test_at_the_deadline_running_steps_finish_and_no_other_starts(timed, stage, 
     assert (run.status, stage.undone) == ("running", [])
     stage.release()
     with pytest.raises(DeadlineError):
-        run.result(PATIENCE)
+        run.result(WAIT_LIMIT)
     snapshot, done = run.snapshot(), "compensated" if saga else "success"
     unstarted = dict.fromkeys(["reserve", "notify", "alert"], "timed_out")
     assert statuses(snapshot) == {"validate": done, "charge": done, **unstarted}
@@ -114,7 +114,7 @@ def test_with_kill_the_unwind_does_not_wait_for_a_running_step(timed, stage, pas
     run = timed.start(flow, {"pid_file": str(tmp_path / "pid")})
     pid = pid_in(tmp_path / "pid")
     pass_deadline(run, 5)
-    assert statuses(run.wait(PATIENCE)) == {"a": "compensated", "hang": "timed_out"}
+    assert statuses(run.wait(WAIT_LIMIT)) == {"a": "compensated", "hang": "timed_out"}
     assert not is_running(pid)
 
 
@@ -125,6 +125,6 @@ def test_each_input_has_a_deadline_and_an_unwind_of_its_own(timed, clock, stage)
         clock.advance(6)
         run.feed({})
     clock.advance(6)
-    (request,) = run.wait(PATIENCE).requests
+    (request,) = run.wait(WAIT_LIMIT).requests
     run.respond(request.id, "approved")
-    assert (run.wait(PATIENCE).status, stage.ran, stage.undone) == ("success", ["a", "a"], ["a"])
+    assert (run.wait(WAIT_LIMIT).status, stage.ran, stage.undone) == ("success", ["a", "a"], ["a"])

@@ -11,19 +11,19 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from tutela.core.clock import Agenda, Alarm
+from tutela.core.clock import Alarm, TimerHeap
 from tutela.core.codec import PLAIN
 from tutela.core.errors import TutelaError
 from tutela.exec import protocol
-from tutela.exec.output import Relay
+from tutela.exec.output import OutputForwarder
 from tutela.exec.pool import nested_server
-from tutela.exec.pool.attempt import LEAST_GRACE, Job
-from tutela.exec.pool.monitor import LOAD_LIMIT, MAX_STRIKES, Minder, too_slow_to_load
+from tutela.exec.pool.attempt import LEAST_GRACE, Attempt
+from tutela.exec.pool.monitor import LOAD_LIMIT, MAX_STRIKES, WorkerMonitor, too_slow_to_load
 from tutela.exec.pool.worker_handle import Worker
 from tutela.process.killing import describe_exit
 
 if TYPE_CHECKING:
-    from tutela.exec.pool.placement import Tier
+    from tutela.exec.pool.placement import WorkerGroup
 
 YIELD_LIMIT = 0.5
 """Seconds past the grace for a worker to report that a job has stopped."""
@@ -40,14 +40,14 @@ _STUCK = 0.05
 class Seat:
     __slots__ = ("job", "began", "has_timeout", "alarms")
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Attempt) -> None:
         self.job = job
         self.began = False
         self.has_timeout = False
         self.alarms: list[Alarm] = []
 
 
-class SharedWorker(Worker):
+class AsyncWorker(Worker):
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
         self.send(protocol.SHARE, 0, b"")
@@ -55,18 +55,18 @@ class SharedWorker(Worker):
         self.not_begun: dict[int, float] = {}
         """When each was sent, oldest first."""
         self.stopping: set[int] = set()
-        self.agenda = Agenda()
-        self.relay: Relay | None = None
+        self.agenda = TimerHeap()
+        self.relay: OutputForwarder | None = None
         self.audit_at = 0.0
         self.suspect: int | None = None
         """The job that had not begun at the last audit, though nothing seemed to be in its way."""
-        self.unyielding: Job | None = None
+        self.unyielding: Attempt | None = None
         """The job that it was killed for."""
 
     def is_busy(self) -> bool:
         return bool(self.seats)
 
-    def seat(self, job: Job) -> None:
+    def seat(self, job: Attempt) -> None:
         self.seats[job.number], self.not_begun[job.number] = Seat(job), time.monotonic()
         self.unsent.extend(self._frames_for([job]))
 
@@ -83,14 +83,14 @@ class SharedWorker(Worker):
         return taken if taken > 0 else None
 
 
-class SharedMinder(Minder):
-    def place(self, tier: Tier) -> None:
+class AsyncWorkerMonitor(WorkerMonitor):
+    def place(self, tier: WorkerGroup) -> None:
         """Seat the waiting jobs: each in a worker with no other, while there may be more workers; then evenly."""
         pool, now = self._pool, time.monotonic()
         workers: list[Any] = [*tier.idle, *(worker for worker in pool.busy if worker.tier is tier)]
-        used: set[SharedWorker] = set()
+        used: set[AsyncWorker] = set()
         for job in self.take_waiting(tier):
-            worker = min(filter(SharedWorker.has_room, workers), key=lambda each: each.burden(now), default=None)
+            worker = min(filter(AsyncWorker.has_room, workers), key=lambda each: each.burden(now), default=None)
             if worker is None or worker.seats:
                 try:
                     if (added := pool.grow(tier, job)) is not None:
@@ -110,9 +110,9 @@ class SharedMinder(Minder):
             worker.flush()
             self.adopt(worker)
 
-    def reconsider(self, job: Job) -> None:
+    def reconsider(self, job: Attempt) -> None:
         worker = job.worker
-        if job.over or job.abort is None or not isinstance(worker, SharedWorker):
+        if job.over or job.abort is None or not isinstance(worker, AsyncWorker):
             super().reconsider(job)
         elif job.number in worker.seats:
             self._stop(worker, worker.seats[job.number])
@@ -131,7 +131,7 @@ class SharedMinder(Minder):
         audit_at = worker.audit_at if worker.not_begun else math.inf
         worker.check_at = min(worker.agenda.next_due(), audit_at) if worker.seats else now
 
-    def _audit(self, worker: SharedWorker, now: float) -> None:
+    def _audit(self, worker: AsyncWorker, now: float) -> None:
         """A job that has not begun has no timeout yet, so something else must see that it does not wait for ever."""
         oldest, sent = next(iter(worker.not_begun.items()))
         loading, suspect = worker.loading(), worker.suspect
@@ -146,10 +146,10 @@ class SharedMinder(Minder):
             if suspect == oldest:  # what an earlier action left running holds the loop, and the kill harms nobody
                 self.doom(worker, 0)
 
-    def _relay_of(self, worker: Any) -> Relay | None:
+    def _relay_of(self, worker: Any) -> OutputForwarder | None:
         return worker.relay  # type: ignore[no-any-return]
 
-    def _stop(self, worker: SharedWorker, seat: Seat) -> None:
+    def _stop(self, worker: AsyncWorker, seat: Seat) -> None:
         job = seat.job
         grace = max(job.grace, LEAST_GRACE)
         worker.stopping.add(job.number)
@@ -159,28 +159,28 @@ class SharedMinder(Minder):
         for child in (job.children or {}).values():
             child.cancel(" with its parent", job.grace)
 
-    def _time_out(self, worker: SharedWorker, seat: Seat) -> None:
+    def _time_out(self, worker: AsyncWorker, seat: Seat) -> None:
         if seat.job.number not in worker.stopping:
             seat.job.abort = seat.job.abort or seat.job.timed_out(by_deadline=False)
             self._stop(worker, seat)
 
-    def _give_up(self, worker: SharedWorker, seat: Seat) -> None:
+    def _give_up(self, worker: AsyncWorker, seat: Seat) -> None:
         starting = worker.loading() is not None or not worker.has_taken_any()
         if starting and worker.seats.keys() - worker.not_begun.keys() - worker.stopping:  # an import is no reason
             self._set_alarm(worker, seat, time.monotonic() + YIELD_LIMIT, self._wait_again)
         else:
             self._kill_over(worker, seat.job)
 
-    def _wait_again(self, worker: SharedWorker, seat: Seat) -> None:
+    def _wait_again(self, worker: AsyncWorker, seat: Seat) -> None:
         """The import may have ended only just now."""
         self._set_alarm(worker, seat, time.monotonic() + YIELD_LIMIT, self._give_up)
 
-    def _kill_over(self, worker: SharedWorker, job: Job) -> None:
+    def _kill_over(self, worker: AsyncWorker, job: Attempt) -> None:
         worker.unyielding = worker.unyielding or job
         self.doom(worker, 0)
 
     def _set_alarm(
-        self, worker: SharedWorker, seat: Seat, due: float, then: Callable[[SharedWorker, Seat], None]
+        self, worker: AsyncWorker, seat: Seat, due: float, then: Callable[[AsyncWorker, Seat], None]
     ) -> None:
         seat.alarms.append(worker.agenda.add(due, lambda: then(worker, seat)))
 
@@ -194,12 +194,12 @@ class SharedMinder(Minder):
                 else:
                     nested_server.cancel(parent, number, body)
             elif kind in protocol.OUTPUT:
-                worker.relay = worker.relay or Relay(self._pool.engine.runtime.dispatcher)
+                worker.relay = worker.relay or OutputForwarder(self._pool.engine.runtime.dispatcher)
                 worker.relay.pass_on(kind, body)
             elif (seat := worker.seats.get(number)) is not None:
                 self._take_news(worker, seat, kind, body)
 
-    def _take_news(self, worker: SharedWorker, seat: Seat, kind: int, body: bytes) -> None:
+    def _take_news(self, worker: AsyncWorker, seat: Seat, kind: int, body: bytes) -> None:
         job = seat.job
         if kind == protocol.BEGUN:
             seat.began = True
@@ -218,7 +218,7 @@ class SharedMinder(Minder):
             job.answered(kind, body, began=seat.began)
             self._conclude(job)
 
-    def _vacate(self, worker: SharedWorker, seat: Seat) -> None:
+    def _vacate(self, worker: AsyncWorker, seat: Seat) -> None:
         job = seat.job
         del worker.seats[job.number]
         worker.not_begun.pop(job.number, None)

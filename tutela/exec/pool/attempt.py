@@ -23,8 +23,8 @@ from tutela.core.errors import (
 )
 from tutela.core.signal import Signal, attributes_of
 from tutela.exec import failures, protocol, spans
-from tutela.exec.call import Call, Effect, Frame
-from tutela.exec.context import ActionInfo, Context, Scene, blank_context
+from tutela.exec.call import Call, CallScope, Effect
+from tutela.exec.context import ActionInfo, CallInputs, Context, blank_context
 from tutela.process import environment, pickling
 from tutela.process.pickling import TO_HOST, TO_WORKER
 
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from tutela.core.clock import Alarm
     from tutela.exec.action import Action
     from tutela.exec.options import Settings
-    from tutela.exec.output import Relay
+    from tutela.exec.output import OutputForwarder
     from tutela.exec.pool.worker_handle import Worker
 
 LEAST_GRACE = 0.1
@@ -41,7 +41,7 @@ LEAST_GRACE = 0.1
 _numbers = itertools.count(1)
 
 
-class Job(Effect):
+class Attempt(Effect):
     __slots__ = (
         *("number", "action", "request", "timeout", "deadline", "grace", "call", "surroundings", "definition"),
         *("queued", "worker", "alarm", "abort", "strikes", "children", "relay", "began", "over", "_reply", "_error"),
@@ -62,7 +62,7 @@ class Job(Effect):
         self.memory_limit = settings.memory_limit
         self.ordinary = settings.memory_limit == math.inf
         """It needs no watching while it is quick, so it may go in a batch or from its caller's thread."""
-        self.tier = call.frame.tier
+        self.tier = call.scope.tier
         """Its level of nesting; or if it shares a worker, the complement of that, which is negative."""
         if action._signature.is_async:
             self.tier = ~self.tier if self.ordinary else self.tier
@@ -77,7 +77,7 @@ class Job(Effect):
         self.strikes = 0
         """Workers that died before they were of any use to it."""
         self.children: dict[int, Call] | None = None
-        self.relay: Relay | None = None
+        self.relay: OutputForwarder | None = None
         self.began = False
         self.over = False
         self._reply: tuple[int, bytes] | None = None
@@ -168,40 +168,45 @@ def encode_request(
     action: Action[..., Any],
     arguments: dict[str, Any],
     params: Mapping[str, Any],
-    scene: Scene,
+    inputs: CallInputs,
     attempt: int,
     key: str,
-    frame: Frame,
+    scope: CallScope,
 ) -> bytes:
     """The arguments; and in a list with them, what the worker needs for a `Context`, if anything."""
     context_name = action._signature.context_name
     try:
-        if context_name is None and frame.traceparent is None:
+        if context_name is None and scope.traceparent is None:
             return TO_WORKER.encode(arguments, "params")
-        context = context_name and _context_fields(action, arguments, params, scene, attempt, key)
-        trace = [frame.traceparent, frame.tracestate, tracing.active(), spans.host_exports()]
+        context = context_name and _context_fields(action, arguments, params, inputs, attempt, key)
+        trace = [scope.traceparent, scope.tracestate, tracing.active(), spans.host_exports()]
         try:
-            return TO_WORKER.encode([arguments, frame.traceparent and trace, context_name, context])
+            return TO_WORKER.encode([arguments, scope.traceparent and trace, context_name, context])
         except CodecError:  # again in parts, for a path that means something to the user
             TO_WORKER.encode(arguments, "params")
-            TO_WORKER.encode(dict(scene.values), "context")
+            TO_WORKER.encode(dict(inputs.values), "context")
             TO_WORKER.encode(dict(params), "params")
-            TO_WORKER.encode(scene.state, "state")
+            TO_WORKER.encode(inputs.state, "state")
             raise
     except CodecError as error:
         raise unsendable(InvalidInputError, f"the input of action {action.name!r}", error) from None
 
 
 def _context_fields(
-    action: Action[..., Any], arguments: dict[str, Any], params: Mapping[str, Any], scene: Scene, attempt: int, key: str
+    action: Action[..., Any],
+    arguments: dict[str, Any],
+    params: Mapping[str, Any],
+    inputs: CallInputs,
+    attempt: int,
+    key: str,
 ) -> list[Any]:
     # A large value that is an argument, a param and the signal's data travels once.
     repeated = [name for name, value in params.items() if type(value) in (str, bytes) and arguments.get(name) is value]
     others = {name: value for name, value in params.items() if name not in repeated}
-    signal = None if scene.signal is None else attributes_of(scene.signal)
+    signal = None if inputs.signal is None else attributes_of(inputs.signal)
     if data_is_params := signal is not None and signal.get("data") is params:
         del signal["data"]
-    own = [dict(scene.values), scene.state, scene.agent_id, dict(scene.ambient)]
+    own = [dict(inputs.values), inputs.state, inputs.agent_id, dict(inputs.ambient)]
     return [*action._info, attempt, key, repeated, others, signal, data_is_params, *own]
 
 
@@ -219,9 +224,9 @@ def decode_request(request: memoryview) -> tuple[dict[str, Any], spans.Trace | N
     )
     params = {**{each: arguments[each] for each in repeated}, **others}
     signal = attributes and Signal.from_dict({**attributes, "data": params} if data_is_params else attributes)
-    scene = Scene(values, state, signal, agent_id, ambient)
+    inputs = CallInputs(values, state, signal, agent_id, ambient)
     traceparent = None if trace is None else trace.traceparent
-    context = blank_context()._fill(scene, ActionInfo(name, description), params, attempt, key, traceparent, 0)
+    context = blank_context()._fill(inputs, ActionInfo(name, description), params, attempt, key, traceparent, 0)
     context._state = state  # already a copy
     arguments[context_name] = context
     return arguments, trace, context

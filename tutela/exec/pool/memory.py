@@ -15,7 +15,7 @@ _REST_PER_SECOND_OF_LOOKING = 10
 """A large tree is slow to measure, and the pool's thread has other limits to keep."""
 
 
-class Gauge:
+class MemoryMonitor:
     """Watches one attempt."""
 
     def __init__(self, pid: int, limit: float) -> None:

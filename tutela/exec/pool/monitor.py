@@ -12,13 +12,13 @@ import time
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from tutela.actors.future_runner import all_of, follow
+from tutela.actors.future_runner import all_of, run_generator
 from tutela.core.errors import ConfigurationError, TutelaError
 from tutela.exec import protocol
-from tutela.exec.output import Relay
+from tutela.exec.output import OutputForwarder
 from tutela.exec.pool import memory, nested_server, placement
-from tutela.exec.pool.attempt import Job
-from tutela.exec.pool.placement import STALL, Tier
+from tutela.exec.pool.attempt import Attempt
+from tutela.exec.pool.placement import STALL, WorkerGroup
 from tutela.exec.pool.worker_handle import Worker
 from tutela.process.killing import describe_exit
 
@@ -40,16 +40,16 @@ def _spawner_due(worker: Worker) -> float:
     return worker.dead_by if worker.pid is not None else min(worker.dead_by, worker.since + _SPAWNER_LIMIT)
 
 
-def too_slow_to_load(job: Job) -> ConfigurationError:
+def too_slow_to_load(job: Attempt) -> ConfigurationError:
     return ConfigurationError(f"a worker could not load action {job.action.name!r} in {LOAD_LIMIT:g} seconds")
 
 
-def _speaker(worker: Worker) -> Job | None:
+def _speaker(worker: Worker) -> Attempt | None:
     """The job whose output is arriving."""
     return worker.victim[0] if worker.victim else worker.jobs[0] if worker.jobs else None
 
 
-class Minder:
+class WorkerMonitor:
     def __init__(self, pool: Pool) -> None:
         self._pool = pool
 
@@ -61,7 +61,7 @@ class Minder:
             self._take_frames(worker)
             self.review(worker)
 
-    def place(self, tier: Tier) -> None:
+    def place(self, tier: WorkerGroup) -> None:
         """Give the waiting jobs to idle workers, and to new ones."""
         for job in self.take_waiting(tier):
             try:
@@ -82,7 +82,7 @@ class Minder:
             else:
                 tier.waiting.appendleft(job)
 
-    def take_waiting(self, tier: Tier) -> Iterator[Job]:
+    def take_waiting(self, tier: WorkerGroup) -> Iterator[Attempt]:
         while tier.waiting:
             job = tier.waiting.popleft()
             if job.over:
@@ -94,14 +94,14 @@ class Minder:
             else:
                 yield job
 
-    def _hold(self, job: Job) -> None:
+    def _hold(self, job: Attempt) -> None:
         def offer_again() -> None:
             if not job.over:
                 self._pool.enqueue(job, first=False)
 
         self._pool.engine.runtime.real_clock.call_later(_HOLD_FOR, lambda: self._pool.command(offer_again))
 
-    def _prepare(self, worker: Worker, job: Job) -> bool:
+    def _prepare(self, worker: Worker, job: Attempt) -> bool:
         """Before a job with a memory limit. False, and the worker goes, if earlier jobs left it too large."""
         if worker.pid is None:
             return True
@@ -109,10 +109,10 @@ class Minder:
             self.doom(worker, 0)
             self.adopt(worker)
             return False
-        worker.gauge = memory.Gauge(worker.pid, job.memory_limit)
+        worker.gauge = memory.MemoryMonitor(worker.pid, job.memory_limit)
         return True
 
-    def reconsider(self, job: Job) -> None:
+    def reconsider(self, job: Attempt) -> None:
         if job.over or job.abort is None:
             return
         if job.queued:
@@ -167,7 +167,7 @@ class Minder:
             worker.remind_at = time.monotonic() + _REMIND_EVERY
         worker.check_at = min(worker.check_at, worker.dead_by, worker.remind_at)
 
-    def fail(self, job: Job, error: TutelaError, *, began: bool = False) -> None:
+    def fail(self, job: Attempt, error: TutelaError, *, began: bool = False) -> None:
         job.failed(error, began=began)
         self._conclude(job)
 
@@ -199,10 +199,10 @@ class Minder:
         else:
             self._kill_for(worker, job.abort or job.timed_out(by_deadline=limit < own_limit))
 
-    def _excess(self, worker: Worker, job: Job, now: float) -> int | None:
+    def _excess(self, worker: Worker, job: Attempt, now: float) -> int | None:
         if worker.pid is None:
             return None
-        worker.gauge = worker.gauge or memory.Gauge(worker.pid, job.memory_limit)
+        worker.gauge = worker.gauge or memory.MemoryMonitor(worker.pid, job.memory_limit)
         return worker.gauge.excess() if now >= worker.gauge.due else None
 
     def _kill_if_too_large(self, worker: Worker, now: float) -> bool:
@@ -258,12 +258,12 @@ class Minder:
             else:
                 self._relay_for(_speaker(worker)).pass_on(kind, body)
 
-    def _relay_of(self, worker: Worker) -> Relay | None:
+    def _relay_of(self, worker: Worker) -> OutputForwarder | None:
         job = _speaker(worker)
         return None if job is None else job.relay
 
-    def _relay_for(self, job: Job | None) -> Relay:
-        relay = (job and job.relay) or Relay(self._pool.engine.runtime.dispatcher)
+    def _relay_for(self, job: Attempt | None) -> OutputForwarder:
+        relay = (job and job.relay) or OutputForwarder(self._pool.engine.runtime.dispatcher)
         if job is not None:
             job.relay = relay
         return relay
@@ -274,7 +274,7 @@ class Minder:
         self._take_frames(worker)
         self._watch(worker, 0)
 
-    def _report_kill(self, worker: Worker, job: Job, error: TutelaError) -> None:
+    def _report_kill(self, worker: Worker, job: Attempt, error: TutelaError) -> None:
         bus = self._pool.engine.runtime.bus
         bus.report("tutela.worker.killed", pid=worker.pid, action=job.action.name, reason=error.type)
 
@@ -297,14 +297,14 @@ class Minder:
         for job, error, began in ended:
             self.fail(job, error, began=began)
 
-    def _requeue(self, jobs: list[Job]) -> None:
+    def _requeue(self, jobs: list[Attempt]) -> None:
         for job in reversed(jobs):
             if job.abort is None:
                 self._pool.enqueue(job, first=True)
             else:
                 self.fail(job, job.abort)
 
-    def _conclude(self, job: Job) -> None:
+    def _conclude(self, job: Attempt) -> None:
         """The caller hears only after the job's nested calls have ended and its prints have been passed on."""
         if not job.children and job.relay is None:
             self._pool.deliver(job)
@@ -313,4 +313,4 @@ class Minder:
         for child in list((job.children or {}).values()):
             child.cancel(" with its parent", 0)
             awaited.append(child.end_with_owner())
-        follow(all_of(awaited)).add_done_callback(lambda _: self._pool.deliver(job))
+        run_generator(all_of(awaited)).add_done_callback(lambda _: self._pool.deliver(job))

@@ -6,15 +6,15 @@ The host runs its pipeline, so a child's compensation still runs when its parent
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from tutela.core.codec import PLAIN, CodecError
 from tutela.core.errors import InvalidInputError, InvalidOutputError, TaskCancelledError
 from tutela.exec import failures, protocol
-from tutela.exec.call import Call, Frame, Hop, Steps
-from tutela.exec.context import Scene
+from tutela.exec.call import Call, CallScope, Effects, SwitchToDispatcher
+from tutela.exec.context import CallInputs
 from tutela.exec.pipeline import perform
-from tutela.exec.pool.attempt import Job, unsendable
+from tutela.exec.pool.attempt import Attempt, unsendable
 from tutela.exec.targets import as_target
 from tutela.process.pickling import TO_WORKER
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 def start(
-    pool: Pool, worker: Worker, parent: Job | None, number: int, body: bytes, review: Callable[[Worker], None]
+    pool: Pool, worker: Worker, parent: Attempt | None, number: int, body: bytes, review: Callable[[Worker], None]
 ) -> None:
     """On the pool's thread."""
     if parent is None:
@@ -39,25 +39,25 @@ def start(
             worker.send(kind, number, encoded)
             review(worker)
 
-    call = children[number] = Call(pool.engine, parent.call.frame, None, "nested call")
+    call = children[number] = Call(pool.engine, parent.call.scope, None, "nested call")
     call.start(serve(call, body)).add_done_callback(lambda done: pool.command(lambda: answer(*done.get())))
 
 
-def cancel(parent: Job | None, number: int, body: bytes) -> None:
+def cancel(parent: Attempt | None, number: int, body: bytes) -> None:
     if parent is not None and parent.children and (call := parent.children.get(number)) is not None:
         call.cancel("", PLAIN.decode(body))
 
 
-def serve(call: Call, body: bytes) -> Steps:
-    yield Hop()  # off the pool's thread, before anything is unpickled
+def serve(call: Call, body: bytes) -> Effects[Any]:
+    yield SwitchToDispatcher()  # off the pool's thread, before anything is unpickled
     try:
         try:
-            target, params, scene, options, limit, depth, direct, call.shielded, *trace = TO_WORKER.decode(body)
+            target, params, inputs, options, limit, depth, direct, call.shielded, *trace = TO_WORKER.decode(body)
         except CodecError as error:
             raise unsendable(InvalidInputError, "a nested call", error) from error
-        action, parent = as_target(target), call.frame
-        call.frame = Frame(None, limit, parent.depth + depth, parent.tier + 1, *trace)
-        output = yield from perform(call, action, params, Scene(*scene), options, limit, direct=direct)
+        action, parent = as_target(target), call.scope
+        call.scope = CallScope(None, limit, parent.depth + depth, parent.tier + 1, *trace)
+        output = yield from perform(call, action, params, CallInputs(*inputs), options, limit, direct=direct)
         try:
             return protocol.ANSWER_VALUE, TO_WORKER.encode(output, "result")
         except CodecError as error:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from tutela.exec.protocol import SMALL
 
 if TYPE_CHECKING:
-    from tutela.exec.pool.attempt import Job
+    from tutela.exec.pool.attempt import Attempt
     from tutela.exec.pool.worker_handle import Worker
 
 MAX_BATCH = 128
@@ -20,20 +20,20 @@ _WARM_UP = 0.05
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-class Tier:
+class WorkerGroup:
     """The workers for one level of nesting. Each level has `max_workers` of its own, so nesting cannot deadlock."""
 
     def __init__(self) -> None:
-        self.waiting: deque[Job] = deque()
+        self.waiting: deque[Attempt] = deque()
         self.idle: deque[Worker] = deque()
         self.size = 0
 
 
-def batchable(job: Job) -> bool:
+def batchable(job: Attempt) -> bool:
     return job.action._quick and job.ordinary and len(job.request) <= SMALL and job.abort is None and not job.over
 
 
-def take_batch(first: Job, waiting: deque[Job], workers: int) -> list[Job]:
+def take_batch(first: Attempt, waiting: deque[Attempt], workers: int) -> list[Attempt]:
     """The first job; and if it is quick, this worker's share of the quick ones behind it."""
     batch = [first]
     if batchable(first):
@@ -47,7 +47,7 @@ def take_batch(first: Job, waiting: deque[Job], workers: int) -> list[Job]:
     return batch
 
 
-def should_grow(job: Job, running: Iterable[Worker], now: float) -> bool:
+def should_grow(job: Attempt, running: Iterable[Worker], now: float) -> bool:
     """Not while there is a worker for each core that is short of processor time, rather than held by a slow action."""
     return sum(_wants_a_core(worker, job, now) for worker in running) < CORES
 
@@ -57,7 +57,7 @@ def should_add_shared(workers: Iterable[Worker]) -> bool:
     return sum(not worker.doomed and not worker.is_spent() for worker in workers) < CORES
 
 
-def _wants_a_core(worker: Worker, waiting: Job, now: float) -> bool:
+def _wants_a_core(worker: Worker, waiting: Attempt, now: float) -> bool:
     if (began_at := worker.in_action_since()) is None:  # starting, loading, or between jobs
         return not worker.has_taken_any() or now - worker.since < _WARM_UP
     return waiting.action._quick and worker.jobs[0].action._quick and now - began_at < STALL

@@ -25,10 +25,10 @@ from tutela.core.text import summary
 from tutela.core.tree import TreeNode
 from tutela.exec import spans
 from tutela.exec.pool import placement
-from tutela.exec.pool.async_monitor import SharedMinder, SharedWorker
-from tutela.exec.pool.attempt import Job
-from tutela.exec.pool.monitor import LOAD_LIMIT, Minder
-from tutela.exec.pool.placement import Tier
+from tutela.exec.pool.async_monitor import AsyncWorker, AsyncWorkerMonitor
+from tutela.exec.pool.attempt import Attempt
+from tutela.exec.pool.monitor import LOAD_LIMIT, WorkerMonitor
+from tutela.exec.pool.placement import WorkerGroup
 from tutela.exec.pool.worker_handle import Worker
 from tutela.exec.protocol import SMALL
 from tutela.process import pickling
@@ -54,11 +54,11 @@ class Pool:
         self._max_workers = max_workers
         self._preload = preload
         self._is_copy = bool(pickling.importing)
-        self._minder, self._shared_minder = Minder(self), SharedMinder(self)
-        self._tiers: defaultdict[int, Tier] = defaultdict(Tier)
+        self._minder, self._shared_minder = WorkerMonitor(self), AsyncWorkerMonitor(self)
+        self._tiers: defaultdict[int, WorkerGroup] = defaultdict(WorkerGroup)
         self._workers: dict[int, Worker] = {}
         self._numbers = itertools.count(1)
-        self._unfinished: dict[Job, None] = {}
+        self._unfinished: dict[Attempt, None] = {}
         self._finished = 0
         self._commands: deque[Callable[[], object]] = deque()
         self._asleep = False
@@ -75,7 +75,7 @@ class Pool:
 
     # For any thread.
 
-    def submit(self, job: Job) -> None:
+    def submit(self, job: Attempt) -> None:
         self._unfinished[job] = None
         self.enqueue(job, first=job.call.shielded)
         try:
@@ -85,7 +85,7 @@ class Pool:
             pass
         self._poke()
 
-    def run_in_place(self, job: Job, patience: float) -> bool:
+    def run_in_place(self, job: Attempt, patience: float) -> bool:
         """True if the job was answered within `patience`. If not, it goes on as if it had been submitted."""
         tier = self._tiers[job.tier]
         worker = None
@@ -115,7 +115,7 @@ class Pool:
             self.command(lambda: self._minder_of(worker).adopt(worker))
         return answered
 
-    def reconsider(self, job: Job) -> None:
+    def reconsider(self, job: Attempt) -> None:
         self.command(lambda: (self._minder if job.tier >= 0 else self._shared_minder).reconsider(job))
 
     def command(self, function: Callable[[], object]) -> None:
@@ -153,21 +153,21 @@ class Pool:
 
     # For the pool's own thread.
 
-    def enqueue(self, job: Job, *, first: bool) -> None:
+    def enqueue(self, job: Attempt, *, first: bool) -> None:
         job.queued, job.worker = True, None
         if job.deadline != math.inf and job.alarm is None:
             job.alarm = self.engine.runtime.real_clock.call_later(job.deadline - time.monotonic(), job.expire)
         waiting = self._tiers[job.tier].waiting
         (waiting.appendleft if first else waiting.append)(job)
 
-    def deliver(self, job: Job) -> None:
+    def deliver(self, job: Attempt) -> None:
         if job.alarm is not None:
             job.alarm.cancel()
         job.call.wake()
         self._finished += 1
         self._unfinished.pop(job, None)
 
-    def _pick_up(self, job: Job, worker: Worker | None) -> None:
+    def _pick_up(self, job: Attempt, worker: Worker | None) -> None:
         """Ctrl-C broke into `run_in_place`, at any line. The call goes on in the background, so it must be woken."""
         if worker is not None and job in worker.jobs:
             job.worker, self._unfinished[job] = worker, None
@@ -207,8 +207,8 @@ class Pool:
             if not worker.exited:
                 self._note_exit(worker, None)
 
-    def _minder_of(self, worker: Worker) -> Minder:
-        return self._shared_minder if type(worker) is SharedWorker else self._minder
+    def _minder_of(self, worker: Worker) -> WorkerMonitor:
+        return self._shared_minder if type(worker) is AsyncWorker else self._minder
 
     def _tend(self) -> None:
         while not self._closed:
@@ -240,13 +240,13 @@ class Pool:
         if self._retire_at <= now:
             self._retire(now)
 
-    def grow(self, tier: Tier, job: Job) -> Worker | None:
+    def grow(self, tier: WorkerGroup, job: Attempt) -> Worker | None:
         try:
             if self.spawner is None:
                 self._start_spawner()
             if self.spawner is None or not self.spawner.ready or not self._wants_another(tier, job):
                 return None
-            kind = Worker if job.tier >= 0 else SharedWorker
+            kind = Worker if job.tier >= 0 else AsyncWorker
             worker = kind(next(self._numbers), tier, self.spawner, TO_WORKER.encode(self.engine.defaults))
         except OSError as error:  # out of descriptors or processes
             if tier.size:
@@ -257,7 +257,7 @@ class Pool:
         self._retire_at = min(self._retire_at, time.monotonic() + RETIRE_AFTER)
         return worker
 
-    def _wants_another(self, tier: Tier, job: Job) -> bool:
+    def _wants_another(self, tier: WorkerGroup, job: Attempt) -> bool:
         if tier.size >= self._max_workers:
             return False
         if job.tier < 0:

@@ -14,13 +14,13 @@ from typing import TYPE_CHECKING
 
 from tutela.exec import protocol
 from tutela.exec.protocol import FRAME, RUN_HEAD, SMALL
-from tutela.process.spin_poll import Vigil
+from tutela.process.spin_poll import SpinPoller
 
 if TYPE_CHECKING:
     from tutela.core.errors import TutelaError
-    from tutela.exec.pool.attempt import Job
-    from tutela.exec.pool.memory import Gauge
-    from tutela.exec.pool.placement import Tier
+    from tutela.exec.pool.attempt import Attempt
+    from tutela.exec.pool.memory import MemoryMonitor
+    from tutela.exec.pool.placement import WorkerGroup
     from tutela.process.spawner import Spawner
 
 _READ_SIZE = 2**16
@@ -28,11 +28,11 @@ MAX_KNOWN_ACTIONS = 2000  # a worker keeps each function that it was sent
 
 
 class Worker:
-    def __init__(self, number: int, tier: Tier, spawner: Spawner, settings: bytes) -> None:
+    def __init__(self, number: int, tier: WorkerGroup, spawner: Spawner, settings: bytes) -> None:
         self.number = number
         self.tier = tier
         self.pid: int | None = None
-        self.jobs: deque[Job] = deque()
+        self.jobs: deque[Attempt] = deque()
         """Sent and not answered. The first is running, or about to."""
         self.since = time.monotonic()
         """When the first job became the first, or when the worker became idle."""
@@ -41,8 +41,8 @@ class Worker:
         self.dead_by = math.inf
         """Once doomed, when the spawner must have reported its death."""
         self.remind_at = math.inf
-        self.victim: tuple[Job, TutelaError] | None = None
-        self.gauge: Gauge | None = None
+        self.victim: tuple[Attempt, TutelaError] | None = None
+        self.gauge: MemoryMonitor | None = None
         """While its job has a memory limit."""
         self.spent = False
         """It should be replaced once it has no job."""
@@ -70,7 +70,7 @@ class Worker:
             on_failure.pop_all()
         self._page = memoryview(self._memory).cast("d")
         self.socket.setblocking(False)
-        self._vigil = Vigil(self.socket)
+        self._vigil = SpinPoller(self.socket)
         self.send(protocol.SETTINGS, 0, settings)
 
     def is_busy(self) -> bool:
@@ -79,7 +79,7 @@ class Worker:
     def is_spent(self) -> bool:
         return self.spent or len(self.known_actions) > MAX_KNOWN_ACTIONS
 
-    def give(self, jobs: list[Job]) -> None:
+    def give(self, jobs: list[Attempt]) -> None:
         """To an idle worker. All but the first can still be taken back."""
         self.since = time.monotonic()
         self.jobs.extend(jobs)
@@ -88,7 +88,7 @@ class Worker:
         self.unsent.extend(self._frames_for(jobs))
         self.flush()
 
-    def _frames_for(self, jobs: list[Job]) -> list[bytes]:
+    def _frames_for(self, jobs: list[Attempt]) -> list[bytes]:
         last = len(jobs) - 1
         parts: list[bytes] = []
         for position, job in enumerate(jobs):
@@ -107,7 +107,7 @@ class Worker:
             )
         return parts if len(jobs[0].request) > SMALL else [b"".join(parts)]
 
-    def take_back(self) -> list[Job]:
+    def take_back(self) -> list[Attempt]:
         """The queued jobs that the worker will now never start."""
         try:
             count = len(os.read(self._tickets_out, 4096)) if len(self.jobs) > 1 else 0
@@ -184,13 +184,13 @@ class Worker:
         received.clear()
         return True
 
-    def has_taken(self, job: Job) -> bool:
+    def has_taken(self, job: Attempt) -> bool:
         return bool(self._page[protocol.TAKEN] == job.number)
 
     def has_taken_any(self) -> bool:
         return bool(self._page[protocol.TAKEN])
 
-    def began_at(self, job: Job) -> float | None:
+    def began_at(self, job: Attempt) -> float | None:
         return self._page[protocol.BEGAN_AT] if self._page[protocol.BEGAN] == job.number else None
 
     def in_action_since(self) -> float | None:

@@ -19,13 +19,13 @@ Prepared = tuple[str, Callable[..., Any], dict[str, Any], Trace | None, Context[
 """An action's name, its function, and what `decode_request` returns."""
 
 
-class Repertoire:
+class ActionCache:
     def __init__(self) -> None:
         self.settings = b""
         self.loaded: dict[int, tuple[str, Callable[..., Any]]] = {}
         self._definitions: dict[int, bytes] = {}
         self._hosts_surroundings = b""
-        self._surroundings: environment.Surroundings | None = None
+        self._surroundings: environment.EnvironmentSnapshot | None = None
 
     def hear(self, kind: int, number: int, body: bytes) -> None:
         if kind == protocol.DEFINE:
@@ -51,7 +51,9 @@ class Repertoire:
         except BaseException as raised:
             raise ConfigurationError(f"a worker cannot load action {name!r}: {summary(raised)}") from raised
         del self._definitions[action]
-        self._surroundings = environment.Surroundings()  # what an import sets up, such as a path, is meant to last
+        self._surroundings = (
+            environment.EnvironmentSnapshot()
+        )  # what an import sets up, such as a path, is meant to last
         return self.loaded[action]
 
 

@@ -20,12 +20,12 @@ from contextvars import Context
 from tutela.core.codec import PLAIN, CodecError
 from tutela.core.errors import TutelaError
 from tutela.exec import protocol, spans
-from tutela.exec.call import Frame
+from tutela.exec.call import CallScope
 from tutela.exec.output import Streams
 from tutela.exec.protocol import RUN_HEAD
 from tutela.exec.worker import attempt_resources
-from tutela.exec.worker.action_cache import Prepared, Repertoire, bad_result, failure, refusal
-from tutela.exec.worker.attempt_resources import Belongings
+from tutela.exec.worker.action_cache import ActionCache, Prepared, bad_result, failure, refusal
+from tutela.exec.worker.attempt_resources import AttemptResources
 from tutela.exec.worker.channel import Channel
 from tutela.exec.worker.nested_client import HostLink
 from tutela.process.pickling import TO_HOST
@@ -36,7 +36,7 @@ _LOOK_EVERY = 0.1
 
 class Loop:
     def __init__(
-        self, channel: Channel, link: HostLink, streams: Streams, repertoire: Repertoire, page: memoryview[float]
+        self, channel: Channel, link: HostLink, streams: Streams, repertoire: ActionCache, page: memoryview[float]
     ) -> None:
         self._channel = channel
         self._link = link
@@ -47,7 +47,7 @@ class Loop:
         self._inbox: deque[tuple[int, int, bytes]] = deque()
         self._summoned = False
         self._running: dict[int, asyncio.Task[None]] = {}
-        self._belongings: weakref.WeakValueDictionary[int, Belongings] = weakref.WeakValueDictionary()
+        self._belongings: weakref.WeakValueDictionary[int, AttemptResources] = weakref.WeakValueDictionary()
         self._grace_ends: dict[int, float] = {}
         """Of the attempts that are being stopped."""
         self._stoppers: set[asyncio.Task[None]] = set()
@@ -90,7 +90,7 @@ class Loop:
         except TutelaError as error:
             self._answer(number, *refusal(error))
         else:
-            owned = self._belongings[number] = Belongings(number)
+            owned = self._belongings[number] = AttemptResources(number)
             attempt = self._attempt(number, prepared, timeout, deadline)
             self._running[number] = owned.context().run(self._loop.create_task, attempt, name=prepared[0])
         self._page[protocol.TAKEN] = protocol.NOT_LOADING
@@ -102,7 +102,7 @@ class Loop:
         limit = min(began + timeout, deadline)
         if context is not None:
             context._limit = limit
-        self._link.on_loop.set(Frame(None, limit, 1, 0, *(trace or spans.Trace())[:2], number))
+        self._link.on_loop.set(CallScope(None, limit, 1, 0, *(trace or spans.Trace())[:2], number))
         self._channel.send(protocol.BEGUN, number, PLAIN.encode(began))
         alarm = self._loop.call_later(limit - began, self._begin_to_stop, number, math.inf, context=Context())
         try:
@@ -147,7 +147,7 @@ class Loop:
 
     async def _stop(self, number: int, task: asyncio.Task[None] | None) -> None:
         """The attempt may have just answered. The host will not take that answer, so what it started must end too."""
-        owned = self._belongings.get(number) or Belongings(number)
+        owned = self._belongings.get(number) or AttemptResources(number)
         await self._wait_out_grace(number, [task] if task else [])
         strays = [each for each in owned.tasks if each is not task and each.cancel()]
         await self._wait_out_grace(number, strays)

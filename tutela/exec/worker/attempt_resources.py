@@ -32,14 +32,14 @@ _LOOK_EVERY = 0.01
 _CANCEL_EVERY = 0.05
 _POSITION_OF_ENV = 10
 
-_owner: contextvars.ContextVar[Belongings | None] = contextvars.ContextVar("tutela.owner", default=None)
+_owner: contextvars.ContextVar[AttemptResources | None] = contextvars.ContextVar("tutela.owner", default=None)
 _started_by: dict[int, int] = {}
 """The attempt behind each direct child, by pid."""
 _starting = threading.RLock()
 """Without it, one attempt's fork could inherit the pipes of another's half-started subprocess, and hold them open."""
 
 
-class Belongings:
+class AttemptResources:
     def __init__(self, number: int) -> None:
         self.number = number
         self.tasks: set[asyncio.Future[Any]] = set()

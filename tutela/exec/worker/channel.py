@@ -18,7 +18,7 @@ from typing import Any
 
 from tutela.exec.protocol import ANSWER_ERROR, ANSWER_VALUE, FRAME, QUICK, SMALL
 from tutela.process.spawner_main import leave
-from tutela.process.spin_poll import Vigil
+from tutela.process.spin_poll import SpinPoller
 
 
 class _Incoming(io.RawIOBase):
@@ -26,7 +26,7 @@ class _Incoming(io.RawIOBase):
 
     def __init__(self, source: socket.socket) -> None:
         self._source = source
-        self._vigil = Vigil(source)
+        self._vigil = SpinPoller(source)
         self.expected_within = QUICK
         self._last_wait = math.inf
 

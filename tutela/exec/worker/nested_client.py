@@ -15,8 +15,8 @@ from tutela.core.codec import PLAIN, Codec, CodecError
 from tutela.core.errors import ConfigurationError, InvalidInputError
 from tutela.exec import failures, protocol
 from tutela.exec.action import Action, as_action
-from tutela.exec.call import Call, Effect, Frame, Steps
-from tutela.exec.context import Scene
+from tutela.exec.call import Call, CallScope, Effect, Effects
+from tutela.exec.context import CallInputs
 from tutela.exec.engine import Engine
 from tutela.exec.options import Options, Settings
 from tutela.exec.pool.attempt import unsendable
@@ -37,7 +37,7 @@ class _Forwarded(Effect):
 
     def begin(self, call: Call) -> None:
         self.call = call
-        self._link.waiting.setdefault(call.frame.job, {})[self._number] = self
+        self._link.waiting.setdefault(call.scope.job, {})[self._number] = self
         self._link.channel.send(protocol.CALL, self._number, self._body)
 
     def cancel(self, grace: float) -> None:
@@ -65,9 +65,9 @@ def as_written(action: Action[..., Any]) -> object:
 class HostLink:
     def __init__(self, channel: Channel) -> None:
         self.channel = channel
-        self.running: Frame | None = None
+        self.running: CallScope | None = None
         """What the running action passes on. None between tasks."""
-        self.on_loop: ContextVar[Frame | None] = ContextVar("tutela.frame", default=None)
+        self.on_loop: ContextVar[CallScope | None] = ContextVar("tutela.frame", default=None)
         """The same, where many actions run at once."""
         self.numbers = itertools.count(1)
         self.waiting: dict[int, dict[int, _Forwarded]] = {}
@@ -78,44 +78,44 @@ class HostLink:
         starting, started = threading.Lock(), list[Runtime]()
 
         def runtime() -> Runtime:
-            self.frame()
+            self.scope()
             with starting:
                 if not started:
                     started.append(Runtime("worker"))
                     Root(started[0])
-                    Engine(started[0], defaults()).link = self
+                    Engine(started[0], defaults()).forwarder = self
                     listen()
             return started[0]
 
         thread_context.linked_to_host = runtime
         os.register_at_fork(after_in_child=lambda: setattr(thread_context, "linked_to_host", None))
 
-    def frame(self) -> Frame:
-        if (frame := self.running or self.on_loop.get()) is None:
+    def scope(self) -> CallScope:
+        if (scope := self.running or self.on_loop.get()) is None:
             raise ConfigurationError(
                 "an action was run while a worker was importing its module, after its task had ended, or by a thread "
                 "that an `async def` action started without asyncio.to_thread; "
                 "move such a call into a function, or under `if __name__ == '__main__':`"
             )
-        return frame
+        return scope
 
     def forward(
         self,
         call: Call,
         action: Runnable,
         params: dict[str, Any],
-        scene: Scene,
+        inputs: CallInputs,
         options: Options,
         limit: float,
         *,
         direct: bool,
-    ) -> Steps:
-        plain_scene = list(scene._replace(values=dict(scene.values), ambient=dict(scene.ambient)))
+    ) -> Effects[Any]:
+        plain_scene = list(inputs._replace(values=dict(inputs.values), ambient=dict(inputs.ambient)))
         try:
             target = as_written(action) if isinstance(action, Action) else action
-            frame = call.frame
-            request = [target, params, plain_scene, dict(options), limit, frame.depth, direct, call.shielded]
-            forwarded = _Forwarded(self, TO_HOST.encode([*request, frame.traceparent, frame.tracestate]), frame.job)
+            scope = call.scope
+            request = [target, params, plain_scene, dict(options), limit, scope.depth, direct, call.shielded]
+            forwarded = _Forwarded(self, TO_HOST.encode([*request, scope.traceparent, scope.tracestate]), scope.job)
         except CodecError as error:
             raise unsendable_call(TO_HOST, action, params, error) from None
         if call.cancelled is None or call.shielded:

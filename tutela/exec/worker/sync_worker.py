@@ -12,10 +12,10 @@ from typing import Any
 from tutela.core.codec import CodecError
 from tutela.core.errors import TutelaError
 from tutela.exec import output, protocol, spans
-from tutela.exec.call import Frame
-from tutela.exec.coroutines import OwnLoop
+from tutela.exec.call import CallScope
+from tutela.exec.coroutines import CoroutineRunner
 from tutela.exec.protocol import RUN_HEAD
-from tutela.exec.worker.action_cache import Repertoire, bad_result, failure, refusal
+from tutela.exec.worker.action_cache import ActionCache, bad_result, failure, refusal
 from tutela.exec.worker.channel import Channel
 from tutela.exec.worker.nested_client import HostLink
 from tutela.process.pickling import TO_HOST
@@ -37,8 +37,8 @@ class _Process:
         os.close(page)
         self._streams = output.Streams(self._channel)
         output.forward_logs(self._channel)
-        self._repertoire = Repertoire()
-        self._own_loop: OwnLoop | None = None
+        self._repertoire = ActionCache()
+        self._own_loop: CoroutineRunner | None = None
         self._has_ticket = False
         self._interrupted = False
         self._link.take_calls(
@@ -102,7 +102,7 @@ class _Process:
         self._page[protocol.BEGAN_AT] = began
         self._page[protocol.BEGAN] = number
         traceparent, tracestate, _, _ = trace or _UNTRACED
-        self._link.running = tuple.__new__(Frame, (None, limit, 1, 0, traceparent, tracestate, 0))
+        self._link.running = tuple.__new__(CallScope, (None, limit, 1, 0, traceparent, tracestate, 0))
         try:
             if joined is None:
                 if type(value := function(**arguments)) is CoroutineType:
@@ -124,7 +124,7 @@ class _Process:
     def _awaited(self, name: str, value: Any) -> Any:
         if type(value) is not CoroutineType:
             return value
-        self._own_loop = OwnLoop(name, value)
+        self._own_loop = CoroutineRunner(name, value)
         try:
             return self._own_loop.run()
         finally:

@@ -43,7 +43,7 @@ _named_classes: set[type] = set()
 _MAX_NAMED_CLASSES = 4096
 
 
-class Shared:
+class PickledByName:
     """A definition that keeps its identity across processes, as a function does."""
 
     _module = ""
@@ -69,7 +69,7 @@ class Definition(bytes):
     captured: Captured
 
 
-_SHAREABLE = (type, types.FunctionType, Shared)
+_SHAREABLE = (type, types.FunctionType, PickledByName)
 
 
 @functools.lru_cache(maxsize=1)
@@ -123,7 +123,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
                 generic["origin"],
                 generic["args"],
             )  # `Page[int]` exists only where it was written
-        if reduced is NotImplemented and not isinstance(obj, Shared):
+        if reduced is NotImplemented and not isinstance(obj, PickledByName):
             if isinstance(obj, type) and len(_named_classes) < _MAX_NAMED_CLASSES:
                 _named_classes.add(obj)
             return reduced
@@ -236,14 +236,14 @@ def _wrapped_by(module_name: str, name: str) -> Any:
 
 def _by_name(obj: Any) -> tuple[Any, ...] | None:
     """A reduction for what pickle would not find by name itself: a definition, or the function inside an action."""
-    module_name, name = obj._address() if isinstance(obj, Shared) else (obj.__module__, obj.__qualname__)
+    module_name, name = obj._address() if isinstance(obj, PickledByName) else (obj.__module__, obj.__qualname__)
     if not _importable(module_name) or isinstance(obj, type):
         return None
     try:
         found = _named(module_name, name)
     except AttributeError:
         return None
-    if isinstance(found, Shared):
+    if isinstance(found, PickledByName):
         if found is obj:
             return _named, (module_name, name)
         if getattr(found, "__wrapped__", None) is obj:

@@ -55,12 +55,12 @@ class Connection(abc.ABC):
     def close(self) -> None: ...
 
     @abc.abstractmethod
-    def _set_lasting(self, lasting: bool) -> None: ...
+    def _set_lasting(self, durable: bool) -> None: ...
 
     @contextlib.contextmanager
-    def transaction(self, *, lasting: bool = True) -> Iterator[None]:
-        """One that is not `lasting` matters only to processes that are running, so it need not outlive them all."""
-        self._set_lasting(lasting)
+    def transaction(self, *, durable: bool = True) -> Iterator[None]:
+        """One that is not `durable` matters only to processes that are running, so it need not outlive them all."""
+        self._set_lasting(durable)
         self.execute(self.words["begin"])
         try:
             yield

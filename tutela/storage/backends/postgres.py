@@ -102,7 +102,7 @@ class PostgresConnection(Connection):
         if postgres is not None:
             postgres.close()
 
-    def _set_lasting(self, lasting: bool) -> None:
+    def _set_lasting(self, durable: bool) -> None:
         """Processes outlive a crash of the server, so everything must."""
 
 

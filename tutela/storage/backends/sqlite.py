@@ -79,7 +79,7 @@ class SqliteConnection(Connection):
     def close(self) -> None:
         self._sqlite.close()
 
-    def _set_lasting(self, lasting: bool) -> None:
-        if lasting != self._lasting:
-            self.execute(f"PRAGMA synchronous = {'FULL' if lasting else 'NORMAL'}")
-            self._lasting = lasting
+    def _set_lasting(self, durable: bool) -> None:
+        if durable != self._lasting:
+            self.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+            self._lasting = durable

@@ -21,7 +21,7 @@ from tutela.core.signal import Signal
 from tutela.core.text import brief, shorten
 from tutela.instance import Instance
 from tutela.schedules.specs import DYNAMIC, Cron, Recurring
-from tutela.storage.batch import Key, Stored
+from tutela.storage.batch import Key, StoredEntity
 from tutela.web.problems import Problem
 from tutela.web.schemas import AgentDetail, AgentSummary, Error, Job, Page
 from tutela.web.view import records
@@ -70,10 +70,12 @@ class Agents:
         states = {key: records.state_in_memory(directory, key) for key in keys}
         asleep = [key for key, state in states.items() if state is ASLEEP]
         stored = records.load(directory, asleep)
-        described = (self._describe(key, state, stored.get(key, Stored(None, {}))) for key, state in states.items())
+        described = (
+            self._describe(key, state, stored.get(key, StoredEntity(None, {}))) for key, state in states.items()
+        )
         return [agent for agent in described if agent is not None]
 
-    def _describe(self, key: Key, state: Any, stored: Stored) -> AgentDetail | None:
+    def _describe(self, key: Key, state: Any, stored: StoredEntity) -> AgentDetail | None:
         ref = self._directory.running(key)
         if ref is None and stored.body is None:
             return None
@@ -104,7 +106,7 @@ class Agents:
             "state": state,
         }
 
-    def _jobs(self, record: Record, stored: Stored) -> list[Job]:
+    def _jobs(self, record: Record, stored: StoredEntity) -> list[Job]:
         """The soonest first. Of a job that does not run in this process, only a cron tick can be foretold."""
         if record.resumed:
             infos = [job.info() for job in list(record.jobs.values())]
@@ -122,7 +124,7 @@ class Agents:
         ]
 
 
-def _stored_state(record: Record, stored: Stored) -> Any:
+def _stored_state(record: Record, stored: StoredEntity) -> Any:
     if record.agent._host_class is not None:
         return {} if stored.body is None else read_stored(record.id, stored)
     if stored.body is None:

@@ -12,7 +12,7 @@ from tutela.agents.record import ASLEEP
 from tutela.agents.ref import AgentRef
 from tutela.core.errors import StorageError, Timeout
 from tutela.core.text import brief, listing, suggestion
-from tutela.storage.batch import Body, Key, Stored
+from tutela.storage.batch import Key, StateRow, StoredEntity
 from tutela.storage.database import Database
 from tutela.web.problems import Problem
 from tutela.web.schemas import Page
@@ -26,7 +26,7 @@ _STORE_PATIENCE = 3
 class Entry(NamedTuple):
     agent: str
     id: str
-    body: Body | None = None
+    body: StateRow | None = None
 
 
 def read(directory: Directory, reading: Callable[[Database], list[T]]) -> list[T]:
@@ -40,7 +40,7 @@ def read(directory: Directory, reading: Callable[[Database], list[T]]) -> list[T
         raise StorageError(f"{store.label} did not answer within {_STORE_PATIENCE} seconds") from None
 
 
-def load(directory: Directory, keys: list[Key]) -> dict[Key, Stored]:
+def load(directory: Directory, keys: list[Key]) -> dict[Key, StoredEntity]:
     return dict(read(directory, lambda database: [(key, database.load(key)) for key in keys])) if keys else {}
 
 
@@ -98,7 +98,7 @@ def entries(
         ids = [each for agent, each in keys if agent == name and search in each]
         if start:
             ids = [each for each in ids if each < start] if falling else [each for each in ids if each > start]
-        bodies: dict[str, Body | None] = {}
+        bodies: dict[str, StateRow | None] = {}
         for each in _in_order(ids, falling=falling):
             if (ref := directory.running((name, each))) is not None and in_memory(ref):
                 bodies[each] = None
@@ -124,7 +124,7 @@ def key_after(cursor: str) -> Key:
 
 def _stored(
     name: str, start: str, wanted: int, statuses: Collection[str], search: str, falling: bool
-) -> Callable[[Database], list[tuple[str, Body]]]:
+) -> Callable[[Database], list[tuple[str, StateRow]]]:
     return lambda database: database.page(name, start, wanted, statuses, search, falling=falling)
 
 

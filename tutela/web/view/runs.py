@@ -19,12 +19,12 @@ from tutela.core.jsonable import jsonable
 from tutela.core.signal import Signal
 from tutela.core.text import brief
 from tutela.instance import Instance
-from tutela.storage.batch import Stored
+from tutela.storage.batch import StoredEntity
 from tutela.web.problems import Problem
 from tutela.web.schemas import Approval, Graph, Page, RunDetail, RunSummary, WorkflowSummary
 from tutela.web.view import records
 from tutela.web.view.records import Entry
-from tutela.workflows.definitions.base import Flow
+from tutela.workflows.definitions.base import BaseWorkflow
 from tutela.workflows.definitions.dataflow import Dataflow
 from tutela.workflows.definitions.state_machine import Workflow
 from tutela.workflows.engine.recovery import read_stored
@@ -135,7 +135,7 @@ class Runs:
         ]
 
 
-def _stored_run(run_id: str, stored: Stored) -> RunState | None:
+def _stored_run(run_id: str, stored: StoredEntity) -> RunState | None:
     try:
         return read_stored(run_id, stored)
     except Exception:  # gone or unreadable: its own page says why, and the other requests must still be listed
@@ -148,7 +148,7 @@ def _approval(request: ApprovalRequest, workflow: str, agent: str) -> Approval:
     )
 
 
-def _input_schema(flow: Flow) -> dict[str, Any] | None:
+def _input_schema(flow: BaseWorkflow) -> dict[str, Any] | None:
     try:
         schema = None if flow.schema is None else flow.schema.model_json_schema(by_alias=False)
     except PydanticUserError:  # a field that JSON has no form for
@@ -160,7 +160,7 @@ def _input_schema(flow: Flow) -> dict[str, Any] | None:
     return cast("dict[str, Any] | None", jsonable(schema))
 
 
-def _graph(flow: Flow | None) -> Graph | None:
+def _graph(flow: BaseWorkflow | None) -> Graph | None:
     if flow is None or len(flow.nodes) > MAX_GRAPH:
         return None
     nodes = {name: node._kind for name, node in flow.nodes.items()}

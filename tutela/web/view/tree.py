@@ -16,7 +16,7 @@ from tutela.actors.cell import Cell
 from tutela.core.text import brief
 from tutela.core.tree import TreeNode
 from tutela.instance import Instance
-from tutela.supervision.children import Family
+from tutela.supervision.children import ChildSet
 from tutela.web.problems import Problem
 from tutela.web.schemas import Node, TreeOrder
 
@@ -95,7 +95,7 @@ class Tree:
             else:
                 children = [source._pool.node(), *children]
         elif isinstance(source, Cell) and (children := _children_of(source)):
-            kind, pid = source.recipe.actor_class._kind, getattr(source.process, "pid", None)
+            kind, pid = source.spec.actor_class._kind, getattr(source.process, "pid", None)
             own = TreeNode(source.name, kind, source.status, source.restarts, len(source.mailbox), pid)
         else:
             own = source if isinstance(source, TreeNode) else source.node()
@@ -147,7 +147,7 @@ def _descend(nodes: Sequence[TreeNode], path: str) -> TreeNode | None:
 
 def _children_of(cell: Cell) -> list[Any]:
     family = cell.children
-    return [*(cell.tasks or {}).copy(), *(family.members() if isinstance(family, Family) else ())]
+    return [*(cell.tasks or {}).copy(), *(family.members() if isinstance(family, ChildSet) else ())]
 
 
 def _first(children: Sequence[Any], count: int, order: TreeOrder) -> Sequence[Any]:

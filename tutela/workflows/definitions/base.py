@@ -16,13 +16,13 @@ from tutela.core.text import brief
 from tutela.core.validation import invalid
 from tutela.core.values import detached, fields_of, is_model_class
 from tutela.exec.failures import guarded
-from tutela.exec.targets import Params, Program, as_mapping
-from tutela.process.pickling import Shared, defining_module
+from tutela.exec.targets import Params, WorkflowTarget, as_mapping
+from tutela.process.pickling import PickledByName, defining_module
 from tutela.workflows.definitions.waits import Await
 from tutela.workflows.engine import simulation
 from tutela.workflows.engine.node import Node
 from tutela.workflows.engine.run_state import RunState
-from tutela.workflows.engine.step_run import Visit
+from tutela.workflows.engine.step_run import StepRun
 from tutela.workflows.snapshot import RunSnapshot, describe
 from tutela.workflows.status import TIMED_OUT
 
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from pydantic import BaseModel
 
 
-class FlowOptions(TypedDict, total=False):
+class WorkflowOptions(TypedDict, total=False):
     description: str
     schema: type[BaseModel] | None
     ambient: Iterable[str]
@@ -41,25 +41,25 @@ class FlowOptions(TypedDict, total=False):
     version: int
 
 
-class Flow(Node, Program, Shared):
+class BaseWorkflow(Node, WorkflowTarget, PickledByName):
     nodes: dict[str, Node]
     _starts_idle = False
     """Whether a run with no input waits for one."""
 
-    def __init__(self, name: str, options: FlowOptions) -> None:
-        checks.known_options(options, FlowOptions.__annotations__)
+    def __init__(self, name: str, options: WorkflowOptions) -> None:
+        checks.known_options(options, WorkflowOptions.__annotations__)
         self._label = self.name = checks.path_segment("a workflow's name", name)
         self.description = str(options.get("description", ""))
         self.version = checks.whole_number("version", options.get("version", 1))
         self.saga = self._unwinds = checks.flag("saga", options.get("saga", False))
         self.schema = schema = options.get("schema")
         if schema is not None and not is_model_class(schema):
-            raise checks.refuse("schema", "a pydantic model class", schema)
+            raise checks.bad_option("schema", "a pydantic model class", schema)
         self.ambient = tuple(checks.several("ambient", options.get("ambient") or ()))
         self.deadline = None if (given := options.get("deadline")) is None else checks.seconds("deadline", given)
         self.on_deadline = checks.one_of("on_deadline", options.get("on_deadline", "finish"), ("finish", "kill"))
         if not isinstance(forks := options.get("fork_fns") or {}, Mapping):
-            raise checks.refuse("fork_fns", "a mapping from names to functions", forks)
+            raise checks.bad_option("fork_fns", "a mapping from names to functions", forks)
         self._forks = {
             key: checks.one_or_two(f"fork function {key!r}", "ambient", "context", fn) for key, fn in forks.items()
         }
@@ -84,7 +84,7 @@ class Flow(Node, Program, Shared):
 
     # As a node.
 
-    def _enter(self, run: RunState, visit: Visit) -> None:
+    def _enter(self, run: RunState, visit: StepRun) -> None:
         deadline = run.deadline
         if visit.parent is not None:
             deadline = math.inf if self.deadline is None else self.deadline
@@ -97,7 +97,7 @@ class Flow(Node, Program, Shared):
         else:
             self._expire(run, visit)
 
-    def _expire(self, run: RunState, visit: Visit) -> None:
+    def _expire(self, run: RunState, visit: StepRun) -> None:
         allowed = round((visit.due or 0) - (visit.started or 0), 6)
         whose = f"run {run.id!r}" if visit.parent is None else f"step {visit.path!r}"
         error = DeadlineError(
@@ -156,12 +156,12 @@ class Flow(Node, Program, Shared):
         return RunHost
 
 
-def forked_ambient(visit: Visit) -> dict[str, Any]:
+def forked_ambient(visit: StepRun) -> dict[str, Any]:
     """The ambient values on their way into a nested workflow or agent, through the forks of all that is around it."""
     forks: dict[str, Callable[[Any, Any], Any]] = {}
     around = visit.parent
     while around is not None:
-        forks = {**around.node._forks, **forks} if isinstance(around.node, Flow) else forks
+        forks = {**around.node._forks, **forks} if isinstance(around.node, BaseWorkflow) else forks
         around = around.parent
     ambient = visit.ambient
     for name, fork in forks.items():

@@ -9,7 +9,7 @@ from typing import Any
 from tutela.exec.pipeline import as_update, check_interruption
 from tutela.workflows.engine.node import Node, finished_steps
 from tutela.workflows.engine.run_state import RunState
-from tutela.workflows.engine.step_run import Visit
+from tutela.workflows.engine.step_run import StepRun
 from tutela.workflows.status import FAILURE, SUCCESS
 
 
@@ -21,17 +21,17 @@ class ChainNode(Node):
         self._params = params
         self._interrupt_check = interrupt_check
 
-    def _enter(self, run: RunState, visit: Visit) -> None:
+    def _enter(self, run: RunState, visit: StepRun) -> None:
         run.storable(f"the params of step {visit.name!r}", self._params)
         visit.work = {}
         self._go_on(run, visit, "ok")
 
-    def _rebuild(self, visit: Visit) -> None:
+    def _rebuild(self, visit: StepRun) -> None:
         visit.work = {}
         for step in finished_steps(visit):
             visit.work.update(as_update(step.action, step.output))
 
-    def _step_done(self, run: RunState, visit: Visit, step: Visit) -> None:
+    def _step_done(self, run: RunState, visit: StepRun, step: StepRun) -> None:
         if step.error is not None:
             run.end(visit, FAILURE, step.error)
             return
@@ -44,10 +44,10 @@ class ChainNode(Node):
     def _parts(self) -> Iterable[Node]:
         return self._links
 
-    def _scope_for(self, visit: Visit, name: str) -> Mapping[str, Any]:
+    def _scope_for(self, visit: StepRun, name: str) -> Mapping[str, Any]:
         return ChainMap(visit.work, self._params, visit.scope)  # type: ignore[arg-type]
 
-    def _go_on(self, run: RunState, visit: Visit, outcome: str) -> None:
+    def _go_on(self, run: RunState, visit: StepRun, outcome: str) -> None:
         position = len(visit.children or ())
         if position >= len(self._links):
             run.finish(visit, SUCCESS, visit.work, outcome)

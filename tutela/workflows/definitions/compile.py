@@ -22,7 +22,7 @@ def named_nodes(what: str, given: Mapping[str, Any], default_timeout: float | No
 
 def named(what: str, given: Mapping[str, Any]) -> Mapping[str, Any]:
     if not isinstance(given, Mapping) or not given:
-        raise checks.refuse(what, "a mapping with at least one name and node", given)
+        raise checks.bad_option(what, "a mapping with at least one name and node", given)
     for name in given:
         if checks.identifier("a step's name", name) == "*":
             raise ConfigurationError("a step cannot be named '*'")
@@ -49,7 +49,7 @@ def as_node(what: str, given: Any, default_timeout: float | None = None, around:
     if isinstance(given, Agent):
         return _delegate(what, given)
     if not isinstance(given, Action) and (not callable(given) or isinstance(given, type)):
-        raise checks.refuse(what, "an action, a chain, a workflow, an agent or a node such as Human", given)
+        raise checks.bad_option(what, "an action, a chain, a workflow, an agent or a node such as Human", given)
     return ActionNode(as_action(given), around, default_timeout)
 
 

@@ -19,13 +19,13 @@ from tutela.core.text import listing, suggestion
 from tutela.core.values import deep_merge, detached
 from tutela.exec.failures import guarded
 from tutela.workflows.definitions import mermaid
-from tutela.workflows.definitions.base import Flow, FlowOptions
+from tutela.workflows.definitions.base import BaseWorkflow, WorkflowOptions
 from tutela.workflows.definitions.compile import as_node, named
 from tutela.workflows.definitions.parallel import concurrency
 from tutela.workflows.definitions.waits import Human
 from tutela.workflows.engine.node import finished_steps
-from tutela.workflows.engine.run_state import Gate, RunState
-from tutela.workflows.engine.step_run import Visit
+from tutela.workflows.engine.run_state import ConcurrencyLimit, RunState
+from tutela.workflows.engine.step_run import StepRun
 from tutela.workflows.status import CANCELLED, FAILURE, PENDING, SKIPPED, SUCCESS
 
 
@@ -77,11 +77,11 @@ class _Facts:
 
     def __init__(self, considered: set[str]) -> None:
         self.considered = considered
-        self.settled: dict[str, Visit] = {}
+        self.settled: dict[str, StepRun] = {}
         self.unsettled_parents: dict[str, int] = {}
-        self.failed: list[Visit] = []
+        self.failed: list[StepRun] = []
         self.remedies: set[str] = set()
-        self.gate: Gate | None = None
+        self.gate: ConcurrencyLimit | None = None
 
 
 class _Ancestry(Mapping[str, Any]):
@@ -89,10 +89,10 @@ class _Ancestry(Mapping[str, Any]):
 
     __slots__ = ("_flow", "_input", "_settled", "_ancestors", "_error")
 
-    def __init__(self, flow: Dataflow, visit: Visit, name: str, error: TutelaError | None) -> None:
+    def __init__(self, flow: Dataflow, visit: StepRun, name: str, error: TutelaError | None) -> None:
         self._flow = flow
         self._input: dict[str, Any] = visit.input
-        self._settled: dict[str, Visit] = visit.work.settled
+        self._settled: dict[str, StepRun] = visit.work.settled
         self._ancestors = flow._ancestors[name]
         self._error = error
 
@@ -121,14 +121,19 @@ class _Ancestry(Mapping[str, Any]):
         return sum(1 for _ in self)
 
 
-class Dataflow(Flow):
+class Dataflow(BaseWorkflow):
     """A graph of steps, each starting as soon as its parents have settled. The result is the last steps' outputs."""
 
     _kind = "dataflow"
     _starts_idle = True
 
     def __init__(
-        self, name: str, steps: Mapping[str, Any], *, max_concurrency: int | None = None, **options: Unpack[FlowOptions]
+        self,
+        name: str,
+        steps: Mapping[str, Any],
+        *,
+        max_concurrency: int | None = None,
+        **options: Unpack[WorkflowOptions],
     ) -> None:
         super().__init__(name, options)
         self.steps = {
@@ -167,13 +172,13 @@ class Dataflow(Flow):
 
     # As a node.
 
-    def _rebuild(self, visit: Visit) -> None:
+    def _rebuild(self, visit: StepRun) -> None:
         facts = visit.work = _Facts({step.name for step in visit.children or ()})
         for step in finished_steps(visit):
             if step.name in self.steps:  # else the definition has changed under a stored run
                 self._record(facts, step)
 
-    def _recover(self, run: RunState, visit: Visit) -> None:
+    def _recover(self, run: RunState, visit: StepRun) -> None:
         settled = visit.work.settled
         for name, step in self.steps.items():
             if all(parent in settled for parent in step.after):
@@ -181,20 +186,20 @@ class Dataflow(Flow):
         if not visit.unfinished:
             self._conclude(run, visit)
 
-    def _scope_for(self, visit: Visit, name: str) -> Mapping[str, Any]:
+    def _scope_for(self, visit: StepRun, name: str) -> Mapping[str, Any]:
         error = None
         if name in self._error_steps:
             error = next((parent.error for parent in self._met(visit.work, name) if parent.error), None)
         return _Ancestry(self, visit, name, error)
 
-    def _gate_for(self, run: RunState, visit: Visit) -> Gate | None:
+    def _gate_for(self, run: RunState, visit: StepRun) -> ConcurrencyLimit | None:
         if self.max_concurrency == math.inf:
             return None
         keeper = run if visit.parent is None else visit.work  # a run's inputs share one limit
-        gate = keeper.gate = keeper.gate or Gate(self.max_concurrency)
+        gate = keeper.gate = keeper.gate or ConcurrencyLimit(self.max_concurrency)
         return gate
 
-    def _step_done(self, run: RunState, visit: Visit, step: Visit) -> None:
+    def _step_done(self, run: RunState, visit: StepRun, step: StepRun) -> None:
         facts: _Facts = visit.work
         ready = self._record(facts, step)
         if step.status == SUCCESS and step.name in self._last and visit.parent is None:
@@ -210,15 +215,15 @@ class Dataflow(Flow):
         if not visit.unfinished:
             self._conclude(run, visit)
 
-    def _has_given_up_on(self, visit: Visit, name: str) -> bool:
+    def _has_given_up_on(self, visit: StepRun, name: str) -> bool:
         return self.saga and bool(visit.work.failed) and not self._is_remedy(visit.work, name)
 
-    def _waiting(self, visit: Visit) -> dict[str, tuple[str, ...]]:
+    def _waiting(self, visit: StepRun) -> dict[str, tuple[str, ...]]:
         settled = visit.work.settled
         unsettled = {name: tuple(p for p in step.after if p not in settled) for name, step in self.steps.items()}
         return {name: parents for name, parents in unsettled.items() if parents}
 
-    def _record(self, facts: _Facts, step: Visit) -> list[str]:
+    def _record(self, facts: _Facts, step: StepRun) -> list[str]:
         """Returns the steps whose parents have now all settled."""
         facts.settled[step.name] = step
         if step.error is not None:
@@ -232,7 +237,7 @@ class Dataflow(Flow):
                 ready.append(name)
         return ready
 
-    def _consider(self, run: RunState, visit: Visit, name: str) -> None:
+    def _consider(self, run: RunState, visit: StepRun, name: str) -> None:
         facts: _Facts = visit.work
         if name in facts.considered:
             return
@@ -256,7 +261,7 @@ class Dataflow(Flow):
         else:
             run.finish(new, SKIPPED)
 
-    def _met(self, facts: _Facts, name: str) -> list[Visit]:
+    def _met(self, facts: _Facts, name: str) -> list[StepRun]:
         """The parents that ended as the step asks."""
         settled, outcomes = facts.settled, self.steps[name]._wanted
         return [settled[key] for key, outcome in outcomes.items() if key in settled and settled[key].outcome == outcome]
@@ -270,7 +275,7 @@ class Dataflow(Flow):
             return True
         return name in self._error_steps and any(parent.outcome == "error" for parent in self._met(facts, name))
 
-    def _give_up(self, run: RunState, visit: Visit) -> None:
+    def _give_up(self, run: RunState, visit: StepRun) -> None:
         """A saga has failed. A task may finish; but the unwind waits for no person, signal or nested step to come."""
         others = [step for step in visit.children or () if not step.order and step.name not in self._error_steps]
         for other in others:
@@ -281,7 +286,7 @@ class Dataflow(Flow):
             if not other.order and other.id not in run.tasks:
                 run.end(other, CANCELLED, kill=False)
 
-    def _conclude(self, run: RunState, visit: Visit) -> None:
+    def _conclude(self, run: RunState, visit: StepRun) -> None:
         facts: _Facts = visit.work
         for failed in facts.failed:
             if self.saga or all(facts.settled[name].status == SKIPPED for name in self._handlers(failed.name)):

@@ -18,7 +18,7 @@ from tutela.workflows.definitions.compile import as_node, named_nodes
 from tutela.workflows.definitions.tasks import ActionNode
 from tutela.workflows.engine.node import Node
 from tutela.workflows.engine.run_state import RunState
-from tutela.workflows.engine.step_run import Visit
+from tutela.workflows.engine.step_run import StepRun
 from tutela.workflows.status import FAILURE, SUCCESS
 
 OnError: TypeAlias = Literal["fail_fast", "collect_partial"]
@@ -64,16 +64,16 @@ class _Parallel(Node):
         self._fail_fast = checks.one_of("on_error", on_error, ("fail_fast", "collect_partial")) == "fail_fast"
         self._limit = concurrency(max_concurrency)
 
-    def _enter(self, run: RunState, visit: Visit) -> None:
+    def _enter(self, run: RunState, visit: StepRun) -> None:
         self._rebuild(visit)
         self._recover(run, visit)
 
-    def _rebuild(self, visit: Visit) -> None:
+    def _rebuild(self, visit: StepRun) -> None:
         work = visit.work = self._branches(visit)
         started = {step.name for step in visit.children or ()}
         work.names = [name for name in reversed(work.names) if name not in started]
 
-    def _recover(self, run: RunState, visit: Visit) -> None:
+    def _recover(self, run: RunState, visit: StepRun) -> None:
         names = visit.work.names
         while names and visit.unfinished < self._limit:
             run.start(run.new_visit(visit, names.pop()))
@@ -81,16 +81,16 @@ class _Parallel(Node):
             outputs = {step.name: step.error.to_dict() if step.error else step.output for step in visit.children or ()}
             run.finish(visit, SUCCESS, self._gather(run, visit, outputs))
 
-    def _step_done(self, run: RunState, visit: Visit, step: Visit) -> None:
+    def _step_done(self, run: RunState, visit: StepRun, step: StepRun) -> None:
         if step.error is not None and self._fail_fast:
             run.end(visit, FAILURE, step.error)
         else:
             self._recover(run, visit)
 
-    def _branches(self, visit: Visit) -> _Branches:
+    def _branches(self, visit: StepRun) -> _Branches:
         raise NotImplementedError
 
-    def _gather(self, run: RunState, visit: Visit, outputs: dict[str, Any]) -> Any:
+    def _gather(self, run: RunState, visit: StepRun, outputs: dict[str, Any]) -> Any:
         raise NotImplementedError
 
 
@@ -118,13 +118,13 @@ class FanOut(_Parallel):
     def _parts(self) -> Iterable[Node]:
         return self.branches.values()
 
-    def _scope_for(self, visit: Visit, name: str) -> Mapping[str, Any]:
+    def _scope_for(self, visit: StepRun, name: str) -> Mapping[str, Any]:
         return visit.scope
 
-    def _branches(self, visit: Visit) -> _Branches:
+    def _branches(self, visit: StepRun) -> _Branches:
         return _Branches(list(self.branches))
 
-    def _gather(self, run: RunState, visit: Visit, outputs: dict[str, Any]) -> Any:
+    def _gather(self, run: RunState, visit: StepRun, outputs: dict[str, Any]) -> Any:
         if self._merge is None:
             return outputs
         merged = plain(guarded(f"the merge of step {visit.path!r}", self._merge, detached(outputs)))
@@ -159,10 +159,10 @@ class Map(_Parallel):
     def _parts(self) -> Iterable[Node]:
         return [self.node]
 
-    def _scope_for(self, visit: Visit, name: str) -> Mapping[str, Any]:
+    def _scope_for(self, visit: StepRun, name: str) -> Mapping[str, Any]:
         return _WithItem(visit.work.items[int(name)], visit.scope)
 
-    def _branches(self, visit: Visit) -> _Branches:
+    def _branches(self, visit: StepRun) -> _Branches:
         found: Any = visit.scope
         for key in self.over.split("."):
             if not isinstance(found, Mapping) or key not in found:
@@ -173,7 +173,7 @@ class Map(_Parallel):
             raise InvalidInputError(f"step {visit.path!r} needs a list at {self.over!r}, got {brief(found)}")
         return _Branches([str(position) for position in range(len(found))], found)
 
-    def _gather(self, run: RunState, visit: Visit, outputs: dict[str, Any]) -> Any:
+    def _gather(self, run: RunState, visit: StepRun, outputs: dict[str, Any]) -> Any:
         return list(outputs.values())
 
 

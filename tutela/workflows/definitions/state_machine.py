@@ -13,22 +13,22 @@ from tutela.core.errors import ConfigurationError, DefinitionWarning, Transition
 from tutela.core.text import listing, suggestion
 from tutela.core.values import deep_merge
 from tutela.workflows.definitions import mermaid
-from tutela.workflows.definitions.base import Flow, FlowOptions
+from tutela.workflows.definitions.base import BaseWorkflow, WorkflowOptions
 from tutela.workflows.definitions.compile import named_nodes
 from tutela.workflows.definitions.waits import Human
 from tutela.workflows.engine.node import finished_steps
 from tutela.workflows.engine.run_state import RunState
-from tutela.workflows.engine.step_run import Visit
+from tutela.workflows.engine.step_run import StepRun
 from tutela.workflows.status import FAILURE, SUCCESS
 
 
 @dataclasses.dataclass(slots=True)
 class _Progress:
     context: dict[str, Any]
-    last: Visit | None = None
+    last: StepRun | None = None
 
 
-class Workflow(Flow):
+class Workflow(BaseWorkflow):
     """Each state runs a node, and the node's outcome picks the next state. The result is the final context."""
 
     _kind = "workflow"
@@ -43,13 +43,13 @@ class Workflow(Flow):
         terminal_states: Iterable[str] | None = None,
         success_states: Iterable[str] | None = None,
         max_steps: int = 10_000,
-        **options: Unpack[FlowOptions],
+        **options: Unpack[WorkflowOptions],
     ) -> None:
         super().__init__(name, options)
         if (terminal_states is None) != (success_states is None):
             raise self._mistake("terminal_states and success_states must be given together")
         if not isinstance(transitions, Mapping):
-            raise checks.refuse("transitions", "a mapping from (state, outcome) to a state", transitions)
+            raise checks.bad_option("transitions", "a mapping from (state, outcome) to a state", transitions)
         self.initial = initial
         self.nodes = named_nodes("nodes", nodes)
         self.transitions = dict(transitions)
@@ -78,22 +78,22 @@ class Workflow(Flow):
 
     # As a node.
 
-    def _rebuild(self, visit: Visit) -> None:
+    def _rebuild(self, visit: StepRun) -> None:
         visit.work = _Progress(dict(visit.input))
         for step in finished_steps(visit):
             _record(visit.work, step)
 
-    def _recover(self, run: RunState, visit: Visit) -> None:
+    def _recover(self, run: RunState, visit: StepRun) -> None:
         if not visit.children:
             self._go_to(run, visit, self.initial)
 
-    def _scope_for(self, visit: Visit, name: str) -> Mapping[str, Any]:
+    def _scope_for(self, visit: StepRun, name: str) -> Mapping[str, Any]:
         progress: _Progress = visit.work
         if progress.last is not None and progress.last.error is not None:
             return ChainMap({"error": progress.last.error.to_dict()}, progress.context)
         return progress.context
 
-    def _step_done(self, run: RunState, visit: Visit, step: Visit) -> None:
+    def _step_done(self, run: RunState, visit: StepRun, step: StepRun) -> None:
         _record(visit.work, step)
         if (state := self._target(step.name, step.outcome or "error")) is not None:
             self._go_to(run, visit, state)
@@ -106,7 +106,7 @@ class Workflow(Flow):
                 {"state": step.name, "outcome": step.outcome},
             )
 
-    def _go_to(self, run: RunState, visit: Visit, state: str) -> None:
+    def _go_to(self, run: RunState, visit: StepRun, state: str) -> None:
         progress: _Progress = visit.work
         last = progress.last
         if state in self.nodes:
@@ -143,7 +143,7 @@ class Workflow(Flow):
         self._outcomes: dict[str, list[str]] = {}
         for key, to in self.transitions.items():
             if not (isinstance(key, tuple) and len(key) == 2 and all(isinstance(part, str) for part in key)):
-                raise checks.refuse("a transition's key", "(state, outcome)", key)
+                raise checks.bad_option("a transition's key", "(state, outcome)", key)
             if key[0] != "*":
                 self._check_known(f"the source of transition {key}", key[0], states)
             self._check_known(f"the target of transition {key}", to, states)
@@ -192,7 +192,7 @@ def _names(option: str, given: Iterable[str]) -> tuple[str, ...]:
     return tuple(checks.identifier("a state", state) for state in checks.several(option, given))
 
 
-def _record(progress: _Progress, step: Visit) -> None:
+def _record(progress: _Progress, step: StepRun) -> None:
     progress.last = step
     if step.status == SUCCESS:
         before, output = progress.context.get(step.name), step.output

@@ -15,25 +15,25 @@ from tutela.core.values import detached
 from tutela.exec.action import Action
 from tutela.exec.targets import Instruction
 from tutela.workflows.definitions import waits
-from tutela.workflows.engine.commands import Launch, Report
+from tutela.workflows.engine.commands import StartStep, StepResult
 from tutela.workflows.engine.node import Node
 from tutela.workflows.engine.run_state import RunState
-from tutela.workflows.engine.step_run import Visit
+from tutela.workflows.engine.step_run import StepRun
 from tutela.workflows.status import SUCCESS
 
 
 class TaskNode(Node):
-    def _params_for(self, visit: Visit) -> dict[str, Any]:
+    def _params_for(self, visit: StepRun) -> dict[str, Any]:
         return dict(visit.scope)
 
-    def _recover(self, run: RunState, visit: Visit) -> None:
+    def _recover(self, run: RunState, visit: StepRun) -> None:
         if visit.request is None and visit.id not in run.tasks:
             run.launch(visit, self._params_for(visit))
 
-    def _expire(self, run: RunState, visit: Visit) -> None:
+    def _expire(self, run: RunState, visit: StepRun) -> None:
         waits.expire_request(run, visit)
 
-    def _returned(self, run: RunState, visit: Visit, report: Report) -> None:
+    def _returned(self, run: RunState, visit: StepRun, report: StepResult) -> None:
         asked = None
         for directive in report.directives:
             if type(directive) is Suspend:
@@ -63,7 +63,7 @@ class ActionNode(TaskNode):
         if default_timeout is not None and "timeout" not in action._options:
             self.options.setdefault("timeout", default_timeout)
 
-    def _enter(self, run: RunState, visit: Visit) -> None:
+    def _enter(self, run: RunState, visit: StepRun) -> None:
         signature, scope = self.action._signature, visit.scope
         named = dict(scope) if signature.takes_any else {name: scope[name] for name in signature.names if name in scope}
         if self.own_params:
@@ -73,12 +73,12 @@ class ActionNode(TaskNode):
             visit.undo_action = self.action._undo.name
         run.launch(visit, self._params_for(visit))
 
-    def _params_for(self, visit: Visit) -> dict[str, Any]:
+    def _params_for(self, visit: StepRun) -> dict[str, Any]:
         """Only an action with a `Context` is sent the whole context, whose size may grow with the run."""
         seen = visit.input if self.action._signature.context_name is None else dict(visit.scope)
         return {**seen, **self.own_params} if self.own_params else seen
 
-    def undo_values(self, visit: Visit) -> tuple[dict[str, Any], Any]:
+    def undo_values(self, visit: StepRun) -> tuple[dict[str, Any], Any]:
         """The params and the result, with the types that the action declares, as far as they still validate."""
         params, result = detached({**visit.input, **self.own_params}), detached(visit.output)
         try:
@@ -87,7 +87,7 @@ class ActionNode(TaskNode):
         except TutelaError:
             return params, result
 
-    def _instruction(self, launch: Launch) -> Instruction:
+    def _instruction(self, launch: StartStep) -> Instruction:
         if launch.undo and (undo := self.action._undo) is not None:
             return Instruction(undo, undo.arguments(*self.undo_values(launch.visit)), self.values)
         return Instruction(self.action, {**launch.visit.input, **self.own_params}, self.values, **self.options)
@@ -100,20 +100,20 @@ class Delegate(TaskNode):
 
     def __init__(self, agent: Agent[Any] | str, signal_type: str) -> None:
         if not isinstance(agent, Agent | str):
-            raise checks.refuse("the agent of a Delegate", "an Agent or its name", agent)
+            raise checks.bad_option("the agent of a Delegate", "an Agent or its name", agent)
         try:
             self.signal_type = Signal(signal_type).type
         except TutelaError:
-            raise checks.refuse("the signal of a Delegate", "a signal's type", signal_type) from None
+            raise checks.bad_option("the signal of a Delegate", "a signal's type", signal_type) from None
         self.agent = agent
         self._label = agent if isinstance(agent, str) else agent.name
 
-    def _enter(self, run: RunState, visit: Visit) -> None:
+    def _enter(self, run: RunState, visit: StepRun) -> None:
         from tutela.workflows.definitions.base import forked_ambient
 
         visit.own_ambient = run.storable("what the fork functions returned", forked_ambient(visit))
         visit.input = self._params_for(visit)
         run.launch(visit, visit.input)
 
-    def _instruction(self, launch: Launch) -> Instruction:
+    def _instruction(self, launch: StartStep) -> Instruction:
         raise ConfigurationError(f"step {launch.visit.path!r} is handed to an agent, and has no instruction")

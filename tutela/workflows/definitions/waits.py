@@ -20,7 +20,7 @@ from tutela.exec.failures import guarded
 from tutela.exec.validators import pydantic_adapter
 from tutela.workflows.engine.node import Node
 from tutela.workflows.engine.run_state import RunState
-from tutela.workflows.engine.step_run import Visit
+from tutela.workflows.engine.step_run import StepRun
 from tutela.workflows.snapshot import request_id, request_of
 from tutela.workflows.status import SUCCESS
 
@@ -49,7 +49,7 @@ class Human(Node):
         timeout_outcome: str = "timeout",
     ) -> None:
         if not isinstance(prompt, str) and not callable(prompt):
-            raise checks.refuse("a prompt", "text or a function of the context", prompt)
+            raise checks.bad_option("a prompt", "text or a function of the context", prompt)
         allowed = tuple(
             checks.identifier("a response", r) for r in checks.several("allowed_responses", allowed_responses)
         )
@@ -62,7 +62,7 @@ class Human(Node):
             json_schema = None if self._adapter is None else self._adapter.json_schema()
         except Exception as error:
             hint = f" ({summary(error)[:200]})"
-            raise checks.refuse("response_schema", "a pydantic model or a type", response_schema, hint) from None
+            raise checks.bad_option("response_schema", "a pydantic model or a type", response_schema, hint) from None
         self._template = ApprovalRequest(
             description=str(description),
             allowed_responses=allowed,
@@ -71,7 +71,7 @@ class Human(Node):
             timeout_outcome=checks.identifier("timeout_outcome", timeout_outcome),
         )
 
-    def _enter(self, run: RunState, visit: Visit) -> None:
+    def _enter(self, run: RunState, visit: StepRun) -> None:
         scope, prompt = visit.scope, self._prompt
         if callable(prompt):
             prompt = guarded(f"the prompt of step {visit.path!r}", prompt, detached(dict(scope)))
@@ -79,10 +79,10 @@ class Human(Node):
         visit.input = {key: scope[key] for key in keys if key in scope}
         open_request(run, visit, dataclasses.replace(self._template, prompt=str(prompt), context=visit.input))
 
-    def _expire(self, run: RunState, visit: Visit) -> None:
+    def _expire(self, run: RunState, visit: StepRun) -> None:
         expire_request(run, visit)
 
-    def _checked(self, visit: Visit, response: str, data: Any) -> Any:
+    def _checked(self, visit: StepRun, response: str, data: Any) -> Any:
         """A refusal, or any answer but the first allowed one, may come without data."""
         if self._adapter is None or (data is None and response != self._template.allowed_responses[0]):
             return data
@@ -102,7 +102,7 @@ class Await(Node):
         self._label = self.signal_type = checks.identifier("the signal that Await waits for", signal_type)
         self._timeout = math.inf if timeout is None else checks.seconds("timeout", timeout)
 
-    def _enter(self, run: RunState, visit: Visit) -> None:
+    def _enter(self, run: RunState, visit: StepRun) -> None:
         if early := run.early.get(self.signal_type):
             number, data = early.popleft()
             if run.changed is not None:
@@ -113,7 +113,7 @@ class Await(Node):
         run.waiters.setdefault(self.signal_type, {})[visit.id] = visit
         run.set_alarm(visit, run.now + self._timeout)
 
-    def _expire(self, run: RunState, visit: Visit) -> None:
+    def _expire(self, run: RunState, visit: StepRun) -> None:
         run.finish(visit, SUCCESS, None, "timeout")
 
 
@@ -129,7 +129,7 @@ def send(run: RunState, signal_type: str, data: Any) -> None:
         run.changed["early", run.count] = [signal_type, data]
 
 
-def open_request(run: RunState, visit: Visit, asked: ApprovalRequest) -> None:
+def open_request(run: RunState, visit: StepRun, asked: ApprovalRequest) -> None:
     request = {name: plain(getattr(asked, name)) for name in _STORED_OF_A_REQUEST}
     visit.request = run.storable("an approval request", request)
     run.requests[visit.id] = visit
@@ -138,7 +138,7 @@ def open_request(run: RunState, visit: Visit, asked: ApprovalRequest) -> None:
     run.orders.append(Suspend(request_of(run, visit)))
 
 
-def expire_request(run: RunState, visit: Visit) -> None:
+def expire_request(run: RunState, visit: StepRun) -> None:
     assert visit.request is not None
     _close(run, visit, {"response": visit.request["timeout_outcome"], "data": None})
 
@@ -170,7 +170,7 @@ def respond(run: RunState, given_id: object, response: object, data: Any) -> Non
         raise RequestClosedError(f"request {given_id!r} of run {run.id!r} {how}, and takes no other answer")
 
 
-def _close(run: RunState, visit: Visit, answer: dict[str, Any]) -> None:
+def _close(run: RunState, visit: StepRun, answer: dict[str, Any]) -> None:
     if run.reporting:
         run.report("resumed", step=visit.path, request_id=request_id(run, visit), response=answer["response"])
     before = visit.output  # of an action that suspended

@@ -9,15 +9,15 @@ from tutela.agents.directives import RunTask
 from tutela.core.errors import TutelaError
 from tutela.exec.result import Directive
 from tutela.exec.targets import Instruction
-from tutela.workflows.engine.step_run import Visit
+from tutela.workflows.engine.step_run import StepRun
 
 RESULT_SIGNAL = "run.result"
 
 
-class Launch(RunTask):
+class StartStep(RunTask):
     """Start a step's task, or its undo. It reads as a `RunTask`, so that a test can drive a definition by hand."""
 
-    def __init__(self, visit: Visit, params: dict[str, Any], *, undo: bool = False) -> None:
+    def __init__(self, visit: StepRun, params: dict[str, Any], *, undo: bool = False) -> None:
         self.visit = visit
         self.params = params
         self.undo = undo
@@ -36,13 +36,13 @@ class Launch(RunTask):
         return not self.undo and self.visit.attempts > 1
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Launch) and (self.number, self.params) == (other.number, other.params)
+        return isinstance(other, StartStep) and (self.number, self.params) == (other.number, other.params)
 
     def __repr__(self) -> str:
         return f"<RunTask for {'the undo of ' * self.undo}step {self.visit.path!r}, reply={self.reply!r}>"
 
 
-class Abort(Directive):
+class CancelStep(Directive):
     """Kill a step's task; or let the attempt under way finish, and begin no other."""
 
     def __init__(self, number: int, *, kill: bool) -> None:
@@ -50,7 +50,7 @@ class Abort(Directive):
         self.kill = kill
 
 
-class Report(NamedTuple):
+class StepResult(NamedTuple):
     """How a launch ended."""
 
     number: int
@@ -60,7 +60,7 @@ class Report(NamedTuple):
     error: TutelaError | None = None
 
 
-class Retry(NamedTuple):
+class StepRetry(NamedTuple):
     """A step's task waits for its next attempt to be on record."""
 
     number: int

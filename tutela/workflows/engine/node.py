@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from tutela.exec.targets import Instruction
-    from tutela.workflows.engine.commands import Launch, Report
-    from tutela.workflows.engine.run_state import Gate, RunState
-    from tutela.workflows.engine.step_run import Visit
+    from tutela.workflows.engine.commands import StartStep, StepResult
+    from tutela.workflows.engine.run_state import ConcurrencyLimit, RunState
+    from tutela.workflows.engine.step_run import StepRun
 
 
 class Node:
@@ -24,21 +24,21 @@ class Node:
     _occupies = True
     """It counts towards `max_concurrency`."""
 
-    def _enter(self, run: RunState, visit: Visit) -> None:
+    def _enter(self, run: RunState, visit: StepRun) -> None:
         raise NotImplementedError
 
-    def _recover(self, run: RunState, visit: Visit) -> None:
+    def _recover(self, run: RunState, visit: StepRun) -> None:
         """Go on with a visit that was running when the host ended."""
 
-    def _expire(self, run: RunState, visit: Visit) -> None:
+    def _expire(self, run: RunState, visit: StepRun) -> None:
         """The alarm that it set has rung."""
 
     # For a node that launches a task.
 
-    def _instruction(self, launch: Launch) -> Instruction:
+    def _instruction(self, launch: StartStep) -> Instruction:
         raise NotImplementedError
 
-    def _returned(self, run: RunState, visit: Visit, report: Report) -> None:
+    def _returned(self, run: RunState, visit: StepRun, report: StepResult) -> None:
         raise NotImplementedError
 
     # For a node with steps of its own.
@@ -53,27 +53,27 @@ class Node:
     def _levels(self) -> int:
         return max((part._levels + 1 for part in self._parts()), default=0)
 
-    def _scope_for(self, visit: Visit, name: str) -> Mapping[str, Any]:
+    def _scope_for(self, visit: StepRun, name: str) -> Mapping[str, Any]:
         """The context that one of its steps sees."""
         raise NotImplementedError
 
-    def _gate_for(self, run: RunState, visit: Visit) -> Gate | None:
+    def _gate_for(self, run: RunState, visit: StepRun) -> ConcurrencyLimit | None:
         return None
 
-    def _step_done(self, run: RunState, visit: Visit, step: Visit) -> None:
+    def _step_done(self, run: RunState, visit: StepRun, step: StepRun) -> None:
         raise NotImplementedError
 
-    def _has_given_up_on(self, visit: Visit, name: str) -> bool:
+    def _has_given_up_on(self, visit: StepRun, name: str) -> bool:
         """It only waits for this step's task to end, so the step must not suspend."""
         return False
 
-    def _rebuild(self, visit: Visit) -> None:
+    def _rebuild(self, visit: StepRun) -> None:
         """Set `visit.work` from its stored children."""
 
-    def _waiting(self, visit: Visit) -> dict[str, tuple[str, ...]]:
+    def _waiting(self, visit: StepRun) -> dict[str, tuple[str, ...]]:
         """The steps that are not ready, with the steps that each waits for."""
         return {}
 
 
-def finished_steps(visit: Visit) -> list[Visit]:
+def finished_steps(visit: StepRun) -> list[StepRun]:
     return sorted((step for step in visit.children or () if step.order), key=lambda step: step.order)

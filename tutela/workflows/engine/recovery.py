@@ -10,15 +10,15 @@ from tutela.agents import formats
 from tutela.core.codec import PLAIN
 from tutela.core.errors import RunBlockedError, TutelaError
 from tutela.exec.options import read_options, write_options
-from tutela.storage.batch import Body, Change, Key, Stored
+from tutela.storage.batch import Key, StateRow, StoredEntity, WriteBatch
 from tutela.workflows.definitions.tasks import ActionNode
-from tutela.workflows.engine.commands import Abort
+from tutela.workflows.engine.commands import CancelStep
 from tutela.workflows.engine.run_state import RunState
-from tutela.workflows.engine.step_run import Visit
+from tutela.workflows.engine.step_run import StepRun
 from tutela.workflows.status import PENDING, RUNNING
 
 if TYPE_CHECKING:
-    from tutela.workflows.definitions.base import Flow
+    from tutela.workflows.definitions.base import BaseWorkflow
 
 PART_KINDS = ("visit", "early", "names")
 _HEADER = (
@@ -41,7 +41,7 @@ def header_of(run: RunState) -> dict[str, Any]:
     return {**{name: getattr(run, name) for name in _HEADER}, "options": write_options(run.options)}
 
 
-def write_changes(run: RunState, key: Key, change: Change) -> None:
+def write_changes(run: RunState, key: Key, change: WriteBatch) -> None:
     """Add what has changed since the last commit.
 
     Most steps change only the header's count, which `read` can work out from the parts unless one has been removed.
@@ -57,10 +57,10 @@ def write_changes(run: RunState, key: Key, change: Change) -> None:
     run.changed = {}
     if gist != run.stored_gist:
         run.stored_gist = gist
-        change.bodies[key] = Body(1, formats.encode(what, header_of(run)), gist[0])
+        change.state_rows[key] = StateRow(1, formats.encode(what, header_of(run)), gist[0])
 
 
-def read_stored(run_id: str, stored: Stored) -> RunState:
+def read_stored(run_id: str, stored: StoredEntity) -> RunState:
     """The run as its host last committed it, for describing. It needs no definition."""
     assert stored.body is not None
     parts = [(kind, int(name), PLAIN.decode(data)) for (kind, name), data in stored.parts.items() if kind in PART_KINDS]
@@ -97,11 +97,11 @@ def read(run_id: str, header: Mapping[str, Any], parts: Collection[tuple[str, in
         elif kind == "early":
             run.early.setdefault(data[0], deque()).append((number, data[1]))
         else:
-            _add(run, Visit.from_record(number, run.visits[data["parent"]] if data["parent"] else None, data))
+            _add(run, StepRun.from_record(number, run.visits[data["parent"]] if data["parent"] else None, data))
     return run
 
 
-def has_definition(body: Body | None, find: Callable[[str], Flow | None]) -> bool:
+def has_definition(body: StateRow | None, find: Callable[[str], BaseWorkflow | None]) -> bool:
     """Whether a run has been started, and the definition of its name has its version."""
     try:
         header = PLAIN.decode(body.state if body else b"")
@@ -110,7 +110,7 @@ def has_definition(body: Body | None, find: Callable[[str], Flow | None]) -> boo
         return False
 
 
-def attach(run: RunState, flow: Flow | None, still_running: Collection[int] = ()) -> None:
+def attach(run: RunState, flow: BaseWorkflow | None, still_running: Collection[int] = ()) -> None:
     """Give each visit its node again, or block the run. Nothing is launched and nothing changes on disk."""
     run.tasks, run.held = set(), []  # those were the last host's
     try:
@@ -145,7 +145,7 @@ def go_on(run: RunState, now: float) -> None:
         if _owes_compensation(run, visit):  # even if its time is up, and it will not run again
             run.guard(visit, visit.node._recover, run, visit)
             if visit.ending is not None:
-                run.orders.append(Abort(visit.id, kill=True))
+                run.orders.append(CancelStep(visit.id, kill=True))
         if visit.ending is not None and not visit.unfinished and visit.id not in run.tasks:
             run.drained(visit)
     run.pass_time(now)
@@ -158,7 +158,7 @@ def go_on(run: RunState, now: float) -> None:
     run.settle()
 
 
-def _add(run: RunState, visit: Visit) -> None:
+def _add(run: RunState, visit: StepRun) -> None:
     run.visits[visit.id] = visit
     if visit.parent is not None:
         visit.parent.adopt(visit)
@@ -173,7 +173,7 @@ def _add(run: RunState, visit: Visit) -> None:
         run.waiters.setdefault(visit.awaits, {})[visit.id] = visit
 
 
-def _attach_input(flow: Flow, root: Visit) -> None:
+def _attach_input(flow: BaseWorkflow, root: StepRun) -> None:
     for visit in root.walk():
         parent = visit.parent
         around = getattr(parent, "node", None)
@@ -192,7 +192,7 @@ def _attach_input(flow: Flow, root: Visit) -> None:
                     node._rebuild(visit)
 
 
-def _owes_undo(visit: Visit) -> bool:
+def _owes_undo(visit: StepRun) -> bool:
     if not visit.returned or not visit.undo_action or visit.undo_status is not None:
         return False
     around = visit.parent
@@ -201,12 +201,12 @@ def _owes_undo(visit: Visit) -> bool:
     return around is not None
 
 
-def _owes_compensation(run: RunState, visit: Visit) -> bool:
+def _owes_compensation(run: RunState, visit: StepRun) -> bool:
     was_cut_off = visit.attempts and not visit.returned and visit.id not in run.tasks
     return bool(was_cut_off and isinstance(visit.node, ActionNode) and visit.node.action._on_error)
 
 
-def _awaits_report(visit: Visit | None, *, undo: bool) -> bool:
+def _awaits_report(visit: StepRun | None, *, undo: bool) -> bool:
     if visit is None:
         return False
     return visit.undo_status is None if undo else not visit.order and not visit.returned

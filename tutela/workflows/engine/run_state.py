@@ -20,13 +20,13 @@ from tutela.agents import formats
 from tutela.core.errors import InvalidInputError, RunBlockedError, TaskCancelledError, TutelaError
 from tutela.exec.failures import as_error
 from tutela.workflows.engine import saga
-from tutela.workflows.engine.commands import Abort, Launch, Report
-from tutela.workflows.engine.step_run import Visit
+from tutela.workflows.engine.commands import CancelStep, StartStep, StepResult
+from tutela.workflows.engine.step_run import StepRun
 from tutela.workflows.snapshot import StepSnapshot, history_of
 from tutela.workflows.status import CANCELLED, FAILURE, PENDING, RUNNING, SUCCESS, TIMED_OUT
 
 if TYPE_CHECKING:
-    from tutela.workflows.definitions.base import Flow
+    from tutela.workflows.definitions.base import BaseWorkflow
 
 T = TypeVar("T")
 
@@ -37,18 +37,18 @@ _NO_SCOPE: dict[str, Any] = {}
 _END_EVENTS = {SUCCESS: "succeeded", FAILURE: "failed", CANCELLED: "cancelled", TIMED_OUT: "timed_out"}
 
 
-class Gate:
+class ConcurrencyLimit:
     """Lets a limited number of steps run at once."""
 
     def __init__(self, limit: float) -> None:
         self.free = limit
-        self.queue: deque[Visit] = deque()
+        self.queue: deque[StepRun] = deque()
 
 
 class RunState:
     def __init__(self, run_id: str) -> None:
         self.id = run_id
-        self.flow: Flow | None = None
+        self.flow: BaseWorkflow | None = None
         self.flow_name = ""
         self.version = 1
         self.step_names: list[str] = []
@@ -72,25 +72,25 @@ class RunState:
         self.productions = 0
         self.now = 0.0
 
-        self.visits: dict[int, Visit] = {}
-        self.inputs: dict[int, Visit] = {}
+        self.visits: dict[int, StepRun] = {}
+        self.inputs: dict[int, StepRun] = {}
         """The root of each input that is still going through."""
-        self.latest: Visit | None = None
+        self.latest: StepRun | None = None
         """The finished root with the latest input. Earlier ones are dropped."""
         self.earlier: deque[StepSnapshot] = deque(maxlen=KEPT_HISTORY)
         self.early: dict[str, deque[tuple[int, Any]]] = {}
         self.tasks: set[int] = set()
-        self.requests: dict[int, Visit] = {}
-        self.waiters: dict[str, dict[int, Visit]] = {}
-        self.held: list[Visit] = []
-        self.gate: Gate | None = None
+        self.requests: dict[int, StepRun] = {}
+        self.waiters: dict[str, dict[int, StepRun]] = {}
+        self.held: list[StepRun] = []
+        self.gate: ConcurrencyLimit | None = None
         self.alarms: list[tuple[float, int]] = []
-        self._agenda: deque[Visit] = deque()
+        self._agenda: deque[StepRun] = deque()
 
         self.orders: list[Any] = []
         self.events: list[tuple[str, dict[str, Any]]] = []
         self.reporting = False
-        self.moved: list[Visit] | None = None
+        self.moved: list[StepRun] | None = None
         """The visits that have started or finished in this turn. None unless spans are wanted."""
         self.changed: dict[tuple[str, int], Any] | None = None
         """By kind of part and number; None for one to remove. The dict itself is None where nothing is stored."""
@@ -109,7 +109,7 @@ class RunState:
         self.count += 1
         return self.count
 
-    def touch(self, visit: Visit) -> None:
+    def touch(self, visit: StepRun) -> None:
         if self.changed is not None:
             self.changed["visit", visit.id] = visit
 
@@ -126,25 +126,25 @@ class RunState:
 
     def feed(self, context: dict[str, Any], ambient: dict[str, Any]) -> None:
         assert self.flow is not None
-        root = Visit(self.next_number(), None, "")
+        root = StepRun(self.next_number(), None, "")
         root.node, root.kind, root.input, root.own_ambient = self.flow, self.flow._kind, context, ambient
         self.visits[root.id] = self.inputs[root.id] = root
         if self.reporting:
             self.report("started", input=root.id)
         self.start(root)
 
-    def new_visit(self, parent: Visit, name: str) -> Visit:
+    def new_visit(self, parent: StepRun, name: str) -> StepRun:
         node = parent.node._child(name)
         assert node is not None
         self.count += 1
-        visit = self.visits[self.count] = Visit(self.count, parent, name)
+        visit = self.visits[self.count] = StepRun(self.count, parent, name)
         visit.node, visit.kind, visit.action = node, node._kind, node._label
         parent.adopt(visit)
         parent.unfinished += 1
         visit.scope = parent.node._scope_for(parent, name)
         return visit
 
-    def admit(self, visit: Visit, *, released: bool = False) -> None:
+    def admit(self, visit: StepRun, *, released: bool = False) -> None:
         """Start a step that is ready, unless step mode holds it or its gate is full."""
         parent = visit.parent
         assert parent is not None
@@ -167,7 +167,7 @@ class RunState:
             if visit.status == PENDING:
                 self.admit(visit, released=True)
 
-    def start(self, visit: Visit) -> None:
+    def start(self, visit: StepRun) -> None:
         visit.status, visit.started = RUNNING, self.now
         self.touch(visit)
         if self.moved is not None:
@@ -176,20 +176,20 @@ class RunState:
             self.report("step_started", step=visit.path, input=visit.root.id)
         self.guard(visit, visit.node._enter, self, visit)
 
-    def launch(self, visit: Visit, params: dict[str, Any]) -> None:
+    def launch(self, visit: StepRun, params: dict[str, Any]) -> None:
         visit.attempts += 1
         self.tasks.add(visit.id)
-        self.orders.append(Launch(visit, params))
+        self.orders.append(StartStep(visit, params))
         self.touch(visit)
 
-    def set_alarm(self, visit: Visit, due: float) -> None:
+    def set_alarm(self, visit: StepRun, due: float) -> None:
         if due != math.inf:
             if len(self.alarms) > 2 * len(self.visits) + 64:  # those of finished visits would pile up
                 self.alarms = sorted(alarm for alarm in self.alarms if self._is_set(*alarm))
             visit.due = due
             heapq.heappush(self.alarms, (due, visit.id))
 
-    def guard(self, visit: Visit, step: Callable[..., None], *args: Any) -> None:
+    def guard(self, visit: StepRun, step: Callable[..., None], *args: Any) -> None:
         """A node that raises, as it does for a function of the user's, fails its own visit."""
         try:
             step(*args)
@@ -200,7 +200,7 @@ class RunState:
 
     # Finishing.
 
-    def take_report(self, report: Report) -> None:
+    def take_report(self, report: StepResult) -> None:
         if report.number not in self.tasks:  # from a graph that has been replaced, or taken already
             return
         self.tasks.remove(report.number)
@@ -218,7 +218,7 @@ class RunState:
             self.finish(visit, FAILURE, error=report.error)
 
     def finish(
-        self, visit: Visit, status: str, output: Any = None, outcome: str = "ok", error: TutelaError | None = None
+        self, visit: StepRun, status: str, output: Any = None, outcome: str = "ok", error: TutelaError | None = None
     ) -> None:
         self.count += 1
         visit.status, visit.finished, visit.order, visit.work = status, self.now, self.count, None
@@ -236,7 +236,7 @@ class RunState:
             self.moved.append(visit)
         self._agenda.append(visit)
 
-    def end(self, visit: Visit, status: str, error: TutelaError | None = None, *, kill: bool = True) -> None:
+    def end(self, visit: StepRun, status: str, error: TutelaError | None = None, *, kill: bool = True) -> None:
         """End a visit early: stop what runs under it, wait for that, unwind if it is a saga, then finish."""
         below = TIMED_OUT if status == TIMED_OUT else CANCELLED
         for each in [each for each in visit.walk() if not each.order]:
@@ -244,13 +244,13 @@ class RunState:
                 each.ending, each.error = (status, error) if each is visit else (below, None)
                 self.touch(each)
             if each.id in self.tasks:
-                self.orders.append(Abort(each.id, kill=kill))
+                self.orders.append(CancelStep(each.id, kill=kill))
             elif not each.unfinished:
                 self.drained(each)
         if self.held:
             self.held = [each for each in self.held if not each.order]
 
-    def drained(self, visit: Visit) -> None:
+    def drained(self, visit: StepRun) -> None:
         """An ending visit has nothing left running under it."""
         assert visit.ending is not None
         if visit.to_undo is None and not (visit.node._unwinds and saga.unwind(self, visit)):
@@ -294,7 +294,7 @@ class RunState:
         message = f"run {self.id!r} of {self.flow_name!r} is blocked: {reason}"
         self.blocked = RunBlockedError(message, {"run_id": self.id, "reason": reason})
         self.flow, self.interrupted = None, False
-        self.orders = [Abort(number, kill=True) for number in self.tasks]
+        self.orders = [CancelStep(number, kill=True) for number in self.tasks]
         for each in (self.tasks, self.events, self.alarms, self._agenda):
             each.clear()
         self.report("blocked", reason=reason)
@@ -309,7 +309,7 @@ class RunState:
             each.clear()
         self.latest, self.gate, self.productions, self.cancelled = None, None, 0, False
 
-    def drop(self, root: Visit) -> None:
+    def drop(self, root: StepRun) -> None:
         for visit in root.walk():
             del self.visits[visit.id]
             visit.parent = None  # so that it is freed now, and not by the cycle collector
@@ -320,13 +320,13 @@ class RunState:
         visit = self.visits.get(number)
         return visit is not None and not visit.order and visit.ending is None
 
-    def _free_slot(self, gate: Gate) -> None:
+    def _free_slot(self, gate: ConcurrencyLimit) -> None:
         gate.free += 1
         while gate.queue and gate.free > 0:
             if (visit := gate.queue.popleft()).status == PENDING:
                 self.admit(visit, released=True)
 
-    def _retire(self, root: Visit) -> None:
+    def _retire(self, root: StepRun) -> None:
         del self.inputs[root.id]
         if self.reporting or root.status in (TIMED_OUT, FAILURE):  # also for those who listen only for failures
             started = root.started or 0

@@ -5,15 +5,15 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from tutela.core.errors import TutelaError
-from tutela.workflows.engine.commands import Launch
-from tutela.workflows.engine.step_run import Visit
+from tutela.workflows.engine.commands import StartStep
+from tutela.workflows.engine.step_run import StepRun
 from tutela.workflows.status import StepStatus
 
 if TYPE_CHECKING:
     from tutela.workflows.engine.run_state import RunState
 
 
-def unwind(run: RunState, flow: Visit) -> bool:
+def unwind(run: RunState, flow: StepRun) -> bool:
     """Begin, or go on after a recovery. False if there is nothing to undo."""
     owed = [each for each in flow.walk() if each.returned and each.undo_action and each.undo_status is None]
     if owed:
@@ -22,7 +22,7 @@ def unwind(run: RunState, flow: Visit) -> bool:
     return bool(owed)
 
 
-def undone(run: RunState, visit: Visit, error: TutelaError | None) -> None:
+def undone(run: RunState, visit: StepRun, error: TutelaError | None) -> None:
     status = StepStatus.COMPENSATED if error is None else StepStatus.COMPENSATION_FAILED
     visit.undo_status, visit.undo_error = status.value, error
     visit.undo_order, visit.undo_finished = run.next_number(), run.now
@@ -42,9 +42,9 @@ def undone(run: RunState, visit: Visit, error: TutelaError | None) -> None:
         run.finish(flow, flow.ending, error=flow.error)
 
 
-def _launch(run: RunState, visit: Visit) -> None:
+def _launch(run: RunState, visit: StepRun) -> None:
     if -visit.id not in run.tasks:
         visit.undo_attempts += 1
         run.tasks.add(-visit.id)
-        run.orders.append(Launch(visit, visit.input, undo=True))
+        run.orders.append(StartStep(visit, visit.input, undo=True))
         run.touch(visit)

@@ -11,19 +11,19 @@ from tutela.core.signal import Signal
 from tutela.core.storable import plain
 from tutela.core.text import brief, listing
 from tutela.workflows.definitions import waits
-from tutela.workflows.engine.commands import Abort
+from tutela.workflows.engine.commands import CancelStep
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.status import CANCELLED, ENDED
 
 if TYPE_CHECKING:
-    from tutela.workflows.definitions.base import Flow
+    from tutela.workflows.definitions.base import BaseWorkflow
 
 MODES = ("auto", "step")
 MAX_INPUTS = 100_000
 """Going through one run at once."""
 
 
-def apply(run: RunState, signal: Signal, find_flow: Callable[[Any], Flow], *, open_ended: bool) -> None:
+def apply(run: RunState, signal: Signal, find_flow: Callable[[Any], BaseWorkflow], *, open_ended: bool) -> None:
     """An `open_ended` run is an agent's strategy: a signal that means nothing else is an input."""
     flow, data = run.flow, signal.data
     assert flow is not None
@@ -54,7 +54,7 @@ def apply(run: RunState, signal: Signal, find_flow: Callable[[Any], Flow], *, op
             raise NoRouteError(f"run {run.id!r} of {flow.name!r} takes no signal {brief(other)}; it waits for {awaits}")
 
 
-def adopt(run: RunState, flow: Flow) -> None:
+def adopt(run: RunState, flow: BaseWorkflow) -> None:
     run.flow, run.flow_name, run.version, run.step_names = flow, flow.name, flow.version, list(flow.nodes)
     if run.changed is not None:
         run.changed["names", 0] = run.step_names
@@ -80,12 +80,12 @@ def _cancel(run: RunState, *, for_good: bool) -> None:
         run.end(root, CANCELLED, TaskCancelledError(f"run {run.id!r} was cancelled", {"run_id": run.id}))
 
 
-def _replace(run: RunState, flow: Flow) -> None:
+def _replace(run: RunState, flow: BaseWorkflow) -> None:
     if not flow._starts_idle or not (run.flow and run.flow._starts_idle):
         raise InvalidInputError("only a dataflow can be replaced, and only by a dataflow")
     if any(number < 0 for number in run.tasks):
         raise InvalidInputError(f"run {run.id!r} is unwinding; replace its graph once that is over")
-    run.orders += [Abort(number, kill=True) for number in run.tasks]
+    run.orders += [CancelStep(number, kill=True) for number in run.tasks]
     run.reset()
     adopt(run, flow)
 
@@ -96,7 +96,7 @@ def _field(signal: Signal, name: str) -> Any:
     return signal.data.get(name)
 
 
-def without_ambient(signal: Signal, strategy: Flow | None, flow: Flow | None) -> Signal:
+def without_ambient(signal: Signal, strategy: BaseWorkflow | None, flow: BaseWorkflow | None) -> Signal:
     """An input that may hold ambient values is shown without its data."""
     if strategy is not None:
         is_private = bool(strategy.ambient)

@@ -11,14 +11,14 @@ from tutela.core.signal import Signal
 from tutela.core.storable import plain
 from tutela.exec.result import Result
 from tutela.workflows.engine import signals
-from tutela.workflows.engine.commands import RESULT_SIGNAL, Report
+from tutela.workflows.engine.commands import RESULT_SIGNAL, StepResult
 from tutela.workflows.engine.run_state import RunState
 
 if TYPE_CHECKING:
-    from tutela.workflows.definitions.base import Flow
+    from tutela.workflows.definitions.base import BaseWorkflow
 
 
-def begin(flow: Flow, params: Any) -> tuple[RunState, list[Any]]:
+def begin(flow: BaseWorkflow, params: Any) -> tuple[RunState, list[Any]]:
     run = RunState(flow.name)
     run.nonce = "request"
     signals.adopt(run, flow)
@@ -27,7 +27,7 @@ def begin(flow: Flow, params: Any) -> tuple[RunState, list[Any]]:
     return _settled(run)
 
 
-def advance(flow: Flow, state: RunState, signal: Signal) -> tuple[RunState, list[Any]]:
+def advance(flow: BaseWorkflow, state: RunState, signal: Signal) -> tuple[RunState, list[Any]]:
     if not isinstance(state, RunState):
         raise InvalidInputError(f"{flow!r} advances only a state that its begin() made")
     run = _copy(state)
@@ -53,19 +53,19 @@ def _settled(run: RunState) -> tuple[RunState, list[Any]]:
     return run, orders
 
 
-def _report(number: int, data: Mapping[str, Any]) -> Report:
+def _report(number: int, data: Mapping[str, Any]) -> StepResult:
     if (error := data.get("error")) is not None:
         known = error_from_dict(error) if isinstance(error, Mapping) else error
-        return Report(number, error=known if isinstance(known, TutelaError) else ActionError(str(error)))
+        return StepResult(number, error=known if isinstance(known, TutelaError) else ActionError(str(error)))
     result = data.get("result")
     if isinstance(result, Result):
-        return Report(number, plain(result.value), result.outcome, result.directives)
-    return Report(number, plain(result), data.get("outcome", "ok"))
+        return StepResult(number, plain(result.value), result.outcome, result.directives)
+    return StepResult(number, plain(result), data.get("outcome", "ok"))
 
 
-def _as_flow(given: Any) -> Flow:
-    from tutela.workflows.definitions.base import Flow
+def _as_flow(given: Any) -> BaseWorkflow:
+    from tutela.workflows.definitions.base import BaseWorkflow
 
-    if not isinstance(given, Flow):
+    if not isinstance(given, BaseWorkflow):
         raise ConfigurationError("with no instance to look a name up in, run.replace needs the dataflow itself")
     return given

@@ -11,7 +11,7 @@ from tutela.workflows.status import PENDING
 
 if TYPE_CHECKING:
     from tutela.workflows.engine.node import Node
-    from tutela.workflows.engine.run_state import Gate
+    from tutela.workflows.engine.run_state import ConcurrencyLimit
 
 _ERRORS = ("error", "undo_error")
 STORED_FIELDS = (
@@ -23,7 +23,7 @@ STORED_FIELDS = (
 _is_stored = frozenset(STORED_FIELDS).difference(_ERRORS).__contains__
 
 
-class Visit:
+class StepRun:
     kind = ""
     action = ""
     sources: list[int] | None = None
@@ -60,19 +60,19 @@ class Visit:
     scope: Mapping[str, Any]
     work: Any = None
     """Whatever its node keeps while steps run under it."""
-    children: list[Visit] | None = None
+    children: list[StepRun] | None = None
     unfinished = 0
-    gate: Gate | None = None
-    to_undo: list[Visit] | None = None
+    gate: ConcurrencyLimit | None = None
+    to_undo: list[StepRun] | None = None
 
-    def __init__(self, number: int, parent: Visit | None, name: str) -> None:
+    def __init__(self, number: int, parent: StepRun | None, name: str) -> None:
         self.id = number
         self.parent = parent
         self.name = name
 
     @property
     def ambient(self) -> dict[str, Any]:
-        visit: Visit | None = self
+        visit: StepRun | None = self
         while visit is not None and visit.own_ambient is None:
             visit = visit.parent
         return {} if visit is None else visit.own_ambient or {}
@@ -87,20 +87,20 @@ class Visit:
         return ".".join(reversed(names))
 
     @property
-    def root(self) -> Visit:
+    def root(self) -> StepRun:
         visit = self
         while visit.parent is not None:
             visit = visit.parent
         return visit
 
-    def walk(self) -> Iterator[Visit]:
+    def walk(self) -> Iterator[StepRun]:
         """It and all below it, parents first."""
         stack = [self]
         while stack:
             yield (visit := stack.pop())
             stack += reversed(visit.children or ())
 
-    def adopt(self, child: Visit) -> None:
+    def adopt(self, child: StepRun) -> None:
         if self.children is None:
             self.children = []
         self.children.append(child)
@@ -116,7 +116,7 @@ class Visit:
         return record
 
     @classmethod
-    def from_record(cls, number: int, parent: Visit | None, record: Mapping[str, Any]) -> Visit:
+    def from_record(cls, number: int, parent: StepRun | None, record: Mapping[str, Any]) -> StepRun:
         visit = cls(number, parent, record["name"])
         for name in STORED_FIELDS:
             if name in record:

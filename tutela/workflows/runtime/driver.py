@@ -26,15 +26,15 @@ from tutela.core.log import log
 from tutela.core.signal import Signal
 from tutela.core.storable import plain
 from tutela.core.text import summary
-from tutela.exec.call import TOP, Steps, Wait
+from tutela.exec.call import TOP, Effects, Wait
 from tutela.exec.failures import as_error
-from tutela.storage.batch import Stored
-from tutela.workflows.definitions.base import Flow
+from tutela.storage.batch import StoredEntity
+from tutela.workflows.definitions.base import BaseWorkflow
 from tutela.workflows.engine import recovery, signals
-from tutela.workflows.engine.commands import Abort, Launch, Report, Retry
+from tutela.workflows.engine.commands import CancelStep, StartStep, StepResult, StepRetry
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.runtime import events, queries
-from tutela.workflows.runtime.queries import Watch
+from tutela.workflows.runtime.queries import PendingQuery
 from tutela.workflows.runtime.ref import RunRef, Start
 from tutela.workflows.runtime.spans import Spans, begin_trace
 from tutela.workflows.runtime.step_runner import Crew
@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 
 _LOOK = object()
 """A letter that only makes the run take a turn."""
-_are_launches = {Launch}.issuperset
+_are_launches = {StartStep}.issuperset
 
 
 class RunHost(AgentHost):
@@ -57,13 +57,13 @@ class RunHost(AgentHost):
         self._frame = TOP
         self._spans: Spans | None = None
         self._runs: Runs = self.cell.runtime.engine.runs()
-        self._strategy = record.agent.strategy if isinstance(record.agent.strategy, Flow) else None
+        self._strategy = record.agent.strategy if isinstance(record.agent.strategy, BaseWorkflow) else None
         self._flow = self._strategy
         self._crew = Crew(self, self._summon)
         self._deferred: list[Delivery] = []
         """Stored signals that came while the run was blocked."""
         self._summoned = self._retrying = False
-        self._tried: Flow | None = None
+        self._tried: BaseWorkflow | None = None
         """The definition that the stored run was last fitted to."""
 
     def on_start(self) -> None:
@@ -80,10 +80,10 @@ class RunHost(AgentHost):
 
     @classmethod
     def _as_dead_letter(cls, cell: Cell, message: Any) -> object:
-        shown, record = super()._as_dead_letter(cell, message), cell.recipe.args[0]
+        shown, record = super()._as_dead_letter(cell, message), cell.spec.args[0]
         if not isinstance(shown, Signal):
             return shown
-        strategy = record.agent.strategy if isinstance(record.agent.strategy, Flow) else None
+        strategy = record.agent.strategy if isinstance(record.agent.strategy, BaseWorkflow) else None
         return signals.without_ambient(shown, strategy, getattr(record.state, "flow", None))
 
     def on_receive(self, message: Any) -> object:
@@ -98,7 +98,7 @@ class RunHost(AgentHost):
             self._start(run, Start(self._strategy, None))
         return run
 
-    def read_state(self, stored: Stored) -> RunState:
+    def read_state(self, stored: StoredEntity) -> RunState:
         if stored.body is None:
             return self.first_state()
         try:
@@ -121,7 +121,7 @@ class RunHost(AgentHost):
     def is_busy(self) -> bool:
         return self._crew.is_busy()
 
-    def suits_this_process(self) -> Steps:
+    def suits_this_process(self) -> Effects[Any]:
         record = self.record
         assert record.store is not None
         yield Wait(reading := record.store.read(lambda database: database.body(record.key)))
@@ -129,7 +129,7 @@ class RunHost(AgentHost):
             return False
         return record.directory.belongs_here(record.key) is not False
 
-    def obey_from_afar(self, call: TurnCall, command: object) -> Steps:
+    def obey_from_afar(self, call: TurnCall, command: object) -> Effects[Any]:
         """A run that its owner has not started is asked for, since only this process may have the definition."""
         record, store = self.record, self.record.store
         assert store is not None
@@ -138,7 +138,7 @@ class RunHost(AgentHost):
         elif type(command) is Start:
             yield Wait(started := store.read(lambda database: database.has(record.key)))
             if not started.get():
-                yield Wait(record.directory.post.summon(record, Summons(None, store.presence.fence)))
+                yield Wait(record.directory.post.summon(record, Summons(None, store.membership.fence)))
                 yield from ownership.try_again_soon(self, call)
 
     def write_answer(self, state: Any) -> Any:
@@ -147,7 +147,7 @@ class RunHost(AgentHost):
     def read_answer(self, answer: Any) -> Any:
         return answer
 
-    def take_signal(self, call: TurnCall, signal: Signal) -> Steps:
+    def take_signal(self, call: TurnCall, signal: Signal) -> Effects[Any]:
         def apply(run: RunState) -> None:
             if run.blocked is not None and type(call.letter) is Delivery:
                 self._deferred.append(call.letter)
@@ -163,7 +163,7 @@ class RunHost(AgentHost):
         run = yield from self._take_turn(call, apply, remembered)
         return self._answer(run)
 
-    def obey(self, call: TurnCall, command: Any) -> Steps:
+    def obey(self, call: TurnCall, command: Any) -> Effects[Any]:
         def apply(run: RunState) -> None:
             if type(command) is Start:
                 self._start(run, command)
@@ -182,16 +182,16 @@ class RunHost(AgentHost):
             self.record.directory.complain(f"run {self.record.id!r} cannot go on: {error.message}")
         if type(command) is Query and call.reply is not None:
             reply, call.reply = call.reply, None
-            if waiting := queries.answer([Watch(command, reply)], self.record.state):
+            if waiting := queries.answer([PendingQuery(command, reply)], self.record.state):
                 self.record.watches = [*(self.record.watches or ()), *waiting]
-                lifecycle.on_burial(self.cell, Watch, lambda: self._fail_watches(self.cell.dead_error()))
+                lifecycle.on_terminated(self.cell, PendingQuery, lambda: self._fail_watches(self.cell.dead_error()))
         return None
 
     def _answer(self, run: RunState) -> Any:
         """To a signal, an agent answers with its state, and a run with the number of its unfinished inputs."""
         return len(run.inputs) if self._strategy is None else queries.state_of(run)
 
-    def _definition(self, name: str) -> Flow | None:
+    def _definition(self, name: str) -> BaseWorkflow | None:
         """The one that it has been running with, else the instance's."""
         own = self._flow if self._flow is not None and self._flow.name == name else None
         return own or self._runs.known.get(name) or self._strategy
@@ -218,12 +218,12 @@ class RunHost(AgentHost):
         deadlines = (start.deadline, flow.deadline, self._runs.default_deadline)
         run.deadline = next(deadline for deadline in deadlines if deadline is not None)
         signals.adopt(run, flow)
-        begin_trace(run, start.frame)
-        self._frame = start.frame.within(run.traceparent, run.tracestate)
+        begin_trace(run, start.scope)
+        self._frame = start.scope.within(run.traceparent, run.tracestate)
         if start.given is not None:
             signals.feed(run, *start.given)
 
-    def _take_turn(self, call: TurnCall, apply: Callable[[RunState], None], seen: Sequence[str] = ()) -> Steps:
+    def _take_turn(self, call: TurnCall, apply: Callable[[RunState], None], seen: Sequence[str] = ()) -> Effects[Any]:
         record = self.record
         if record.store is not None:
             yield from self._load(call)
@@ -232,7 +232,7 @@ class RunHost(AgentHost):
         reports = self._crew.take_reports()
         refusal = self._decide(call, run, reports, apply)
         plan = None
-        directives = [order for order in run.orders if type(order) is not Launch and type(order) is not Abort]
+        directives = [order for order in run.orders if type(order) is not StartStep and type(order) is not CancelStep]
         if run.blocked is None and (directives or seen or record.store is not None):
             plan = self._plan(call, run, directives, seen, refusal)
             changed = before != (run.count, run.mode, run.cancelled)
@@ -273,7 +273,7 @@ class RunHost(AgentHost):
             self._show_status(run)
         return True
 
-    def _go_on(self, run: RunState, orders: list[Any], reports: list[Report | Retry]) -> None:
+    def _go_on(self, run: RunState, orders: list[Any], reports: list[StepResult | StepRetry]) -> None:
         if self.cell.actor is self:
             self._crew.carry_out(run, orders, self._frame, self._spans)
         self._crew.forget(reports)
@@ -286,7 +286,7 @@ class RunHost(AgentHost):
         if self._strategy is None:
             self._runs.keep(self.cell, is_over=not run.inputs and (run.status in ENDED or not run.flow_name))
 
-    def _load(self, call: TurnCall) -> Steps:
+    def _load(self, call: TurnCall) -> Effects[Any]:
         run = self.record.state
         lacks_definition = run is not ASLEEP and run.flow is None and run.flow_name
         if lacks_definition and self._definition(run.flow_name) is not self._tried:
@@ -301,7 +301,7 @@ class RunHost(AgentHost):
         self,
         call: TurnCall | None,
         run: RunState,
-        reports: list[Report | Retry],
+        reports: list[StepResult | StepRetry],
         apply: Callable[[RunState], None] | None,
     ) -> TutelaError | None:
         """The part of a turn with no I/O. Returns why the letter was refused, if it was."""
@@ -346,10 +346,12 @@ class RunHost(AgentHost):
                 log.warning("run %r could not carry out %s: %s", run.id, type(directive).__name__, error.message)
         return plan
 
-    def _commit(self, run: RunState, plan: Plan, reports: list[Report | Retry], *, changed: bool) -> Steps:
+    def _commit(
+        self, run: RunState, plan: Plan, reports: list[StepResult | StepRetry], *, changed: bool
+    ) -> Effects[Any]:
         """False if the run cannot be written at all, and has been blocked."""
         record, change = self.record, plan.change
-        if change is None or not (changed or run.changed or change.parts or change.wipes):
+        if change is None or not (changed or run.changed or change.parts or change.deletes):
             return True
         try:
             if run.flow is not None:
@@ -382,7 +384,7 @@ class RunHost(AgentHost):
     def _fail_watches(self, error: TutelaError) -> None:
         watches, self.record.watches = self.record.watches, None
         for watch in watches or ():
-            watch.reply._settle(None, error)
+            watch.reply.try_set(None, error)
 
     def _summon(self) -> None:
         if not self._summoned and self.cell.actor is self:

@@ -13,14 +13,14 @@ from tutela.core.errors import ConfigurationError, WorkerCrashedError
 from tutela.core.signal import Signal
 from tutela.core.storable import plain
 from tutela.core.values import SCALARS, are_scalars, detached
-from tutela.exec.call import Call, Effect, Frame, Steps
-from tutela.exec.context import Scene
+from tutela.exec.call import Call, CallScope, Effect, Effects
+from tutela.exec.context import CallInputs
 from tutela.exec.failures import as_error
 from tutela.exec.pipeline import perform, perform_handler
 from tutela.exec.result import Result
-from tutela.supervision.supervisor import family_of
+from tutela.supervision.supervisor import child_set_of
 from tutela.workflows.definitions.tasks import ActionNode, Delegate
-from tutela.workflows.engine.commands import Launch, Report, Retry
+from tutela.workflows.engine.commands import StartStep, StepResult, StepRetry
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.runtime import events
 
@@ -31,11 +31,11 @@ if TYPE_CHECKING:
 class _StepCall(Call):
     __slots__ = ("order", "done")
 
-    order: Launch
-    done: Callable[[Report | Retry], None]
+    order: StartStep
+    done: Callable[[StepResult | StepRetry], None]
 
     def report_retry(self, attempt: int) -> Future[None]:
-        self.done(retry := Retry(self.order.number, attempt, Future()))
+        self.done(retry := StepRetry(self.order.number, attempt, Future()))
         return retry.counted
 
     def _begin(self, effect: Effect) -> bool:
@@ -44,22 +44,24 @@ class _StepCall(Call):
     def _conclude(self, value: Any, error: BaseException | None) -> None:
         order = self.order
         super()._conclude(None, None)
-        self.done(value if error is None else Report(order.number, error=as_error(f"step {order.visit.name!r}", error)))
+        self.done(
+            value if error is None else StepResult(order.number, error=as_error(f"step {order.visit.name!r}", error))
+        )
 
 
 def launch(
     host: RunHost,
     run: RunState,
-    order: Launch,
-    frame: Frame,
-    done: Callable[[Report | Retry], None],
+    order: StartStep,
+    scope: CallScope,
+    done: Callable[[StepResult | StepRetry], None],
     only_clean_up: bool,
 ) -> Call:
     """Whatever goes wrong, from copying the params to copying the output, comes back as the report's error."""
     node = order.visit.node
-    call = _StepCall(host.cell.runtime.engine, frame, host.cell, node._label)
+    call = _StepCall(host.cell.runtime.engine, scope, host.cell, node._label)
     call.may_begin = host.record.is_surely_ours
-    call.order, call.done, call.winding_down = order, done, only_clean_up
+    call.order, call.done, call.draining = order, done, only_clean_up
     if host.record.store is not None:
         call.cut_off, call.count_retry = order.follows_lost_attempt, call.report_retry
     start = call.start_elsewhere if isinstance(node, ActionNode) else call.start  # a child is started in the turn
@@ -67,34 +69,34 @@ def launch(
     return call
 
 
-def _perform(host: RunHost, run: RunState, order: Launch, call: Call) -> Steps:
+def _perform(host: RunHost, run: RunState, order: StartStep, call: Call) -> Effects[Any]:
     visit = order.visit
     node = visit.node
     key = f"{run.nonce}-{visit.id}{'-undo' * order.undo}"
     used = (visit.undo_attempts if order.undo else visit.attempts) - 1
     if isinstance(node, ActionNode):
         values = {**run.values, **node.values} if node.values else run.values
-        scene = tuple.__new__(Scene, (values, None, None, run.id, visit.ambient, key, used))
+        inputs = tuple.__new__(CallInputs, (values, None, None, run.id, visit.ambient, key, used))
         if order.undo:
             assert node.action._undo is not None
-            yield from perform_handler(call, node.action._undo, *node.undo_values(visit), scene)
-            return Report(order.number)
+            yield from perform_handler(call, node.action._undo, *node.undo_values(visit), inputs)
+            return StepResult(order.number)
         options = {**run.options, **node.options} if run.options else node.options
         # An inline action is handed the very objects, and must not be able to change the context through them.
         params = order.params
         is_flat = are_scalars(map(type, params.values()))
         if not is_flat and not node.action._settings(call.engine.defaults, options).timeout:
             params = detached(params)
-        value = yield from perform(call, node.action, params, scene, options, call.frame.deadline, direct=False)
+        value = yield from perform(call, node.action, params, inputs, options, call.scope.deadline, direct=False)
     else:
         assert isinstance(node, Delegate)
-        trace = {"traceparent": call.frame.traceparent, "tracestate": call.frame.tracestate}
+        trace = {"traceparent": call.scope.traceparent, "tracestate": call.scope.tracestate}
         signal = Signal(node.signal_type, detached(order.params), extensions=trace)
         agent, letter = _definition(host, run, node, visit.path), Delegated(signal, visit.ambient, key)
         value = yield from _delegate(host, call, agent, f"{visit.path}#{visit.id}", letter, used)
     if type(value) is Result:
-        return Report(order.number, plain(value.value), value.outcome, value.directives)
-    return tuple.__new__(Report, (order.number, value if type(value) in SCALARS else plain(value), "ok", (), None))
+        return StepResult(order.number, plain(value.value), value.outcome, value.directives)
+    return tuple.__new__(StepResult, (order.number, value if type(value) in SCALARS else plain(value), "ok", (), None))
 
 
 def _definition(host: RunHost, run: RunState, node: Delegate, step: str) -> Agent[Any]:
@@ -114,7 +116,7 @@ class _ChildTurn(Effect):
     """A child agent takes one signal and ends. It is never stored: the step is what is recovered."""
 
     def __init__(self, host: RunHost, agent: Agent[Any], tag: str, letter: Delegated) -> None:
-        self._family = family_of(host.cell)
+        self._family = child_set_of(host.cell)
         parent: Any = host.cell.ref
         self._child = host.record.directory.ref(agent, host.record.child_id(tag), under=(parent, tag), stored=False)
         self.reply = ActorRef.ask(self._child, letter, block=False)
@@ -132,12 +134,12 @@ class _ChildTurn(Effect):
         return self._family.remove(self._child._cell)
 
 
-def _delegate(host: RunHost, call: Call, agent: Agent[Any], tag: str, letter: Delegated, used: int) -> Steps:
-    if call.winding_down:
+def _delegate(host: RunHost, call: Call, agent: Agent[Any], tag: str, letter: Delegated, used: int) -> Effects[Any]:
+    if call.draining:
         raise call.cancellation()
     if used > call.engine.defaults.retries:
         raise WorkerCrashedError(f"agent {agent.name!r} was cut off when its instance ended, and has no attempt left")
     yield (turn := _ChildTurn(host, agent, tag, letter))
-    if call.cancelled is not None and turn.reply._outcomes[0][1] is not None:
+    if call.cancelled is not None and turn.reply.error is not None:
         raise call.cancellation()
     return turn.reply.get()

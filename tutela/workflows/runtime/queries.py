@@ -18,18 +18,18 @@ from tutela.workflows import snapshot
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.status import ENDED, NEEDS_INPUT, SUCCESS, WORKING
 
-CROWD = 512
+MAX_INPUTS_IN_FLIGHT = 512
 """Unfinished inputs beyond which a feeder waits for room."""
 
 
-class Watch(NamedTuple):
+class PendingQuery(NamedTuple):
     """A query that waits for the turn that lets it be answered."""
 
     query: Query
     reply: Future[Any]
 
 
-def answer(watches: list[Watch], run: RunState) -> list[Watch]:
+def answer(watches: list[PendingQuery], run: RunState) -> list[PendingQuery]:
     """Returns those that must wait on."""
     waiting = []
     for watch in watches:
@@ -40,9 +40,9 @@ def answer(watches: list[Watch], run: RunState) -> list[Watch]:
             waiting.append(watch)
             continue
         try:
-            watch.reply._settle(_written(read(run), watch.query) if watch.query.from_afar else read(run))
+            watch.reply.try_set(_written(read(run), watch.query) if watch.query.from_afar else read(run))
         except Exception as error:
-            watch.reply._settle(None, as_error(f"copying a value of run {run.id!r}", error))
+            watch.reply.try_set(None, as_error(f"copying a value of run {run.id!r}", error))
     return waiting
 
 
@@ -64,7 +64,7 @@ def _is_over(run: RunState) -> bool:
 
 
 def _has_room(run: RunState) -> bool:
-    return len(run.inputs) <= CROWD // 2 or not run.tasks
+    return len(run.inputs) <= MAX_INPUTS_IN_FLIGHT // 2 or not run.tasks
 
 
 def _written(answer: Any, query: Query) -> Any:

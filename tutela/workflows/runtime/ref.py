@@ -8,20 +8,20 @@ from tutela.actors.future import Future
 from tutela.actors.ref import ActorRef
 from tutela.agents.letters import Query
 from tutela.agents.ref import AgentRef
-from tutela.exec.call import TOP, Frame
+from tutela.exec.call import TOP, CallScope
 from tutela.workflows import snapshot
-from tutela.workflows.definitions.base import Flow
+from tutela.workflows.definitions.base import BaseWorkflow
 
 
 class Start(NamedTuple):
-    flow: Flow
+    flow: BaseWorkflow
     given: tuple[dict[str, Any], dict[str, Any]] | None
     """The context and the ambient values."""
     mode: str = "auto"
     deadline: float | None = None
     options: Any = None
     values: Any = None
-    frame: Frame = TOP
+    scope: CallScope = TOP
 
 
 class RunRef(AgentRef[Any]):

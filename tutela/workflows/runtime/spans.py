@@ -10,15 +10,15 @@ import re
 from tutela.actors import lifecycle
 from tutela.actors.cell import Cell
 from tutela.core import tracing
-from tutela.exec.call import Frame
-from tutela.workflows.engine.commands import Launch
+from tutela.exec.call import CallScope
+from tutela.workflows.engine.commands import StartStep
 from tutela.workflows.engine.run_state import RunState
-from tutela.workflows.engine.step_run import Visit
+from tutela.workflows.engine.step_run import StepRun
 
 _TRACEPARENT = re.compile("[0-9a-f]{2}-[0-9a-f]{32}-[0-9a-f]{16}-[0-9a-f]{2}")
 
 
-def begin_trace(run: RunState, caller: Frame) -> None:
+def begin_trace(run: RunState, caller: CallScope) -> None:
     """A run goes on with its caller's trace, or has one of its own."""
     parent, state = caller.traceparent, caller.tracestate
     if tracing.active():
@@ -33,7 +33,7 @@ def begin_trace(run: RunState, caller: Frame) -> None:
 class Spans:
     def __init__(self, cell: Cell) -> None:
         self._open: dict[int, tracing.Span] = {}
-        lifecycle.on_burial(cell, self, self._end_all)
+        lifecycle.on_terminated(cell, self, self._end_all)
 
     def follow(self, run: RunState) -> None:
         """Once a turn is committed: open and end the spans of the steps that it started and finished."""
@@ -47,15 +47,15 @@ class Spans:
         if not run.inputs:  # those of a graph that was replaced
             self._end_all()
 
-    def frame_for(self, run: RunState, order: Launch, frame: Frame) -> Frame:
+    def frame_for(self, run: RunState, order: StartStep, scope: CallScope) -> CallScope:
         """The span of a step that is being undone has ended, so its undo goes under what is still going."""
         visit = order.visit
         while visit.order and visit.parent is not None:
             visit = visit.parent
         span = self._of(run, visit)
-        return frame.within(span.traceparent, span.tracestate)
+        return scope.within(span.traceparent, span.tracestate)
 
-    def _of(self, run: RunState, visit: Visit) -> tracing.Span:
+    def _of(self, run: RunState, visit: StepRun) -> tracing.Span:
         if (span := self._open.get(visit.id)) is None:
             around = run if visit.parent is None else self._of(run, visit.parent)
             name = f"run {run.flow_name}" if visit.parent is None else f"step {visit.name}"

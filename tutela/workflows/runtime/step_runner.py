@@ -11,9 +11,9 @@ from tutela.actors.delayed import Delayed
 from tutela.agents.agent import RUNS_AGENT
 from tutela.agents.plan import Plan
 from tutela.core.errors import InvalidOutputError, TaskCancelledError
-from tutela.exec.call import Call, Frame
+from tutela.exec.call import Call, CallScope
 from tutela.exec.failures import as_error
-from tutela.workflows.engine.commands import Abort, Launch, Report, Retry
+from tutela.workflows.engine.commands import CancelStep, StartStep, StepResult, StepRetry
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.runtime import launching
 
@@ -28,47 +28,47 @@ class Crew:
         """By number, until its report has been committed."""
         self._host = host
         self._summon = summon
-        self._reports: deque[Report | Retry] = deque()
+        self._reports: deque[StepResult | StepRetry] = deque()
         self._alarm: tuple[float, Delayed] | None = None
 
     def is_busy(self) -> bool:
         return bool(self.calls or self._reports)
 
-    def take_reports(self) -> list[Report | Retry]:
+    def take_reports(self) -> list[StepResult | StepRetry]:
         taken = []
         for _ in range(len(self._reports)):
             taken.append(self._reports.popleft())
         return taken
 
-    def take_plain_reports(self) -> list[Report | Retry] | None:
+    def take_plain_reports(self) -> list[StepResult | StepRetry] | None:
         """None, and nothing is taken, if any needs a whole turn."""
         taken = self.take_reports()
         for report in taken:
-            if type(report) is not Report or report.directives:
+            if type(report) is not StepResult or report.directives:
                 self.put_back(taken)
                 return None
         return taken
 
-    def put_back(self, reports: list[Report | Retry]) -> None:
+    def put_back(self, reports: list[StepResult | StepRetry]) -> None:
         self._reports.extendleft(reversed(reports))
 
-    def forget(self, reports: list[Report | Retry]) -> None:
+    def forget(self, reports: list[StepResult | StepRetry]) -> None:
         """Once they are committed, and the turn's aborts carried out: a retry that is let go here begins at once."""
         for report in reports:
-            if type(report) is Retry:
-                report.counted._settle(None)
+            if type(report) is StepRetry:
+                report.counted.try_set(None)
             else:
                 self.calls.pop(report.number, None)
 
-    def apply(self, turn: Call | None, run: RunState, report: Report | Retry) -> None:
-        if not isinstance(report, Retry):
+    def apply(self, turn: Call | None, run: RunState, report: StepResult | StepRetry) -> None:
+        if not isinstance(report, StepRetry):
             is_harmless = not report.directives and (run.changed is None or report.value is None)
             run.take_report(report if is_harmless else self._vetted(turn, run, report))
         elif report.number in run.tasks:
             run.visits[report.number].attempts = report.attempt
             run.touch(run.visits[report.number])
 
-    def _vetted(self, turn: Call | None, run: RunState, report: Report) -> Report:
+    def _vetted(self, turn: Call | None, run: RunState, report: StepResult) -> StepResult:
         """An output or a directive that the turn could not commit fails its step, and not the turn."""
         try:
             run.storable("a step's output", report.value, InvalidOutputError)
@@ -80,21 +80,23 @@ class Crew:
                 if trial.stopping and self._host.record.agent.name == RUNS_AGENT:
                     raise InvalidOutputError("a step cannot Stop its run; return an outcome that ends it")
         except Exception as error:
-            return Report(report.number, error=as_error("a step's directive", error))
+            return StepResult(report.number, error=as_error("a step's directive", error))
         return report
 
-    def carry_out(self, run: RunState, orders: list[Any], frame: Frame, spans: Spans | None) -> None:
+    def carry_out(self, run: RunState, orders: list[Any], scope: CallScope, spans: Spans | None) -> None:
         """And set the alarm for what falls due next."""
-        aborted = {order.number for order in orders if type(order) is Abort} if Abort in map(type, orders) else ()
+        aborted = (
+            {order.number for order in orders if type(order) is CancelStep} if CancelStep in map(type, orders) else ()
+        )
         for order in orders:
-            if type(order) is Abort and (call := self.calls.get(order.number)) is not None:
-                call.cancel(f" with run {run.id!r}") if order.kill else call.wind_down()
-            elif type(order) is not Launch or order.number not in run.tasks:
+            if type(order) is CancelStep and (call := self.calls.get(order.number)) is not None:
+                call.cancel(f" with run {run.id!r}") if order.kill else call.drain()
+            elif type(order) is not StartStep or order.number not in run.tasks:
                 continue
             elif order.number in aborted and not order.follows_lost_attempt:  # in the very turn that made it ready
-                self._receive(Report(order.number, error=TaskCancelledError("it did not start")))
+                self._receive(StepResult(order.number, error=TaskCancelledError("it did not start")))
             else:
-                own, only_clean_up = spans.frame_for(run, order, frame) if spans else frame, order.number in aborted
+                own, only_clean_up = spans.frame_for(run, order, scope) if spans else scope, order.number in aborted
                 self.calls[order.number] = launching.launch(self._host, run, order, own, self._receive, only_clean_up)
         if run.alarms or self._alarm is not None:
             self._set_alarm(run.next_due())
@@ -110,6 +112,6 @@ class Crew:
         self._host.cell.notify(lambda: setattr(self, "_alarm", None))  # the wall clock may step back before the turn
         self._summon()
 
-    def _receive(self, report: Report | Retry) -> None:
+    def _receive(self, report: StepResult | StepRetry) -> None:
         self._reports.append(report)
         self._summon()
