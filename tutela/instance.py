@@ -112,6 +112,7 @@ class Instance(RunMethods):
                 raise ConfigurationError(f"an instance named {name!r} is already open; close it, or pick another name")
             self._runtime = Runtime(name, clock)
             self._engine = Engine(self._runtime, defaults)
+            self._runtime.provide(Engine, self._engine)
             self._pool = Pool(self._engine, max_workers, modules)
             allow_process_actors(self._runtime, modules)
             self._root = Root(self._runtime)
@@ -124,7 +125,7 @@ class Instance(RunMethods):
 
                 self._store = open_store(storage, self._runtime, self._root, self._seat)
             self._agents_group = self._root.group("agents")
-            self._engine.runs = lambda: self._runs
+            self._engine.workflows = lambda: self._runs
             for each in definitions:
                 if isinstance(each, WorkflowTarget):
                     self._runs.register(each)

@@ -19,6 +19,7 @@ from tutela.storage import leases, store
 from tutela.storage.backends import postgres, sqlite
 from tutela.supervision import children
 from tutela.web import bodies, create_app, routes, stream
+from tutela.web.view import monitor as web_monitor
 from tutela.web.view import runs as shown_runs
 from tutela.web.view import subscription, tree
 from tutela.workflows import runs
@@ -89,7 +90,7 @@ FIGURES = {
     "Events that a stream's reader is behind": [subscription.BACKLOG],
     "Nodes in one answer about the tree": [tree.MAX_NODES],
     "Steps in a drawn graph": [shown_runs.MAX_GRAPH],
-    "Recent failures": [monitor.KEPT_FAILURES],
+    "Recent failures": [web_monitor.KEPT_FAILURES],
 }
 
 

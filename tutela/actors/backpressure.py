@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from typing import TYPE_CHECKING
 
+from tutela.actors.dead_letters import DEAD_LETTER
 from tutela.actors.future import Future
 from tutela.actors.messages import EncodedMessage, Request, StopRequest
 from tutela.actors.thread_context import on_event_loop, thread
@@ -14,8 +15,6 @@ from tutela.core.signal import Signal
 
 if TYPE_CHECKING:
     from tutela.actors.cell import Cell
-
-DEAD_LETTER = "tutela.dead_letter"
 
 
 def make_room(cell: Cell, message: object, *, may_block: bool = True, timeout: float | None = None) -> None:
@@ -143,12 +142,3 @@ def _undelivered(cell: Cell, message: object, error: TutelaError) -> TutelaError
     if not (isinstance(message, Signal) and message.type == DEAD_LETTER):  # or it would go round for ever
         cell.runtime.bus.report(DEAD_LETTER, actor=cell.path, message=message, reason=error.message)
     return error
-
-
-def without_payload(signal: Signal) -> Signal:
-    """A dead letter may be any object, with any secret, so only its type leaves the process."""
-    if signal.type != DEAD_LETTER or not isinstance(signal.data, dict):
-        return signal
-    message = signal.data.get("message")
-    kind = message.type if isinstance(message, Signal) else type(message).__name__
-    return signal.replace(data={**signal.data, "message": kind})

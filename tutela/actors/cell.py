@@ -157,6 +157,30 @@ class Cell:
         pid = None if process is None else process.pid
         return TreeNode(self.name, kind, self.status, self.restarts, len(self.mailbox), pid, tuple(below))
 
+    @property
+    def kind(self) -> str:
+        """What the tree calls this actor, such as "agent" or "timer"."""
+        return self.spec.actor_class._kind
+
+    @property
+    def is_dead(self) -> bool:
+        """Whether the cell has stopped taking messages for good."""
+        return self.limit < 0
+
+    def pause(self, actor: Actor) -> None:
+        """Hand `actor` no more messages until `resume`. The system queue is still served."""
+        if self.actor is actor:
+            self.receiver = None
+
+    def resume(self, actor: Actor) -> None:
+        """Let `actor` take messages again, unless its incarnation has ended. Call it while the cell is running."""
+        if self.actor is actor:
+            self.receiver = actor
+
+    def push_front(self, messages: Sequence[object]) -> None:
+        """Put messages at the front of the mailbox, in their order. Call it while the cell is running."""
+        self.mailbox.extendleft(reversed(messages))
+
     def enqueue(self, message: object) -> None:
         """Add to the mailbox, whatever its bound."""
         self.mailbox.append(message)

@@ -6,7 +6,7 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast
 from urllib.parse import quote
 
 from tutela.actors.dispatcher import Dispatcher, forked_error
@@ -19,6 +19,8 @@ from tutela.core.log import Throttle, log
 if TYPE_CHECKING:
     from tutela.actors.actor import Actor
     from tutela.actors.cell import ActorSpec, Cell
+
+T = TypeVar("T")
 
 _LAST_CHANCE = 0.25
 """Seconds that an idle actor's `on_stop` gets after the close timeout has passed."""
@@ -45,8 +47,6 @@ class ProcessManager(Protocol):
 class Runtime:
     keeper: ProcessManager | None = None
     child_factory: ChildFactory
-    engine: Any
-    """Runs actions. The layers that set and read it are above this one."""
 
     def __init__(self, name: str, clock: Clock | None = None) -> None:
         self.name = name
@@ -63,9 +63,18 @@ class Runtime:
         self.stop_by = math.inf
         self._overdue_since = math.inf
         self._pinned: set[Dispatcher] = set()
+        self._services: dict[type, object] = {}
         self._losses = Throttle()
         self._unfinished: dict[str, tuple[str, int]] | None = {}
         """What a close has cut short, by kind: the first case, and how many more. None once it has been logged."""
+
+    def provide(self, kind: type[T], service: T) -> None:
+        """Make a part of a higher layer, such as the engine, available to code that has only this runtime."""
+        self._services[kind] = service
+
+    def service(self, kind: type[T]) -> T:
+        """Return the part that was provided under `kind`."""
+        return cast("T", self._services[kind])
 
     def check_open(self) -> None:
         if self.forked:

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from tutela.actors import backpressure, lifecycle
 from tutela.actors.actor import Actor
+from tutela.actors.dead_letters import DEAD_LETTER
 from tutela.actors.ref import ActorRef
 from tutela.core.bus import Bus
 from tutela.core.log import log
@@ -60,7 +61,7 @@ class Subscription:
     def _deliver(self, signal: Signal) -> None:
         if self._cell.limit < 0:
             return
-        if signal.type == backpressure.DEAD_LETTER:
+        if signal.type == DEAD_LETTER:
             backpressure.offer_dead_letter(self._cell, signal)
         else:
             backpressure.offer(self._cell, signal)

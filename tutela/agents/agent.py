@@ -16,6 +16,7 @@ from tutela.agents.turn import Turn
 from tutela.core import checks
 from tutela.core.errors import ConfigurationError
 from tutela.exec.call import Effects
+from tutela.exec.engine import Engine
 from tutela.exec.targets import Params, Target, as_mapping, as_target
 from tutela.process.pickling import PickledByName, defining_module
 from tutela.schedules.specs import DECLARED, Recurring
@@ -82,7 +83,7 @@ class Agent(Router, PickledByName, Generic[S]):
     def cmd(self, state: Any, action: Target | Iterable[Target], params: Params = None) -> tuple[S, list[Any]]:
         """One turn with no mailbox, for unit tests: the new state, and the directives, none of them carried out."""
         targets = [as_target(each) for each in (action if isinstance(action, Iterable) else [action])]
-        call = current_runtime().engine.new_call(self.name)
+        call = current_runtime().service(Engine).new_call(self.name)
         turn = Turn(call, self, None, self._shape.first(state), None)
 
         def steps() -> Effects[Any]:

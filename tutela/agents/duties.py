@@ -11,6 +11,7 @@ from tutela.actors.delayed import Delayed
 from tutela.actors.future import Future, finished
 from tutela.agents import formats
 from tutela.agents.agent import Agent
+from tutela.agents.attempts import StoredAttempts
 from tutela.agents.letters import Command, Delivery, Inside, Tick
 from tutela.agents.record import Record
 from tutela.agents.ref import AgentRef
@@ -19,6 +20,7 @@ from tutela.core.signal import Signal
 from tutela.core.text import summary
 from tutela.exec.call import Call, CallScope
 from tutela.exec.context import CallInputs
+from tutela.exec.engine import Engine
 from tutela.exec.failures import as_error
 from tutela.exec.pipeline import perform
 from tutela.exec.result import Result
@@ -73,9 +75,10 @@ class Duties:
 
     def run_task(self, name: str, target: Runnable, reply: str, scope: CallScope, attempts_used: int = 0) -> None:
         cell, record = self.cell, self.record
-        call = Call(cell.runtime.engine, scope, cell, target.name)
-        call.must_switch, call.cut_off = True, attempts_used > 0
-        call.may_begin = record.is_surely_ours
+        call = Call(cell.runtime.service(Engine), scope, cell, target.name)
+        call.must_switch = True
+        if record.store is not None:
+            call.log = StoredAttempts(attempts_used > 0, record.is_surely_ours, lambda _: finished(None))
 
         def answer(done: Future[Any]) -> None:
             value, error = done.outcome
@@ -97,7 +100,7 @@ class Duties:
         record.children[tag] = child
 
         def report(signal_type: str, **more: str) -> None:
-            if cell.limit >= 0 and record.agent._accepts(signal_type):
+            if not cell.is_dead and record.agent._accepts(signal_type):
                 cell.enqueue(Signal(signal_type, {"tag": tag, "agent": agent.name, "id": child_id, **more}))
 
         def exited() -> None:

@@ -12,11 +12,11 @@ from datetime import UTC, datetime, timedelta, timezone
 from typing import TYPE_CHECKING, Any
 
 from tutela.agents.letters import Delivery, Sender, Summons, Ticket, Ticketed
-from tutela.core.codec import PLAIN, CodecError
+from tutela.core.codec import PLAIN
 from tutela.core.errors import ConfigurationError, InvalidOutputError, StorageError, TutelaError
 from tutela.core.ids import new_id
 from tutela.core.signal import Signal, attributes_of
-from tutela.core.storable import first_change, plain
+from tutela.core.storable import encode_for_store, first_change, plain
 from tutela.core.text import summary
 from tutela.schedules import zones
 from tutela.schedules.specs import DYNAMIC, Cron, Every, Recurring
@@ -51,17 +51,10 @@ def mark_name(scope: str, job_id: str) -> str:
     return f"{len(scope)}:{scope}:{job_id}"
 
 
-def encode(what: str, value: object, root: str = "value", failure: type[TutelaError] = InvalidOutputError) -> bytes:
-    try:
-        return PLAIN.encode(value, root)
-    except CodecError as error:
-        raise failure(f"{what} cannot be stored: {error.message}", error.details) from None
-
-
 def write_state(record: Record, state: Any, status: str = "") -> StateRow:
     """Refuses a state that would not come back as it is."""
     agent, data = record.agent, plain(state)
-    encoded = encode(f"the state of {record}", data, "state")
+    encoded = encode_for_store(f"the state of {record}", data, "state")
     if (change := first_change(state, agent._shape.restored(data, InvalidOutputError))) is not None:
         path, before, after = f"state{change[0]}", type(change[1]).__name__, type(change[2]).__name__
         raise InvalidOutputError(
@@ -131,7 +124,7 @@ def read_notice(data: dict[str, Any]) -> tuple[Key, Summons]:
 
 def answer(to: int, name: str, value: object, error: TutelaError | None) -> Mail:
     try:
-        encoded = encode("an answer", {"answer": name, "value": value, "error": error and error.to_dict()})
+        encoded = encode_for_store("an answer", {"answer": name, "value": value, "error": error and error.to_dict()})
     except InvalidOutputError as refusal:
         return answer(to, name, None, refusal)
     return Mail(to, ordered_name(), encoded)

@@ -29,6 +29,7 @@ from tutela.core.log import log
 from tutela.core.signal import Signal
 from tutela.core.values import detached
 from tutela.exec.call import TOP, Call, Effect, Effects
+from tutela.exec.engine import Engine
 from tutela.exec.failures import as_error
 from tutela.exec.traced import traced
 from tutela.schedules.specs import DYNAMIC
@@ -92,7 +93,7 @@ class AgentHost(Actor):
         is_signal = isinstance(signal, Signal)
         trace = signal.extensions.get("traceparent") if is_signal and signal.extensions else None
         scope = TOP if trace is None else TOP.within(trace, signal.extensions.get("tracestate"))
-        call = self.turn = TurnCall(cell.runtime.engine, scope, cell, signal.type if is_signal else "turn")
+        call = self.turn = TurnCall(cell.runtime.service(Engine), scope, cell, signal.type if is_signal else "turn")
         call.host, call.letter, call.reply, call.stopping = self, message, cell.answering, False
         call.effects = self.take_signal(call, signal) if is_signal else self.obey(call, message)
         if is_signal and tracing.active():
@@ -288,11 +289,11 @@ class AgentHost(Actor):
             self.record.postponed = [letter]
             cell.runtime.real_clock.call_later(RETRY_STORE_AFTER, lambda: cell.notify(self._take_up_postponed))
         else:
-            cell.runtime.real_clock.call_later(RETRY_STORE_AFTER, lambda: cell.limit >= 0 and cell.enqueue(letter))  # type: ignore[func-returns-value]
+            cell.runtime.real_clock.call_later(RETRY_STORE_AFTER, lambda: not cell.is_dead and cell.enqueue(letter))  # type: ignore[func-returns-value]
 
     def _take_up_postponed(self) -> None:
         letters, self.record.postponed = self.record.postponed, None
-        if letters and self.cell.limit >= 0:
+        if letters and not self.cell.is_dead:
             self.cell.mailbox.extendleft(reversed(letters))
 
     def _react(self, error: TutelaError, signal: Signal) -> None:

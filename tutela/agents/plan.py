@@ -24,7 +24,7 @@ from tutela.core.codec import PLAIN
 from tutela.core.errors import ConfigurationError, InvalidOutputError, MailboxFullError, TutelaError
 from tutela.core.log import log
 from tutela.core.signal import Signal
-from tutela.core.storable import plain
+from tutela.core.storable import encode_for_store, plain
 from tutela.core.text import summary
 from tutela.exec.call import Call, Effects, Wait
 from tutela.schedules.specs import DYNAMIC, Cron, CronCancel, Every, Schedule
@@ -82,7 +82,7 @@ class Plan:
     def put(self, kind: str, name: str, value: Callable[[], object], what: str = "", key: Key | None = None) -> None:
         """`value` is called only if there is a store."""
         if self.change is not None:
-            self.change.parts[*(key or self._record.key), kind, name] = formats.encode(what, value())
+            self.change.parts[*(key or self._record.key), kind, name] = encode_for_store(what, value())
 
     def remove(self, kind: str, name: str) -> None:
         if self.change is not None:

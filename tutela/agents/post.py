@@ -24,6 +24,7 @@ from tutela.core.errors import ActorDeadError, InvalidInputError, StorageError, 
 from tutela.core.ids import new_id
 from tutela.core.log import log
 from tutela.core.signal import Signal
+from tutela.core.storable import encode_for_store
 from tutela.exec.failures import as_error
 from tutela.storage.batch import Key, Mail, WriteBatch
 from tutela.storage.database import Database
@@ -73,7 +74,7 @@ class Post:
         record, name, change = host.record, formats.ordered_name(), WriteBatch(self._store.membership.fence)
         asked = signal.ticket.asked if type(signal) is Ticketed else reply is not None
         written = formats.write_delivery(signal, Sender(change.fence, asked))
-        encoded = formats.encode(f"signal {signal.type!r}", written, "signal", InvalidInputError)
+        encoded = encode_for_store(f"signal {signal.type!r}", written, "signal", InvalidInputError)
         change.parts[*record.key, formats.INBOX, name] = encoded
         change.mail = (formats.notice(record.owner, record.key, Summons(name, change.fence if wanted else 0)),)
 

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 def write_target(agent: Agent[Any], target: Runnable) -> dict[str, Any]:
     if isinstance(target, Action):
-        if _find(agent, target.name)._function is not target._function:
+        if _find(agent, target.name)._spec.function is not target._spec.function:
             raise _unstorable(target, "another action has the same name; give it one of its own with @action(name=)")
         return {"action": target.name}
     if isinstance(target, Chain):
@@ -62,7 +62,7 @@ def _find(agent: Agent[Any], name: str) -> Action[..., Any]:
 def _scopes(agent: Agent[Any]) -> Iterator[dict[str, Any]]:
     for _, route in agent._routes.entries:
         if isinstance(route.target, Action):
-            function = route.target._function
+            function = route.target._spec.function
             yield {route.target.name: route.target}
             if isinstance(function, types.FunctionType):
                 with contextlib.suppress(ValueError):  # a variable that has no value yet

@@ -44,9 +44,9 @@ class RemoteCalls:
     ) -> Effects[Any]:
         if isinstance(action, WorkflowTarget):
             self._front.check_given(action)
-            return (yield from action._steps(call, params, inputs, options, limit))
+            return (yield from call.engine.workflows().perform(action, call, params, inputs, options, limit))
         assert isinstance(action, Action)
-        settings = action._settings(call.engine.defaults, options)
+        settings = action._spec.settings(call.engine.defaults, options)
         limit = min(limit, time.monotonic() + settings.deadline)
         inputs = inputs._replace(values=dict(inputs.values), ambient=dict(inputs.ambient), key=inputs.key or new_id())
         trace = call.scope.traceparent, call.scope.tracestate

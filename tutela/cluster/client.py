@@ -28,9 +28,9 @@ from tutela.core.ids import new_id
 from tutela.core.log import log
 from tutela.core.signal import Signal
 from tutela.core.tree import TreeNode
-from tutela.exec.pool.attempt import unsendable
 from tutela.instance import CLOSE_TIMEOUT, Instance
 from tutela.process import pickling
+from tutela.process.pickling import unsendable
 from tutela.storage.backends.urls import connect, is_postgres
 from tutela.storage.database import Database
 from tutela.workflows.definitions.dataflow import Dataflow

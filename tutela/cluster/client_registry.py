@@ -20,9 +20,9 @@ from tutela.cluster.router import Request
 from tutela.core.codec import PLAIN, CodecError
 from tutela.core.errors import ConfigurationError, InvalidInputError, StorageError, TutelaError
 from tutela.core.signal import Signal
-from tutela.exec.pool.attempt import unsendable
+from tutela.core.storable import encode_for_store
 from tutela.exec.targets import WorkflowTarget
-from tutela.process.pickling import TO_WORKER
+from tutela.process.pickling import TO_WORKER, unsendable
 from tutela.workflows.runtime.ref import RunRef, Start
 
 if TYPE_CHECKING:
@@ -109,7 +109,9 @@ class _StandIn(Actor):
         read: Callable[[bytes], Any] = PLAIN.decode
         if isinstance(letter, Signal):
             kind = ASK if asked else TELL
-            body = formats.encode(f"signal {letter.type!r}", formats.write_signal(letter), "signal", InvalidInputError)
+            body = encode_for_store(
+                f"signal {letter.type!r}", formats.write_signal(letter), "signal", InvalidInputError
+            )
             if asked and record.agent._host_class is None:
                 read = self._read_state
         elif isinstance(letter, Start):

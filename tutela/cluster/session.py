@@ -13,7 +13,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
-from tutela.actors.backpressure import without_payload
+from tutela.actors.dead_letters import without_payload
 from tutela.actors.future import Future, finished
 from tutela.actors.messages import Request
 from tutela.agents import formats
@@ -28,14 +28,14 @@ from tutela.core.ids import new_id
 from tutela.core.jsonable import jsonable
 from tutela.core.patterns import Pattern, PatternTable
 from tutela.core.signal import Signal, attributes_of
-from tutela.core.storable import plain
+from tutela.core.storable import encode_for_store, plain
 from tutela.exec import failures
 from tutela.exec.call import CANCEL_GRACE, TOP, Call, Effects, SwitchToDispatcher
 from tutela.exec.context import CallInputs
 from tutela.exec.pipeline import perform
-from tutela.exec.pool.attempt import Attempt, unsendable
+from tutela.exec.pool.attempt import Attempt
 from tutela.exec.targets import as_target
-from tutela.process.pickling import TO_HOST, TO_WORKER
+from tutela.process.pickling import TO_HOST, TO_WORKER, unsendable
 from tutela.workflows.runtime.ref import Start
 
 _MAX_BACKLOG = 100_000
@@ -144,7 +144,7 @@ class Session:
             elif error is not None:
                 raise error
             else:
-                body = value if kind == protocol.CALL else formats.encode("an answer", plain(value))
+                body = value if kind == protocol.CALL else encode_for_store("an answer", plain(value))
         except BaseException as raised:
             self._post((number, protocol.ERROR, failures.pack(TO_HOST, failures.as_error("a node", raised))))
         else:

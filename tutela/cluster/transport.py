@@ -28,6 +28,7 @@ from tutela.core.log import log
 from tutela.core.signal import Signal
 from tutela.core.text import listing, shorten
 from tutela.exec import failures
+from tutela.exec.engine import Engine
 from tutela.process.pickling import TO_HOST
 
 _START_PATIENCE = 60.0
@@ -228,7 +229,7 @@ class Transport:
 
     def _take_report(self, line: NodeConnection, report: Report) -> None:
         self._directory.turns += report.turns
-        self._runtime.engine.attempts += report.attempts
+        self._runtime.service(Engine).attempts += report.attempts
         for number, kind, body in report.news:
             if kind == protocol.EVENT:
                 self._runtime.bus.publish(Signal.from_dict(PLAIN.decode(body)))

@@ -14,7 +14,8 @@ from uuid import UUID
 
 from pydantic_core import to_jsonable_python
 
-from tutela.core.codec import MAX_DEPTH
+from tutela.core.codec import MAX_DEPTH, PLAIN, CodecError
+from tutela.core.errors import InvalidOutputError, TutelaError
 from tutela.core.text import shorten
 from tutela.core.values import SCALARS, fields_of, is_model
 
@@ -98,3 +99,12 @@ def _fields(value: Any) -> Mapping[Any, Any] | None:
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     return value if isinstance(value, Mapping) else None
+
+
+def encode_for_store(
+    what: str, value: object, root: str = "value", failure: type[TutelaError] = InvalidOutputError
+) -> bytes:
+    try:
+        return PLAIN.encode(value, root)
+    except CodecError as error:
+        raise failure(f"{what} cannot be stored: {error.message}", error.details) from None

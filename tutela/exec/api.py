@@ -75,7 +75,7 @@ class _Current(RunMethods):
 
     @property
     def _engine(self) -> Engine:  # type: ignore[override]
-        return thread_context.current_runtime().engine  # type: ignore[no-any-return]
+        return thread_context.current_runtime().service(Engine)
 
 
 run, submit = _Current().run, _Current().submit

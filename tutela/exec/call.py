@@ -7,8 +7,8 @@ the driver sets the effect and then reads the flag, so a cancel is never missed.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Generator
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
+from collections.abc import Generator
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from tutela.actors.future import Future, finished
 from tutela.core.errors import TaskCancelledError
@@ -111,11 +111,23 @@ Effects: TypeAlias = Generator[Effect, None, T]
 """A generator that yields each effect that it waits for, and returns a `T`."""
 
 
+class AttemptLog(Protocol):
+    """The stored count of one task's attempts. `durable/attempts.py` implements it."""
+
+    recovering: bool
+    """Whether the last attempt was lost with its host, which may not have got as far as `on_error`."""
+
+    def may_start(self) -> bool:
+        """Return False while another process may have taken the task over. Its attempts then stay queued."""
+
+    def record_retry(self, attempt: int) -> Future[None]:
+        """Store the number of the attempt that is about to begin, so that a crash cannot give it back."""
+
+
 class Call:
     __slots__ = (
         *("engine", "scope", "owner", "name", "effects", "effect", "cancelled", "shielded", "must_switch", "future"),
-        *("_generation", "_gate", "_grace", "_registered", "inline", "draining", "cut_off", "count_retry"),
-        "may_begin",
+        *("_generation", "_gate", "_grace", "_registered", "inline", "draining", "log"),
     )
 
     effects: Effects[Any]
@@ -134,12 +146,8 @@ class Call:
         self.draining = False
         self.inline = False
         """An action is running on a thread of this process, where nothing can stop it."""
-        self.cut_off = False
-        """Its last attempt was lost with its host, which may not have got as far as `on_error`."""
-        self.count_retry: Callable[[int], Future[None]] | None = None
-        """Stores the number of the attempt that is about to begin, so that a crash cannot give it back."""
-        self.may_begin: Callable[[], bool] | None = None
-        """False while another process may have taken this work over. Its attempts then stay queued."""
+        self.log: AttemptLog | None = None
+        """Where its attempts are counted, if it is stored work."""
         self.future: Future[Any] | None = None
         self._generation = 0 if owner is None else owner.generation
         self._gate: Future[None] | None = None

@@ -16,7 +16,7 @@ from tutela.exec.call import TOP, Call, CallScope, Effects
 from tutela.exec.context import CallInputs
 from tutela.exec.options import Options, Settings
 from tutela.exec.pipeline import perform
-from tutela.exec.targets import Params, Runnable, Target, as_mapping, as_target
+from tutela.exec.targets import Params, Runnable, Target, WorkflowTarget, as_mapping, as_target
 from tutela.exec.task import Task
 
 if TYPE_CHECKING:
@@ -43,10 +43,24 @@ class CallForwarder(Protocol):
     ) -> Effects[Any]: ...
 
 
+class WorkflowRunner(Protocol):
+    """Runs a workflow as one call."""
+
+    def perform(
+        self,
+        workflow: WorkflowTarget,
+        call: Call,
+        params: dict[str, Any],
+        inputs: CallInputs,
+        options: Options,
+        limit: float,
+    ) -> Effects[Any]: ...
+
+
 class Engine:
     pool: Pool
-    runs: Callable[[], Any]
-    """Gives what runs workflows. The layer that sets and reads it is above this one."""
+    workflows: Callable[[], WorkflowRunner]
+    """Returns the part that runs workflows, which the instance builds at its first use."""
 
     def __init__(self, runtime: Runtime, defaults: Settings) -> None:
         self.runtime = runtime
@@ -56,7 +70,6 @@ class Engine:
         """How many have begun, for the dashboard and the metrics."""
         self.forwarder: CallForwarder | None = None
         """What runs the calls that are not inline: a worker's host, or a cluster's nodes."""
-        runtime.engine = self
 
     def run(self, target: Target, params: Params, context: Params, options: Mapping[str, Any]) -> Any:
         runnable = as_target(target)

@@ -57,7 +57,7 @@ def perform(
     In a `direct` call the caller's params and options win over an instruction's, and unknown params are refused.
     """
     if isinstance(target, Action):
-        settings = target._settings(call.engine.defaults, options)
+        settings = target._spec.settings(call.engine.defaults, options)
         if not settings.timeout or call.engine.forwarder is None:
             return _perform_action(call, target, params, inputs, settings, limit, direct)
     elif isinstance(target, Instruction):
@@ -68,7 +68,7 @@ def perform(
     elif isinstance(target, Chain):
         return _perform_chain(call, target, params, inputs, options, limit)
     elif call.engine.forwarder is None:
-        return target._steps(call, params, inputs, options, limit)  # type: ignore[no-any-return]
+        return call.engine.workflows().perform(target, call, params, inputs, options, limit)
     return call.engine.forwarder.forward(call, target, params, inputs, options, limit, direct=direct)
 
 
@@ -100,12 +100,12 @@ def _perform_action(
     name = call.name = action.name
     if call.scope.depth >= MAX_DEPTH:
         raise ConfigurationError(f"action {name!r} is nested more than {MAX_DEPTH} calls deep", {"action": name})
-    signature = action._signature
-    arguments = signature.bind(params, strict=direct) if action._validated else params
+    signature = action._spec.signature
+    arguments = signature.bind(params, strict=direct) if action._spec.validated else params
     if settings.deadline != math.inf:
         limit = min(limit, time.monotonic() + settings.deadline)
     bus = call.engine.runtime.bus
-    key = inputs.key or (new_id() if signature.context_name or action._on_error else "")
+    key = inputs.key or (new_id() if signature.context_name or action._spec.on_error else "")
     if attempt := inputs.attempts_used:
         yield from _after_lost_attempt(call, action, {**params, **arguments}, inputs._replace(key=key), settings)
     if call.must_switch and not settings.timeout:
@@ -148,8 +148,10 @@ def _perform_action(
         error.details.setdefault("action", name)
         error.details["attempts"] = attempt
         started = job.began if job is not None else not settings.timeout
-        if started and settings.compensate and action._on_error is not None:
-            yield from _compensate(call, action._on_error, {**params, **arguments}, error, inputs._replace(key=key))
+        if started and settings.compensate and action._spec.on_error is not None:
+            yield from _compensate(
+                call, action._spec.on_error, {**params, **arguments}, error, inputs._replace(key=key)
+            )
         where = error.details.get("traceback") or failures.where_raised(error)
         bus.report("tutela.action.failed", action=name, attempt=attempt, error=error.to_dict(), traceback=where)
         wait = retry.next_wait(settings, error, attempt, limit - time.monotonic(), random.random())
@@ -158,8 +160,8 @@ def _perform_action(
         bus.report("tutela.action.retrying", action=name, attempt=attempt + 1, wait=wait)
         if wait:
             yield Pause(wait)
-        if call.count_retry is not None and not (call.shielded or call.draining or call.cancelled):
-            yield CancellableWait(call.count_retry(attempt + 1))
+        if call.log is not None and not (call.shielded or call.draining or call.cancelled):
+            yield CancellableWait(call.log.record_retry(attempt + 1))
         if call.draining:
             raise error
 
@@ -173,8 +175,8 @@ def _after_lost_attempt(
         f"action {action.name!r} was cut off when its instance ended{', and has no attempt left' * spent}",
         {"action": action.name, "attempts": inputs.attempts_used},
     )
-    if call.cut_off and settings.compensate and action._on_error is not None:
-        yield from _compensate(call, action._on_error, params, error, inputs)
+    if call.log is not None and call.log.recovering and settings.compensate and action._spec.on_error is not None:
+        yield from _compensate(call, action._spec.on_error, params, error, inputs)
     if (spent and not call.draining) or error.details.get("compensated") is False:
         raise error
 
@@ -201,8 +203,8 @@ def _attempt_inline(
     limit: float,
 ) -> Any:
     scope = call.scope
-    if (context_name := action._signature.context_name) is not None:
-        context = blank_context()._fill(inputs, action._info, params, attempt, key, scope.traceparent, limit)
+    if (context_name := action._spec.signature.context_name) is not None:
+        context = blank_context()._fill(inputs, action._spec.info, params, attempt, key, scope.traceparent, limit)
         arguments = {**arguments, context_name: context}
     this_thread = thread.context
     outer = this_thread.scope
@@ -214,8 +216,8 @@ def _attempt_inline(
     try:
         if traceparent is not None and tracing.active():
             with tracing.under(traceparent, tracestate):
-                return _awaited(call, action._function(**arguments))
-        output = action._function(**arguments)
+                return _awaited(call, action._spec.function(**arguments))
+        output = action._spec.function(**arguments)
         return _awaited(call, output) if type(output) is CoroutineType else output
     except (Exception, SystemExit) as raised:
         error = failures.as_error(f"action {action.name!r}", raised)
@@ -260,7 +262,8 @@ def _perform_chain(
 ) -> Effects[Any]:
     limit = min(limit, time.monotonic() + options.get("deadline", math.inf))
     options = {name: value for name, value in options.items() if name != "deadline"}
-    call.cut_off = False  # there is no telling which of its steps was
+    if call.log is not None:
+        call.log.recovering = False  # The log does not say which of the chain's actions was running.
     merged, outcome = dict(params), "ok"
     directives: list[Directive] = []
     for position, step in enumerate(chain.steps):

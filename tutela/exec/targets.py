@@ -61,9 +61,6 @@ class WorkflowTarget:
 
     name: str
 
-    def _steps(self, *call: Any) -> Any:
-        raise NotImplementedError
-
 
 Target: TypeAlias = Callable[..., Any] | Instruction | Chain | WorkflowTarget
 Runnable: TypeAlias = Action[..., Any] | Instruction | Chain | WorkflowTarget

@@ -16,12 +16,11 @@ from tutela.core.errors import ConfigurationError, InvalidInputError, InvalidOut
 from tutela.core.text import summary
 from tutela.exec import output
 from tutela.exec.options import Settings
-from tutela.exec.pool.attempt import unsendable
 from tutela.exec.worker.channel import Channel
 from tutela.isolated import protocol
 from tutela.isolated.rpc_client import RemoteHost
 from tutela.process import environment, pickling
-from tutela.process.pickling import TO_HOST
+from tutela.process.pickling import TO_HOST, unsendable
 
 
 class _Guest:

@@ -10,7 +10,7 @@ from __future__ import annotations
 from tutela.core.codec import Codec, CodecError
 from tutela.core.errors import ActionError, TutelaError
 from tutela.exec import failures
-from tutela.exec.pool.attempt import unsendable
+from tutela.process.pickling import unsendable
 
 # Turns. A TELL's result is not sent back.
 START, TELL, ASK, STOP, FAIL = range(100, 105)

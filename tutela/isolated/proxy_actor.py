@@ -20,7 +20,7 @@ from tutela.core.checks import Duration, seconds
 from tutela.core.codec import CodecError
 from tutela.core.errors import ConfigurationError, InvalidInputError, InvalidOutputError, TutelaError
 from tutela.core.text import summary
-from tutela.exec.pool.attempt import unsendable
+from tutela.exec.engine import Engine
 from tutela.exec.protocol import SMALL
 from tutela.isolated import protocol
 from tutela.isolated.framed_socket import PeerClosed
@@ -29,7 +29,7 @@ from tutela.isolated.process_manager import ProcessManager
 from tutela.isolated.ref_codec import Exports
 from tutela.isolated.rpc_server import HostRpcServer
 from tutela.process import environment, pickling
-from tutela.process.pickling import TO_WORKER
+from tutela.process.pickling import TO_WORKER, unsendable
 
 _PATIENCE_IN_PLACE = 0.002
 """How long a blocking asker waits on the socket itself, before it leaves that to the dispatcher."""
@@ -73,7 +73,7 @@ def _ask_in_place(cell: Cell, parcel: EncodedMessage) -> Future[Any] | None:
         return None
     try:
         stand_in = cast("ProcessActorProxy | None", cell.receiver)
-        if stand_in is None or cell.mailbox or cell.system_queue or cell.limit < 0:
+        if stand_in is None or cell.mailbox or cell.system_queue or cell.is_dead:
             return None
         return stand_in.ask_in_place(parcel)
     finally:
@@ -189,7 +189,14 @@ class ProcessActorProxy(Actor):
         whose, encode = f"the arguments of {cell}", self._ref._exports.encode
         args = encode(tuple(spec.args), "args", whose, ConfigurationError)
         kwargs = encode(dict(spec.kwargs), "kwargs", whose, ConfigurationError)
-        about = [environment.current().encoded, cell.runtime.engine.defaults, self._ref, definition, args, kwargs]
+        about = [
+            environment.current().encoded,
+            cell.runtime.service(Engine).defaults,
+            self._ref,
+            definition,
+            args,
+            kwargs,
+        ]
         return encode(about, "start", whose, ConfigurationError)
 
     def _wrap(self, message: Any) -> EncodedMessage | None:

@@ -20,12 +20,11 @@ from tutela.core.codec import CodecError
 from tutela.core.errors import ConfigurationError, InvalidInputError
 from tutela.exec import protocol as worker
 from tutela.exec.call import TOP
-from tutela.exec.pool.attempt import unsendable
 from tutela.exec.worker.channel import Channel
 from tutela.exec.worker.nested_client import HostLink
 from tutela.isolated import protocol
 from tutela.isolated.urns import host_ref
-from tutela.process.pickling import TO_HOST
+from tutela.process.pickling import TO_HOST, unsendable
 
 
 class _Channel(Channel):

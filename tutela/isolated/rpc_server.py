@@ -23,6 +23,7 @@ from tutela.core.codec import PLAIN
 from tutela.core.errors import InvalidOutputError
 from tutela.exec import protocol as worker
 from tutela.exec.call import TOP, Call
+from tutela.exec.engine import Engine
 from tutela.exec.output import OutputForwarder
 from tutela.exec.pool import nested_server
 from tutela.isolated import protocol
@@ -149,7 +150,7 @@ class HostRpcServer:
 
         cell = self._cell
         if cell.actor is self._stand_in:
-            call = self._calls[number] = Call(cell.runtime.engine, _HOLDS_NO_WORKER, cell, "task")
+            call = self._calls[number] = Call(cell.runtime.service(Engine), _HOLDS_NO_WORKER, cell, "task")
             started = call.start(nested_server.serve(call, body))
             started.add_done_callback(lambda done: self._dispatcher.execute(lambda: answer(done)))
 

@@ -11,7 +11,6 @@ from typing import Any, cast
 from tutela.actors.cell import Cell
 from tutela.actors.future import Future, finished
 from tutela.actors.ref import ActorRef
-from tutela.agents import formats
 from tutela.agents.agent import RUNS_AGENT, Agent
 from tutela.agents.directory import Directory
 from tutela.agents.record import ASLEEP
@@ -26,12 +25,12 @@ from tutela.core.errors import (
 )
 from tutela.core.ids import new_id
 from tutela.core.signal import Signal
-from tutela.core.storable import plain
+from tutela.core.storable import encode_for_store, plain
 from tutela.core.text import brief, listing
 from tutela.exec.call import TOP, Call, CallScope, Effect, Effects
 from tutela.exec.context import CallInputs
 from tutela.exec.options import Options
-from tutela.exec.targets import Params
+from tutela.exec.targets import Params, WorkflowTarget
 from tutela.workflows import snapshot
 from tutela.workflows.definitions.base import BaseWorkflow
 from tutela.workflows.engine.signals import MODES
@@ -113,10 +112,17 @@ class Runs:
         run, started = self._begin(start, run_id)
         return started.map(lambda _: run)
 
-    def steps(
-        self, flow: BaseWorkflow, call: Call, params: dict[str, Any], inputs: CallInputs, options: Options, limit: float
+    def perform(
+        self,
+        flow: WorkflowTarget,
+        call: Call,
+        params: dict[str, Any],
+        inputs: CallInputs,
+        options: Options,
+        limit: float,
     ) -> Effects[Any]:
         """A run as a call: it ends with the result, the original error, or SuspendedError."""
+        assert isinstance(flow, BaseWorkflow)
         own = {name: value for name, value in options.items() if name != "deadline"}
         if "retry_if" in own and self.directory.store is not None:
             raise ConfigurationError("retry_if is code and cannot be stored with a run; put it on the actions")
@@ -228,4 +234,4 @@ def _status_in(reply: Future[str]) -> str | None:
 def _check_storable(start: Start) -> None:
     parts: Mapping[str, Any] = {"input": start.given, "context": start.values}
     for name, value in parts.items():
-        formats.encode(f"the {name} of workflow {start.flow.name!r}", value, name, InvalidInputError)
+        encode_for_store(f"the {name} of workflow {start.flow.name!r}", value, name, InvalidInputError)

@@ -28,7 +28,7 @@ def usually_quick(marks, number, fate=None):
 
 def submit_in_batches(instance, marks, fates, **options):
     """Hold the pool's thread while submitting, so that the jobs go out together."""
-    until(lambda: instance.run(usually_quick, {"marks": marks, "number": "warm"}) and usually_quick._quick)
+    until(lambda: instance.run(usually_quick, {"marks": marks, "number": "warm"}) and usually_quick._spec.quick)
     instance._pool.command(lambda: marks.wait_for("submitted"))
     try:
         return [

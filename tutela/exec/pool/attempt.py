@@ -26,7 +26,7 @@ from tutela.exec import failures, protocol, spans
 from tutela.exec.call import Call, CallScope, Effect
 from tutela.exec.context import ActionInfo, CallInputs, Context, blank_context
 from tutela.process import environment, pickling
-from tutela.process.pickling import TO_HOST, TO_WORKER
+from tutela.process.pickling import TO_HOST, TO_WORKER, unsendable
 
 if TYPE_CHECKING:
     from tutela.core.clock import Alarm
@@ -49,9 +49,9 @@ class Attempt(Effect):
     )
 
     def __init__(self, action: Action[..., Any], request: bytes, settings: Settings, deadline: float, call: Call):
-        definition = action._definition
+        definition = action._spec.definition
         if not isinstance(definition, pickling.Definition) or definition.captured.changed():
-            definition = action._definition = pickling.define(action.name, action._function)
+            definition = action._spec.definition = pickling.define(action.name, action._spec.function)
         self.definition = definition
         self.number = next(_numbers)
         self.action = action
@@ -64,7 +64,7 @@ class Attempt(Effect):
         """It needs no watching while it is quick, so it may go in a batch or from its caller's thread."""
         self.tier = call.scope.tier
         """Its level of nesting; or if it shares a worker, the complement of that, which is negative."""
-        if action._signature.is_async:
+        if action._spec.signature.is_async:
             self.tier = ~self.tier if self.ordinary else self.tier
             self.ordinary, self.grace = False, max(self.grace, LEAST_GRACE)
         self.call = call
@@ -93,12 +93,12 @@ class Attempt(Effect):
         return False
 
     def is_quick(self) -> bool:
-        return self.action._quick
+        return self.action._spec.quick
 
     def must_wait(self) -> bool:
         """Never a compensation, since whoever gives the work up waits for that."""
         call = self.call
-        return call.may_begin is not None and not call.shielded and not call.may_begin()
+        return call.log is not None and not call.shielded and not call.log.may_start()
 
     def cancel(self, grace: float) -> None:
         if not self.over:
@@ -116,12 +116,12 @@ class Attempt(Effect):
 
     def answered(self, kind: int, body: bytes, *, began: bool) -> None:
         self.over, self.began, self._reply, self.request = True, began, (kind, body), b""
-        self.action._quick = kind == protocol.QUICK_VALUE
+        self.action._spec.quick = kind == protocol.QUICK_VALUE
 
     def failed(self, error: TutelaError, *, began: bool = False) -> None:
         self.over, self.began, self._error, self.request = True, began, error, b""
         if began:
-            self.action._quick = False
+            self.action._spec.quick = False
 
     def output(self) -> Any:
         """On the thread that continues the call, since unpickling may run user code."""
@@ -141,7 +141,7 @@ class Attempt(Effect):
         name = self.action.name
         if by_deadline:
             return ActionTimeoutError(f"action {name!r} did not finish before its deadline")
-        fate = "cancelled" if self.action._signature.is_async else "killed"
+        fate = "cancelled" if self.action._spec.signature.is_async else "killed"
         return ActionTimeoutError(
             f"action {name!r} did not finish within {self.timeout:g} seconds, and was {fate}", {"timeout": self.timeout}
         )
@@ -158,12 +158,6 @@ class Attempt(Effect):
         return WorkerCrashedError(f"the worker that was {doing} action {self.action.name!r} {fate}", details)
 
 
-def unsendable(kind: type[TutelaError], what: str, error: CodecError) -> TutelaError:
-    path = error.details.get("path")
-    details = {"path": path, "fields": {path: error.details["reason"]}} if path else {}
-    return kind(f"{what} cannot be sent: {error.message}", details)
-
-
 def encode_request(
     action: Action[..., Any],
     arguments: dict[str, Any],
@@ -174,7 +168,7 @@ def encode_request(
     scope: CallScope,
 ) -> bytes:
     """The arguments; and in a list with them, what the worker needs for a `Context`, if anything."""
-    context_name = action._signature.context_name
+    context_name = action._spec.signature.context_name
     try:
         if context_name is None and scope.traceparent is None:
             return TO_WORKER.encode(arguments, "params")
@@ -207,7 +201,7 @@ def _context_fields(
     if data_is_params := signal is not None and signal.get("data") is params:
         del signal["data"]
     own = [dict(inputs.values), inputs.state, inputs.agent_id, dict(inputs.ambient)]
-    return [*action._info, attempt, key, repeated, others, signal, data_is_params, *own]
+    return [*action._spec.info, attempt, key, repeated, others, signal, data_is_params, *own]
 
 
 def decode_request(request: memoryview) -> tuple[dict[str, Any], spans.Trace | None, Context[Any] | None]:

@@ -181,7 +181,7 @@ class WorkerMonitor:
         ending = job.abort is not None or now >= limit
         if len(worker.jobs) > 1 and (ending or now >= worker.since + STALL):
             if began_at is not None and worker.in_action_since() == began_at:
-                job.action._quick = False
+                job.action._spec.quick = False
             self._requeue(worker.take_back())
         if not ending:
             stalls_at = max(worker.since, now - STALL / 2) + STALL if len(worker.jobs) > 1 else math.inf

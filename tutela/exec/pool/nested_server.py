@@ -14,9 +14,9 @@ from tutela.exec import failures, protocol
 from tutela.exec.call import Call, CallScope, Effects, SwitchToDispatcher
 from tutela.exec.context import CallInputs
 from tutela.exec.pipeline import perform
-from tutela.exec.pool.attempt import Attempt, unsendable
+from tutela.exec.pool.attempt import Attempt
 from tutela.exec.targets import as_target
-from tutela.process.pickling import TO_WORKER
+from tutela.process.pickling import TO_WORKER, unsendable
 
 if TYPE_CHECKING:
     from tutela.exec.pool.pool import Pool

@@ -30,7 +30,7 @@ class WorkerGroup:
 
 
 def batchable(job: Attempt) -> bool:
-    return job.action._quick and job.ordinary and len(job.request) <= SMALL and job.abort is None and not job.over
+    return job.action._spec.quick and job.ordinary and len(job.request) <= SMALL and job.abort is None and not job.over
 
 
 def take_batch(first: Attempt, waiting: deque[Attempt], workers: int) -> list[Attempt]:
@@ -60,4 +60,4 @@ def should_add_shared(workers: Iterable[Worker]) -> bool:
 def _wants_a_core(worker: Worker, waiting: Attempt, now: float) -> bool:
     if (began_at := worker.in_action_since()) is None:  # starting, loading, or between jobs
         return not worker.has_taken_any() or now - worker.since < _WARM_UP
-    return waiting.action._quick and worker.jobs[0].action._quick and now - began_at < STALL
+    return waiting.action._spec.quick and worker.jobs[0].action._spec.quick and now - began_at < STALL

@@ -99,7 +99,7 @@ class Worker:
             if definition.number not in self.known_actions:
                 self.known_actions.add(definition.number)
                 parts += _frame(protocol.DEFINE, definition.number, definition)
-            is_stored = job.call.count_retry is not None
+            is_stored = job.call.log is not None
             parts += (
                 FRAME.pack(RUN_HEAD.size + len(job.request), protocol.RUN, job.number),
                 RUN_HEAD.pack(definition.number, job.timeout, job.deadline, position > 0, position < last, is_stored),
@@ -171,7 +171,7 @@ class Worker:
         """Wait for the only job's answer. False if anything else comes, or nothing: the pool's thread takes over."""
         if self.unsent or self._received:
             return False
-        busily = protocol.QUICK * self.jobs[0].action._quick
+        busily = protocol.QUICK * self.jobs[0].action._spec.quick
         if not self._vigil.wait(patience, busily=busily) or not self.receive():
             return False
         received = self._received

@@ -19,8 +19,7 @@ from tutela.exec.call import Call, CallScope, Effect, Effects
 from tutela.exec.context import CallInputs
 from tutela.exec.engine import Engine
 from tutela.exec.options import Options, Settings
-from tutela.exec.pool.attempt import unsendable
-from tutela.process.pickling import TO_HOST
+from tutela.process.pickling import TO_HOST, unsendable
 from tutela.supervision.supervisor import Root
 
 if TYPE_CHECKING:
@@ -55,9 +54,9 @@ def unsendable_call(codec: Codec, action: Runnable, params: dict[str, Any], erro
 
 def as_written(action: Action[..., Any]) -> object:
     """A plain function goes up without its wrapper, which the host would take for a new action each time."""
-    function = action._function
+    function = action._spec.function
     try:
-        return function if not action._options and as_action(function) is action else action
+        return function if not action._spec.options and as_action(function) is action else action
     except ConfigurationError:  # its annotations name locals of the host's
         return action
 
@@ -83,7 +82,9 @@ class HostLink:
                 if not started:
                     started.append(Runtime("worker"))
                     Root(started[0])
-                    Engine(started[0], defaults()).forwarder = self
+                    engine = Engine(started[0], defaults())
+                    engine.forwarder = self
+                    started[0].provide(Engine, engine)
                     listen()
             return started[0]
 

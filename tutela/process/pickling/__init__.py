@@ -21,8 +21,8 @@ from typing import Any
 
 import cloudpickle
 
-from tutela.core.codec import Codec, Refusal
-from tutela.core.errors import ConfigurationError
+from tutela.core.codec import Codec, CodecError, Refusal
+from tutela.core.errors import ConfigurationError, TutelaError
 from tutela.core.ids import new_id
 from tutela.core.text import shorten, summary
 from tutela.process.pickling.closure_snapshot import Captured, globals_read
@@ -310,3 +310,9 @@ def _picklable(value: object) -> bool:
     except Exception:
         return False
     return True
+
+
+def unsendable(kind: type[TutelaError], what: str, error: CodecError) -> TutelaError:
+    path = error.details.get("path")
+    details = {"path": path, "fields": {path: error.details["reason"]}} if path else {}
+    return kind(f"{what} cannot be sent: {error.message}", details)

@@ -11,7 +11,7 @@ import time
 from collections import deque
 from typing import Any, NamedTuple
 
-from tutela.actors.backpressure import without_payload
+from tutela.actors.dead_letters import without_payload
 from tutela.core.patterns import Pattern
 from tutela.core.signal import Signal
 from tutela.core.text import shorten

@@ -57,7 +57,7 @@ def keys_in_memory(directory: Directory) -> list[Key]:
 def alive(directory: Directory) -> Iterator[tuple[str, AgentRef[Any]]]:
     """Each agent's name and ref. This is `Directory.running` written out, since it is asked of them all."""
     for (name, _), weak in directory._live.data.copy().items():  # type: ignore[attr-defined]
-        if (ref := weak()) is not None and ref._cell.limit >= 0:
+        if (ref := weak()) is not None and not ref._cell.is_dead:
             yield name, ref
 
 

@@ -11,7 +11,7 @@ import threading
 from collections import deque
 from typing import Any
 
-from tutela.actors.backpressure import without_payload
+from tutela.actors.dead_letters import without_payload
 from tutela.core.bus import Bus
 from tutela.core.jsonable import jsonable
 from tutela.core.patterns import Pattern

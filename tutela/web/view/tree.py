@@ -95,7 +95,7 @@ class Tree:
             else:
                 children = [source._pool.node(), *children]
         elif isinstance(source, Cell) and (children := _children_of(source)):
-            kind, pid = source.spec.actor_class._kind, getattr(source.process, "pid", None)
+            kind, pid = source.kind, getattr(source.process, "pid", None)
             own = TreeNode(source.name, kind, source.status, source.restarts, len(source.mailbox), pid)
         else:
             own = source if isinstance(source, TreeNode) else source.node()

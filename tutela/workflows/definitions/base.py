@@ -146,9 +146,6 @@ class BaseWorkflow(Node, WorkflowTarget, PickledByName):
             nodes += node._parts()
         return frozenset(found)
 
-    def _steps(self, *call: Any) -> Any:
-        return call[0].engine.runs().steps(self, *call)
-
     @property
     def _host_class(self) -> Any:
         from tutela.workflows.runtime.driver import RunHost

@@ -150,7 +150,7 @@ class Map(_Parallel):
         self.node = as_node("a Map's node", node, _seconds(timeout))
         self._label = self.node._label
         if isinstance(self.node, ActionNode) and max_concurrency is None:
-            is_inline = {**self.node.action._options, **self.node.options}.get("timeout") == 0
+            is_inline = {**self.node.action._spec.options, **self.node.options}.get("timeout") == 0
             self._limit = _INLINE_AT_ONCE if is_inline else _TASKS_AT_ONCE
 
     def _child(self, name: str) -> Node | None:

@@ -60,35 +60,35 @@ class ActionNode(TaskNode):
         self.own_params = around.params if around else {}
         self.values = around.context if around else {}
         self.options = dict(around.options) if around else {}
-        if default_timeout is not None and "timeout" not in action._options:
+        if default_timeout is not None and "timeout" not in action._spec.options:
             self.options.setdefault("timeout", default_timeout)
 
     def _enter(self, run: RunState, visit: StepRun) -> None:
-        signature, scope = self.action._signature, visit.scope
+        signature, scope = self.action._spec.signature, visit.scope
         named = dict(scope) if signature.takes_any else {name: scope[name] for name in signature.names if name in scope}
         if self.own_params:
             named.update(run.storable(f"the params of step {visit.path!r}", plain(self.own_params)))
         visit.input = named
-        if self.action._undo is not None:
-            visit.undo_action = self.action._undo.name
+        if self.action._spec.undo is not None:
+            visit.undo_action = self.action._spec.undo.name
         run.launch(visit, self._params_for(visit))
 
     def _params_for(self, visit: StepRun) -> dict[str, Any]:
         """Only an action with a `Context` is sent the whole context, whose size may grow with the run."""
-        seen = visit.input if self.action._signature.context_name is None else dict(visit.scope)
+        seen = visit.input if self.action._spec.signature.context_name is None else dict(visit.scope)
         return {**seen, **self.own_params} if self.own_params else seen
 
     def undo_values(self, visit: StepRun) -> tuple[dict[str, Any], Any]:
         """The params and the result, with the types that the action declares, as far as they still validate."""
         params, result = detached({**visit.input, **self.own_params}), detached(visit.output)
         try:
-            params.update(self.action._signature.bind(params, strict=False))
-            return params, self.action._signature.accept(result)
+            params.update(self.action._spec.signature.bind(params, strict=False))
+            return params, self.action._spec.signature.accept(result)
         except TutelaError:
             return params, result
 
     def _instruction(self, launch: StartStep) -> Instruction:
-        if launch.undo and (undo := self.action._undo) is not None:
+        if launch.undo and (undo := self.action._spec.undo) is not None:
             return Instruction(undo, undo.arguments(*self.undo_values(launch.visit)), self.values)
         return Instruction(self.action, {**launch.visit.input, **self.own_params}, self.values, **self.options)
 

@@ -6,9 +6,9 @@ from collections import deque
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
-from tutela.agents import formats
 from tutela.core.codec import PLAIN
 from tutela.core.errors import RunBlockedError, TutelaError
+from tutela.core.storable import encode_for_store
 from tutela.exec.options import read_options, write_options
 from tutela.storage.batch import Key, StateRow, StoredEntity, WriteBatch
 from tutela.workflows.definitions.tasks import ActionNode
@@ -53,11 +53,11 @@ def write_changes(run: RunState, key: Key, change: WriteBatch) -> None:
         if part is None or kind == "names":
             run.stored_gist = None
         data = part.to_record() if kind == "visit" and part is not None else part
-        change.parts[*key, kind, f"{number:012d}"] = None if part is None else formats.encode(what, data)
+        change.parts[*key, kind, f"{number:012d}"] = None if part is None else encode_for_store(what, data)
     run.changed = {}
     if gist != run.stored_gist:
         run.stored_gist = gist
-        change.state_rows[key] = StateRow(1, formats.encode(what, header_of(run)), gist[0])
+        change.state_rows[key] = StateRow(1, encode_for_store(what, header_of(run)), gist[0])
 
 
 def read_stored(run_id: str, stored: StoredEntity) -> RunState:
@@ -181,7 +181,7 @@ def _attach_input(flow: BaseWorkflow, root: StepRun) -> None:
         fits = node is not None and node._kind == visit.kind
         if not root.order and not fits and not visit.order:
             raise _misfit(f"it is at step {visit.path!r}, which the definition no longer has as a {visit.kind}")
-        if not root.order and _owes_undo(visit) and not (fits and getattr(node, "action")._undo):  # noqa: B009
+        if not root.order and _owes_undo(visit) and not (fits and getattr(node, "action")._spec.undo):  # noqa: B009
             raise _misfit(f"step {visit.path!r} may have to be undone, and the definition no longer has its undo")
         if node is not None and fits:
             visit.node = node
@@ -203,7 +203,7 @@ def _owes_undo(visit: StepRun) -> bool:
 
 def _owes_compensation(run: RunState, visit: StepRun) -> bool:
     was_cut_off = visit.attempts and not visit.returned and visit.id not in run.tasks
-    return bool(was_cut_off and isinstance(visit.node, ActionNode) and visit.node.action._on_error)
+    return bool(was_cut_off and isinstance(visit.node, ActionNode) and visit.node.action._spec.on_error)
 
 
 def _awaits_report(visit: StepRun | None, *, undo: bool) -> bool:

@@ -16,8 +16,8 @@ from collections import deque
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from tutela.agents import formats
 from tutela.core.errors import InvalidInputError, RunBlockedError, TaskCancelledError, TutelaError
+from tutela.core.storable import encode_for_store
 from tutela.exec.failures import as_error
 from tutela.workflows.engine import saga
 from tutela.workflows.engine.commands import CancelStep, StartStep, StepResult
@@ -116,7 +116,7 @@ class RunState:
     def storable(self, what: str, value: T, failure: type[TutelaError] = InvalidInputError) -> T:
         """Refuses a value that would fail the commit."""
         if self.changed is not None:
-            formats.encode(what, value, "value", failure)
+            encode_for_store(what, value, "value", failure)
         return value
 
     def report(self, event: str, **data: Any) -> None:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from tutela.actors import lifecycle
 from tutela.actors.cell import Cell
@@ -27,6 +27,7 @@ from tutela.core.signal import Signal
 from tutela.core.storable import plain
 from tutela.core.text import summary
 from tutela.exec.call import TOP, Effects, Wait
+from tutela.exec.engine import Engine
 from tutela.exec.failures import as_error
 from tutela.storage.batch import StoredEntity
 from tutela.workflows.definitions.base import BaseWorkflow
@@ -56,7 +57,7 @@ class RunHost(AgentHost):
         super().__init__(record)
         self._frame = TOP
         self._spans: Spans | None = None
-        self._runs: Runs = self.cell.runtime.engine.runs()
+        self._runs = cast("Runs", self.cell.runtime.service(Engine).workflows())
         self._strategy = record.agent.strategy if isinstance(record.agent.strategy, BaseWorkflow) else None
         self._flow = self._strategy
         self._crew = Crew(self, self._summon)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from tutela.actors.future import Future
 from tutela.actors.ref import ActorRef
 from tutela.agents.agent import Agent
+from tutela.agents.attempts import StoredAttempts
 from tutela.agents.letters import Delegated
 from tutela.core.errors import ConfigurationError, WorkerCrashedError
 from tutela.core.signal import Signal
@@ -15,6 +16,7 @@ from tutela.core.storable import plain
 from tutela.core.values import SCALARS, are_scalars, detached
 from tutela.exec.call import Call, CallScope, Effect, Effects
 from tutela.exec.context import CallInputs
+from tutela.exec.engine import Engine
 from tutela.exec.failures import as_error
 from tutela.exec.pipeline import perform, perform_handler
 from tutela.exec.result import Result
@@ -59,11 +61,10 @@ def launch(
 ) -> Call:
     """Whatever goes wrong, from copying the params to copying the output, comes back as the report's error."""
     node = order.visit.node
-    call = _StepCall(host.cell.runtime.engine, scope, host.cell, node._label)
-    call.may_begin = host.record.is_surely_ours
+    call = _StepCall(host.cell.runtime.service(Engine), scope, host.cell, node._label)
     call.order, call.done, call.draining = order, done, only_clean_up
     if host.record.store is not None:
-        call.cut_off, call.count_retry = order.follows_lost_attempt, call.report_retry
+        call.log = StoredAttempts(order.follows_lost_attempt, host.record.is_surely_ours, call.report_retry)
     start = call.start_elsewhere if isinstance(node, ActionNode) else call.start  # a child is started in the turn
     start(_perform(host, run, order, call))
     return call
@@ -78,14 +79,14 @@ def _perform(host: RunHost, run: RunState, order: StartStep, call: Call) -> Effe
         values = {**run.values, **node.values} if node.values else run.values
         inputs = tuple.__new__(CallInputs, (values, None, None, run.id, visit.ambient, key, used))
         if order.undo:
-            assert node.action._undo is not None
-            yield from perform_handler(call, node.action._undo, *node.undo_values(visit), inputs)
+            assert node.action._spec.undo is not None
+            yield from perform_handler(call, node.action._spec.undo, *node.undo_values(visit), inputs)
             return StepResult(order.number)
         options = {**run.options, **node.options} if run.options else node.options
         # An inline action is handed the very objects, and must not be able to change the context through them.
         params = order.params
         is_flat = are_scalars(map(type, params.values()))
-        if not is_flat and not node.action._settings(call.engine.defaults, options).timeout:
+        if not is_flat and not node.action._spec.settings(call.engine.defaults, options).timeout:
             params = detached(params)
         value = yield from perform(call, node.action, params, inputs, options, call.scope.deadline, direct=False)
     else:
