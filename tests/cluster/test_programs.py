@@ -104,7 +104,7 @@ shop = Cluster("crashed", agents=[clock], storage={store!r}, address={machines.a
     with contextlib.closing(connect(store)) as connection:
 
         def ticks():
-            return PLAIN.decode(Database(connection, "crashed").body(("clock", "default")).state)["ticks"]
+            return PLAIN.decode(Database(connection, "crashed").state_row(("clock", "default")).state)["ticks"]
 
         at_the_crash = ticks()
         until(lambda: ticks() > at_the_crash + 2)

@@ -158,7 +158,7 @@ class Directory:
     def resume(self) -> None:
         """Start each agent of a known name that the store has work for, now and whenever another process leaves."""
         assert self.store is not None
-        self.store.membership.listener = self.post
+        self.store.membership.listeners.append(self.post)
         self.store.read(self.take_up_work).get()
 
     def take_up_work(self, database: Database) -> None:

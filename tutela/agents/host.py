@@ -124,7 +124,7 @@ class AgentHost(Actor):
         return self.record.agent._shape.first() if given is None else given
 
     def read_state(self, stored: StoredEntity) -> Any:
-        return self.first_state() if stored.body is None else formats.read_state(self.record, stored.body)
+        return self.first_state() if stored.row is None else formats.read_state(self.record, stored.row)
 
     def thawed(self, call: TurnCall) -> None:
         pass

@@ -76,7 +76,7 @@ class AgentRef(ActorRef[Any], Generic[S]):
                 return detached(record.agent._shape.first(record.first_state))
             return formats.read_state(record, body)
 
-        return store.read(lambda database: database.body(record.key)).map(stored_state)  # it is not woken
+        return store.read(lambda database: database.state_row(record.key)).map(stored_state)  # it is not woken
 
     def jobs(self) -> list[JobInfo]:
         """Its recurring jobs, each with `job_id`, `scope` and `next_at`."""

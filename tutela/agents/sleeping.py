@@ -39,7 +39,7 @@ def thaw(host: AgentHost, call: TurnCall) -> Effects[Any]:
     if not record.resumed:
         resuming.plan_work(plan, host.duties, resuming.read_work(record, stored.parts))
         record.parts = {key: data for key, data in stored.parts.items() if key[0] in formats.MIRRORED}
-        if stored.body is None and was_given:
+        if stored.row is None and was_given:
             record.first_state = state  # until it is safely stored
             plan.change.state_rows[record.key] = formats.write_state(record, state)
     if plan.change.state_rows or plan.change.parts:

@@ -73,7 +73,7 @@ class StoredRuns:
     def find(self, run_id: str) -> RunSnapshot | None:
         """As it was last committed; or blocked, if `flows` is known and has no definition that fits it."""
         key = RUNS_AGENT, identifier("a run's id", run_id)
-        if self._empty or (stored := self._database.load(key)).body is None:
+        if self._empty or (stored := self._database.load(key)).row is None:
             return None
         try:
             if self.flows is not None:

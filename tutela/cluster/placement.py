@@ -29,9 +29,9 @@ class RendezvousHash:
 
 def nodes_in(roll: LeaseSnapshot) -> dict[str, int]:
     """The latest lease of each node's seat."""
-    seats = ((lease.holder.seat, fence) for fence, lease in sorted(roll.leases.items()))
+    seats = ((lease.holder.node_id, fence) for fence, lease in sorted(roll.leases.items()))
     return {seat: fence for seat, fence in seats if seat not in ("", CLIENT)}
 
 
 def clients_in(roll: LeaseSnapshot) -> set[int]:
-    return {fence for fence, lease in roll.leases.items() if lease.holder.seat == CLIENT}
+    return {fence for fence, lease in roll.leases.items() if lease.holder.node_id == CLIENT}

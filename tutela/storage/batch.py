@@ -19,7 +19,7 @@ class StateRow(NamedTuple):
 
 
 class StoredEntity(NamedTuple):
-    body: StateRow | None
+    row: StateRow | None
     parts: dict[tuple[str, str], bytes]
 
 

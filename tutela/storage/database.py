@@ -73,7 +73,7 @@ class Database:
         )
         return StoredEntity(next(bodies, None), {(kind, name): data for kind, name, _, data in rows if kind})
 
-    def body(self, key: Key) -> StateRow | None:
+    def state_row(self, key: Key) -> StateRow | None:
         listed = "SELECT version, state, status FROM tutela_agents WHERE instance = ? AND agent = ? AND id = ?"
         return next((StateRow(*row) for row in self._execute(listed, *key) if row[1] is not None), None)
 

@@ -77,7 +77,9 @@ class Leases:
     def writing(self, number: int = 0, *, durable: bool = True) -> Iterator[bool]:
         """A transaction under the lease. It gives False if an earlier try at the commit of that number succeeded."""
         with self._connection.transaction(durable=durable):
-            held = f"SELECT commits FROM tutela_leases WHERE instance = ? AND fence = ?{self._connection.words['held']}"
+            held = (
+                f"SELECT commits FROM tutela_leases WHERE instance = ? AND fence = ?{self._connection.dialect['held']}"
+            )
             if not (rows := self._connection.execute(held, [self._instance, self.fence])):
                 raise self.lose()
             [(recorded,)] = rows

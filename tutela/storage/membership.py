@@ -38,9 +38,9 @@ class Listener(Protocol):
 
 
 class Membership:
-    def __init__(self, database: Database, seat: str = "") -> None:
-        self.listener: Listener | None = None
-        self._seat = seat
+    def __init__(self, database: Database, node_id: str = "") -> None:
+        self.listeners: list[Listener] = []
+        self._node_id = node_id
         self._database = database
         self._leases = database.leases
         self._bell = WakeupSocket()
@@ -65,7 +65,7 @@ class Membership:
 
     def join(self) -> None:
         began = time.monotonic()
-        self._leases.join(this_process(self._bell.name)._replace(seat=self._seat))
+        self._leases.join(this_process(self._bell.name)._replace(node_id=self._node_id))
         self._renewed_at, self._known_fence = began, self._known_fence or self.fence
         self._endings = self._remove_the_dead().ended_count
         self.ring(self.snapshot.leases.keys() - {self.fence})
@@ -93,14 +93,17 @@ class Membership:
             log.warning("%s", error.message)
         if not self.fence:
             self.join()
-        if self.listener is not None:
+        if listeners := tuple(self.listeners):
             if self.fence != self._known_fence:
-                self.listener.rejoined()
+                for listener in listeners:
+                    listener.rejoined()
                 self._known_fence, self._endings = self.fence, -1
             if (endings := self.snapshot.ended_count) != self._endings:
-                self.listener.others_left(database)
+                for listener in listeners:
+                    listener.others_left(database)
                 self._endings = endings
-            self.listener.read_mail(database)
+            for listener in listeners:
+                listener.read_mail(database)
 
     def ring(self, fences: Iterable[int]) -> None:
         for fence in fences:

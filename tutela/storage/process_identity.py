@@ -20,7 +20,7 @@ class ProcessIdentity(NamedTuple):
     pid: int
     started: float
     bell: str
-    seat: str = ""
+    node_id: str = ""
     """Its place in a cluster, which outlasts the lease."""
 
     def encode(self) -> bytes:

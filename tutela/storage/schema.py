@@ -62,6 +62,6 @@ def upgrade(connection: Connection) -> None:
         connection.execute("CREATE TABLE IF NOT EXISTS tutela_format (version INTEGER NOT NULL)")
         for migration in MIGRATIONS[version:]:
             for statement in migration:
-                connection.execute(statement.format(**connection.words))
+                connection.execute(statement.format(**connection.dialect))
         connection.execute("DELETE FROM tutela_format")
         connection.execute("INSERT INTO tutela_format VALUES (?)", [len(MIGRATIONS)])

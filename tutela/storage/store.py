@@ -88,7 +88,7 @@ class Store:
             self._database.connection.interrupt()
             self._using.acquire()
         try:
-            self.membership.listener = None
+            self.membership.listeners.clear()
             self._take_requests(len(self._requests))
             self.membership.leave()
         except StorageError as error:
@@ -233,9 +233,9 @@ class Store:
         self._look_failed = error is not None
 
 
-def open_store(storage: object, runtime: Runtime, root: Root, seat: str = "") -> Store:
+def open_store(storage: object, runtime: Runtime, root: Root, node_id: str = "") -> Store:
     database = Database(connect(storage), runtime.name)
-    membership = Membership(database, seat)
+    membership = Membership(database, node_id)
     try:
         database.open()
         membership.join()

@@ -19,7 +19,7 @@ class Rejected(StorageError):
 
 
 class Connection(abc.ABC):
-    words: ClassVar[dict[str, str]]
+    dialect: ClassVar[dict[str, str]]
     may_lose_answers: ClassVar[bool]
     """A commit may have succeeded although it raised."""
     label: str
@@ -61,7 +61,7 @@ class Connection(abc.ABC):
     def transaction(self, *, durable: bool = True) -> Iterator[None]:
         """One that is not `durable` matters only to processes that are running, so it need not outlive them all."""
         self._set_lasting(durable)
-        self.execute(self.words["begin"])
+        self.execute(self.dialect["begin"])
         try:
             yield
             self.execute("COMMIT")

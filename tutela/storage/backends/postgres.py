@@ -30,7 +30,7 @@ _SESSION = (
 
 
 class PostgresConnection(Connection):
-    words: ClassVar = {
+    dialect: ClassVar = {
         "blob": "BYTEA",
         "clustered": "",
         "begin": "BEGIN",

@@ -17,7 +17,7 @@ KEPT_LOG = 16 * 2**20
 
 
 class SqliteConnection(Connection):
-    words: ClassVar = {
+    dialect: ClassVar = {
         "blob": "BLOB",
         "clustered": " WITHOUT ROWID",
         "begin": "BEGIN IMMEDIATE",

@@ -77,11 +77,11 @@ class Agents:
 
     def _describe(self, key: Key, state: Any, stored: StoredEntity) -> AgentDetail | None:
         ref = self._directory.running(key)
-        if ref is None and stored.body is None:
+        if ref is None and stored.row is None:
             return None
         record = ref._record if ref else Record(self._directory, self._directory._definitions[key[0]], key[1], None)
         if ref is None:
-            status = "stopped" if stored.body and stored.body.status == "stopped" else "stored"
+            status = "stopped" if stored.row and stored.row.status == "stopped" else "stored"
         elif ref._cell.status != "running":
             status = ref._cell.status
         else:
@@ -126,10 +126,10 @@ class Agents:
 
 def _stored_state(record: Record, stored: StoredEntity) -> Any:
     if record.agent._host_class is not None:
-        return {} if stored.body is None else read_stored(record.id, stored)
-    if stored.body is None:
+        return {} if stored.row is None else read_stored(record.id, stored)
+    if stored.row is None:
         return record.agent._shape.first(record.first_state)
-    return formats.read_state(record, stored.body)
+    return formats.read_state(record, stored.row)
 
 
 def _schedule(spec: Recurring) -> str:

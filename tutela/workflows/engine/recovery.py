@@ -62,9 +62,9 @@ def write_changes(run: RunState, key: Key, change: WriteBatch) -> None:
 
 def read_stored(run_id: str, stored: StoredEntity) -> RunState:
     """The run as its host last committed it, for describing. It needs no definition."""
-    assert stored.body is not None
+    assert stored.row is not None
     parts = [(kind, int(name), PLAIN.decode(data)) for (kind, name), data in stored.parts.items() if kind in PART_KINDS]
-    run = read(run_id, PLAIN.decode(stored.body.state), parts)
+    run = read(run_id, PLAIN.decode(stored.row.state), parts)
     run.changed = {}
     for visit in run.visits.values():
         if visit.undo_attempts and visit.undo_status is None:

@@ -100,7 +100,7 @@ class RunHost(AgentHost):
         return run
 
     def read_state(self, stored: StoredEntity) -> RunState:
-        if stored.body is None:
+        if stored.row is None:
             return self.first_state()
         try:
             run = recovery.read_stored(self.record.id, stored)
@@ -125,7 +125,7 @@ class RunHost(AgentHost):
     def suits_this_process(self) -> Effects[Any]:
         record = self.record
         assert record.store is not None
-        yield Wait(reading := record.store.read(lambda database: database.body(record.key)))
+        yield Wait(reading := record.store.read(lambda database: database.state_row(record.key)))
         if not recovery.has_definition(reading.get(), self._definition):
             return False
         return record.directory.belongs_here(record.key) is not False
