@@ -1,12 +1,13 @@
 """An error that was stored, or came from another process, is caught as the original would be."""
 
+import pickle
 import traceback
 
 import pytest
 
 from tests.waiting import WAIT_LIMIT
 from tutela import ActionError, Dataflow, Instance, Step, TutelaError, action
-from tutela.core.errors import error_from_dict
+from tutela.core.errors import StorageError, UnreadableRecordError, error_from_dict
 
 
 class CardDeclined(ActionError):
@@ -70,3 +71,16 @@ def test_an_error_step_may_ask_for_an_error_or_for_its_data(instance):
     handlers = {each.name: Step(each, after=["charge"], on="error") for each in (typed, untyped)}
     flow = Dataflow("pay", {"charge": failing_with(CardDeclined(7)), **handlers})
     assert instance.run(flow, {}) == {"typed": True, "untyped": "CardDeclined"}
+
+
+def test_an_unreadable_record_is_written_as_a_storage_error_and_read_back_as_itself():
+    details = {"agent": "orders", "id": "o1"}
+    error = UnreadableRecordError("damaged", details)
+    assert error.to_dict() == {"type": "StorageError", "message": "damaged", "details": details}
+    assert type(error_from_dict(error.to_dict())) is UnreadableRecordError
+    assert type(pickle.loads(pickle.dumps(error))) is UnreadableRecordError
+
+
+@pytest.mark.parametrize("details", [None, {"agent": "orders"}, {"id": "o1"}])
+def test_a_storage_error_that_names_no_record_is_read_back_as_a_storage_error(details):
+    assert type(error_from_dict(StorageError("down", details).to_dict())) is StorageError

@@ -13,7 +13,7 @@ from tutela.core.signal import Signal
 from tutela.core.text import brief, listing, shorten
 from tutela.core.values import detached, is_model
 from tutela.exec.call import Call, Effects
-from tutela.exec.context import NOTHING, CallInputs
+from tutela.exec.context import NOTHING, make_inputs
 from tutela.exec.failures import guarded
 from tutela.exec.options import Options
 from tutela.exec.pipeline import perform
@@ -47,7 +47,7 @@ class Turn:
 
     def run(self, target: Runnable, params: dict[str, Any], options: Options, *, direct: bool = False) -> Effects[Any]:
         self.key = key = self.key and f"{self.key}+"
-        inputs = tuple.__new__(CallInputs, (NOTHING, self.state, self._signal, self._agent_id, self.ambient, key, 0))
+        inputs = make_inputs((NOTHING, self.state, self._signal, self._agent_id, self.ambient, key, 0))
         call = self._call
         output = yield from perform(call, target, params, inputs, options, call.scope.deadline, direct=direct)
         if type(output) is Result:

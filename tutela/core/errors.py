@@ -125,6 +125,17 @@ class StorageError(TutelaError):
     """The store cannot be opened, read or written, or a record in it cannot be understood."""
 
 
+class UnreadableRecordError(StorageError):
+    """The stored record of one agent or run cannot be understood, so trying the store again will not help.
+
+    `details` has the record's "agent" and "id". This class is internal: users catch `StorageError`.
+    """
+
+
+# Errors are stored, sent to other processes and traced by name, and this one's name there is that of its base class.
+UnreadableRecordError.__name__ = StorageError.__name__
+
+
 class TransitionError(TutelaError):
     """A state machine has no transition for an outcome."""
 
@@ -180,8 +191,11 @@ class WorkerTraceback(Exception):
 def error_from_dict(data: Mapping[str, Any]) -> TutelaError:
     """The reverse of `to_dict`, as near as plain data allows. It imports nothing and calls no class."""
     name, message = str(data.get("type", "ActionError")), data.get("message", "")
-    error = _blank(_class_named(name), message)
-    TutelaError.__init__(error, message, data.get("details"))
+    kind, details = _class_named(name), dict(data.get("details") or {})
+    if kind is StorageError and "agent" in details and "id" in details:
+        kind = UnreadableRecordError
+    error = _blank(kind, message)
+    TutelaError.__init__(error, message, details)
     error.__cause__ = _cause_of(error)
     return error
 

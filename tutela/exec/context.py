@@ -1,12 +1,12 @@
-"""What an action can know about its call."""
+"""The `Context` that an action can ask for, and the caller's inputs from which it is built."""
 
 from __future__ import annotations
 
 import math
 import time
-from collections.abc import Mapping
-from types import MappingProxyType
-from typing import Any, Generic, NamedTuple
+from collections.abc import Callable, Mapping
+from types import MappingProxyType, MethodType
+from typing import Any, Generic, NamedTuple, TypeAlias
 
 from typing_extensions import TypeVar
 
@@ -17,15 +17,18 @@ from tutela.core.values import detached
 S = TypeVar("S", default=Any)
 
 NOTHING: Mapping[str, Any] = MappingProxyType({})
+"""An empty, read-only mapping that calls can share."""
 
 
 class ActionInfo(NamedTuple):
+    """The name and description of an action, as `Context.action` gives them."""
+
     name: str
     description: str = ""
 
 
 class CallInputs(NamedTuple):
-    """What the caller brings to every action of a call."""
+    """The values that the caller gives to every action of a call, apart from the params."""
 
     values: Mapping[str, Any] = NOTHING
     state: Any = None
@@ -33,25 +36,48 @@ class CallInputs(NamedTuple):
     agent_id: str | None = None
     ambient: Mapping[str, Any] = NOTHING
     key: str | None = None
-    """The idempotency key, where it must be the same after a recovery."""
+    """The idempotency key, if it must stay the same after a recovery. With None, the call gets a new key."""
     attempts_used: int = 0
-    """By a task that a crash of the host cut off."""
+    """The number of attempts begun before the process restarted. They count against `retries`."""
+
+
+_InputFields: TypeAlias = tuple[Mapping[str, Any], Any, Signal | None, str | None, Mapping[str, Any], str | None, int]
+
+# mypy rejects this line once `CallInputs` and `_InputFields` differ. When the alias has been corrected, it rejects each
+# call of `make_inputs` that lacks the new field.
+_FIELDS_MATCH: _InputFields = CallInputs()
+
+make_inputs: Callable[[_InputFields], CallInputs] = MethodType(tuple.__new__, CallInputs)
+"""Build a `CallInputs` from a tuple of all its fields. Hot paths use this because it runs no Python code."""
 
 
 class Context(Generic[S]):
-    """Supplied to a parameter that is annotated with it. Build one yourself to call an action in a unit test."""
+    """What an action can know about the call that runs it.
 
-    __slots__ = (
-        "values",
-        "action",
-        "params",
-        "attempt",
-        "idempotency_key",
-        "traceparent",
-        "_scene",
-        "_state",
-        "_limit",
-    )
+    Tutela supplies one to a parameter that is annotated `Context`, or `Context[State]` to give `state` a type. To call
+    such an action in a unit test, build one yourself, as in `Context({"tenant": "acme"})`.
+
+    Args:
+        values: The caller's `context`.
+        params: The params of the call.
+        attempt: The number of the attempt.
+        state: The agent's state.
+        signal: The signal that the agent is handling.
+        agent_id: The agent's id.
+        ambient: The run's ambient values.
+
+    Attributes:
+        values: The `context` that the caller gave to `run` or `submit`.
+        action: The action's `name` and `description`.
+        params: Everything that the caller passed, before validation.
+        attempt: The number of this attempt, counted from 1.
+        idempotency_key: A key that is the same for every attempt of a call, and different for every call and every
+            step of a chain.
+        traceparent: The W3C trace context of this attempt's span. Without tracing it is that of the signal that led
+            to the call, or None.
+    """
+
+    __slots__ = ("values", "action", "params", "attempt", "idempotency_key", "traceparent", "_inputs", "_state")
 
     def __init__(
         self,
@@ -64,10 +90,59 @@ class Context(Generic[S]):
         agent_id: str | None = None,
         ambient: Mapping[str, Any] | None = None,
     ) -> None:
-        inputs = CallInputs(values or {}, state, signal, agent_id, ambient or {})
-        self._fill(inputs, ActionInfo(""), params or {}, attempt, new_id(), None, math.inf)
+        self.values: dict[str, Any] = dict(values or {})
+        self.action = ActionInfo("")
+        self.params: Mapping[str, Any] = params or {}
+        self.attempt = attempt
+        self.idempotency_key = new_id()
+        self.traceparent: str | None = None
+        self._inputs = CallInputs(values or {}, state, signal, agent_id, ambient or {})
+        self._state: S | None = None
 
-    def _fill(
+    @property
+    def state(self) -> S:
+        """A copy of the agent's state, or None outside an agent. Changing the copy does not change the agent."""
+        if self._state is None:
+            self._state = detached(self._inputs.state)
+        return self._state
+
+    @property
+    def signal(self) -> Signal:
+        """The signal that the agent is handling in this turn, or None outside a turn."""
+        return self._inputs.signal  # type: ignore[return-value]
+
+    @property
+    def agent_id(self) -> str | None:
+        """The id of the agent that runs the action, or None outside an agent."""
+        return self._inputs.agent_id
+
+    @property
+    def ambient(self) -> Mapping[str, Any]:
+        """A read-only copy of the run's ambient values. It is empty outside a run."""
+        return MappingProxyType(detached(dict(self._inputs.ambient)))
+
+    def remaining(self) -> float:
+        """Return the time that this attempt has left.
+
+        Returns:
+            The seconds until the attempt's limit, never less than 0, or `math.inf` if it has no limit.
+        """
+        return math.inf
+
+    def __repr__(self) -> str:
+        return f"<Context of {self.action.name!r}, attempt {self.attempt}>"
+
+
+class AttemptContext(Context[Any]):
+    """The `Context` that the runtime builds for one attempt.
+
+    `ends_at` is the attempt's limit, by `time.monotonic`. A worker sets it when the attempt starts. A worker also
+    passes `state_copy`, because the state that it decoded is a copy already and need not be copied again.
+    """
+
+    __slots__ = ("ends_at",)
+
+    def __init__(
         self,
         inputs: CallInputs,
         action: ActionInfo,
@@ -75,47 +150,18 @@ class Context(Generic[S]):
         attempt: int,
         key: str,
         traceparent: str | None,
-        limit: float,
-    ) -> Context[S]:
-        self.values: dict[str, Any] = dict(inputs.values) if inputs.values else {}
+        ends_at: float,
+        state_copy: Any = None,
+    ) -> None:
+        self.values = dict(inputs.values) if inputs.values else {}
         self.action = action
         self.params = params
         self.attempt = attempt
         self.idempotency_key = key
         self.traceparent = traceparent
-        """The W3C trace context of this attempt's span; without tracing, of the signal that led here, if it had one."""
-        self._scene = inputs
-        self._state: S | None = None
-        self._limit = limit
-        return self
-
-    @property
-    def state(self) -> S:
-        """A copy of the agent's state: changing it changes nothing."""
-        if self._state is None:
-            self._state = detached(self._scene.state)
-        return self._state
-
-    @property
-    def signal(self) -> Signal:
-        """The signal of this turn. None outside an agent."""
-        return self._scene.signal  # type: ignore[return-value]
-
-    @property
-    def agent_id(self) -> str | None:
-        return self._scene.agent_id
-
-    @property
-    def ambient(self) -> Mapping[str, Any]:
-        return MappingProxyType(detached(dict(self._scene.ambient)))
+        self.ends_at = ends_at
+        self._inputs = inputs
+        self._state = state_copy
 
     def remaining(self) -> float:
-        """Seconds until this attempt's limit."""
-        return max(0.0, self._limit - time.monotonic())
-
-    def __repr__(self) -> str:
-        return f"<Context of {self.action.name!r}, attempt {self.attempt}>"
-
-
-def blank_context() -> Context[Any]:
-    return Context.__new__(Context)
+        return max(0.0, self.ends_at - time.monotonic())

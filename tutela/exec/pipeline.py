@@ -29,7 +29,7 @@ from tutela.core.values import fields_of, is_model
 from tutela.exec import failures, retry
 from tutela.exec.action import Action, Handler
 from tutela.exec.call import Call, CallScope, CancellableWait, Effects, Pause, SwitchToDispatcher
-from tutela.exec.context import CallInputs, blank_context
+from tutela.exec.context import AttemptContext, CallInputs
 from tutela.exec.coroutines import CoroutineRunner
 from tutela.exec.options import Options, Settings
 from tutela.exec.pool.attempt import Attempt, encode_request
@@ -204,7 +204,7 @@ def _attempt_inline(
 ) -> Any:
     scope = call.scope
     if (context_name := action._spec.signature.context_name) is not None:
-        context = blank_context()._fill(inputs, action._spec.info, params, attempt, key, scope.traceparent, limit)
+        context = AttemptContext(inputs, action._spec.info, params, attempt, key, scope.traceparent, limit)
         arguments = {**arguments, context_name: context}
     this_thread = thread.context
     outer = this_thread.scope

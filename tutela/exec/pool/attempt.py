@@ -24,7 +24,7 @@ from tutela.core.errors import (
 from tutela.core.signal import Signal, attributes_of
 from tutela.exec import failures, protocol, spans
 from tutela.exec.call import Call, CallScope, Effect
-from tutela.exec.context import ActionInfo, CallInputs, Context, blank_context
+from tutela.exec.context import ActionInfo, AttemptContext, CallInputs
 from tutela.process import environment, pickling
 from tutela.process.pickling import TO_HOST, TO_WORKER, unsendable
 
@@ -204,7 +204,7 @@ def _context_fields(
     return [*action._spec.info, attempt, key, repeated, others, signal, data_is_params, *own]
 
 
-def decode_request(request: memoryview) -> tuple[dict[str, Any], spans.Trace | None, Context[Any] | None]:
+def decode_request(request: memoryview) -> tuple[dict[str, Any], spans.Trace | None, AttemptContext | None]:
     """In a worker: the arguments, the trace context, and the `Context` that is among the arguments."""
     decoded = TO_HOST.decode(request)
     if type(decoded) is dict:
@@ -220,7 +220,6 @@ def decode_request(request: memoryview) -> tuple[dict[str, Any], spans.Trace | N
     signal = attributes and Signal.from_dict({**attributes, "data": params} if data_is_params else attributes)
     inputs = CallInputs(values, state, signal, agent_id, ambient)
     traceparent = None if trace is None else trace.traceparent
-    context = blank_context()._fill(inputs, ActionInfo(name, description), params, attempt, key, traceparent, 0)
-    context._state = state  # already a copy
+    context = AttemptContext(inputs, ActionInfo(name, description), params, attempt, key, traceparent, 0, state)
     arguments[context_name] = context
     return arguments, trace, context

@@ -9,13 +9,13 @@ from tutela.core.codec import CodecError
 from tutela.core.errors import ConfigurationError, InvalidInputError, InvalidOutputError, TutelaError
 from tutela.core.text import summary
 from tutela.exec import failures, output, protocol
-from tutela.exec.context import Context
+from tutela.exec.context import AttemptContext
 from tutela.exec.pool.attempt import decode_request
 from tutela.exec.spans import Trace
 from tutela.process import environment, pickling
 from tutela.process.pickling import TO_HOST, unsendable
 
-Prepared = tuple[str, Callable[..., Any], dict[str, Any], Trace | None, Context[Any] | None]
+Prepared = tuple[str, Callable[..., Any], dict[str, Any], Trace | None, AttemptContext | None]
 """An action's name, its function, and what `decode_request` returns."""
 
 

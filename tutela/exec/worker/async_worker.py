@@ -101,7 +101,7 @@ class Loop:
         began = time.monotonic()
         limit = min(began + timeout, deadline)
         if context is not None:
-            context._limit = limit
+            context.ends_at = limit
         self._link.on_loop.set(CallScope(None, limit, 1, 0, *(trace or spans.Trace())[:2], number))
         self._channel.send(protocol.BEGUN, number, PLAIN.encode(began))
         alarm = self._loop.call_later(limit - began, self._begin_to_stop, number, math.inf, context=Context())

@@ -98,7 +98,7 @@ class _Process:
         began = time.monotonic()
         limit = min(began + timeout, deadline)
         if context is not None:
-            context._limit = limit
+            context.ends_at = limit
         self._page[protocol.BEGAN_AT] = began
         self._page[protocol.BEGAN] = number
         traceparent, tracestate, _, _ = trace or _UNTRACED

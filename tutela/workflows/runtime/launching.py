@@ -15,7 +15,7 @@ from tutela.core.signal import Signal
 from tutela.core.storable import plain
 from tutela.core.values import SCALARS, are_scalars, detached
 from tutela.exec.call import Call, CallScope, Effect, Effects
-from tutela.exec.context import CallInputs
+from tutela.exec.context import make_inputs
 from tutela.exec.engine import Engine
 from tutela.exec.failures import as_error
 from tutela.exec.pipeline import perform, perform_handler
@@ -77,7 +77,7 @@ def _perform(host: RunHost, run: RunState, order: StartStep, call: Call) -> Effe
     used = (visit.undo_attempts if order.undo else visit.attempts) - 1
     if isinstance(node, ActionNode):
         values = {**run.values, **node.values} if node.values else run.values
-        inputs = tuple.__new__(CallInputs, (values, None, None, run.id, visit.ambient, key, used))
+        inputs = make_inputs((values, None, None, run.id, visit.ambient, key, used))
         if order.undo:
             assert node.action._spec.undo is not None
             yield from perform_handler(call, node.action._spec.undo, *node.undo_values(visit), inputs)
