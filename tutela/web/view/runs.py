@@ -114,10 +114,10 @@ class Runs:
             root = next(iter(run.inputs.copy().values()), run.latest)
             started = root and root.started and datetime.fromtimestamp(root.started, UTC).isoformat()
             return {"id": entry.id, "workflow": run.flow_name, "status": records.status_of(run), "started_at": started}
-        if entry.row is None:
+        if entry.body is None:
             return None
         try:
-            workflow, status = PLAIN.decode(entry.row.state)["flow_name"], entry.row.status
+            workflow, status = PLAIN.decode(entry.body.state)["flow_name"], entry.body.status
         except (TutelaError, KeyError, TypeError):
             workflow, status = "", "blocked"
         return {"id": entry.id, "workflow": workflow, "status": status, "started_at": None}
