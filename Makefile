@@ -20,7 +20,7 @@ test-cluster: .venv/.dev  ## starts three Ray nodes, confined to loopback
 	$(BIN)/python -m pytest -q tests/cluster
 
 RACES := tests/actors tests/supervision tests/agents tests/test_instance.py tests/exec/test_tasks.py \
-	tests/exec/workers/test_queueing.py tests/storage/test_hibernation.py tests/workflows/test_handle.py \
+	tests/exec/pool/test_queueing.py tests/storage/test_hibernation.py tests/workflows/test_handle.py \
 	tests/workflows/test_approvals.py
 test-races: .venv/.dev  ## ROUNDS=30 of the concurrency tests, on more processes than cores
 	for round in $$(seq $(or $(ROUNDS),30)); do \

@@ -73,7 +73,7 @@ async def count_neighbours():
 
 
 def test_async_actions_on_one_worker(instance, monkeypatch):
-    monkeypatch.setattr(async_monitor, "MAX_SEATS", 3)
+    monkeypatch.setattr(async_monitor, "MAX_SLOTS", 3)
     tasks = [instance.submit(count_neighbours) for _ in range(10 * os.cpu_count())]
     assert max(task.result() for task in tasks) == 3
 

@@ -12,8 +12,8 @@ from tutela.agents import plan, post
 from tutela.cli import delivery, reader
 from tutela.cluster import client_registry, node, router, session
 from tutela.core import checks, codec, signal
-from tutela.exec import engine, failures, output, pipeline
-from tutela.exec.pool import async_monitor, monitor
+from tutela.exec import engine, failures, pipeline
+from tutela.exec.pool import async_monitor, monitor, output
 from tutela.schedules import dialect, specs, timing
 from tutela.storage import leases, store
 from tutela.storage.backends import postgres, sqlite
@@ -53,7 +53,7 @@ FIGURES = {
     "Unanswered signals to one agent in another process": [post.MAX_UNANSWERED],
     "One attempt (`timeout`)": [default(Instance, "default_timeout")],
     "Workers (`max_workers`)": [default(Instance, "max_workers")],
-    "`async` actions on one worker": [async_monitor.MAX_SEATS],
+    "`async` actions on one worker": [async_monitor.MAX_SLOTS],
     "An instance's unfinished tasks": [engine.MAX_TASKS],
     "Calls within calls": [pipeline.MAX_DEPTH],
     "Importing an action in a worker": [monitor.LOAD_LIMIT],

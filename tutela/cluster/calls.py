@@ -16,7 +16,7 @@ from tutela.exec.call import TOP, Call, CallScope, Effect, Effects
 from tutela.exec.context import CallInputs
 from tutela.exec.options import Options
 from tutela.exec.targets import Runnable, WorkflowTarget
-from tutela.exec.worker.nested_client import as_written, unsendable_call
+from tutela.exec.worker.nested_client import sendable_action, unsendable_call
 from tutela.process.pickling import TO_HOST, TO_WORKER
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ class RemoteCalls:
         trace = call.scope.traceparent, call.scope.tracestate
         while call.cancelled is None:
             try:
-                body = TO_WORKER.encode([as_written(action), params, list(inputs), dict(options), direct, *trace])
+                body = TO_WORKER.encode([sendable_action(action), params, list(inputs), dict(options), direct, *trace])
             except CodecError as error:
                 raise unsendable_call(TO_WORKER, action, params, error) from None
             errand = Request(CALL, ("", ""), body, Future(), lambda body: [TO_HOST.decode(body)], limit)

@@ -57,7 +57,7 @@ class Session:
         self._listening = 0
         self._sinks: dict[str, Sink] = {}
         self._patterns: PatternTable[str] = PatternTable()
-        self._counted = host._agents.turns, host._engine.attempts
+        self._counted = host._agents.turns, host._engine.attempts_metric
         self._ended = False
 
     def is_current(self) -> bool:
@@ -86,7 +86,7 @@ class Session:
                         await self._has_news.wait()
         news = [self._news.popleft() for _ in range(protocol.batch_size(self._news))]
         (turns, attempts), engine = self._counted, self._host._engine
-        self._counted = self._host._agents.turns, engine.attempts
+        self._counted = self._host._agents.turns, engine.attempts_metric
         in_workers = sum(isinstance(call.effect, Attempt) for call in list(engine.calls))
         return Report(news, in_workers, self._counted[0] - turns, self._counted[1] - attempts)
 

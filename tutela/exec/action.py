@@ -130,7 +130,7 @@ class Action(PickledByName, Generic[P, R]):
 
         return register if handler is None else register(handler)
 
-    def _address(self) -> tuple[str, str]:
+    def __tutela_address__(self) -> tuple[str, str]:
         return self.__module__, getattr(self, "__qualname__", "")
 
 

@@ -32,11 +32,11 @@ class CallScope(NamedTuple):
     runtime: Runtime | None = None
     deadline: float = math.inf
     depth: int = 0
-    tier: int = 0
+    worker_level: int = 0
     """How many workers are waiting for this call."""
     traceparent: str | None = None
     tracestate: str | None = None
-    job: int = 0
+    parent_attempt: int = 0
     """In a worker that runs several, the one that makes the call."""
 
     def within(self, traceparent: str | None, tracestate: str | None) -> CallScope:

@@ -66,7 +66,7 @@ class Engine:
         self.runtime = runtime
         self.defaults = defaults
         self.calls: dict[Call, None] = {}
-        self.attempts = 0
+        self.attempts_metric = 0
         """How many have begun, for the dashboard and the metrics."""
         self.forwarder: CallForwarder | None = None
         """What runs the calls that are not inline: a worker's host, or a cluster's nodes."""

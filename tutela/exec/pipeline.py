@@ -114,7 +114,7 @@ def _perform_action(
         if call.cancelled is not None or call.draining or limit != math.inf:
             _check_may_begin(call, name, limit, attempt)
         attempt += 1
-        call.engine.attempts += 1
+        call.engine.attempts_metric += 1
         if reporting := bus.listening:
             bus.report("tutela.action.started", action=name, attempt=attempt)
             began = time.monotonic()

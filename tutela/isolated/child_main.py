@@ -14,8 +14,8 @@ from tutela.actors.proxy import PROXY_MESSAGES, Proxy, serve_proxy
 from tutela.core.codec import CodecError
 from tutela.core.errors import ConfigurationError, InvalidInputError, InvalidOutputError
 from tutela.core.text import summary
-from tutela.exec import output
 from tutela.exec.options import Settings
+from tutela.exec.worker import output
 from tutela.exec.worker.channel import Channel
 from tutela.isolated import protocol
 from tutela.isolated.rpc_client import RemoteHost
@@ -34,7 +34,7 @@ class _Guest:
         output.Streams(self._host.channel)
         output.forward_logs(self._host.channel)
         self._raised: BaseException | None = None
-        self._host.forwarder.take_calls(lambda: self._defaults, self._host.listen)
+        self._host.forwarder.route_calls_to_host(lambda: self._defaults, self._host.listen)
         os.register_at_fork(after_in_child=self._disown)
 
     def serve(self) -> None:

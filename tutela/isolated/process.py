@@ -29,19 +29,19 @@ class ActorProcess:
             except BaseException:
                 turns.close()
                 raise
-            self._turns, self.errands = FramedSocket(turns), FramedSocket(errands)
+            self._turns, self.rpc_socket = FramedSocket(turns), FramedSocket(errands)
             with their_errands:
                 try:
                     self._forked = keeper.fork([their_turns.fileno(), their_errands.fileno()])
                 except BaseException:
                     self._turns.close()
-                    self.errands.close()
+                    self.rpc_socket.close()
                     raise
 
         def exited(_: object) -> None:
             # A process that the host has forked may hold the other ends, so end of file may never come.
             self._turns.hang_up()
-            self.errands.hang_up()
+            self.rpc_socket.hang_up()
             on_exit()
 
         self._forked.exited.add_done_callback(exited)

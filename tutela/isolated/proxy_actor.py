@@ -21,7 +21,6 @@ from tutela.core.codec import CodecError
 from tutela.core.errors import ConfigurationError, InvalidInputError, InvalidOutputError, TutelaError
 from tutela.core.text import summary
 from tutela.exec.engine import Engine
-from tutela.exec.protocol import SMALL
 from tutela.isolated import protocol
 from tutela.isolated.framed_socket import PeerClosed
 from tutela.isolated.process import ActorProcess
@@ -29,6 +28,7 @@ from tutela.isolated.process_manager import ProcessManager
 from tutela.isolated.ref_codec import Exports
 from tutela.isolated.rpc_server import HostRpcServer
 from tutela.process import environment, pickling
+from tutela.process.framing import SMALL
 from tutela.process.pickling import TO_WORKER, unsendable
 
 _PATIENCE_IN_PLACE = 0.002
@@ -104,10 +104,10 @@ class ProcessActorProxy(Actor):
             if current := cell.generation == self._life:
                 self._process = cell.process = process
         if not current:
-            process.errands.close()
+            process.rpc_socket.close()
             process.end_with_owner()
             return
-        HostRpcServer(self, process.errands, self._ref._exports).start()
+        HostRpcServer(self, process.rpc_socket, self._ref._exports).start()
         try:
             reported = self._exchange(protocol.START, start)
         except EOFError:

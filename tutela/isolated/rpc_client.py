@@ -21,7 +21,7 @@ from tutela.core.errors import ConfigurationError, InvalidInputError
 from tutela.exec import protocol as worker
 from tutela.exec.call import TOP
 from tutela.exec.worker.channel import Channel
-from tutela.exec.worker.nested_client import HostLink
+from tutela.exec.worker.nested_client import NestedCallClient
 from tutela.isolated import protocol
 from tutela.isolated.urns import host_ref
 from tutela.process.pickling import TO_HOST, unsendable
@@ -43,7 +43,7 @@ class RemoteHost:
 
     def __init__(self, descriptor: int) -> None:
         self.channel = _Channel(descriptor)
-        self.forwarder = HostLink(self.channel)
+        self.forwarder = NestedCallClient(self.channel)
         self.forwarder.running = TOP
         self._numbers = itertools.count(1)
         self._waiting: dict[int, Future[Any]] = {}

@@ -24,14 +24,14 @@ from tutela.core.errors import InvalidOutputError
 from tutela.exec import protocol as worker
 from tutela.exec.call import TOP, Call
 from tutela.exec.engine import Engine
-from tutela.exec.output import OutputForwarder
 from tutela.exec.pool import nested_server
+from tutela.exec.pool.output import OutputForwarder
 from tutela.isolated import protocol
 from tutela.isolated.framed_socket import FramedSocket, PeerClosed
 from tutela.isolated.ref_codec import Exports
 from tutela.process.pickling import TO_WORKER
 
-_HOLDS_NO_WORKER = TOP._replace(tier=-1)
+_HOLDS_NO_WORKER = TOP._replace(worker_level=-1)
 """A nested call goes one tier above its caller, and an actor's calls belong in the lowest."""
 
 

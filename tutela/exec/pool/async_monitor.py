@@ -15,10 +15,10 @@ from tutela.core.clock import Alarm, TimerHeap
 from tutela.core.codec import PLAIN
 from tutela.core.errors import TutelaError
 from tutela.exec import protocol
-from tutela.exec.output import OutputForwarder
 from tutela.exec.pool import nested_server
 from tutela.exec.pool.attempt import LEAST_GRACE, Attempt
 from tutela.exec.pool.monitor import LOAD_LIMIT, MAX_STRIKES, WorkerMonitor, too_slow_to_load
+from tutela.exec.pool.output import OutputForwarder
 from tutela.exec.pool.worker_handle import Worker
 from tutela.process.killing import describe_exit
 
@@ -31,7 +31,7 @@ _YIELD_PER_STOP = 0.002
 """More for each stop that the worker has to see to first."""
 _READS_BEFORE_ALARM = 8
 _AUDIT_EVERY = 1.0
-MAX_SEATS = 10_000
+MAX_SLOTS = 10_000
 _MAX_NOT_BEGUN = 128
 _STUCK = 0.05
 """Seconds without beginning what it was sent, after which a worker is passed over."""
@@ -71,7 +71,7 @@ class AsyncWorker(Worker):
         self.unsent.extend(self._frames_for([job]))
 
     def has_room(self) -> bool:
-        return not self.doomed and len(self.seats) < MAX_SEATS and len(self.not_begun) < _MAX_NOT_BEGUN
+        return not self.doomed and len(self.seats) < MAX_SLOTS and len(self.not_begun) < _MAX_NOT_BEGUN
 
     def burden(self, now: float) -> tuple[bool, bool, int]:
         """The worker with the least gets the next job."""

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from tutela.core.clock import Alarm
     from tutela.exec.action import Action
     from tutela.exec.options import Settings
-    from tutela.exec.output import OutputForwarder
+    from tutela.exec.pool.output import OutputForwarder
     from tutela.exec.pool.worker_handle import Worker
 
 LEAST_GRACE = 0.1
@@ -62,7 +62,7 @@ class Attempt(Effect):
         self.memory_limit = settings.memory_limit
         self.ordinary = settings.memory_limit == math.inf
         """It needs no watching while it is quick, so it may go in a batch or from its caller's thread."""
-        self.tier = call.scope.tier
+        self.tier = call.scope.worker_level
         """Its level of nesting; or if it shares a worker, the complement of that, which is negative."""
         if action._spec.signature.is_async:
             self.tier = ~self.tier if self.ordinary else self.tier

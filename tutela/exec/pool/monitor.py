@@ -15,9 +15,9 @@ from typing import TYPE_CHECKING
 from tutela.actors.future_runner import all_of, run_generator
 from tutela.core.errors import ConfigurationError, TutelaError
 from tutela.exec import protocol
-from tutela.exec.output import OutputForwarder
 from tutela.exec.pool import memory, nested_server, placement
 from tutela.exec.pool.attempt import Attempt
+from tutela.exec.pool.output import OutputForwarder
 from tutela.exec.pool.placement import STALL, WorkerGroup
 from tutela.exec.pool.worker_handle import Worker
 from tutela.process.killing import describe_exit

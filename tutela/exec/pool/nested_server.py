@@ -56,7 +56,7 @@ def serve(call: Call, body: bytes) -> Effects[Any]:
         except CodecError as error:
             raise unsendable(InvalidInputError, "a nested call", error) from error
         action, parent = as_target(target), call.scope
-        call.scope = CallScope(None, limit, parent.depth + depth, parent.tier + 1, *trace)
+        call.scope = CallScope(None, limit, parent.depth + depth, parent.worker_level + 1, *trace)
         output = yield from perform(call, action, params, CallInputs(*inputs), options, limit, direct=direct)
         try:
             return protocol.ANSWER_VALUE, TO_WORKER.encode(output, "result")

@@ -8,10 +8,11 @@ from typing import Any
 from tutela.core.codec import CodecError
 from tutela.core.errors import ConfigurationError, InvalidInputError, InvalidOutputError, TutelaError
 from tutela.core.text import summary
-from tutela.exec import failures, output, protocol
+from tutela.exec import failures, protocol
 from tutela.exec.context import AttemptContext
 from tutela.exec.pool.attempt import decode_request
 from tutela.exec.spans import Trace
+from tutela.exec.worker import output
 from tutela.process import environment, pickling
 from tutela.process.pickling import TO_HOST, unsendable
 

@@ -21,13 +21,13 @@ from tutela.core.codec import PLAIN, CodecError
 from tutela.core.errors import TutelaError
 from tutela.exec import protocol, spans
 from tutela.exec.call import CallScope
-from tutela.exec.output import Streams
 from tutela.exec.protocol import RUN_HEAD
 from tutela.exec.worker import attempt_resources
 from tutela.exec.worker.action_cache import ActionCache, Prepared, bad_result, failure, refusal
 from tutela.exec.worker.attempt_resources import AttemptResources
 from tutela.exec.worker.channel import Channel
-from tutela.exec.worker.nested_client import HostLink
+from tutela.exec.worker.nested_client import NestedCallClient
+from tutela.exec.worker.output import Streams
 from tutela.process.pickling import TO_HOST
 
 _LOOK_EVERY = 0.1
@@ -36,7 +36,12 @@ _LOOK_EVERY = 0.1
 
 class Loop:
     def __init__(
-        self, channel: Channel, link: HostLink, streams: Streams, repertoire: ActionCache, page: memoryview[float]
+        self,
+        channel: Channel,
+        link: NestedCallClient,
+        streams: Streams,
+        repertoire: ActionCache,
+        page: memoryview[float],
     ) -> None:
         self._channel = channel
         self._link = link

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 
 class _Forwarded(Effect):
-    def __init__(self, link: HostLink, body: bytes, parent: int) -> None:
+    def __init__(self, link: NestedCallClient, body: bytes, parent: int) -> None:
         self._link = link
         self._body = body
         self._number = protocol.call_number(parent, next(link.numbers))
@@ -36,7 +36,7 @@ class _Forwarded(Effect):
 
     def begin(self, call: Call) -> None:
         self.call = call
-        self._link.waiting.setdefault(call.scope.job, {})[self._number] = self
+        self._link.waiting.setdefault(call.scope.parent_attempt, {})[self._number] = self
         self._link.channel.send(protocol.CALL, self._number, self._body)
 
     def cancel(self, grace: float) -> None:
@@ -52,7 +52,7 @@ def unsendable_call(codec: Codec, action: Runnable, params: dict[str, Any], erro
     return unsendable(InvalidInputError, f"the input of action {action.name!r}", error)
 
 
-def as_written(action: Action[..., Any]) -> object:
+def sendable_action(action: Action[..., Any]) -> object:
     """A plain function goes up without its wrapper, which the host would take for a new action each time."""
     function = action._spec.function
     try:
@@ -61,7 +61,7 @@ def as_written(action: Action[..., Any]) -> object:
         return action
 
 
-class HostLink:
+class NestedCallClient:
     def __init__(self, channel: Channel) -> None:
         self.channel = channel
         self.running: CallScope | None = None
@@ -72,7 +72,7 @@ class HostLink:
         self.waiting: dict[int, dict[int, _Forwarded]] = {}
         """By the job that made the call, then by its own number."""
 
-    def take_calls(self, defaults: Callable[[], Settings], listen: Callable[[], object]) -> None:
+    def route_calls_to_host(self, defaults: Callable[[], Settings], listen: Callable[[], object]) -> None:
         """Have `tutela.run` in this process come here. Threads start at the first call, so most workers have one."""
         starting, started = threading.Lock(), list[Runtime]()
 
@@ -113,10 +113,12 @@ class HostLink:
     ) -> Effects[Any]:
         plain_scene = list(inputs._replace(values=dict(inputs.values), ambient=dict(inputs.ambient)))
         try:
-            target = as_written(action) if isinstance(action, Action) else action
+            target = sendable_action(action) if isinstance(action, Action) else action
             scope = call.scope
             request = [target, params, plain_scene, dict(options), limit, scope.depth, direct, call.shielded]
-            forwarded = _Forwarded(self, TO_HOST.encode([*request, scope.traceparent, scope.tracestate]), scope.job)
+            forwarded = _Forwarded(
+                self, TO_HOST.encode([*request, scope.traceparent, scope.tracestate]), scope.parent_attempt
+            )
         except CodecError as error:
             raise unsendable_call(TO_HOST, action, params, error) from None
         if call.cancelled is None or call.shielded:

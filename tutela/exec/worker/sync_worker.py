@@ -11,13 +11,14 @@ from typing import Any
 
 from tutela.core.codec import CodecError
 from tutela.core.errors import TutelaError
-from tutela.exec import output, protocol, spans
+from tutela.exec import protocol, spans
 from tutela.exec.call import CallScope
 from tutela.exec.coroutines import CoroutineRunner
 from tutela.exec.protocol import RUN_HEAD
+from tutela.exec.worker import output
 from tutela.exec.worker.action_cache import ActionCache, bad_result, failure, refusal
 from tutela.exec.worker.channel import Channel
-from tutela.exec.worker.nested_client import HostLink
+from tutela.exec.worker.nested_client import NestedCallClient
 from tutela.process.pickling import TO_HOST
 from tutela.process.spawner_main import interrupt_signal, leave
 
@@ -31,7 +32,7 @@ class TaskInterrupted(BaseException):
 class _Process:
     def __init__(self, channel: int, tickets: int, page: int) -> None:
         self._channel = Channel(channel)
-        self._link = HostLink(self._channel)
+        self._link = NestedCallClient(self._channel)
         self._tickets = tickets
         self._page = memoryview(mmap.mmap(page, protocol.PAGE_SIZE)).cast("d")
         os.close(page)
@@ -41,7 +42,7 @@ class _Process:
         self._own_loop: CoroutineRunner | None = None
         self._has_ticket = False
         self._interrupted = False
-        self._link.take_calls(
+        self._link.route_calls_to_host(
             lambda: TO_HOST.decode(self._repertoire.settings),
             lambda: self._channel.read_in_background(self._link.answer),
         )

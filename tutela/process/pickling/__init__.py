@@ -48,7 +48,7 @@ class PickledByName:
 
     _module = ""
 
-    def _address(self) -> tuple[str, str]:
+    def __tutela_address__(self) -> tuple[str, str]:
         """The module and name under which it may be found."""
         names = getattr(sys.modules.get(self._module), "__dict__", {})
         return self._module, next((name for name, value in list(names.items()) if value is self), "<unnamed>")
@@ -236,7 +236,9 @@ def _wrapped_by(module_name: str, name: str) -> Any:
 
 def _by_name(obj: Any) -> tuple[Any, ...] | None:
     """A reduction for what pickle would not find by name itself: a definition, or the function inside an action."""
-    module_name, name = obj._address() if isinstance(obj, PickledByName) else (obj.__module__, obj.__qualname__)
+    module_name, name = (
+        obj.__tutela_address__() if isinstance(obj, PickledByName) else (obj.__module__, obj.__qualname__)
+    )
     if not _importable(module_name) or isinstance(obj, type):
         return None
     try:

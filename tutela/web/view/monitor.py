@@ -56,7 +56,7 @@ class Monitor:
         instance._runtime.real_clock.call_later(1, self._sample)
 
     def totals(self) -> Totals:
-        return Totals(self._instance._agents.turns, self._instance._engine.attempts, self._count)
+        return Totals(self._instance._agents.turns, self._instance._engine.attempts_metric, self._count)
 
     def failures_by_kind(self) -> dict[str, int]:
         """An error that fails an attempt and then its turn or run counts under both."""

@@ -6,9 +6,9 @@ import threading
 import pytest
 
 import tutela
-from tests.exec.workers import actions
-from tests.exec.workers.marks import output_of
 from tests.waiting import is_running, until
+from tests.worker_support import actions
+from tests.worker_support.marks import output_of
 from tutela import ActionTimeoutError, WorkerCrashedError
 
 

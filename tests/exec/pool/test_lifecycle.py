@@ -10,9 +10,9 @@ import threading
 import psutil
 import pytest
 
-from tests.exec.workers import actions
-from tests.exec.workers.marks import pids_of
 from tests.waiting import is_running, until
+from tests.worker_support import actions
+from tests.worker_support.marks import pids_of
 from tutela import ActionTimeoutError, ConfigurationError, Instance, TaskCancelledError, WorkerCrashedError
 from tutela.exec.pool import monitor, worker_handle
 from tutela.exec.pool import pool as pool_module

@@ -9,8 +9,8 @@ import sys
 import pytest
 
 import tutela
-from tests.exec.workers import actions
-from tests.exec.workers.coroutines import double, hang, hold
+from tests.worker_support import actions
+from tests.worker_support.coroutines import double, hang, hold
 from tutela.exec.pool.placement import CORES
 
 

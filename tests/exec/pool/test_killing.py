@@ -8,9 +8,9 @@ import psutil
 import pytest
 
 import tutela
-from tests.exec.workers import actions
-from tests.exec.workers.marks import pids_of
 from tests.waiting import WAIT_LIMIT, Heard, is_running, until
+from tests.worker_support import actions
+from tests.worker_support.marks import pids_of
 from tutela import ActionTimeoutError, TaskCancelledError, WorkerCrashedError
 from tutela.exec.pool.worker_handle import Worker
 

@@ -14,8 +14,8 @@ import pydantic
 import pytest
 
 import tutela
-from tests.exec.workers import actions
-from tests.exec.workers.marks import output_of
+from tests.worker_support import actions
+from tests.worker_support.marks import output_of
 from tutela import ActionError, ConfigurationError
 
 T = TypeVar("T")

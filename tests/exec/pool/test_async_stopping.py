@@ -9,9 +9,9 @@ import time
 import pytest
 
 import tutela
-from tests.exec.workers import actions
-from tests.exec.workers.coroutines import FOREVER, double, hang, pid
 from tests.waiting import WAIT_LIMIT, Heard, is_running, until
+from tests.worker_support import actions
+from tests.worker_support.coroutines import FOREVER, double, hang, pid
 from tutela.exec.pool import async_monitor
 
 

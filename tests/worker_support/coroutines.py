@@ -3,7 +3,7 @@
 import asyncio
 import os
 
-from tests.exec.workers import actions
+from tests.worker_support import actions
 
 FOREVER = actions.FOREVER
 

@@ -6,7 +6,7 @@ import psutil
 import pytest
 
 import tutela
-from tests.exec.workers import actions
+from tests.worker_support import actions
 from tutela import ActionError, ActionTimeoutError, Chain, ConfigurationError, Context, Instruction, TutelaError
 
 

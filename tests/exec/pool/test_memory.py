@@ -9,8 +9,8 @@ import time
 import pytest
 
 import tutela
-from tests.exec.workers import actions
 from tests.waiting import Heard, is_running
+from tests.worker_support import actions
 
 MIB = 2**20
 LIMIT = 120 * MIB

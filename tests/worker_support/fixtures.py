@@ -9,14 +9,14 @@ import psutil
 import pytest
 
 import tutela
-from tests.exec.workers.coroutines import hold
-from tests.exec.workers.marks import Marks
 from tests.waiting import WAIT_LIMIT
+from tests.worker_support.coroutines import hold
+from tests.worker_support.marks import Marks
 from tutela.exec.pool import async_monitor
 from tutela.process.killing import kill_tree
 
 _HOME = str(Path(tutela.__file__).parent.parent)
-_PRELOAD = ["tests.exec.workers.actions"]
+_PRELOAD = ["tests.worker_support.actions"]
 
 
 @pytest.fixture(scope="package")

@@ -10,8 +10,8 @@ from concurrent.futures import ProcessPoolExecutor
 import psutil
 import pytest
 
-from tests.exec.workers import actions
 from tests.waiting import is_running, until
+from tests.worker_support import actions
 
 
 def look():

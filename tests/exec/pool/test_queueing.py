@@ -10,8 +10,8 @@ from types import SimpleNamespace
 import pytest
 
 import tutela
-from tests.exec.workers import actions
 from tests.waiting import WAIT_LIMIT, until
+from tests.worker_support import actions
 from tutela import ActionTimeoutError, WorkerCrashedError
 from tutela.exec.pool import placement
 

@@ -10,8 +10,8 @@ import time
 import psutil
 import pytest
 
-from tests.exec.workers.marks import output_of
 from tests.waiting import WAIT_LIMIT, is_running, until
+from tests.worker_support.marks import output_of
 
 SESSION = """
 import enum, multiprocessing, os, pydantic, tutela
@@ -131,8 +131,8 @@ def see_the_end_of(family):
 
 BUSY_HOST = """
     import tutela
-    from tests.exec.workers import actions
-    from tests.exec.workers.marks import Marks
+    from tests.worker_support import actions
+    from tests.worker_support.marks import Marks
     marks = Marks("marks")
     tutela.submit(actions.hang_with_descendants, {"marks": marks}, timeout=600)
     tutela.submit(actions.spin_with_descendants, {"marks": marks}, timeout=600)
@@ -160,7 +160,7 @@ def test_a_host_killed_with_sigkill_leaves_nothing(python, marks, paused):
 
 def test_a_host_killed_during_preload_leaves_no_spawner(python, marks, tmp_path):
     (tmp_path / "slow.py").write_text(
-        "from tests.exec.workers import actions, marks\nactions.hang(marks.Marks('marks'))"
+        "from tests.worker_support import actions, marks\nactions.hang(marks.Marks('marks'))"
     )
     host = python(script="import tutela; tutela.Instance(preload=['slow']).run(lambda: 1)")
     marks.wait_for("running")
@@ -172,8 +172,8 @@ def test_a_host_killed_during_preload_leaves_no_spawner(python, marks, tmp_path)
 def test_ctrl_c_gives_one_orderly_stop(python, marks):
     script = """
         import tutela
-        from tests.exec.workers import actions
-        from tests.exec.workers.marks import Marks
+        from tests.worker_support import actions
+        from tests.worker_support.marks import Marks
         for task in [tutela.submit(actions.nap, {"seconds": 0.05}) for _ in range(3)]:
             task.result()
         tutela.run(actions.hang_and_compensate, {"marks": Marks("marks")})

@@ -1,0 +1,1 @@
+from tests.worker_support.fixtures import *  # noqa: F403

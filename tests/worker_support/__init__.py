@@ -1,0 +1,1 @@
+"""Actions, fixtures and probes that the tests of the pool, the workers and `process/` share."""
