@@ -6,12 +6,13 @@ that neither a program nor its workers wait for parts that they do not need. Typ
 
 import importlib
 
+from tutela.core import implicit as _implicit
+
 __version__ = "0.1.0"
 
 _NAMES_BY_MODULE = {
-    "actors.actor": "Actor",
+    "actors.actor": "Actor Exited",
     "actors.future": "Future",
-    "actors.messages": "Exited",
     "actors.ref": "ActorRef",
     "agents.agent": "Agent",
     "agents.approval": "ApprovalRequest Suspend",
@@ -51,6 +52,15 @@ _NAMES_BY_MODULE = {
 _MODULES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names.split()}
 
 __all__ = sorted(_MODULES)
+
+
+def _open_implicit_instance() -> object:
+    from tutela.instance import implicit_runtime
+
+    return implicit_runtime()
+
+
+_implicit.register(_open_implicit_instance)
 
 
 def __getattr__(name: str) -> object:

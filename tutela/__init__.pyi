@@ -1,6 +1,6 @@
 from tutela.actors.actor import Actor as Actor
+from tutela.actors.actor import Exited as Exited
 from tutela.actors.future import Future as Future
-from tutela.actors.messages import Exited as Exited
 from tutela.actors.ref import ActorRef as ActorRef
 from tutela.agents.agent import Agent as Agent
 from tutela.agents.approval import ApprovalRequest as ApprovalRequest

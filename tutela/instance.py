@@ -14,7 +14,7 @@ import time
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, overload
 
-from tutela.actors import thread_context
+from tutela.actors import current, thread_context
 from tutela.actors.actor import Actor
 from tutela.actors.future import Future
 from tutela.actors.ref import ActorRef
@@ -150,11 +150,13 @@ class Instance(RunMethods):
         return self._root.spawn(child).ref
 
     def find(self, path: str) -> ActorRef[Any] | None:
-        cell = self._root.family.find(path)
+        cell = self._root.child_set.find(path)
         return None if cell is None else cell.ref
 
     def tree(self) -> TreeNode:
-        return TreeNode(self.name, "instance", self._status(), children=(self._pool.node(), *self._root.family.nodes()))
+        return TreeNode(
+            self.name, "instance", self._status(), children=(self._pool.node(), *self._root.child_set.nodes())
+        )
 
     @overload
     def agent(self, agent: Agent[S], id: str = "default", *, state: Any = None) -> AgentRef[S]: ...
@@ -267,7 +269,7 @@ class Instance(RunMethods):
         runtime = self._runtime
         runtime.stop_by = stop_by
         try:
-            self._root.family.halt().wait(None)
+            self._root.child_set.halt().wait(None)
             runtime.closed = True
             self._engine.cancel_all(
                 f" because instance {self.name!r} closed", runtime.cap_timeout(CANCEL_GRACE, busy=True)
@@ -279,7 +281,7 @@ class Instance(RunMethods):
             self._engine.wait_for_calls(time.monotonic() + 0.1)
             if self._store is not None:
                 self._store.close()
-            self._root.family.terminate()
+            self._root.child_set.terminate()
             runtime.close()
             with _lock:
                 _open.pop(self.name, None)
@@ -287,7 +289,7 @@ class Instance(RunMethods):
 
     def __enter__(self) -> Self:
         self._runtime.check_open()
-        thread_context.enclosing.set((*thread_context.enclosing.get(), self._runtime))
+        current.enclosing.set((*current.enclosing.get(), self._runtime))
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -354,9 +356,7 @@ class Instance(RunMethods):
         return self._runtime.closed or self._runtime.wait_until_quiet(patience)
 
     def _leave_scope(self) -> None:
-        thread_context.enclosing.set(
-            tuple(runtime for runtime in thread_context.enclosing.get() if runtime is not self._runtime)
-        )
+        current.enclosing.set(tuple(runtime for runtime in current.enclosing.get() if runtime is not self._runtime))
 
 
 class _Implicit(Instance):

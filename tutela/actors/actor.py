@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import inspect
 import threading
 from collections.abc import Mapping, Sequence
@@ -10,15 +11,22 @@ from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
 import pykka
 
 from tutela.actors import lifecycle
-from tutela.actors.cell import Cell
+from tutela.actors.cell import ActorTraits, Cell
+from tutela.actors.current import current_runtime
 from tutela.actors.delayed import Delayed
 from tutela.actors.future import Future
-from tutela.actors.messages import Exited
 from tutela.actors.ref import ActorRef
-from tutela.actors.thread_context import current_runtime
 from tutela.core.checks import Duration, bad_option, one_of, seconds, whole_number
 from tutela.core.errors import ActorDeadError, ConfigurationError
 from tutela.core.text import shorten
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Exited:
+    """A watched actor has ended for good. `reason` is "normal", "shutdown" or the exception that crashed it."""
+
+    ref: ActorRef[Any]
+    reason: str | BaseException
 
 
 class _Unsupervised(NamedTuple):
@@ -30,7 +38,7 @@ class _Unsupervised(NamedTuple):
     process: bool = False
 
 
-class Host(Protocol):
+class RemoteCell(Protocol):
     """The process that holds a process actor's cell, as the actor sees it."""
 
     ref: ActorRef[Any]
@@ -50,13 +58,9 @@ class Actor(pykka.Actor):
     pinned: ClassVar[bool] = False
     """Give the actor one thread for life, for state such as a SQLite connection."""
 
-    _kind: ClassVar[str] = "actor"
-    _ref_class: ClassVar[type[ActorRef[Any]]] = ActorRef
-    _has_on_stop: ClassVar[bool] = False
-    _on_stop_is_instant: ClassVar[bool] = False
-    """Its `on_stop` is the runtime's own, and cannot block or fail, so a supervisor may call it on any thread."""
-    _tutela_cell: Cell | None = None
-    _tutela_host: Host | None = None
+    __tutela_traits__: ClassVar[ActorTraits] = ActorTraits()
+    __tutela_cell__: Cell | None = None
+    __tutela_remote_cell__: RemoteCell | None = None
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -70,7 +74,9 @@ class Actor(pykka.Actor):
                     f"{cls.__name__}.{hook} cannot be `async def`, as nothing would await it; "
                     "put the coroutine in an action"
                 )
-        cls._has_on_stop = cls.on_stop is not pykka.Actor.on_stop
+        cls.__tutela_traits__ = dataclasses.replace(
+            cls.__tutela_traits__, has_on_stop=cls.on_stop is not pykka.Actor.on_stop
+        )
 
     def __init__(self, *_args: Any, **_kwargs: Any) -> None:
         """Unlike pykka's, this makes no uuid, queue or event: the cell has what the actor needs."""
@@ -84,8 +90,8 @@ class Actor(pykka.Actor):
 
     def stop(self) -> None:
         """Stop once the messages that are already in the mailbox have been handled."""
-        if self._tutela_host is not None:
-            self._tutela_host.stop()
+        if self.__tutela_remote_cell__ is not None:
+            self.__tutela_remote_cell__.stop()
             return
         cell = _cell_of(self)
         if cell.actor is self:  # an incarnation that was given up must not stop its successor
@@ -93,8 +99,8 @@ class Actor(pykka.Actor):
 
     def spawn(self, child: Any) -> ActorRef[Any]:
         """Start an actor class, a `Child` or a `Supervisor` that is supervised by this actor and stops with it."""
-        if self._tutela_host is not None:
-            return self._tutela_host.spawn(child)
+        if self.__tutela_remote_cell__ is not None:
+            return self.__tutela_remote_cell__.spawn(child)
         cell = _cell_of(self)
         if cell.actor is not self:
             raise cell.dead_error()
@@ -102,8 +108,8 @@ class Actor(pykka.Actor):
 
     def schedule(self, delay: Duration, message: Any) -> Delayed:
         """Send this actor a message later, unless it has stopped or crashed by then, or `cancel()` was called."""
-        if self._tutela_host is not None:
-            return self._tutela_host.schedule(delay, message)
+        if self.__tutela_remote_cell__ is not None:
+            return self.__tutela_remote_cell__.schedule(delay, message)
         cell = _cell_of(self)
         name = shorten(message, 40) if isinstance(message, str) else type(message).__name__
         return Delayed(cell, name, seconds("delay", delay), lambda: cell.enqueue(message))
@@ -112,8 +118,8 @@ class Actor(pykka.Actor):
         """Receive `Exited(ref, reason)` when that actor ends for good, or at once if it already has."""
         if not isinstance(ref, ActorRef):
             raise bad_option("what an actor watches", "the ref of a tutela.Actor", ref)
-        if self._tutela_host is not None:
-            self._tutela_host.watch(ref)
+        if self.__tutela_remote_cell__ is not None:
+            self.__tutela_remote_cell__.watch(ref)
             return
         watcher, watched = _cell_of(self), ref._cell
         if watcher.actor is not self:
@@ -130,12 +136,12 @@ class Actor(pykka.Actor):
         lifecycle.on_terminated(watched, watcher, lambda: watcher.notify(deliver))
 
     def __str__(self) -> str:
-        started = self._tutela_cell is not None or self._tutela_host is not None
+        started = self.__tutela_cell__ is not None or self.__tutela_remote_cell__ is not None
         return f"{type(self).__name__} ({self.actor_urn if started else 'not started'})"
 
     @property
     def actor_ref(self) -> ActorRef[Self]:
-        return (self._tutela_host or _cell_of(self)).ref
+        return (self.__tutela_remote_cell__ or _cell_of(self)).ref
 
     @property
     def actor_urn(self) -> str:  # type: ignore[override]
@@ -148,15 +154,6 @@ class Actor(pykka.Actor):
     @property
     def actor_stopped(self) -> threading.Event:  # type: ignore[override]
         return self.actor_ref.actor_stopped
-
-    @classmethod
-    def _restarting(cls, cell: Cell, delay: float) -> None:
-        """Its supervisor is about to wait that long, and then restart it."""
-
-    @classmethod
-    def _as_dead_letter(cls, cell: Cell, message: object) -> object:
-        """What subscribers see of a message that it did not get."""
-        return message
 
     @staticmethod
     def _create_future() -> Future[Any]:
@@ -171,6 +168,6 @@ class Actor(pykka.Actor):
 
 
 def _cell_of(actor: Actor) -> Cell:
-    if actor._tutela_cell is None:
+    if actor.__tutela_cell__ is None:
         raise ActorDeadError(f"this {type(actor).__name__} was made directly; begin it with start() or spawn()")
-    return actor._tutela_cell
+    return actor.__tutela_cell__

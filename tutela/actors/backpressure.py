@@ -5,10 +5,11 @@ from __future__ import annotations
 import time
 from typing import TYPE_CHECKING
 
+from tutela.actors.asyncio_compat import on_event_loop
 from tutela.actors.dead_letters import DEAD_LETTER
 from tutela.actors.future import Future
 from tutela.actors.messages import EncodedMessage, Request, StopRequest
-from tutela.actors.thread_context import on_event_loop, thread
+from tutela.actors.thread_context import thread
 from tutela.core.checks import seconds
 from tutela.core.errors import MailboxFullError, Timeout, TutelaError
 from tutela.core.signal import Signal
@@ -26,7 +27,7 @@ def make_room(cell: Cell, message: object, *, may_block: bool = True, timeout: f
     limit = send_timeout if timeout is None else min(timeout, send_timeout)
     give_up = time.monotonic() + limit
     while len(cell.mailbox) >= cell.limit:
-        if cell.limit < 0:
+        if cell.is_dead:
             raise _undelivered(cell, message, cell.dead_error())
         if actor_class.overflow == "drop_oldest":
             _drop_oldest(cell, message)
@@ -99,7 +100,7 @@ def _wait_for_room(cell: Cell, patience: float) -> None:
         senders = cell.senders = [] if cell.senders is None else cell.senders
     senders.append(room)
     try:
-        if 0 <= cell.limit <= len(cell.mailbox):
+        if len(cell.mailbox) >= cell.limit and not cell.is_dead:
             room.wait(patience)
     finally:
         try:
@@ -138,7 +139,8 @@ def _undelivered(cell: Cell, message: object, error: TutelaError) -> TutelaError
         message = message.message
     if type(message) is EncodedMessage:
         message = message.message
-    message = cell.spec.actor_class._as_dead_letter(cell, message)
+    if (show := cell.spec.actor_class.__tutela_traits__.as_dead_letter) is not None:
+        message = show(cell, message)
     if not (isinstance(message, Signal) and message.type == DEAD_LETTER):  # or it would go round for ever
         cell.runtime.bus.report(DEAD_LETTER, actor=cell.path, message=message, reason=error.message)
     return error

@@ -8,6 +8,7 @@ entry.
 
 from __future__ import annotations
 
+import dataclasses
 import logging
 import threading
 from collections import deque
@@ -17,6 +18,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 from tutela.actors import backpressure, lifecycle
 from tutela.actors.messages import DEFERRED_REPLY, Request, StopRequest
 from tutela.actors.proxy import PROXY_MESSAGES, serve_proxy
+from tutela.actors.ref import ActorRef
 from tutela.core.errors import ActorDeadError
 from tutela.core.ids import new_id
 from tutela.core.tree import TreeNode
@@ -24,7 +26,6 @@ from tutela.core.tree import TreeNode
 if TYPE_CHECKING:
     from tutela.actors.actor import Actor
     from tutela.actors.future import Future
-    from tutela.actors.ref import ActorRef
     from tutela.actors.runtime import Runtime
     from tutela.actors.thread_context import ThreadContext
 
@@ -33,6 +34,24 @@ BATCH = 64
 
 _NOT_PLAIN = frozenset({Request, StopRequest, *PROXY_MESSAGES})
 _pykka_log = logging.getLogger("pykka")
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class ActorTraits:
+    """How the runtime treats the actors of one class. Tutela's own actor classes set `__tutela_traits__` to one."""
+
+    kind: str = "actor"
+    """What the tree and error messages call the actor."""
+    ref_class: Callable[[Cell], ActorRef[Any]] = ActorRef
+    """Makes the ref. It may choose a class by `cell.spec`."""
+    has_on_stop: bool = False
+    """Whether the class overrides `on_stop`. `Actor` fills this in for each subclass."""
+    on_stop_is_instant: bool = False
+    """Whether `on_stop` can neither block nor fail, so that a supervisor may call it on any thread."""
+    before_backoff: Callable[[Cell, float], object] | None = None
+    """Called with the delay when a supervisor is about to wait, and then restart the actor."""
+    as_dead_letter: Callable[[Cell, Any], object] | None = None
+    """Turns an undelivered message into what subscribers may see. By default they see the message itself."""
 
 
 class ActorSpec(Protocol):
@@ -78,14 +97,15 @@ class OwnedProcess(Protocol):
 
 class Cell:
     __slots__ = (
-        *("runtime", "spec", "name", "parent", "ref", "registered", "_urn", "__weakref__"),
+        *("runtime", "spec", "name", "parent", "ref", "registered", "assigned_urn", "__weakref__"),
         *(
             "dispatcher",
             "mailbox",
             "limit",
             "system_queue",
             "senders",
-            "turn",
+            "run_lock",
+            "is_dead",
             "active_threads",
             "answering",
             "waiting_on",
@@ -102,15 +122,15 @@ class Cell:
         self.parent = parent
         self.registered = False
         """Begun with `start()`: unsupervised, and listed in pykka's registry."""
-        self._urn: str | None = None
+        self.assigned_urn: str | None = None
         self.dispatcher = runtime.pin(name) if actor_class.pinned else runtime.dispatcher
         self.mailbox: deque[Any] = deque()
         self.limit = actor_class.mailbox_size
-        """-1 once the cell takes no more, so that a send needs only one comparison."""
+        self.is_dead = False
         self.system_queue: list[Callable[[], object]] = []
         """Run in the actor's turn, ahead of the mailbox and beyond its bound."""
         self.senders: list[Future[None]] | None = None
-        self.turn = threading.Lock()
+        self.run_lock = threading.Lock()
         self.active_threads: list[ThreadContext] = []
         self.answering: Future[Any] | None = None
         self.waiting_on: Future[Any] | None = None
@@ -131,7 +151,9 @@ class Cell:
         self.process: OwnedProcess | None = None
         """Where this incarnation lives, if not here. `actor` then stands in for it."""
         self.termination_callbacks: dict[object, Callable[[], object]] | None = None
-        self.ref: ActorRef[Any] = (runtime.stand_in() if spec.process else actor_class)._ref_class(self)
+        self.ref: ActorRef[Any] = (runtime.proxy_class() if spec.process else actor_class).__tutela_traits__.ref_class(
+            self
+        )
 
     @property
     def path(self) -> str:
@@ -145,27 +167,27 @@ class Cell:
     @property
     def urn(self) -> str:
         with self.runtime.lock:
-            self._urn = self._urn or f"urn:uuid:{new_id()}"
-            return self._urn
+            self.assigned_urn = self.assigned_urn or f"urn:uuid:{new_id()}"
+            return self.assigned_urn
 
     def __str__(self) -> str:
-        return f"{self.spec.actor_class._kind} {self.path!r}"
+        return f"{self.spec.actor_class.__tutela_traits__.kind} {self.path!r}"
 
     def node(self) -> TreeNode:
         below = [task.node() for task in list(self.tasks or ())] + (self.children.nodes() if self.children else [])
-        kind, process = self.spec.actor_class._kind, self.process
+        kind, process = self.spec.actor_class.__tutela_traits__.kind, self.process
         pid = None if process is None else process.pid
         return TreeNode(self.name, kind, self.status, self.restarts, len(self.mailbox), pid, tuple(below))
 
     @property
     def kind(self) -> str:
         """What the tree calls this actor, such as "agent" or "timer"."""
-        return self.spec.actor_class._kind
+        return self.spec.actor_class.__tutela_traits__.kind
 
-    @property
-    def is_dead(self) -> bool:
-        """Whether the cell has stopped taking messages for good."""
-        return self.limit < 0
+    def refuse_messages(self) -> None:
+        """Stop taking messages for good."""
+        self.is_dead = True  # first, since a sender that finds no room reads it next
+        self.limit = 0
 
     def pause(self, actor: Actor) -> None:
         """Hand `actor` no more messages until `resume`. The system queue is still served."""
@@ -191,7 +213,7 @@ class Cell:
         self.schedule()
 
     def schedule(self) -> None:
-        if self.turn.acquire(False):
+        if self.run_lock.acquire(False):
             self.dispatcher.submit(self)
 
     def run(self, this_thread: ThreadContext, batch: int = BATCH) -> None:
@@ -233,7 +255,7 @@ class Cell:
             self.active_threads.remove(this_thread)
         except ValueError:
             return
-        self.turn.release()
+        self.run_lock.release()
         if self.system_queue or (self.mailbox and (self.receiver is not None or self.status is lifecycle.DEAD)):
             self.schedule()
 

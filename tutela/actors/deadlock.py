@@ -22,7 +22,7 @@ _lock = threading.Lock()  # one for the process, since a cycle may cross instanc
 def begin(waiter: Cell, future: Future[Any]) -> None:
     """Record that `waiter` blocks on `future`, unless that closes a cycle."""
     with _lock:
-        source = future._source  # most are waiting on nothing, which saves the walk
+        source = future._cell  # most are waiting on nothing, which saves the walk
         if source is not None and (source is waiter or source.waiting_on) and (cycle := _way_back(waiter, future)):
             raise _deadlock(waiter, cycle)
         waiter.waiting_on = future
@@ -34,7 +34,7 @@ def hold_up(delay: Future[Any], by: Cell) -> None:
     If `by` is already blocked on one of them, that wait fails.
     """
     with _lock:
-        delay._source = by
+        delay._cell = by
         cycle = _way_back(by, by.waiting_on)
     if cycle:
         waits = list(cycle.values())
@@ -45,7 +45,7 @@ def hold_up(delay: Future[Any], by: Cell) -> None:
 def _way_back(waiter: Cell, awaited: Future[Any] | None) -> dict[Cell, Future[Any]] | None:
     """The cells between a wait and the waiter itself, each with the future that it owes."""
     chain: dict[Cell, Future[Any]] = {}
-    while awaited is not None and (cell := awaited._source) is not None and not awaited.done():
+    while awaited is not None and (cell := awaited._cell) is not None and not awaited.done():
         if cell in chain:  # a cycle among others, which its own members will find
             break
         chain[cell] = awaited

@@ -36,10 +36,10 @@ class Future(pykka.Future[T]):
     _sources: list[Future[Any]] | None = None
     """Of a derived future, if they are all ours: it is then done once they are, and its hook does not wait."""
 
-    def __init__(self, _source: Cell | None = None) -> None:
+    def __init__(self, _cell: Cell | None = None) -> None:
         self._outcomes: list[tuple[Any, BaseException | None]] = []
         self._callbacks: list[Callable[[Any], object]] = []
-        self._source = _source
+        self._cell = _cell
 
     def __repr__(self) -> str:
         return f"<tutela.Future {'done' if self._outcomes else 'pending'}>"
@@ -69,7 +69,7 @@ class Future(pykka.Future[T]):
     def get(self, *, timeout: Duration | None = None) -> T:
         limit = None if timeout is None else seconds("timeout", timeout)
         if not self._outcomes and self._get_hook is None and not self.wait(limit):
-            whom = "" if self._source is None else f" from {self._source}"
+            whom = "" if self._cell is None else f" from {self._cell}"
             raise Timeout(f"no reply{whom} within {timeout if isinstance(timeout, int) else limit} seconds")
         if self._get_hook is not None:
             return super().get(timeout=limit)
@@ -135,8 +135,8 @@ class Future(pykka.Future[T]):
         return self._get_hook is not None and (self._sources is None or any(s._may_block() for s in self._sources))
 
     def _refuse_if_forked(self) -> None:
-        if self._source is not None and self._source.runtime.forked:
-            self._source.runtime.check_open()
+        if self._cell is not None and self._cell.runtime.forked:
+            self._cell.runtime.check_open()
 
     def try_set(self, value: object, error: BaseException | None = None) -> bool:
         """False if it had an outcome already."""

@@ -18,9 +18,10 @@ from typing import TYPE_CHECKING, Any
 from pykka import ActorRegistry
 
 from tutela.actors import backpressure, deadlock
+from tutela.actors.asyncio_compat import on_event_loop
 from tutela.actors.future import Future, finished
 from tutela.actors.future_runner import FutureGenerator, all_of, run_generator
-from tutela.actors.thread_context import on_event_loop, thread
+from tutela.actors.thread_context import thread
 from tutela.core.clock import Alarm
 from tutela.core.log import log
 from tutela.core.text import shorten, summary
@@ -39,9 +40,9 @@ _ON_STOP_MISSED = "%s was stopped before its on_stop could run"
 
 def construct(cell: Cell) -> Actor:
     spec = cell.spec
-    actor_class = cell.runtime.stand_in() if spec.process else spec.actor_class
+    actor_class = cell.runtime.proxy_class() if spec.process else spec.actor_class
     actor = actor_class.__new__(actor_class)
-    actor._tutela_cell, cell.actor = cell, actor  # before __init__, which may use self.actor_ref
+    actor.__tutela_cell__, cell.actor = cell, actor  # before __init__, which may use self.actor_ref
     actor.__init__(*spec.args, **spec.kwargs)  # type: ignore[misc]
     return actor
 
@@ -59,7 +60,7 @@ def boot(cell: Cell) -> Future[BaseException | None]:
 def boot_unsupervised(cell: Cell) -> None:
     """pykka's start: `__init__` on the calling thread, which gets its error, and `on_start` in the background."""
     generation = cell.generation
-    cell.turn.acquire()  # notices that `__init__` causes wait for `on_start`
+    cell.run_lock.acquire()  # notices that `__init__` causes wait for `on_start`
     try:
         actor = construct(cell)
         cell.registered = True
@@ -70,7 +71,7 @@ def boot_unsupervised(cell: Cell) -> None:
         _end(cell, generation, error)
         raise
     finally:
-        cell.turn.release()
+        cell.run_lock.release()
         cell.schedule()
     if cell.status is DEAD:  # its instance may have closed before it was listed
         _unlist(cell)
@@ -79,7 +80,7 @@ def boot_unsupervised(cell: Cell) -> None:
 def boot_and_wait(cell: Cell) -> None:
     """The same, on the calling thread where that is safe, which saves two hand-overs. Raises the error."""
     this_thread = thread.context
-    if cell.dispatcher.pinned or on_event_loop() or not cell.turn.acquire(False):
+    if cell.dispatcher.pinned or on_event_loop() or not cell.run_lock.acquire(False):
         started = boot(cell)
     else:
         started = Future(cell)
@@ -169,7 +170,7 @@ def halt(cell: Cell, patience: float) -> Future[Any]:
         if cell.status is STOPPING and cell.actor is None:
             return halted  # only clearing up is left, and `generation` already stands for the next incarnation
         generation, actor = cell.generation, cell.receiver
-    if actor is not None and not actor._has_on_stop and cell.turn.acquire(False):
+    if actor is not None and not actor.__tutela_traits__.has_on_stop and cell.run_lock.acquire(False):
         # Idle, and no user code to run: only what is under it has to be waited for.
         this_thread = thread.context
         cell.active_threads.append(this_thread)
@@ -188,8 +189,8 @@ def _halt_at_rest(cell: Cell) -> bool:
     actor, runtime = cell.receiver, cell.runtime
     if actor is None or cell.children is not None:
         return False
-    needs_own_turn = actor._has_on_stop and not actor._on_stop_is_instant
-    if (needs_own_turn and not runtime.is_out_of_time()) or not cell.turn.acquire(False):
+    needs_own_turn = actor.__tutela_traits__.has_on_stop and not actor.__tutela_traits__.on_stop_is_instant
+    if (needs_own_turn and not runtime.is_out_of_time()) or not cell.run_lock.acquire(False):
         return False
     try:
         with runtime.lock:
@@ -200,11 +201,11 @@ def _halt_at_rest(cell: Cell) -> bool:
             cell.actor, cell.receiver, cell.status, cell.reason = None, None, DOWN, "shutdown"
         if needs_own_turn:
             runtime.warn_of_unfinished(_ON_STOP_MISSED, cell)
-        elif actor._has_on_stop:
+        elif actor.__tutela_traits__.has_on_stop:
             actor.on_stop()
         return True
     finally:
-        cell.turn.release()
+        cell.run_lock.release()
         if cell.system_queue or cell.mailbox:
             cell.schedule()
 
@@ -238,7 +239,7 @@ def _abandon(cell: Cell, generation: int, waited: float) -> None:
             cell.runtime.unpin(cell)
             if not cell.runtime.closing:
                 cell.dispatcher = cell.runtime.pin(cell.name)
-    elif cell.spec.actor_class._has_on_stop:
+    elif cell.spec.actor_class.__tutela_traits__.has_on_stop:
         cell.runtime.warn_of_unfinished(_ON_STOP_MISSED, cell)
     cell.waiting_on = None
     for this_thread in stuck:
@@ -253,7 +254,7 @@ def _stop_receiving(cell: Cell, generation: int) -> bool:
             return False
         cell.receiver, cell.status = None, STOPPING
     if cell.registered:  # pykka's hooks see an actor that is already dead
-        cell.limit = -1
+        cell.refuse_messages()
         ActorRegistry.unregister(cell.ref)
     return True
 
@@ -327,7 +328,8 @@ def terminate(cell: Cell) -> None:
     with cell.runtime.lock:
         if cell.status is DEAD:
             return
-        cell.status, cell.limit, cell.waiting_on = DEAD, -1, None
+        cell.status, cell.waiting_on = DEAD, None
+        cell.refuse_messages()
         callbacks, cell.termination_callbacks = cell.termination_callbacks, None
         cell.parent.forget(cell)
     if cell.registered:

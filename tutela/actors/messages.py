@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from tutela.actors.future import Future
-    from tutela.actors.ref import ActorRef
 
 
 class Request:
@@ -35,14 +33,6 @@ class StopRequest:
 
     def __init__(self, reply: Future[bool]) -> None:
         self.reply = reply
-
-
-@dataclasses.dataclass(frozen=True, slots=True)
-class Exited:
-    """A watched actor has ended for good. `reason` is "normal", "shutdown" or the exception that crashed it."""
-
-    ref: ActorRef[Any]
-    reason: str | BaseException
 
 
 DEFERRED_REPLY = object()

@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import pykka
-from pykka._introspection import AttrInfo, get_attr_directly
 from pykka.messages import ProxyCall, ProxyGetAttr, ProxySetAttr
+
+from tutela.actors.pykka_compat import AttrInfo, follow_path
 
 if TYPE_CHECKING:
     from tutela.actors.actor import Actor
@@ -28,8 +29,8 @@ class Proxy(pykka.ActorProxy[A]):
 
     def _look_at_actor(self) -> bool:
         """True if it has no attribute beyond those now known."""
-        found, complete = self.actor_ref._attributes(self)
-        self._known_attrs = {**self._known_attrs, **found}
+        found, complete = self.actor_ref.__proxy_attributes__(self)
+        self._known_attrs = {**self._known_attrs, **found}  # type: ignore[dict-item]
         return complete
 
     def __getattr__(self, name: str) -> Any:
@@ -63,7 +64,7 @@ class Proxy(pykka.ActorProxy[A]):
 
 def serve_proxy(actor: Actor, message: ProxyCall | ProxyGetAttr | ProxySetAttr) -> Any:
     if isinstance(message, ProxyCall):
-        return get_attr_directly(actor, message.attr_path)(*message.args, **message.kwargs)
+        return follow_path(actor, message.attr_path)(*message.args, **message.kwargs)
     if isinstance(message, ProxyGetAttr):
-        return get_attr_directly(actor, message.attr_path)
-    return setattr(get_attr_directly(actor, message.attr_path[:-1]), message.attr_path[-1], message.value)
+        return follow_path(actor, message.attr_path)
+    return setattr(follow_path(actor, message.attr_path[:-1]), message.attr_path[-1], message.value)

@@ -7,12 +7,12 @@ import time
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
 
 import pykka
-from pykka._introspection import introspect_attrs
 
 from tutela.actors import backpressure, deadlock, lifecycle
 from tutela.actors.future import Future
 from tutela.actors.messages import Request, StopRequest
 from tutela.actors.proxy import Attributes, Proxy
+from tutela.actors.pykka_compat import introspect_attrs
 from tutela.actors.thread_context import ThreadContext, thread
 from tutela.core.checks import Duration, seconds
 from tutela.core.errors import ActorDeadError, DeadlockError
@@ -42,7 +42,7 @@ class ActorRef(pykka.ActorRef[A]):
         return self._cell.path
 
     def is_alive(self) -> bool:
-        return self._cell.limit >= 0
+        return not self._cell.is_dead
 
     def tell(self, message: Any) -> None:
         # Cell.enqueue, written out: the three calls that this saves are a third of a message's cost.
@@ -51,7 +51,7 @@ class ActorRef(pykka.ActorRef[A]):
         if len(mailbox) >= cell.limit:
             backpressure.make_room(cell, message)
         mailbox.append(message)
-        if not cell.turn.locked() and cell.turn.acquire(False):
+        if not cell.run_lock.locked() and cell.run_lock.acquire(False):
             dispatcher = cell.dispatcher
             dispatcher.ready.append(cell)
             if dispatcher.needs_wake:
@@ -68,7 +68,7 @@ class ActorRef(pykka.ActorRef[A]):
         this_thread = thread.context
         limit = None if timeout is None else seconds("timeout", timeout)
         asker = this_thread.cell
-        if block and asker is not None and (this_thread in asker.active_threads or asker is this_thread.deputy_of):
+        if block and asker is not None and (this_thread in asker.active_threads or asker is this_thread.acting_for):
             deadlock.begin(asker, reply)  # before the send, so that a refused ask has no effect
             asker.waiting_on = None
         else:
@@ -83,7 +83,7 @@ class ActorRef(pykka.ActorRef[A]):
             if limit is not None:
                 timeout = max(0.0, round(limit - (time.monotonic() - began), 3))
         cell.mailbox.append(request)
-        if cell.turn.acquire(False):
+        if cell.run_lock.acquire(False):
             lendable = this_thread.dispatcher is cell.dispatcher and this_thread.nesting < _MAX_NESTING
             if asker is not None and timeout is None and lendable:
                 _lend_thread(this_thread, asker, cell, reply)
@@ -101,7 +101,7 @@ class ActorRef(pykka.ActorRef[A]):
         reply: Future[bool] = Future(cell)
         if timeout is not None:
             seconds("timeout", timeout)
-        if cell.limit < 0:
+        if cell.is_dead:
             reply.try_set(False)
         elif block and thread.context.waiter() is cell:
             raise DeadlockError(
@@ -121,7 +121,7 @@ class ActorRef(pykka.ActorRef[A]):
         proxy._look_at_actor()
         return proxy
 
-    def _attributes(self, proxy: Proxy[A]) -> tuple[Attributes, bool]:
+    def __proxy_attributes__(self, proxy: Proxy[A]) -> tuple[Attributes, bool]:
         """What a proxy can reach, and whether that is sure to be all."""
         cell = self._cell
         complete = cell.receiver is not None or cell.registered or not self.is_alive()

@@ -39,13 +39,13 @@ class ChildFactory(Protocol):
 class ProcessManager(Protocol):
     """The processes of process actors, as the runtime sees them."""
 
-    stand_in: type[Actor]
+    proxy_class: type[Actor]
 
     def close(self) -> None: ...
 
 
 class Runtime:
-    keeper: ProcessManager | None = None
+    process_manager: ProcessManager | None = None
     child_factory: ChildFactory
 
     def __init__(self, name: str, clock: Clock | None = None) -> None:
@@ -82,11 +82,11 @@ class Runtime:
         if self.closed:
             raise ActorDeadError(f"instance {self.name!r} is closed")
 
-    def stand_in(self) -> type[Actor]:
+    def proxy_class(self) -> type[Actor]:
         """The class that takes a process actor's place in its cell."""
-        if self.keeper is None:
+        if self.process_manager is None:
             raise ConfigurationError("only an actor in an Instance's tree can have a child with process=True")
-        return self.keeper.stand_in
+        return self.process_manager.proxy_class
 
     def pin(self, name: str) -> Dispatcher:
         dispatcher = Dispatcher(f"tutela-{self.name}-{name}", pinned=True)
@@ -149,8 +149,8 @@ class Runtime:
 
     def close(self) -> None:
         self.closed = True
-        if self.keeper is not None:
-            self.keeper.close()
+        if self.process_manager is not None:
+            self.process_manager.close()
         self.dispatcher.close(patience=0.1)
         self.real_clock.close()
         with self.lock:
@@ -166,4 +166,4 @@ class Runtime:
         for dispatcher in (self.dispatcher, *self._pinned):
             dispatcher.disown()
         for cell in self.child_factory.cells():
-            cell.limit = -1  # sends every message down the slow path, which refuses it
+            cell.refuse_messages()  # sends every message down the slow path, which refuses it

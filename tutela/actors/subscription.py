@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from tutela.actors import backpressure, lifecycle
 from tutela.actors.actor import Actor
+from tutela.actors.cell import ActorTraits
 from tutela.actors.dead_letters import DEAD_LETTER
 from tutela.actors.ref import ActorRef
 from tutela.core.bus import Bus
@@ -18,7 +19,7 @@ from tutela.core.signal import Signal
 class Subscriber(Actor):
     """Calls a plain function with each signal."""
 
-    _kind = "subscriber"
+    __tutela_traits__ = ActorTraits(kind="subscriber")
     overflow = "drop_oldest"
 
     def __init__(self, callback: Callable[[Signal], object]) -> None:
@@ -59,7 +60,7 @@ class Subscription:
         self.cancel()
 
     def _deliver(self, signal: Signal) -> None:
-        if self._cell.limit < 0:
+        if self._cell.is_dead:
             return
         if signal.type == DEAD_LETTER:
             backpressure.offer_dead_letter(self._cell, signal)

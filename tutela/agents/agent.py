@@ -8,7 +8,7 @@ from typing import Any, Generic, Literal, Self, TypeAlias
 
 from typing_extensions import TypeVar
 
-from tutela.actors.thread_context import current_runtime
+from tutela.actors.current import current_runtime
 from tutela.agents.routes import Plugin, Router, Routes
 from tutela.agents.state import StateSchema
 from tutela.agents.strategy import Direct, Strategy

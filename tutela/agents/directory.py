@@ -10,10 +10,11 @@ from typing import Any, cast
 
 from tutela.actors import lifecycle
 from tutela.actors.actor import Actor
+from tutela.actors.asyncio_compat import on_event_loop
 from tutela.actors.cell import Cell
 from tutela.actors.future import Future
 from tutela.actors.runtime import Runtime
-from tutela.actors.thread_context import on_event_loop, thread
+from tutela.actors.thread_context import thread
 from tutela.agents import formats
 from tutela.agents.agent import DEFINED, RUNS_AGENT, Agent
 from tutela.agents.host import AgentHost

@@ -12,7 +12,7 @@ from typing import Any
 
 from tutela.actors import lifecycle
 from tutela.actors.actor import Actor
-from tutela.actors.cell import Cell
+from tutela.actors.cell import ActorTraits, Cell
 from tutela.actors.future import Future
 from tutela.actors.messages import DEFERRED_REPLY
 from tutela.agents import formats, ownership, receipts, sleeping
@@ -64,9 +64,18 @@ class TurnCall(Call):
             super()._conclude(None, None)
 
 
+def as_dead_letter(cell: Cell, message: Any) -> object:
+    """The runtime's own letters may hold ambient values, so only the signal in one is shown."""
+    signal = message.signal if type(message) in WITH_SIGNAL else message
+    if isinstance(signal, Signal):
+        return signal
+    if isinstance(message, Command | Query):
+        return f"a request of the runtime ({message.name.lower()})"
+    return f"a request of the runtime ({type(message).__name__.lower()})"
+
+
 class AgentHost(Actor):
-    _kind = "agent"
-    _ref_class = AgentRef
+    __tutela_traits__ = ActorTraits(kind="agent", ref_class=AgentRef, as_dead_letter=as_dead_letter)
 
     def __init__(self, record: Record) -> None:
         self.record = record
@@ -108,16 +117,6 @@ class AgentHost(Actor):
         return DEFERRED_REPLY
 
     # What a workflow's run does differently.
-
-    @classmethod
-    def _as_dead_letter(cls, cell: Cell, message: Any) -> object:
-        """The runtime's own letters may hold ambient values, so only the signal in one is shown."""
-        signal = message.signal if type(message) in WITH_SIGNAL else message
-        if isinstance(signal, Signal):
-            return signal
-        if isinstance(message, Command | Query):
-            return f"a request of the runtime ({message.name.lower()})"
-        return f"a request of the runtime ({type(message).__name__.lower()})"
 
     def first_state(self) -> Any:
         given, self.record.first_state = self.record.first_state, None

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from tutela.actors.actor import Actor
+from tutela.actors.cell import ActorTraits
 from tutela.actors.future import Future
 from tutela.actors.messages import DEFERRED_REPLY
 from tutela.agents import formats
@@ -69,8 +70,7 @@ class ClientRegistry(Directory):
 
 
 class _StandIn(Actor):
-    _kind = "agent"
-    _ref_class = AgentRef
+    __tutela_traits__ = ActorTraits(kind="agent", ref_class=AgentRef)
 
     def __init__(self, record: Record) -> None:
         assert isinstance(record.directory, ClientRegistry)
@@ -148,7 +148,7 @@ class _StandIn(Actor):
 
 
 class _RunStandIn(_StandIn):
-    _ref_class = RunRef
+    __tutela_traits__ = ActorTraits(kind="agent", ref_class=RunRef)
 
 
 def _write_start(start: Start) -> bytes:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar, Unpack, overload
 
-from tutela.actors import thread_context
+from tutela.actors import current
 from tutela.exec.engine import Engine
 from tutela.exec.options import CallOptions
 from tutela.exec.targets import Chain, Instruction, Params, WorkflowTarget
@@ -75,7 +75,7 @@ class _Current(RunMethods):
 
     @property
     def _engine(self) -> Engine:  # type: ignore[override]
-        return thread_context.current_runtime().service(Engine)
+        return current.current_runtime().service(Engine)
 
 
 run, submit = _Current().run, _Current().submit

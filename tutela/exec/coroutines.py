@@ -10,7 +10,8 @@ import contextvars
 from collections.abc import Callable, Coroutine
 from typing import Any
 
-from tutela.actors.thread_context import on_event_loop, thread
+from tutela.actors.asyncio_compat import on_event_loop
+from tutela.actors.thread_context import thread
 from tutela.exec import failures
 from tutela.exec.call import Effect
 

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Generator
 from typing import Any, Generic, TypeVar
 
+from tutela.actors.asyncio_compat import on_event_loop
 from tutela.actors.future import Future
-from tutela.actors.thread_context import on_event_loop, thread
+from tutela.actors.thread_context import thread
 from tutela.core.checks import Duration, seconds
 from tutela.core.errors import ActionTimeoutError, NotOwnerError, TaskCancelledError
 from tutela.exec.call import Call

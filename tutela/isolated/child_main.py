@@ -7,10 +7,9 @@ import os
 import sys
 from typing import Any
 
-from pykka._introspection import introspect_attrs
-
 from tutela.actors.actor import Actor
 from tutela.actors.proxy import PROXY_MESSAGES, Proxy, serve_proxy
+from tutela.actors.pykka_compat import introspect_attrs
 from tutela.core.codec import CodecError
 from tutela.core.errors import ConfigurationError, InvalidInputError, InvalidOutputError
 from tutela.core.text import summary
@@ -81,7 +80,7 @@ class _Guest:
                 f"the process of actor {ref.path!r} cannot load {name!r}: {summary(error)}"
             ) from error
         actor = self._actor = actor_class.__new__(actor_class)
-        actor._tutela_host = self._host
+        actor.__tutela_remote_cell__ = self._host
         actor.__init__(*_decode(args, "an argument"), **_decode(kwargs, "an argument"))
         actor.on_start()
         return {path: tuple(kinds) for path, kinds in introspect_attrs(root=actor, proxy=Proxy(ref)).items()}

@@ -48,7 +48,7 @@ class Forked:
 class ProcessManager:
     def __init__(self, runtime: Runtime, preload: Sequence[str], stand_in: type[Actor]) -> None:
         """It starts nothing until the first process is wanted."""
-        self.stand_in = stand_in
+        self.proxy_class = stand_in
         self._runtime = runtime
         self._preload = preload
         self._lock = threading.Lock()

@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, cast
 
-from pykka._introspection import AttrInfo, introspect_attrs
-
 from tutela.actors import backpressure, lifecycle
-from tutela.actors.actor import Actor
-from tutela.actors.cell import Cell
+from tutela.actors.actor import Actor, Exited
+from tutela.actors.cell import ActorTraits, Cell
 from tutela.actors.future import Future
-from tutela.actors.messages import DEFERRED_REPLY, EncodedMessage, Exited, Request
+from tutela.actors.messages import DEFERRED_REPLY, EncodedMessage, Request
 from tutela.actors.proxy import Attributes, Proxy
+from tutela.actors.pykka_compat import AttrInfo, introspect_attrs
 from tutela.actors.ref import ActorRef
 from tutela.actors.runtime import Runtime
 from tutela.actors.thread_context import thread
@@ -36,7 +35,7 @@ _PATIENCE_IN_PLACE = 0.002
 
 
 def allow_process_actors(runtime: Runtime, preload: Sequence[str]) -> None:
-    runtime.keeper = ProcessManager(runtime, preload, ProcessActorProxy)
+    runtime.process_manager = ProcessManager(runtime, preload, ProcessActorProxy)
 
 
 class ProcessRef(ActorRef[Any]):
@@ -63,13 +62,13 @@ class ProcessRef(ActorRef[Any]):
     def _parcel(self, message: Any) -> EncodedMessage:
         return EncodedMessage(message, self._exports.encode(message, "message", self._whose, InvalidInputError))
 
-    def _attributes(self, proxy: Proxy[Any]) -> tuple[Attributes, bool]:
+    def __proxy_attributes__(self, proxy: Proxy[Any]) -> tuple[Attributes, bool]:
         return self._reported or introspect_attrs(root=object.__new__(self.actor_class), proxy=proxy), False
 
 
 def _ask_in_place(cell: Cell, parcel: EncodedMessage) -> Future[Any] | None:
     """Take an idle actor's turn on the asker's thread, which saves two hand-overs: over half of a quick ask's time."""
-    if not cell.turn.acquire(False):
+    if not cell.run_lock.acquire(False):
         return None
     try:
         stand_in = cast("ProcessActorProxy | None", cell.receiver)
@@ -77,13 +76,13 @@ def _ask_in_place(cell: Cell, parcel: EncodedMessage) -> Future[Any] | None:
             return None
         return stand_in.ask_in_place(parcel)
     finally:
-        cell.turn.release()
+        cell.run_lock.release()
         if cell.mailbox or cell.system_queue:
             cell.schedule()
 
 
 class ProcessActorProxy(Actor):
-    _ref_class = ProcessRef
+    __tutela_traits__ = ActorTraits(ref_class=ProcessRef)
 
     def __init__(self, *_args: Any, **_kwargs: Any) -> None:
         self._ref = cast("ProcessRef", self.actor_ref)
@@ -99,7 +98,9 @@ class ProcessActorProxy(Actor):
             return
         cell, runtime = self._cell, self._cell.runtime
         start = self._start_frame()
-        process = ActorProcess(cast("ProcessManager", runtime.keeper), lambda: cell.notify(self._crash_if_current))
+        process = ActorProcess(
+            cast("ProcessManager", runtime.process_manager), lambda: cell.notify(self._crash_if_current)
+        )
         with runtime.lock:
             if current := cell.generation == self._life:
                 self._process = cell.process = process

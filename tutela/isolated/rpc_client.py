@@ -188,7 +188,7 @@ class RemoteRef(ActorRef[Any]):
     def proxy(self) -> Proxy[Any]:
         return Proxy(self)
 
-    def _attributes(self, proxy: Proxy[Any]) -> tuple[Attributes, bool]:
+    def __proxy_attributes__(self, proxy: Proxy[Any]) -> tuple[Attributes, bool]:
         return cast("tuple[Attributes, bool]", RemoteHost.current.errand("attributes", self))
 
     def __reduce__(self) -> tuple[Any, ...]:

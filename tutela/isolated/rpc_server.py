@@ -68,7 +68,7 @@ class HostRpcServer:
         return ref.actor_class
 
     def attributes(self, _: int, ref: ActorRef[Any]) -> Any:
-        return ref._attributes(Proxy(ref))
+        return ref.__proxy_attributes__(Proxy(ref))
 
     def wait(self, _: int, number: int, limit: float | None) -> bool:
         """Waiting here, and not in the process, lets a deadlock be seen."""
@@ -118,13 +118,13 @@ class HostRpcServer:
             return getattr(self, name)(number, *arguments)
 
         this_thread, cell = thread.context, self._cell
-        outer = this_thread.cell, this_thread.deputy_of
+        outer = this_thread.cell, this_thread.acting_for
         in_turn = kind == protocol.ERRAND_IN_TURN and cell.actor is self._stand_in
-        this_thread.cell, this_thread.deputy_of = cell, cell if in_turn else None
+        this_thread.cell, this_thread.acting_for = cell, cell if in_turn else None
         try:
             self._answer(number, errand)
         finally:
-            this_thread.cell, this_thread.deputy_of = outer
+            this_thread.cell, this_thread.acting_for = outer
 
     def _answer(self, number: int, outcome: Callable[[], Any]) -> None:
         try:

@@ -8,8 +8,8 @@ from typing import Any
 from tutela.actors import lifecycle
 from tutela.actors.actor import Actor
 from tutela.actors.cell import Cell
+from tutela.actors.current import current_runtime
 from tutela.actors.ref import ActorRef
-from tutela.actors.thread_context import current_runtime
 from tutela.supervision.children import ChildSet
 from tutela.supervision.specs import Child
 
@@ -21,6 +21,7 @@ def host_ref(urn: str, path: str) -> ActorRef[Any]:
     if (ref := exported.get(urn)) is None:
         runtime = current_runtime()
         cell = Cell(runtime, Child(Actor), path, ChildSet(runtime, None))
-        cell.status, cell.limit, cell._urn = lifecycle.DEAD, -1, urn
+        cell.status, cell.assigned_urn = lifecycle.DEAD, urn
+        cell.refuse_messages()
         ref = exported[urn] = cell.ref
     return ref

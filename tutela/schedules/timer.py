@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from tutela.actors.actor import Actor
-from tutela.actors.cell import Cell
+from tutela.actors.cell import ActorTraits, Cell
 from tutela.core.clock import Alarm, Clock
 from tutela.core.errors import InvalidInputError
 from tutela.core.ids import new_id
@@ -67,9 +67,13 @@ class Job:
         return datetime.fromtimestamp(instant, self.spec.timezone if isinstance(self.spec, Cron) else UTC)
 
 
+def _report_backoff(cell: Cell, delay: float) -> None:
+    job_id = cell.spec.args[0].spec.job_id
+    cell.runtime.bus.report("tutela.timer.restarting", actor=cell.path, job_id=job_id, delay=delay)
+
+
 class Timer(Actor):
-    _kind = "timer"
-    _on_stop_is_instant = True
+    __tutela_traits__ = ActorTraits(kind="timer", on_stop_is_instant=True, before_backoff=_report_backoff)
 
     def __init__(self, job: Job) -> None:
         self._job = job
@@ -106,11 +110,6 @@ class Timer(Actor):
 
     def on_failure(self, *_: Any) -> None:
         self.on_stop()
-
-    @classmethod
-    def _restarting(cls, cell: Cell, delay: float) -> None:
-        job_id = cell.spec.args[0].spec.job_id
-        cell.runtime.bus.report("tutela.timer.restarting", actor=cell.path, job_id=job_id, delay=delay)
 
     def _disarm(self) -> None:
         for alarm in self._alarms:

@@ -15,6 +15,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
 from tutela.actors.actor import Actor
+from tutela.actors.cell import ActorTraits
 from tutela.actors.future import Future
 from tutela.actors.runtime import Runtime
 from tutela.actors.thread_context import ThreadContext, thread
@@ -43,7 +44,7 @@ _kept_after_fork: list[Database] = []  # closing a parent's connection in the ch
 
 
 class _Writer(Actor):
-    _kind = "storage"
+    __tutela_traits__ = ActorTraits(kind="storage")
 
 
 class Store:

@@ -205,14 +205,14 @@ class ChildSet:
             else:
                 self._keep_down([child], delay)
         if owner is not None:
-            owner.waiting_on, delay._source = None, owner
+            owner.waiting_on, delay._cell = None, owner
             if self._rules is None:
                 owner.children = None
 
     def _wait_for_halt(self, child: Cell, halted: Future[Any], delay: Future[None]) -> FutureGenerator:
         deadlock.hold_up(delay, by=child)
         yield halted
-        delay._source = None
+        delay._cell = None
 
     def _keep_down(self, cells: list[Cell], delay: Future[None]) -> None:
         """Those that are down wait for their siblings, so a sibling must not be left to block on one of them."""
@@ -243,7 +243,8 @@ class ChildSet:
                 if _spec(sibling).restart == "temporary":
                     lifecycle.terminate(sibling)
             if pause := self._backoff(failed, history):
-                _spec(failed).actor_class._restarting(failed, pause)
+                if (report := failed.spec.actor_class.__tutela_traits__.before_backoff) is not None:
+                    report(failed, pause)
                 yield self._runtime.sleep(pause)
             history.up_since = self._runtime.clock.monotonic()
             for child in group:
@@ -262,7 +263,7 @@ class ChildSet:
         except ActorDeadError:  # whoever gave up on the start decides what follows
             return None
         finally:
-            delay._source = None
+            delay._cell = None
 
     def _group_of(self, failed: Cell, strategy: str, epoch: int) -> list[Cell] | None:
         """Who restarts with it, or None if it no longer needs restarting."""

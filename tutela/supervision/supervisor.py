@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any, cast
 
 from tutela.actors.actor import Actor
-from tutela.actors.cell import ActorSpec, Cell
+from tutela.actors.cell import ActorSpec, ActorTraits, Cell
 from tutela.actors.ref import ActorRef
 from tutela.actors.runtime import Runtime
 from tutela.actors.thread_context import thread
@@ -45,8 +45,7 @@ class SupervisorRef(ActorRef[Any]):
 
 
 class _Supervisor(Actor):
-    _kind = "supervisor"
-    _ref_class = SupervisorRef
+    __tutela_traits__ = ActorTraits(kind="supervisor", ref_class=SupervisorRef)
 
     def __init__(self, rules: Supervisor) -> None:
         self._rules = rules
@@ -74,8 +73,7 @@ Supervisor._actor_class = _Supervisor
 class Group(Actor):
     """A heading in the tree, for children that have nothing to do with each other."""
 
-    _kind = "supervisor"
-    _ref_class = SupervisorRef
+    __tutela_traits__ = ActorTraits(kind="supervisor", ref_class=SupervisorRef)
 
     def on_start(self) -> None:
         child_set_of(self.actor_ref._cell).ordered = False
@@ -94,24 +92,24 @@ class Root:
     """The top of a tree. A child that spends its budget ends alone, and the instance lives on."""
 
     def __init__(self, runtime: Runtime) -> None:
-        self.family = ChildSet(runtime, None)
+        self.child_set = ChildSet(runtime, None)
         runtime.child_factory = self
 
     def spawn(self, child: Spawnable) -> Cell:
-        return self.family.start(as_child(child, supervisor_restart="temporary"))
+        return self.child_set.start(as_child(child, supervisor_restart="temporary"))
 
     def group(self, name: str, *, stops_last: bool = False) -> ChildSet:
-        cell = self.family.start(Child(Group, name=name, restart="permanent"))
+        cell = self.child_set.start(Child(Group, name=name, restart="permanent"))
         with cell.runtime.lock:
-            if stops_last and name in self.family.children:
-                self.family.children = {name: cell, **self.family.children}
+            if stops_last and name in self.child_set.children:
+                self.child_set.children = {name: cell, **self.child_set.children}
         return child_set_of(cell)
 
     def spawn_under(self, parent: Cell, child: Spawnable) -> Cell:
         return child_set_of(parent).start(as_child(child))
 
     def enlist(self, spec: ActorSpec) -> Cell:
-        return self.family.enlist(spec, None)
+        return self.child_set.enlist(spec, None)
 
     def cells(self) -> Iterator[Cell]:
-        return self.family.descendants()
+        return self.child_set.descendants()

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
-from tutela.actors import thread_context
+from tutela.actors import current
 from tutela.actors.runtime import Runtime
 from tutela.core.codec import PLAIN, Codec, CodecError
 from tutela.core.errors import ConfigurationError, InvalidInputError
@@ -88,8 +88,8 @@ class NestedCallClient:
                     listen()
             return started[0]
 
-        thread_context.linked_to_host = runtime
-        os.register_at_fork(after_in_child=lambda: setattr(thread_context, "linked_to_host", None))
+        current.linked_to_host = runtime
+        os.register_at_fork(after_in_child=lambda: setattr(current, "linked_to_host", None))
 
     def scope(self) -> CallScope:
         if (scope := self.running or self.on_loop.get()) is None:

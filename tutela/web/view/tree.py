@@ -78,7 +78,11 @@ class Tree:
         if (remote := _descend(self._remote_trees(), path)) is not None:
             return remote
         found = (
-            instance if not path else instance._pool.node() if path == "workers" else instance._root.family.find(path)
+            instance
+            if not path
+            else instance._pool.node()
+            if path == "workers"
+            else instance._root.child_set.find(path)
         )
         if found is None:
             raise Problem(404, f"the tree has no actor at {brief(path)}")
@@ -89,7 +93,7 @@ class Tree:
         children: Sequence[Any]
         if isinstance(source, Instance):
             own = TreeNode(source.name, "instance", source._status(), pid=os.getpid())
-            children = source._root.family.members()
+            children = source._root.child_set.members()
             if nodes := self._remote[1]:
                 children = [*nodes, *(cell for cell in children if cell.name not in ("storage", "agents"))]
             else:

@@ -12,11 +12,11 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 from tutela.actors import lifecycle
-from tutela.actors.cell import Cell
+from tutela.actors.cell import ActorTraits, Cell
 from tutela.actors.messages import Request
 from tutela.agents import formats, ownership, sleeping
 from tutela.agents.approval import Suspend
-from tutela.agents.host import RETRY_STORE_AFTER, AgentHost, TurnCall
+from tutela.agents.host import RETRY_STORE_AFTER, AgentHost, TurnCall, as_dead_letter
 from tutela.agents.letters import Command, Delivery, Query, Summons
 from tutela.agents.plan import Plan
 from tutela.agents.record import ASLEEP, Record
@@ -49,8 +49,16 @@ _LOOK = object()
 _are_launches = {StartStep}.issuperset
 
 
+def _as_dead_letter(cell: Cell, message: Any) -> object:
+    shown, record = as_dead_letter(cell, message), cell.spec.args[0]
+    if not isinstance(shown, Signal):
+        return shown
+    strategy = record.agent.strategy if isinstance(record.agent.strategy, BaseWorkflow) else None
+    return signals.without_ambient(shown, strategy, getattr(record.state, "flow", None))
+
+
 class RunHost(AgentHost):
-    _ref_class = RunRef
+    __tutela_traits__ = ActorTraits(kind="agent", ref_class=RunRef, as_dead_letter=_as_dead_letter)
     resumed_statuses = UNFINISHED
 
     def __init__(self, record: Record) -> None:
@@ -78,14 +86,6 @@ class RunHost(AgentHost):
                 self._take_up(self.record.state)
             self._summon()
         super().on_start()
-
-    @classmethod
-    def _as_dead_letter(cls, cell: Cell, message: Any) -> object:
-        shown, record = super()._as_dead_letter(cell, message), cell.spec.args[0]
-        if not isinstance(shown, Signal):
-            return shown
-        strategy = record.agent.strategy if isinstance(record.agent.strategy, BaseWorkflow) else None
-        return signals.without_ambient(shown, strategy, getattr(record.state, "flow", None))
 
     def on_receive(self, message: Any) -> object:
         if message is _LOOK and self.record.store is None and self._take_quick_turn():
