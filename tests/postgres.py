@@ -1,4 +1,4 @@
-"""A real PostgreSQL server, from the system's own package, in a folder of its own and on a Unix socket alone."""
+"""Runs the system's PostgreSQL server for tests, in a temporary folder. It listens only on a Unix socket."""
 
 import atexit
 import itertools
@@ -14,9 +14,9 @@ MISSING = "PostgreSQL's server is not installed; install the package postgresql,
 
 
 def control_program():
-    """Debian keeps it off the PATH, in a folder for each version."""
-    debians = sorted(Path("/usr/lib/postgresql").glob("*/bin/pg_ctl"), key=lambda path: float(path.parts[-3]))
-    return shutil.which("pg_ctl") or (str(debians[-1]) if debians else None)
+    """Return the path of pg_ctl, or None. Debian keeps it off the PATH, in a folder for each version."""
+    installed = sorted(Path("/usr/lib/postgresql").glob("*/bin/pg_ctl"), key=lambda path: float(path.parts[-3]))
+    return shutil.which("pg_ctl") or (str(installed[-1]) if installed else None)
 
 
 def version():
@@ -27,7 +27,7 @@ def version():
 
 class Postgres:
     def __init__(self, *, syncs=False):
-        """No test cuts the power, and syncing every file of every database would make each stop take seconds."""
+        """Start a server. Syncing is off by default: no test cuts the power, and it makes each stop take seconds."""
         self._program = control_program()
         if self._program is None:
             raise RuntimeError(MISSING)
@@ -35,7 +35,7 @@ class Postgres:
         self._data = self._folder / "data"
         self._numbers = itertools.count(1)
         self._account = {}
-        if os.getuid() == 0:  # the server refuses to run as root
+        if os.getuid() == 0:  # The server refuses to run as root.
             nobody = pwd.getpwnam("nobody")
             os.chown(self._folder, nobody.pw_uid, nobody.pw_gid)
             self._account = {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}

@@ -1,4 +1,4 @@
-"""What the databases, their drivers and the system do unless they are told otherwise."""
+"""Tutela copes with the defaults and quirks of the databases, their drivers and the operating system."""
 
 import contextlib
 import os
@@ -65,25 +65,25 @@ def test_the_write_ahead_log_shrinks_after_a_large_commit(tmp_path, monkeypatch)
         ("client_encoding", "SQL_ASCII", "UTF8"),
     ],
 )
-def test_a_servers_defaults_weaken_nothing(postgres_url, setting, default, used):
+def test_a_servers_defaults_do_not_weaken_the_session(postgres_url, setting, default, used):
     with psycopg.connect(postgres_url, autocommit=True) as admin:
         admin.execute(f"ALTER DATABASE {conninfo_to_dict(postgres_url)['dbname']} SET {setting} = '{default}'")
     with contextlib.closing(connect(postgres_url)) as connection:
         assert connection.execute(f"SHOW {setting}") == [(used,)]
 
 
-def test_a_process_that_cannot_be_looked_at_is_not_taken_for_dead():
-    me = process_identity.this_process("bell")
+def test_a_process_that_cannot_be_inspected_is_not_taken_for_dead():
+    me = process_identity.this_process("wakeup")
     with no_descriptors():
         assert not me.is_known_dead()
         assert memory.held(os.getpid(), exact_above=0) == 0
 
 
 def test_a_zombie_and_a_pid_that_was_used_again_are_dead():
-    me = process_identity.this_process("bell")
+    me = process_identity.this_process("wakeup")
     assert me._replace(started=me.started - 1).is_known_dead()
     with subprocess.Popen([sys.executable, "-Sc", "input()"], stdin=subprocess.PIPE) as process:
-        other = me._replace(pid=process.pid, started=process_identity._started(process.pid))
+        other = me._replace(pid=process.pid, started=process_identity._start_time(process.pid))
         assert not other.is_known_dead()
         process.kill()
         until(lambda: not is_running(process.pid))
@@ -92,11 +92,11 @@ def test_a_zombie_and_a_pid_that_was_used_again_are_dead():
 
 
 def test_a_key_that_postgres_cannot_index_fails_no_other_claim(postgres_url):
-    letters = "".join(random.Random(0).choices(string.ascii_letters, k=3000))  # it would compress anything regular
-    keys = [("a", "first"), (letters[:1000], letters[1000:2000]), ("a", "last")]
-    with Instance(letters[2000:], storage=postgres_url) as shop:
+    text = "".join(random.Random(0).choices(string.ascii_letters, k=3000))  # Random text cannot be compressed.
+    keys = [("a", "first"), (text[:1000], text[1000:2000]), ("a", "last")]
+    with Instance(text[2000:], storage=postgres_url) as shop:
         store = shop._store
-        # Asked for from within the writer, so that it finds all three at once.
+        # The claims are queued from inside the writer, so that it serves all three together.
         first, bad, last = store.read(lambda _: [store.claim(Claim(key, bool, bool)) for key in keys]).get()
         assert first.get() == last.get() == store.membership.fence
         with pytest.raises(StorageError, match="index row size"):

@@ -1,4 +1,4 @@
-"""Stores that are wrong from the start, or fail later."""
+"""A store that cannot be opened, or that fails later, gives a clear error and loses nothing."""
 
 import sqlite3
 import subprocess
@@ -20,7 +20,7 @@ def test_a_turn_that_the_store_fails_leaves_the_earlier_state_and_jobs(reopen, s
     shop = reopen()
     ref, published = shop.agent(recorder(), state={"n": 1}), Heard(shop, "news")
     do(ref, Every(10, "old", job_id="replaced"), Every(10, "cancelled"))
-    sql("ALTER TABLE tutela_parts RENAME TO away")  # so the commit fails halfway, with the state already written
+    sql("ALTER TABLE tutela_parts RENAME TO away")  # The commit now fails after it has written the state.
     with pytest.raises(StorageError):
         do(ref, SetState({"n": 2}), Every(1, "new", job_id="replaced"), CronCancel("cancelled"), Emit("news"))
     sql("ALTER TABLE away RENAME TO tutela_parts")
@@ -145,7 +145,7 @@ def test_the_ways_to_name_a_file(tmp_path, monkeypatch, form):
 )
 def test_a_bad_url_names_the_cause_and_shows_no_password(tmp_path, monkeypatch, caplog, storage, error, words):
     monkeypatch.chdir(tmp_path)
-    with pytest.raises(error, match=words) as refusal:  # HERE: an empty folder, where no server has its socket
+    with pytest.raises(error, match=words) as refusal:  # HERE becomes an empty folder, with no server's socket.
         Instance("shop", storage=storage.replace("HERE", str(tmp_path)) if isinstance(storage, str) else storage)
     assert SECRET not in "".join(traceback.format_exception(refusal.value)) + str(refusal.value.to_dict()) + caplog.text
     assert list(tmp_path.iterdir()) == []

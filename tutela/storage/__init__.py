@@ -1,1 +1,1 @@
-"""One contract for keeping agents, on SQLite and PostgreSQL."""
+"""The store: agents, runs, leases and mail between processes, kept in SQLite or PostgreSQL."""

@@ -1,10 +1,12 @@
-"""The processes that serve one instance. One thread at a time uses this.
+"""The leases of the processes that serve one instance.
 
-Each holds a lease with a fencing number that is never used again. A lease ends only by the removal of its row, and
-every write first locks its own row, so a process that has been replaced can write nothing.
+One thread at a time calls the methods of `Leases`. Any thread may read its `fence` and `snapshot`.
 
-A commit can succeed although it raised. The row records the last one, so the next write finds out; the process then
-gives up its lease, because what it holds in memory is behind the store.
+Each process holds a lease with a fence, a number that is never used again. A lease ends only when its row is deleted,
+and every write first locks the writer's own row, so a process that has been replaced cannot write.
+
+A commit can succeed although it raised, if the server's reply is lost. The lease's row records the number of the last
+commit, so the next write finds this out. The process then gives up its lease, because its memory is behind the store.
 """
 
 from __future__ import annotations
@@ -22,38 +24,47 @@ LEASE_SECONDS = 8.0
 
 
 class LeaseLost(StorageError):
-    """Other processes have taken over this one's agents."""
+    """This process no longer holds its lease, so other processes may have taken over its agents."""
 
 
 class Lease(NamedTuple):
+    """The process that holds a lease, and the time, by the store's clock, at which others may end it."""
+
     holder: ProcessIdentity
     expires: float
 
 
 class LeaseSnapshot(NamedTuple):
-    """The leases at one moment. One that had ended by then stays ended, so an old roll is still safe to act on."""
+    """The leases at one moment, by fence. An ended lease never comes back, so an old snapshot is safe to act on."""
 
     leases: dict[int, Lease]
     last_fence: int
 
     def has_ended(self, fence: int) -> bool:
+        """Return True if that lease is known to have ended. One newer than the snapshot counts as live."""
         return fence <= self.last_fence and fence not in self.leases
 
     @property
     def ended_count(self) -> int:
+        """The number of leases that have ever ended. It grows whenever a process leaves."""
         return self.last_fence - len(self.leases)
 
 
 class Leases:
+    """Takes, renews and ends leases in the store, and guards writes with this process's own."""
+
     def __init__(self, connection: Connection, instance: str) -> None:
         self.fence = 0
-        """0 while this process holds no lease."""
+        """The fence of this process's lease, or 0 while it holds none."""
         self.snapshot = LeaseSnapshot({}, 0)
-        self._last_held = self._confirmed = 0
+        self._last_held = 0
+        self._confirmed = 0
+        """The number of the last commit that is known to have succeeded."""
         self._connection = connection
         self._instance = instance
 
     def join(self, holder: ProcessIdentity) -> None:
+        """Take a new lease with the next fence, after ending any earlier lease of this process."""
         execute, mine = self._connection.execute, self._instance
         self.release()
         with self._connection.transaction():
@@ -75,26 +86,30 @@ class Leases:
 
     @contextlib.contextmanager
     def writing(self, number: int = 0, *, durable: bool = True) -> Iterator[bool]:
-        """A transaction under the lease. It gives False if an earlier try at the commit of that number succeeded."""
+        """Open a transaction that holds this process's lease, or raise `LeaseLost`.
+
+        It yields False if an earlier try at the commit with this `number` succeeded, and so must not be repeated.
+        """
         with self._connection.transaction(durable=durable):
-            held = (
-                f"SELECT commits FROM tutela_leases WHERE instance = ? AND fence = ?{self._connection.dialect['held']}"
-            )
-            if not (rows := self._connection.execute(held, [self._instance, self.fence])):
+            lock = self._connection.dialect["for_update"]
+            query = f"SELECT commits FROM tutela_leases WHERE instance = ? AND fence = ?{lock}"
+            if not (rows := self._connection.execute(query, [self._instance, self.fence])):
                 raise self.lose()
             [(recorded,)] = rows
             if recorded > self._confirmed and recorded != number:
                 raise self.lose("a commit that seemed to fail had succeeded, so this process reads its agents again")
             yield recorded <= self._confirmed
-            if number and self._connection.may_lose_answers:
+            if number and self._connection.may_lose_replies:
                 self._set("commits", number)
         self._confirmed = number or self._confirmed
 
     def renew(self) -> None:
+        """Extend this process's lease, or raise `LeaseLost`."""
         with self.writing(durable=False):
             self._set("expires", self._connection.now() + LEASE_SECONDS)
 
     def refresh(self) -> LeaseSnapshot:
+        """Read the leases from the store into `snapshot`, and return it."""
         rows = self._connection.execute(
             "SELECT f.fence, l.fence, l.holder, l.expires FROM tutela_fences f "
             "LEFT JOIN tutela_leases l ON l.instance = f.instance WHERE f.instance = ?",
@@ -105,10 +120,14 @@ class Leases:
         return self.snapshot
 
     def end(self, fence: int, *, unless_renewed_past: float = math.inf) -> None:
+        """End a lease, and delete its mail and the rows of agents that it claimed but never wrote.
+
+        The lease is kept if it now expires later than `unless_renewed_past`, since its holder has renewed it.
+        """
         execute, lease = self._connection.execute, [self._instance, fence]
         with self._connection.transaction():
-            ending = "DELETE FROM tutela_leases WHERE instance = ? AND fence = ? AND expires <= ?"
-            execute(ending, [*lease, unless_renewed_past])
+            delete = "DELETE FROM tutela_leases WHERE instance = ? AND fence = ? AND expires <= ?"
+            execute(delete, [*lease, unless_renewed_past])
             if not execute("SELECT 1 FROM tutela_leases WHERE instance = ? AND fence = ?", lease):
                 execute("DELETE FROM tutela_agents WHERE instance = ? AND fence = ? AND state IS NULL", lease)
                 execute(
@@ -118,6 +137,7 @@ class Leases:
                 )
 
     def lose(self, why: str = "") -> LeaseLost:
+        """Note that this process has no lease, and return the error to raise."""
         self.fence = 0
         return LeaseLost(why or lost_lease(self._connection.label))
 
@@ -127,4 +147,5 @@ class Leases:
 
 
 def lost_lease(label: str) -> str:
+    """Return the error message for a lost lease on the store with that label."""
     return f"this process's lease on {label} ran out, and other processes took over its agents"

@@ -1,4 +1,4 @@
-"""Who holds a lease, in enough detail for another process on the same machine to see that it has died."""
+"""The identity of a lease's holder, in enough detail for another process on its machine to see that it has died."""
 
 from __future__ import annotations
 
@@ -12,41 +12,55 @@ import psutil
 
 from tutela.core.codec import PLAIN, CodecError
 
+_ZOMBIE = -1.0
+"""The start time given for a process that has exited but has not been reaped. No live process has it."""
+
 
 class ProcessIdentity(NamedTuple):
-    host: str
+    """One process. It is stored as a list, so the order of the fields is part of the stored format."""
+
+    hostname: str
     machine: str
-    """Equal only where pids mean the same: one boot, one pid namespace."""
+    """The boot id and the pid namespace. Pids can be compared only between processes for which this is equal."""
     pid: int
     started: float
-    bell: str
+    """The start time, which tells this process from a later one with the same pid."""
+    wakeup_name: str
+    """The name of the process's `WakeupSocket`."""
     node_id: str = ""
-    """Its place in a cluster, which outlasts the lease."""
+    """The id of the process in a cluster, which stays the same across leases. It is empty outside a cluster."""
 
     def encode(self) -> bytes:
         return PLAIN.encode(list(self))
 
     @classmethod
     def decode(cls, encoded: bytes) -> ProcessIdentity:
+        """Decode an identity, and ignore fields that a newer version added.
+
+        Unreadable data gives a process on an unknown machine, whose lease ends only by expiring.
+        """
         try:
             return cls(*PLAIN.decode(encoded)[: len(cls._fields)])
         except (CodecError, TypeError, KeyError):
             return cls("an unknown machine", "", 0, 0, "")
 
     def is_known_dead(self) -> bool:
+        """Return True only if the process was on this machine and has certainly ended."""
         if self.machine != _machine():
             return False
         try:
-            os.kill(self.pid, 0)  # the system may hide another user's processes, but not from this
+            os.kill(self.pid, 0)  # This finds another user's process even if /proc hides it.
         except ProcessLookupError:
             return True
         except PermissionError:
             pass
-        return _started(self.pid) not in (None, self.started)
+        return _start_time(self.pid) not in (None, self.started)
 
 
-def this_process(bell: str) -> ProcessIdentity:
-    return ProcessIdentity(socket.gethostname(), _machine(), os.getpid(), _started(os.getpid()) or 0, bell)
+def this_process(wakeup_name: str, node_id: str = "") -> ProcessIdentity:
+    """Return the identity of the current process."""
+    pid = os.getpid()
+    return ProcessIdentity(socket.gethostname(), _machine(), pid, _start_time(pid) or 0, wakeup_name, node_id)
 
 
 @functools.cache
@@ -57,13 +71,16 @@ def _machine() -> str:
         return socket.gethostname()
 
 
-def _started(pid: int) -> float | None:
-    """None if it cannot be read, and -1 for a zombie. Linux counts from the boot, whatever the clock does."""
+def _start_time(pid: int) -> float | None:
+    """Return when a process started, `_ZOMBIE` if it has exited, or None if that cannot be read.
+
+    On Linux the time counts from the boot, so setting the clock does not change it.
+    """
     try:
         if os.path.exists("/proc/self/stat"):
             fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
-            return -1 if fields[0] in (b"Z", b"X") else float(fields[19])
+            return _ZOMBIE if fields[0] in (b"Z", b"X") else float(fields[19])
         process = psutil.Process(pid)
-        return -1 if process.status() == psutil.STATUS_ZOMBIE else process.create_time()
+        return _ZOMBIE if process.status() == psutil.STATUS_ZOMBIE else process.create_time()
     except (OSError, psutil.Error):
         return None

@@ -13,11 +13,11 @@ MIGRATIONS: list[list[str]] = [
         """CREATE TABLE tutela_leases (
             instance TEXT NOT NULL, fence BIGINT NOT NULL, holder {blob} NOT NULL, expires DOUBLE PRECISION NOT NULL,
             commits BIGINT NOT NULL, PRIMARY KEY (instance, fence))""",
-        # Notices and replies for the process that holds a lease. They end with it.
+        # Notices and replies for the process that holds a lease. They are deleted when the lease ends.
         """CREATE TABLE tutela_mail (
             instance TEXT NOT NULL, fence BIGINT NOT NULL, name TEXT{bytewise} NOT NULL, data {blob} NOT NULL,
             PRIMARY KEY (instance, name)){clustered}""",
-        # An agent's fence is that of the lease that owns it, or last did. It has no state until its first turn.
+        # `fence` names the lease that owns the agent, or last did. `state` is NULL until the agent's first turn.
         """CREATE TABLE tutela_agents (
             instance TEXT NOT NULL, agent TEXT NOT NULL, id TEXT{bytewise} NOT NULL,
             fence BIGINT NOT NULL, version BIGINT NOT NULL, status TEXT NOT NULL, state {blob},
@@ -27,7 +27,7 @@ MIGRATIONS: list[list[str]] = [
             instance TEXT NOT NULL, agent TEXT NOT NULL, id TEXT{bytewise} NOT NULL,
             kind TEXT NOT NULL, name TEXT{bytewise} NOT NULL, data {blob} NOT NULL,
             PRIMARY KEY (instance, agent, id, kind, name)){clustered}""",
-        # For taking over: the kinds that stand for work are few among receipts and finished steps.
+        # Recovery uses this index to find the few parts that are pending work among receipts and finished steps.
         """CREATE INDEX tutela_parts_with_work ON tutela_parts (instance, kind, agent)
             WHERE kind IN ('child', 'inbox', 'job', 'mark', 'task', 'timer')""",
     ],
@@ -35,7 +35,7 @@ MIGRATIONS: list[list[str]] = [
 
 
 def version_of(connection: Connection) -> int:
-    """0 for an empty store. A newer or foreign one is refused."""
+    """Return the store's format number, or 0 if it is empty. Raise `StorageError` for a newer or foreign store."""
     tables = connection.tables()
     if "tutela_format" not in tables:
         if tables:
@@ -54,6 +54,7 @@ def version_of(connection: Connection) -> int:
 
 
 def upgrade(connection: Connection) -> None:
+    """Apply the missing migrations in one transaction. Processes that open the store at once take turns."""
     with connection.transaction():
         connection.exclude_others("schema")
         version = version_of(connection)

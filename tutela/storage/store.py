@@ -1,12 +1,14 @@
-"""The writer: the one actor that uses the database, and commits whatever has gathered as one transaction.
+"""The store's writer: the one actor that uses the database. It commits the batches that are queued as one transaction.
 
-Any thread appends to `_requests`, and the writer takes them in order. It runs on the shared dispatcher, behind the
-agents that are ready, so their turns gather with no timer and a lone turn crosses no thread.
+Any thread may append to `_requests`, and the writer takes them in order while it holds `_database_lock`. The only other
+holder of that lock is `close`. The writer runs on the shared dispatcher after the agents that are ready, so their turns
+are grouped without a timer, and a single turn is committed without a switch of threads.
 """
 
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 import threading
 import time
@@ -35,97 +37,110 @@ T = TypeVar("T")
 _Request: TypeAlias = WriteBatch | Claim | Callable[[Database], Any]
 
 _SILENCE_LIMIT = 20.0
-"""Seconds without an answer, after which the connection is cut."""
+"""Seconds that the database may take to answer before the connection is interrupted."""
 _MAX_GROUP = 1024
 _GATHER_FOR = 0.002
-"""Seconds for which a commit lets other work go first, while there is some, since that may add to it."""
+"""The most seconds for which the writer lets other ready actors run first, since they may add batches to the group."""
 
-_kept_after_fork: list[Database] = []  # closing a parent's connection in the child would drop the parent's locks
+_kept_after_fork: list[Database] = []
+"""Connections inherited through a fork. They are never closed, because that would drop the parent's locks."""
 
 
 class _Writer(Actor):
+    """The actor in whose turns the store does its work. It receives callbacks only, and no messages."""
+
     __tutela_traits__ = ActorTraits(kind="storage")
 
 
 class Store:
+    """The thread-safe interface to an instance's database. A request that fails gives a `StorageError`."""
+
     def __init__(self, runtime: Runtime, root: Root, database: Database, membership: Membership) -> None:
         self.membership = membership
         self.label = database.connection.label
         self.lost: str | None = None
-        """Why nothing more can be written."""
+        """The reason why nothing more can be written, or None while the store is open."""
+        self.poll_failed = False
+        """Whether the last poll failed, which means that the lease is not being renewed."""
         self._runtime = runtime
         self._database = database
         self._requests: deque[tuple[_Request, Future[Any]]] = deque()
-        self._summoned = False
-        self._summoned_at = 0.0
-        self._using = threading.Lock()
+        self._scheduled = False
+        self._scheduled_at = 0.0
+        self._database_lock = threading.Lock()
         self._busy_since = math.inf
-        self._look_is_queued = self._look_failed = False
+        self._poll_is_queued = False
         self._writer = root.spawn(Child(_Writer, name="storage", restart="permanent"))
-        membership.watch(runtime.name, self._summon_look)
+        membership.start_polling(runtime.name, self._request_poll)
 
-    def commit(self, change: WriteBatch) -> Future[None]:
-        return self._request(change)
+    def commit(self, batch: WriteBatch) -> Future[None]:
+        """Queue a batch, and return a future that completes when the batch is committed."""
+        return self._request(batch)
 
-    def commit_in_background(self, change: WriteBatch, what: str) -> None:
+    def commit_in_background(self, batch: WriteBatch, what: str) -> None:
+        """Queue a batch that nobody waits for. If it fails, log an error that names `what` was not stored."""
+
         def report(done: Future[None]) -> None:
             if (error := done.error) is not None:
                 log.error("%s was not stored: %s", what, error)
 
-        self.commit(change).add_done_callback(report)
+        self.commit(batch).add_done_callback(report)
 
-    def read(self, reading: Callable[[Database], T]) -> Future[T]:
-        """It sees every change that was asked for before it."""
-        return self._request(reading)
+    def read(self, query: Callable[[Database], T]) -> Future[T]:
+        """Queue a query for the writer to run. It sees every batch that was queued before it."""
+        return self._request(query)
 
     def claim(self, claim: Claim) -> Future[int]:
-        """Gives the fence of the agent's owner."""
+        """Queue a claim, and return a future of the fence of the agent's owner."""
         return self._request(claim)
 
     def close(self) -> None:
-        """Once the tree has stopped."""
-        self.membership.stop_watching()
-        if not self._using.acquire(timeout=1):
+        """Serve the remaining requests, release the lease and disconnect. Call this after the actors have stopped."""
+        self.membership.stop_polling()
+        if not self._database_lock.acquire(timeout=1):
             self._database.connection.interrupt()
-            self._using.acquire()
+            self._database_lock.acquire()
         try:
             self.membership.listeners.clear()
-            self._take_requests(len(self._requests))
+            self._serve_requests(len(self._requests))
             self.membership.leave()
         except StorageError as error:
             log.warning("the lease was not released: %s", error.message)
         finally:
             self.lost = f"instance {self._runtime.name!r} is closed"
             self._database.connection.close()
-            self._using.release()
+            self._database_lock.release()
 
     def disown(self) -> None:
+        """In a forked child, keep the parent's connection from being closed by the garbage collector."""
         _kept_after_fork.append(self._database)
 
     def _request(self, request: _Request) -> Future[Any]:
         future: Future[Any] = Future()
         self._requests.append((request, future))
-        if not self._summoned:
-            self._summoned, self._summoned_at = True, time.monotonic()
+        if not self._scheduled:
+            self._scheduled, self._scheduled_at = True, time.monotonic()
             self._writer.notify(self._serve)
         return future
 
     def run(self, this_thread: ThreadContext) -> None:
-        """The dispatcher has served what was ready before."""
+        """Schedule the writer again. The dispatcher calls this after the work that `_serve` let go first."""
         self._writer.notify(self._serve)
 
     def _serve(self) -> None:
+        """Serve the queued requests, unless other actors are ready and the requests have not waited long."""
         this_thread = thread.context
         if this_thread.dispatcher is not None and this_thread.dispatcher.ready:
-            if time.monotonic() - self._summoned_at < _GATHER_FOR:
+            if time.monotonic() - self._scheduled_at < _GATHER_FOR:
                 this_thread.dispatcher.submit(self)
                 return
             this_thread.dispatcher.step_aside(this_thread)
-        self._summoned = False
-        with self._using:
-            self._take_requests(len(self._requests))
+        self._scheduled = False
+        with self._database_lock:
+            self._serve_requests(len(self._requests))
 
-    def _take_requests(self, count: int) -> None:
+    def _serve_requests(self, count: int) -> None:
+        """Serve that many requests. Consecutive batches share a commit, and the claims are served last."""
         group: list[tuple[WriteBatch, Future[None]]] = []
         claims: list[tuple[Claim, Future[int]]] = []
         for _ in range(count):
@@ -135,12 +150,12 @@ class Store:
             elif not isinstance(request, WriteBatch):
                 self._commit(group)
                 group = []
-                future.try_set(*self._attempt(request))
+                future.try_set(*self._try(request))
             elif request.reject_if is not None and (reason := request.reject_if()):
                 future.try_set(None, StorageError(str(reason)))
             else:
                 group.append((request, future))
-                if len(group) == _MAX_GROUP or request.deletes:  # a wipe may refuse the changes behind it
+                if len(group) == _MAX_GROUP or request.deletes:  # A delete may make later batches invalid.
                     self._commit(group)
                     group = []
         self._commit(group)
@@ -148,6 +163,7 @@ class Store:
             self._claim(claims[start : start + _MAX_GROUP])
 
     def _claim(self, claims: list[tuple[Claim, Future[int]]]) -> None:
+        """Claim several agents in one transaction, and load those that this process then owns."""
         for claim, future in claims:
             if reason := claim.reject_if():
                 future.try_set(None, StorageError(str(reason)))
@@ -158,53 +174,55 @@ class Store:
                 self.membership.poll(database)
             return database.claim({each.key for each, _ in claims if each.wanted}, {each.key for each, _ in claims})
 
-        owners, failure = self._attempt(claim_all)
-        if isinstance(failure, Rejected) and len(claims) > 1:  # one bad key must not fail its neighbours
+        owners, failure = self._try(claim_all)
+        if isinstance(failure, Rejected) and len(claims) > 1:  # One bad key must not fail the other claims.
             for each in claims:
                 self._claim([each])
             return
         for claim, future in claims:
             owner, error = (owners or {}).get(claim.key), failure
             if owner == self.membership.fence:
-                _, error = self._attempt(lambda database, claim=claim: claim.on_taken(database.load(claim.key)))  # type: ignore[misc]
+                _, error = self._try(functools.partial(_load_claimed, claim))
             future.try_set(owner, error and StorageError(error.message, error.details))
 
     def _commit(self, group: list[tuple[WriteBatch, Future[None]]]) -> None:
+        """Commit a group of batches in one transaction, except those that were made under an earlier lease."""
         fence = self.membership.fence
-        if any(change.fence != fence for change, _ in group):
-            for change, future in group:
-                if change.fence != fence:
+        if any(batch.fence != fence for batch, _ in group):
+            for batch, future in group:
+                if batch.fence != fence:
                     future.try_set(None, StorageError(self.lost or lost_lease(self.label)))
             group = [each for each in group if each[0].fence == fence]
         if not group:
             return
-        whole = group[0][0] if len(group) == 1 else combine(change for change, _ in group)
-        _, error = self._attempt(lambda database: database.commit(whole))
-        if whole.mail and error is None:
-            self.membership.ring({mail.to for mail in whole.mail})
-        for change, future in group:
-            if isinstance(error, Rejected) and len(group) > 1:  # one bad value must not fail its neighbours
-                self._commit([(change, future)])
+        combined = group[0][0] if len(group) == 1 else combine(batch for batch, _ in group)
+        _, error = self._try(lambda database: database.commit(combined))
+        if combined.mail and error is None:
+            self.membership.wake({mail.to for mail in combined.mail})
+        for batch, future in group:
+            if isinstance(error, Rejected) and len(group) > 1:  # One bad value must not fail the other batches.
+                self._commit([(batch, future)])
                 continue
-            for callback in change.on_commit if error is None else ():
+            for callback in batch.on_commit if error is None else ():
                 try:
                     callback()
                 except Exception:
                     log.exception("something that was stored could not be passed on; it goes on at the next start")
             future.try_set(None, error and StorageError(error.message, error.details))
 
-    def _attempt(self, work: Callable[[Database], T]) -> tuple[T | None, StorageError | None]:
+    def _try(self, work: Callable[[Database], T]) -> tuple[T | None, StorageError | None]:
+        """Run `work` and return its result or its error. If the database was unreachable, try once more."""
         self._busy_since = time.monotonic()
         try:
             if self.lost is not None:
                 raise StorageError(self.lost)
             try:
                 return work(self._database), None
-            except Unreachable:  # the server may have restarted since the connection was last used
+            except Unreachable:  # The server may have restarted since the connection was last used.
                 return work(self._database), None
         except LeaseLost as error:
             log.warning("%s", error.message)
-            self._summon_look()
+            self._request_poll()
             return None, StorageError(error.message)
         except Unreachable as error:
             return None, StorageError(error.message)
@@ -216,25 +234,32 @@ class Store:
         finally:
             self._busy_since = math.inf
 
-    def _summon_look(self) -> None:
+    def _request_poll(self) -> None:
+        """Queue a poll unless one is queued, and interrupt a statement that has been running for too long."""
         if time.monotonic() - self._busy_since > _SILENCE_LIMIT:
             self._database.connection.interrupt()
-        if not self._look_is_queued:
-            self._look_is_queued = True
-            self._request(self._look).add_done_callback(self._note_look)
+        if not self._poll_is_queued:
+            self._poll_is_queued = True
+            self._request(self._poll).add_done_callback(self._on_polled)
 
-    def _look(self, database: Database) -> None:
-        self._look_is_queued = False
+    def _poll(self, database: Database) -> None:
+        self._poll_is_queued = False
         self.membership.poll(database)
 
-    def _note_look(self, done: Future[None]) -> None:
+    def _on_polled(self, done: Future[None]) -> None:
+        """Record whether the poll failed, and log only the first failure in a row."""
         error = done.error
-        if error is not None and not self._look_failed and self.lost is None:
+        if error is not None and not self.poll_failed and self.lost is None:
             log.warning("the lease could not be renewed: %s", error)
-        self._look_failed = error is not None
+        self.poll_failed = error is not None
+
+
+def _load_claimed(claim: Claim, database: Database) -> None:
+    claim.on_taken(database.load(claim.key))
 
 
 def open_store(storage: object, runtime: Runtime, root: Root, node_id: str = "") -> Store:
+    """Connect to `storage`, upgrade its schema, take a lease and start the writer under `root`."""
     database = Database(connect(storage), runtime.name)
     membership = Membership(database, node_id)
     try:
@@ -244,7 +269,7 @@ def open_store(storage: object, runtime: Runtime, root: Root, node_id: str = "")
         with contextlib.suppress(StorageError):
             membership.leave()
         database.connection.close()
-        if isinstance(error, StorageError):  # its finer kinds are this folder's own
+        if isinstance(error, StorageError):  # The subclasses of StorageError are private to this package.
             raise StorageError(error.message, error.details) from None
         raise
     return Store(runtime, root, database, membership)

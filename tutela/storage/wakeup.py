@@ -1,6 +1,7 @@
-"""Waking another process on this machine, so that it reads the store now and not at its next look.
+"""Wakes another process on this machine, so that it reads the store now and not at its next poll.
 
-A ring carries no data, and a lost one costs only time. Where there are no abstract sockets, nothing ever rings.
+A wakeup carries no data, and a lost one only delays the reader. Other processes are reached through abstract Unix
+sockets, which only Linux has. One thread calls `wait`, and any thread may call `wake`.
 """
 
 from __future__ import annotations
@@ -14,41 +15,44 @@ from tutela.core.ids import new_id
 
 
 class WakeupSocket:
+    """A named datagram socket for wakeups from other processes, and a socket pair for those from this one."""
+
     def __init__(self) -> None:
         self.name = new_id()
-        self._nudge, self._nudged = socket.socketpair()
+        self._self_sender, self._self_receiver = socket.socketpair()
         self._socket = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
         self._poller = select.poll()
-        for each in (self._nudge, self._nudged, self._socket):
+        for each in (self._self_sender, self._self_receiver, self._socket):
             each.setblocking(False)
-        self._poller.register(self._nudged, select.POLLIN)
+        self._poller.register(self._self_receiver, select.POLLIN)
         if sys.platform == "linux":
             with contextlib.suppress(OSError):
                 self._socket.bind(_address(self.name))
                 self._poller.register(self._socket, select.POLLIN)
 
-    def ring(self, name: str) -> bool:
-        """False if that bell cannot be reached from here."""
+    def wake(self, name: str) -> bool:
+        """Wake the socket with that name, which may be this one. Return False if it cannot be reached from here."""
         try:
             if name == self.name:
-                self._nudge.send(b"!")
+                self._self_sender.send(b"!")
             else:
                 self._socket.sendto(b"!", _address(name))
-        except BlockingIOError:  # it has rings that it has not heard yet
+        except BlockingIOError:  # The receiver's buffer is full of wakeups, so it will wake anyway.
             pass
         except OSError:
             return False
         return True
 
     def wait(self, seconds: float) -> None:
+        """Block until a wakeup arrives or the time has passed, and discard the wakeups that are queued."""
         for descriptor, _ in self._poller.poll(seconds * 1000):
-            rung = self._socket if descriptor == self._socket.fileno() else self._nudged
+            readable = self._socket if descriptor == self._socket.fileno() else self._self_receiver
             with contextlib.suppress(OSError):
                 for _ in range(64):
-                    rung.recv(4096)
+                    readable.recv(4096)
 
     def close(self) -> None:
-        for each in (self._nudge, self._nudged, self._socket):
+        for each in (self._self_sender, self._self_receiver, self._socket):
             each.close()
 
 

@@ -1,1 +1,1 @@
-"""What differs between SQLite and PostgreSQL."""
+"""The database drivers, which hold everything that differs between SQLite and PostgreSQL."""

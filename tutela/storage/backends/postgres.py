@@ -1,4 +1,4 @@
-"""PostgreSQL, through psycopg 3. A broken connection is replaced at the next statement."""
+"""The PostgreSQL driver, which uses psycopg 3."""
 
 from __future__ import annotations
 
@@ -17,12 +17,15 @@ from tutela.core.text import shorten
 from tutela.storage.backends.base import Connection, Rejected, Unreachable
 
 STATEMENT_TIMEOUT = 15
+_DEADLOCK = "40P01"
+_BAD_VALUE_CLASSES = ("22", "23", "54")
+"""The SQLSTATE classes for bad data, a violated constraint and an exceeded limit."""
 _SESSION = (
     f"SET statement_timeout = '{STATEMENT_TIMEOUT}s';"
     # A process that is paused inside a transaction must not keep its locks from the one that takes over.
     "SET idle_in_transaction_session_timeout = '6s';"
-    # Whatever the server's defaults: a statement sees what was committed while it waited for a lock, a commit is on
-    # disk when it returns, and psycopg gives text as str.
+    # These override the server's defaults, so that a statement sees what was committed while it waited for a lock,
+    # a commit is on disk when it returns, and psycopg returns text as str.
     "SET default_transaction_isolation = 'read committed';"
     "SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off';"
     "SET client_encoding = 'UTF8'"
@@ -30,24 +33,27 @@ _SESSION = (
 
 
 class PostgresConnection(Connection):
+    """A connection that opens at the first statement, and opens again at the next one after it breaks."""
+
     dialect: ClassVar = {
         "blob": "BYTEA",
         "clustered": "",
         "begin": "BEGIN",
-        "held": " FOR UPDATE",
+        "for_update": " FOR UPDATE",
         "bytewise": ' COLLATE "C"',
     }
-    may_lose_answers = True
+    may_lose_replies = True
 
     def __init__(self, url: str) -> None:
         try:
             self._settings: dict[str, Any] = {"connect_timeout": 5, **conninfo_to_dict(url)}
-        except (psycopg.Error, ValueError):  # its message would repeat the password
-            raise _malformed() from None
+        except (psycopg.Error, ValueError):  # The driver's message would repeat the password.
+            raise _malformed_url() from None
         host, port, database = (str(self._settings.get(name, "")) for name in ("host", "port", "dbname"))
         if "@" in host + database or not all(each.isdigit() for each in port.split(",") if each):
-            raise _malformed()  # part of the password has been read as something else
-        self.label = f"the PostgreSQL database {database!r} at {host or 'localhost'}{port and ':'}{port}"
+            raise _malformed_url()  # Part of the password was parsed as a host, port or database.
+        address = (host or "localhost") + (f":{port}" if port else "")
+        self.label = f"the PostgreSQL database {database!r} at {address}"
         self._postgres: psycopg.Connection[Any] | None = None
 
     def execute(self, statement: str, values: Sequence[Any] = ()) -> list[Any]:
@@ -66,15 +72,15 @@ class PostgresConnection(Connection):
             if self._postgres is None or self._postgres.closed:
                 self.close()
                 raise Unreachable(f"{self.label} cannot be reached: {reason}") from None
-            if error.sqlstate == "40P01":
+            if error.sqlstate == _DEADLOCK:
                 raise Unreachable(f"{self.label} failed: {reason}") from None
-            refused = (error.sqlstate or "")[:2] in ("22", "23", "54")
-            raise (Rejected if refused else StorageError)(f"{self.label} failed: {reason}") from None
+            bad_value = (error.sqlstate or "")[:2] in _BAD_VALUE_CLASSES
+            raise (Rejected if bad_value else StorageError)(f"{self.label} failed: {reason}") from None
 
     def tables(self) -> set[str]:
-        """A database may hold other programs' tables too."""
-        listed = "SELECT tablename FROM pg_tables WHERE schemaname = current_schema() AND tablename ~ '^tutela_'"
-        return {name for (name,) in self.execute(listed)}
+        """Return only the tables with Tutela's prefix, since other programs may share the database."""
+        query = "SELECT tablename FROM pg_tables WHERE schemaname = current_schema() AND tablename ~ '^tutela_'"
+        return {name for (name,) in self.execute(query)}
 
     def prepare_for_writing(self) -> None:
         pass
@@ -91,27 +97,31 @@ class PostgresConnection(Connection):
                 self.execute("ROLLBACK")
 
     def interrupt(self) -> None:
-        """A server that has stopped answering would not answer a cancel either, so cut the socket."""
+        """Shut the socket down. A server that has stopped answering would not answer a cancel request either."""
         with contextlib.suppress(OSError, psycopg.Error):
             if (postgres := self._postgres) is not None:
-                with socket.socket(fileno=os.dup(postgres.fileno())) as twin:
-                    twin.shutdown(socket.SHUT_RDWR)
+                with socket.socket(fileno=os.dup(postgres.fileno())) as duplicate:
+                    duplicate.shutdown(socket.SHUT_RDWR)
 
     def close(self) -> None:
         postgres, self._postgres = self._postgres, None
         if postgres is not None:
             postgres.close()
 
-    def _set_lasting(self, durable: bool) -> None:
-        """Processes outlive a crash of the server, so everything must."""
+    def _set_durable(self, durable: bool) -> None:
+        """Do nothing: every PostgreSQL commit is synced.
+
+        Clients survive a crash of the server, so a lost claim could leave two of them owning one agent.
+        """
 
 
 def _numbered(statement: str) -> str:
+    """Replace each `?` with PostgreSQL's `$1`, `$2` and so on."""
     first, *rest = statement.split("?")
     return first + "".join(f"${position}{text}" for position, text in enumerate(rest, 1))
 
 
-def _malformed() -> ConfigurationError:
+def _malformed_url() -> ConfigurationError:
     return ConfigurationError(
         "the storage URL is not of the form postgresql://user:password@host:port/database; "
         "percent-encode special characters in the password",

@@ -1,4 +1,4 @@
-"""SQLite, in write-ahead mode with a full sync at each commit."""
+"""The SQLite driver. It uses a write-ahead log, and syncs each durable commit in full."""
 
 from __future__ import annotations
 
@@ -13,22 +13,24 @@ from tutela.storage.backends.base import Connection, Rejected
 
 BUSY_TIMEOUT = 10.0
 KEPT_LOG = 16 * 2**20
-"""Bytes. Left to itself, the write-ahead log stays as large as the largest commit made it."""
+"""The size in bytes to which the write-ahead log is cut back. By default it would stay as large as it ever grew."""
 
 
 class SqliteConnection(Connection):
+    """A connection to one SQLite file."""
+
     dialect: ClassVar = {
         "blob": "BLOB",
         "clustered": " WITHOUT ROWID",
         "begin": "BEGIN IMMEDIATE",
-        "held": "",
+        "for_update": "",
         "bytewise": "",
     }
-    may_lose_answers = False
+    may_lose_replies = False
 
     def __init__(self, path: str) -> None:
         self.label = f"the store {path!r}"
-        self._lasting = True
+        self._durable = True
         try:
             self._sqlite = sqlite3.connect(
                 path, timeout=BUSY_TIMEOUT, isolation_level=None, check_same_thread=False, cached_statements=512
@@ -42,28 +44,28 @@ class SqliteConnection(Connection):
         except sqlite3.Error as error:
             kind = Rejected if isinstance(error, sqlite3.DataError | sqlite3.IntegrityError) else StorageError
             raise kind(f"{self.label} failed: {error}", {"code": getattr(error, "sqlite_errorname", None)}) from None
-        except (OverflowError, UnicodeEncodeError) as error:  # the driver's own, for a value that it cannot pass on
+        except (OverflowError, UnicodeEncodeError) as error:  # sqlite3 raises these for a value that it cannot bind.
             raise Rejected(f"{self.label} failed: {error}", {"code": None}) from None
 
     def tables(self) -> set[str]:
         return {name for (name,) in self.execute("SELECT name FROM sqlite_master WHERE type = 'table'")}
 
     def prepare_for_writing(self) -> None:
-        give_up = time.monotonic() + BUSY_TIMEOUT
+        deadline = time.monotonic() + BUSY_TIMEOUT
         while True:
             try:
                 self.execute("PRAGMA journal_mode = WAL")
                 break
-            except StorageError as error:  # this switch does not wait for other processes by itself
-                if not str(error.details["code"]).startswith("SQLITE_BUSY") or time.monotonic() > give_up:
+            except StorageError as error:  # SQLite does not apply the busy timeout to this change of mode.
+                if not str(error.details["code"]).startswith("SQLITE_BUSY") or time.monotonic() > deadline:
                     raise
                 time.sleep(0.005)
         self.execute("PRAGMA synchronous = FULL")
         self.execute(f"PRAGMA journal_size_limit = {KEPT_LOG}")
-        self.execute("PRAGMA fullfsync = ON")  # macOS only
+        self.execute("PRAGMA fullfsync = ON")  # This has an effect only on macOS.
 
     def exclude_others(self, topic: str) -> None:
-        """BEGIN IMMEDIATE already has."""
+        """No extra lock is needed: the transaction already holds SQLite's write lock."""
 
     def now(self) -> float:
         return time.time()
@@ -79,7 +81,7 @@ class SqliteConnection(Connection):
     def close(self) -> None:
         self._sqlite.close()
 
-    def _set_lasting(self, durable: bool) -> None:
-        if durable != self._lasting:
+    def _set_durable(self, durable: bool) -> None:
+        if durable != self._durable:
             self.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
-            self._lasting = durable
+            self._durable = durable

@@ -1,4 +1,4 @@
-"""Which database a `storage=` value means."""
+"""Chooses the database driver for a `storage=` value."""
 
 from __future__ import annotations
 
@@ -14,27 +14,31 @@ _LOOKS_LIKE_SETTINGS = re.compile(r"\b(password|dbname|host)\s*=|:[^/]*@")
 
 
 def connect(storage: object, *, create: bool = True) -> Connection:
-    """No message repeats the value, which may hold a password."""
+    """Return a connection for a path or a URL. With `create=False`, a missing SQLite file is an error.
+
+    No error message repeats a URL, because it may contain a password.
+    """
     text = os.fspath(storage) if isinstance(storage, os.PathLike) else storage
     if not isinstance(text, str):
-        raise _refusal(f"got a value of type {type(storage).__name__}")
+        raise _bad_storage(f"got a value of type {type(storage).__name__}")
     scheme = _scheme_of(text)
     if is_postgres(text):
         return _postgres("postgresql:" + text.strip().partition(":")[2])
     if scheme == "sqlite":
         if not text.startswith("sqlite:///") or "?" in text:
-            raise _refusal("a SQLite URL has three slashes, or four for an absolute path, and no options")
+            raise _bad_storage("a SQLite URL has three slashes, or four for an absolute path, and no options")
         text = text.removeprefix("sqlite:///")
     elif scheme is not None:
-        raise _refusal(f"the scheme {scheme!r} is not one of these")
+        raise _bad_storage(f"the scheme {scheme!r} is not one of these")
     elif _LOOKS_LIKE_SETTINGS.search(text):
-        raise _refusal("this looks like connection settings without a scheme")
+        raise _bad_storage("this looks like connection settings without a scheme")
     if not text.strip() or text == ":memory:" or "\0" in text:
-        raise _refusal("it names no file; leave it out to keep everything in memory")
+        raise _bad_storage("it names no file; leave it out to keep everything in memory")
     return _sqlite(os.path.abspath(os.path.expanduser(text)), create)
 
 
 def is_postgres(storage: object) -> bool:
+    """Return True if the value is a PostgreSQL URL."""
     return isinstance(storage, str) and _scheme_of(storage) in ("postgresql", "postgres", "postgresql+psycopg")
 
 
@@ -62,5 +66,5 @@ def _postgres(url: str) -> Connection:
     return PostgresConnection(url)
 
 
-def _refusal(reason: str) -> ConfigurationError:
+def _bad_storage(reason: str) -> ConfigurationError:
     return ConfigurationError(f"storage must be {_FORMS}; {reason}", {"option": "storage"})

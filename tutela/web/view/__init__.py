@@ -38,7 +38,7 @@ class View:
     def is_healthy(self) -> bool:
         """It does not block."""
         runtime, store = self._instance._runtime, self._instance._store
-        return not (runtime.closing or runtime.closed or (store is not None and (store.lost or store._look_failed)))
+        return not (runtime.closing or runtime.closed or (store is not None and (store.lost or store.poll_failed)))
 
     def tap(self, pattern: Pattern) -> Tap:
         """It does not block."""
