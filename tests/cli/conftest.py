@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import pytest
 
-from tutela.cli import exit_code_of, output
+from tutela.cli import exit_code_of
+from tutela.cli.render import output
 
 
 class Outcome(NamedTuple):

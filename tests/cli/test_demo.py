@@ -10,7 +10,7 @@ import sys
 import pytest
 
 from tutela.cli import exit_code_of
-from tutela.cli.demo import parse_duration
+from tutela.cli.commands.demo import parse_duration
 
 DEMO = [sys.executable, "-m", "tutela", "demo"]
 

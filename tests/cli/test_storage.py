@@ -11,10 +11,10 @@ import pytest
 
 from tests.waiting import WAIT_LIMIT
 from tutela import Instance, Signal
-from tutela.cli.delivery import Delivery
-from tutela.cli.failures import Failures
 from tutela.cli.loader import load_app
-from tutela.cli.reader import Entry
+from tutela.cli.signal_file.failures import Failures
+from tutela.cli.signal_file.parse import Entry
+from tutela.cli.signal_file.send import Delivery
 
 APP = """
 from tutela import Agent, Context, Every

@@ -1,5 +1,5 @@
-from tutela.cli.reader import MAX_RECORD, Reader
-from tutela.cli.source import Source
+from tutela.cli.signal_file.decode import Source
+from tutela.cli.signal_file.parse import MAX_RECORD, Reader
 
 
 def test_a_record_past_the_limit_spoils_no_other(tmp_path):

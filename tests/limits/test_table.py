@@ -9,19 +9,19 @@ from typing import get_args
 from tutela import Actor, Instance, Supervisor, Workflow
 from tutela.actors import dispatcher
 from tutela.agents import plan, post
-from tutela.cli import delivery, reader
+from tutela.cli.signal_file import parse, send
 from tutela.cluster import client_registry, node, router, session
 from tutela.core import checks, codec, signal
 from tutela.exec import engine, failures, pipeline
 from tutela.exec.pool import async_monitor, monitor, output
+from tutela.inspection import monitor as web_monitor
+from tutela.inspection import runs as shown_runs
+from tutela.inspection import subscription, tree
 from tutela.schedules import dialect, specs, timing
 from tutela.storage import leases, store
 from tutela.storage.backends import postgres, sqlite
 from tutela.supervision import children
 from tutela.web import bodies, create_app, routes, stream
-from tutela.web.view import monitor as web_monitor
-from tutela.web.view import runs as shown_runs
-from tutela.web.view import subscription, tree
 from tutela.workflows import runs
 from tutela.workflows.definitions import parallel, waits
 from tutela.workflows.engine import run_state, signals
@@ -81,8 +81,8 @@ FIGURES = {
     "Events that a client is behind a node": [session._MAX_BACKLOG],
     "Waiting while no node can be reached": [router.WAIT_LIMIT],
     "A client that is silent": [node._ABANDONED_AFTER],
-    "One record of a signals file": [reader.MAX_RECORD],
-    "Signals read ahead of their turns": [delivery.MAX_IN_FLIGHT, delivery.MAX_CHARACTERS_IN_FLIGHT],
+    "One record of a signals file": [parse.MAX_RECORD],
+    "Signals read ahead of their turns": [send.MAX_IN_FLIGHT, send.MAX_CHARACTERS_IN_FLIGHT],
     "A request's body (`max_body`)": [default(create_app, "max_body") / MIB],
     "Nesting in a JSON body": [bodies.MAX_DEPTH],
     "A page of a listing": [get_args(routes.Limit)[1].metadata[1].le],

@@ -19,7 +19,8 @@ from rich.console import Console
 from tests.waiting import WAIT_LIMIT, is_running, until
 from tests.web.serving import TOKEN, listening, ok, problem
 from tests.web.shop import counter
-from tutela.cli import exit_code_of, top_screen
+from tutela.cli import exit_code_of
+from tutela.cli.render import top_screen
 
 EXAMPLE = str(Path(__file__).parents[2] / "examples" / "watch" / "shop.py")
 TUTELA = [sys.executable, "-m", "tutela"]

@@ -11,8 +11,8 @@ from cloudevents.core.formats.json import JSONFormat
 from tests.waiting import until
 from tests.web.serving import listening, ok, problem, raw_request, send
 from tutela import Signal
+from tutela.inspection.subscription import BACKLOG, GAP
 from tutela.web import stream
-from tutela.web.view.subscription import BACKLOG, GAP
 
 
 def test_matching_signals_arrive_in_order_as_cloudevents(api, shop):

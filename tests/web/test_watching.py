@@ -14,9 +14,8 @@ from tests.waiting import is_running, until
 from tests.web.serving import all_pages, ok, problem, send
 from tests.web.shop import Fragile, counter, refund, sums
 from tutela import Child, Signal, Supervisor
+from tutela.inspection import monitor, schemas, tree
 from tutela.testing import ManualClock
-from tutela.web import schemas
-from tutela.web.view import monitor, tree
 
 
 def walk(node):

@@ -9,22 +9,22 @@ from typing import Annotated
 import typer
 
 import tutela
-from tutela.cli import cron, demo, graph, respond, run, runs, serve, top
-from tutela.cli.output import FAILED, MISTAKE, complain
+from tutela.cli.commands import cron, demo, graph, respond, run, runs, serve, top
+from tutela.cli.render.output import FAILED, MISTAKE, complain
 from tutela.core.errors import ConfigurationError, TutelaError
 
-commands = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-commands.command("run", epilog=run.EXAMPLE)(run.run)
-commands.command("serve", epilog=serve.EXAMPLE)(serve.serve)
-commands.command("top", epilog=top.EXAMPLE)(top.top)
-commands.command("runs", epilog=runs.EXAMPLE)(runs.runs)
-commands.command("respond", epilog=respond.EXAMPLE)(respond.respond)
-commands.command("cron", epilog=cron.EXAMPLE)(cron.cron)
-commands.command("demo", epilog=demo.EXAMPLE)(demo.demo)
-commands.command("graph", epilog=graph.EXAMPLE)(graph.graph)
+_app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+_app.command("run", epilog=run.EXAMPLE)(run.run)
+_app.command("serve", epilog=serve.EXAMPLE)(serve.serve)
+_app.command("top", epilog=top.EXAMPLE)(top.top)
+_app.command("runs", epilog=runs.EXAMPLE)(runs.runs)
+_app.command("respond", epilog=respond.EXAMPLE)(respond.respond)
+_app.command("cron", epilog=cron.EXAMPLE)(cron.cron)
+_app.command("demo", epilog=demo.EXAMPLE)(demo.demo)
+_app.command("graph", epilog=graph.EXAMPLE)(graph.graph)
 
 
-@commands.callback(invoke_without_command=True, epilog=run.EXAMPLE)
+@_app.callback(invoke_without_command=True, epilog=run.EXAMPLE)
 def _root(
     context: typer.Context,
     version: Annotated[bool, typer.Option("--version", help="Print the version and exit.")] = False,
@@ -42,7 +42,7 @@ def main() -> None:
 def exit_code_of(arguments: list[str]) -> int:
     """Run a command. It reports a user's mistake by raising `ConfigurationError`."""
     try:
-        return int(commands(arguments, prog_name="tutela", standalone_mode=False) or 0)
+        return int(_app(arguments, prog_name="tutela", standalone_mode=False) or 0)
     except ConfigurationError as error:
         complain(error.message)
         return MISTAKE

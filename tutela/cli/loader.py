@@ -20,6 +20,7 @@ import tutela
 from tutela.agents.agent import Agent
 from tutela.core.errors import ConfigurationError
 from tutela.core.text import shorten, suggestion, summary
+from tutela.inspection.definitions import declares_jobs, is_open
 from tutela.instance import Instance
 from tutela.workflows.definitions.dataflow import Dataflow
 from tutela.workflows.definitions.state_machine import Workflow
@@ -43,12 +44,12 @@ class App:
     def own_instance(self, name: str) -> Instance | None:
         """One that the app opened as it was imported. No other of that name can be opened beside it."""
         values = vars(self.module).values()
-        return next((v for v in values if isinstance(v, Instance) and v.name == name and not v._runtime.closed), None)
+        return next((v for v in values if isinstance(v, Instance) and v.name == name and is_open(v)), None)
 
     def start_scheduled(self, instance: Instance) -> None:
         """Jobs start with their agent, and no signal may ever name it."""
         for agent in self.agents:
-            if agent._declared_jobs():
+            if declares_jobs(agent):
                 instance.agent(agent)
 
 

@@ -229,7 +229,7 @@ class Transport:
 
     def _take_report(self, line: NodeConnection, report: Report) -> None:
         self._directory.turns += report.turns
-        self._runtime.service(Engine).attempts += report.attempts
+        self._runtime.service(Engine).attempts_metric += report.attempts
         for number, kind, body in report.news:
             if kind == protocol.EVENT:
                 self._runtime.bus.publish(Signal.from_dict(PLAIN.decode(body)))

@@ -11,11 +11,11 @@ from fastapi import FastAPI
 import tutela
 from tutela.core import checks
 from tutela.core.errors import ConfigurationError
+from tutela.inspection.view import View
 from tutela.instance import Instance
 from tutela.web import problems, routes
 from tutela.web.auth import Guard
 from tutela.web.stream import Streams
-from tutela.web.view import View
 
 
 class _App(FastAPI):
@@ -48,8 +48,9 @@ def create_app(instance: Instance, token: str | None = None, *, max_body: int = 
     )
     view = View(instance)
     app.state.streams = Streams(view)
-    routes.add_agents(app, view, max_body)  # first, since routes are tried in order and signals are the most frequent
-    routes.add_runs(app, view, max_body)
+    # Routes are tried in order, so the most frequent one, which takes signals, comes first.
+    routes.add_agents(app, instance, view, max_body)
+    routes.add_runs(app, instance, view, max_body)
     routes.add_instance(app, view, app.state.streams)
     app.add_middleware(Guard, token=token)
     return app

@@ -8,7 +8,7 @@ from prometheus_client import Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from tutela.web.schemas import Node, Overview
+from tutela.inspection.schemas import Node, Overview
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 

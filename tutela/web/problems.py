@@ -13,6 +13,7 @@ from starlette.exceptions import HTTPException
 
 from tutela.core import errors
 from tutela.core.errors import TutelaError
+from tutela.inspection.errors import NotFoundError
 
 PROBLEM_JSON = "application/problem+json"
 
@@ -56,6 +57,8 @@ async def _answer(request: Request, error: Exception) -> Response:
     match error:
         case Problem():
             return error.response()
+        case NotFoundError():
+            return Problem(404, str(error)).response()
         case TutelaError():
             return Problem.of(error).response()
         case HTTPException():
@@ -68,7 +71,7 @@ async def _answer(request: Request, error: Exception) -> Response:
 
 
 HANDLERS: dict[int | type[Exception], Any] = dict.fromkeys(
-    (Problem, TutelaError, HTTPException, RequestValidationError, Exception), _answer
+    (Problem, NotFoundError, TutelaError, HTTPException, RequestValidationError, Exception), _answer
 )
 
 DOCUMENTED: dict[int | str, dict[str, Any]] = {

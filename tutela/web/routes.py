@@ -15,11 +15,13 @@ from tutela.core.errors import ConfigurationError, TutelaError
 from tutela.core.jsonable import jsonable
 from tutela.core.patterns import Pattern
 from tutela.core.signal import Signal
-from tutela.web import binding, metrics, page, schemas
+from tutela.inspection import schemas
+from tutela.inspection.view import View
+from tutela.instance import Instance
+from tutela.web import binding, metrics, page
 from tutela.web.bodies import read_body, read_model
 from tutela.web.problems import Problem, json_response
 from tutela.web.stream import EventStream, Streams
-from tutela.web.view import View
 from tutela.workflows.status import RunStatus
 
 _NO_NUL = r"^[^\x00]*$"
@@ -78,18 +80,23 @@ _EVENT = {
 _SIGNALS = {binding.STRUCTURED: _EVENT, binding.BATCH: {"type": "array", "items": _EVENT}, "*/*": {}}
 
 
-def add_agents(app: FastAPI, view: View, max_body: int) -> None:
+def add_agents(app: FastAPI, instance: Instance, view: View, max_body: int) -> None:
+    async def ask(name: str, agent_id: str, signal: Signal) -> Any:
+        if (ref := view.agents.running(name, agent_id)) is None:  # Starting an agent may block on the store.
+            ref = await asyncio.to_thread(lambda: instance.agent(name, agent_id))
+        return await ref.ask(signal, block=False)
+
     async def signal_agent(request: Request) -> Response:
         """Send CloudEvents in structured, binary or batch mode. The answer is the agent's new state."""
         name, agent_id = request.path_params["agent"], _checked_id(request.path_params["id"])
         view.agents.check_known(name)
         given = await _read_signals(request, max_body)
         if isinstance(given, Signal):
-            return json_response(jsonable(await view.agents.ask(name, agent_id, given)))
-        state = None if given else await asyncio.to_thread(view.agents.state, name, agent_id)
+            return json_response(jsonable(await ask(name, agent_id, given)))
+        state = None if given else await asyncio.to_thread(lambda: instance.agent(name, agent_id).state())
         for index, signal in enumerate(given):
             try:
-                state = await view.agents.ask(name, agent_id, signal)
+                state = await ask(name, agent_id, signal)
             except TutelaError as error:
                 raise Problem.of(error, index=index) from None
         return json_response(jsonable(state))
@@ -113,10 +120,10 @@ def add_agents(app: FastAPI, view: View, max_body: int) -> None:
         return json_response(view.agents.detail(agent, _checked_id(id)))
 
 
-def add_runs(app: FastAPI, view: View, max_body: int) -> None:
+def add_runs(app: FastAPI, instance: Instance, view: View, max_body: int) -> None:
     def steer(run_id: str, *signals: Signal) -> Response:
         for signal in signals:
-            view.runs.send(_checked_id(run_id), signal)
+            view.runs.get(_checked_id(run_id)).send(signal)
         return read_run(run_id)
 
     post = functools.partial(app.post, response_model=schemas.RunDetail)
@@ -140,8 +147,9 @@ def add_runs(app: FastAPI, view: View, max_body: int) -> None:
         given_id = None if start.id is None else _checked_id(start.id)
 
         def begin() -> Response:
-            run_id = view.runs.start(start.workflow, start.params, given_id, start.deadline, start.mode)
-            return json_response(view.runs.detail(run_id, 0, 500), 201)
+            workflow = view.runs.workflow(start.workflow)
+            run = instance.start(workflow, start.params, id=given_id, deadline=start.deadline, mode=start.mode)
+            return json_response(view.runs.detail(run.id, 0, 500), 201)
 
         return await asyncio.to_thread(begin)
 

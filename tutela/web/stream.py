@@ -11,8 +11,8 @@ from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
 from tutela.core.patterns import Pattern
+from tutela.inspection.view import View
 from tutela.web.problems import Problem
-from tutela.web.view import View
 
 MAX_STREAMS = 64
 _LOOK_EVERY = 0.05
@@ -38,14 +38,14 @@ class Streams:
             await send({"type": "http.response.body", "body": text.encode(), "more_body": more})
 
         self._open += 1
-        tap, gone = self._view.tap(pattern), asyncio.create_task(_disconnection(receive))
+        buffer, gone = self._view.events(pattern), asyncio.create_task(_disconnection(receive))
         try:
             headers = [(b"content-type", b"text/event-stream"), (b"x-accel-buffering", b"no")]
             await send({"type": "http.response.start", "status": 200, "headers": headers})
             keep_alive_at = 0.0
             while not (gone.done() or self._ending or self._view.closed):
-                if tap.has_events():
-                    await write(await asyncio.to_thread(lambda: _frames(tap.take())))
+                if buffer.has_events():
+                    await write(await asyncio.to_thread(lambda: _frames(buffer.take())))
                     continue
                 if time.monotonic() >= keep_alive_at:
                     keep_alive_at = time.monotonic() + _KEEP_ALIVE_EVERY
@@ -54,7 +54,7 @@ class Streams:
             await write("", more=False)
         finally:
             self._open -= 1
-            tap.close()
+            buffer.close()
             gone.cancel()
 
 

@@ -1,0 +1,1 @@
+"""What the commands print, as text for people and as JSON."""
