@@ -1,1 +1,1 @@
-"""What every layer shares: errors, the codec, the clock, signals and the bus."""
+"""The parts that every layer shares: errors, the codec, the clock, signals and the bus."""

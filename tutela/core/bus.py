@@ -1,6 +1,7 @@
-"""An instance's signals, by pattern.
+"""The bus, which delivers an instance's signals to the sinks whose patterns match.
 
-Any thread may publish. The lock guards only the swap of the table; sinks are called without it and must not block.
+Any thread may publish. The lock guards only the replacement of the table. Sinks are called on the publisher's thread,
+without the lock, and must not block.
 """
 
 from __future__ import annotations
@@ -18,34 +19,42 @@ FAILURES = (
     *("tutela.action.failed", "tutela.agent.failed", "tutela.actor.crashed", "tutela.dead_letter"),
     *("tutela.run.failed", "tutela.run.timed_out", "tutela.run.compensation_failed"),
 )
-"""Reported whatever `listening` says, so that one who wants only these costs the hot paths nothing."""
+"""The events that are reported even while `Bus.listening` is False.
+
+A subscriber that wants only these therefore adds no cost to the hot paths.
+"""
 
 
 class Bus:
+    """The subscriptions of one instance. `source` is the source of the runtime's own events."""
+
     def __init__(self, source: str) -> None:
         self.listening = False
-        """Hot paths check this before they gather a report."""
+        """Whether any sink wants more than `FAILURES`. Hot paths check this before they build an event."""
         self._source = source
         self._table: PatternTable[Sink] = PatternTable()
         self._lock = threading.Lock()
 
     def attach(self, pattern: Pattern, sink: Sink) -> None:
+        """Call `sink` with each later signal whose type matches `pattern`."""
         with self._lock:
-            self._use(PatternTable([*self._table.entries, (pattern, sink)]))
+            self._set_table(PatternTable([*self._table.entries, (pattern, sink)]))
 
     def detach(self, sink: Sink) -> None:
+        """Remove every subscription of `sink`."""
         with self._lock:
-            self._use(PatternTable(entry for entry in self._table.entries if entry[1] != sink))
+            self._set_table(PatternTable(entry for entry in self._table.entries if entry[1] != sink))
 
     def publish(self, signal: Signal) -> None:
+        """Call each matching sink with the signal, on this thread."""
         for sink in self._table.find(signal.type):
             sink(signal)
 
     def report(self, signal_type: str, /, **data: Any) -> None:
-        """Publish one of the runtime's own events, if anyone wants it."""
+        """Publish one of the runtime's own events. The signal is built only if a sink matches its type."""
         if self._table.entries and self._table.find(signal_type):
             self.publish(Signal(signal_type, data, source=self._source))
 
-    def _use(self, table: PatternTable[Sink]) -> None:
+    def _set_table(self, table: PatternTable[Sink]) -> None:
         self._table = table
         self.listening = any(pattern.text not in FAILURES for pattern, _ in table.entries)

@@ -1,7 +1,9 @@
-"""Values as msgpack bytes that come back equal and of the same type.
+"""The codec, which turns values into msgpack bytes that decode to equal values of the same types.
 
 Scalars that msgpack lacks are extension types. A tuple, set or frozenset is an array whose first item is an empty
-extension that marks its kind, so nesting needs no second pass. The numbers below are part of the stored format.
+extension that marks its kind, so nesting needs no second pass. The extension codes are part of the stored format.
+
+To "lower" a value is to convert it to msgpack's own types. Any thread may use a `Codec`.
 """
 
 from __future__ import annotations
@@ -27,10 +29,15 @@ from tutela.core.values import SCALARS, are_scalars
 MAX_BYTES = 256 * 2**20
 MAX_DEPTH = 200
 
-_WORTH_REMEMBERING = 1024
-_TOO_SMALL_TO_HURT = 2048
-_SMALL, _PER_LEVEL = 8192, 256
-"""Items and characters in a value that needs no lowering; and what each level counts for, which bounds its depth."""
+_CACHE_ABOVE_SIZE = 1024
+"""A part that is larger than this is lowered only once, however often the value refers to it."""
+_CHECK_ABOVE_BYTES = 2048
+"""Shorter input cannot make msgpack allocate much memory, so it skips `_check_complete`."""
+_SMALL_SIZE, _SIZE_PER_LEVEL = 8192, 256
+"""The most items and characters in a value that skips lowering, and the size that each level adds to that count.
+
+Counting the levels bounds the depth of such a value.
+"""
 
 
 class CodecError(InvalidInputError):
@@ -38,7 +45,7 @@ class CodecError(InvalidInputError):
 
 
 class Refusal(Exception):
-    """Raised at the value that cannot be encoded; each container adds its step on the way out."""
+    """A value cannot be encoded. Each enclosing container adds its key or index as the exception passes through."""
 
     def __init__(self, reason: str, steps: Iterable[str] = ()) -> None:
         self.reason = reason
@@ -46,7 +53,7 @@ class Refusal(Exception):
 
 
 class Fallback(Protocol):
-    """How other objects travel, between processes that trust each other."""
+    """A serializer for objects that are not plain data. Use one only between processes that trust each other."""
 
     def dumps(self, value: object) -> bytes: ...
 
@@ -54,6 +61,8 @@ class Fallback(Protocol):
 
 
 class _Mark:
+    """The decoded first item of an array that stands for a tuple, a set or a frozenset."""
+
     def __init__(self, build: Callable[[list[Any]], object]) -> None:
         self.build = build
 
@@ -66,29 +75,32 @@ def _from_text(kind: Callable[[str], object]) -> Callable[[bytes], object]:
     return lambda data: kind(data.decode("utf-8", "surrogatepass"))
 
 
-def _write_moment(value: datetime | time) -> bytes:
-    """ISO wall time, fold and zone, with '|' between. A zone is a name, or '=' and an offset in microseconds."""
+def _write_time(value: datetime | time) -> bytes:
+    """Encode the ISO wall time, the fold and the zone, separated by '|'.
+
+    The zone is a name, or '=' and an offset in microseconds. It is empty for a naive value.
+    """
     zone = value.tzinfo
     if zone is None:
-        spelled = ""
+        zone_text = ""
     elif isinstance(zone, ZoneInfo) and zone.key:
-        spelled = zone.key
-    elif isinstance(zone, timezone) or type(zone).__name__ == "TzInfo":  # the second is pydantic's fixed offset
-        spelled = f"={(zone.utcoffset(None) or timedelta()) // timedelta(microseconds=1)}"
+        zone_text = zone.key
+    elif isinstance(zone, timezone) or type(zone).__name__ == "TzInfo":  # TzInfo is pydantic's fixed offset.
+        zone_text = f"={(zone.utcoffset(None) or timedelta()) // timedelta(microseconds=1)}"
     else:
         raise Refusal(f"its zone is a {type(zone).__name__}, not a ZoneInfo or a fixed offset")
-    return f"{value.replace(tzinfo=None).isoformat()}|{value.fold}|{spelled}".encode()
+    return f"{value.replace(tzinfo=None).isoformat()}|{value.fold}|{zone_text}".encode()
 
 
-def _read_moment(kind: type[datetime] | type[time], data: bytes) -> datetime | time:
-    wall, fold, spelled = data.decode().split("|")
+def _read_time(kind: type[datetime] | type[time], data: bytes) -> datetime | time:
+    wall, fold, zone_text = data.decode().split("|")
     zone: tzinfo | None = None
-    if spelled:
-        zone = timezone(timedelta(microseconds=int(spelled[1:]))) if spelled[0] == "=" else ZoneInfo(spelled)
+    if zone_text:
+        zone = timezone(timedelta(microseconds=int(zone_text[1:]))) if zone_text[0] == "=" else ZoneInfo(zone_text)
     return kind.fromisoformat(wall).replace(tzinfo=zone, fold=int(fold))
 
 
-_SPAN, _COMPLEX = struct.Struct(">iii"), struct.Struct(">dd")
+_TIMEDELTA, _COMPLEX = struct.Struct(">iii"), struct.Struct(">dd")
 _BIG_INT, _FALLBACK = 4, 127
 _MARKS: dict[type, int] = {tuple: 1, set: 2, frozenset: 3}
 _LEAVES: dict[type, tuple[int, Callable[[Any], bytes], Callable[[bytes], object]]] = {
@@ -98,12 +110,12 @@ _LEAVES: dict[type, tuple[int, Callable[[Any], bytes], Callable[[bytes], object]
     PurePosixPath: (8, _write_text, _from_text(PurePosixPath)),
     PureWindowsPath: (9, _write_text, _from_text(PureWindowsPath)),
     date: (10, _write_text, _from_text(date.fromisoformat)),
-    datetime: (11, _write_moment, lambda data: _read_moment(datetime, data)),
-    time: (12, _write_moment, lambda data: _read_moment(time, data)),
+    datetime: (11, _write_time, lambda data: _read_time(datetime, data)),
+    time: (12, _write_time, lambda data: _read_time(time, data)),
     timedelta: (
         13,
-        lambda value: _SPAN.pack(value.days, value.seconds, value.microseconds),
-        lambda data: timedelta(*_SPAN.unpack(data)),
+        lambda value: _TIMEDELTA.pack(value.days, value.seconds, value.microseconds),
+        lambda data: timedelta(*_TIMEDELTA.unpack(data)),
     ),
     bytearray: (14, bytes, bytearray),
     complex: (15, lambda value: _COMPLEX.pack(value.real, value.imag), lambda data: complex(*_COMPLEX.unpack(data))),
@@ -118,41 +130,45 @@ _DECODED_MARKS = {code: _Mark(kind) for kind, code in _MARKS.items()}
 
 
 class _Key:
-    """A lowered key, which may be a list, in a form that a dict accepts."""
+    """A hashable wrapper for a lowered dict key, which may be a list."""
 
     def __init__(self, lowered: object) -> None:
         self.lowered = lowered
 
 
 def _pack_other(value: Any) -> object:
+    """Convert the two things that msgpack cannot pack after lowering: a `_Key`, and an int of more than 64 bits."""
     if type(value) is _Key:
         return value.lowered
     return ExtType(_BIG_INT, value.to_bytes(value.bit_length() // 8 + 1, "big", signed=True))
 
 
 class _TooLarge(Exception):
-    pass
+    """Lowering found that the value will take more than `MAX_BYTES`."""
 
 
 class _Lowering:
-    """One value's way into msgpack's own types.
+    """The conversion of one value to msgpack's own types.
 
-    `size` is the least that it will take. A part that is referred to many times is packed as many times, so the
-    count refuses a small object that would fill the memory before msgpack, which has no limit, begins on it.
+    `size` is a lower bound on the encoded size so far. msgpack has no size limit, and packs a part once for each
+    reference to it, so a small object could fill the memory. Counting refuses such an object before msgpack begins.
     """
 
-    __slots__ = ("size", "_fallback", "_large")
+    __slots__ = ("size", "_fallback", "_cache")
 
     def __init__(self, fallback: Fallback | None) -> None:
         self.size = 0
         self._fallback = fallback
-        self._large: dict[int, tuple[object, int, int]] = {}
+        self._cache: dict[int, tuple[object, int, int]] = {}
 
     def lower(self, value: Any, depth: int) -> object:
-        """A container of plain scalars is checked and weighed at C speed, and not copied."""
+        """Return the lowered value, and add its size to `size`.
+
+        A container of plain scalars is checked and measured at C speed, and a list or dict of them is not copied.
+        """
         kind, before = type(value), self.size
         lowered: object
-        if self._large and (known := self._large.get(id(value))) and depth <= known[2]:
+        if self._cache and (known := self._cache.get(id(value))) and depth <= known[2]:
             lowered, size, depth = known
         elif kind is not dict and kind is not list and kind not in _MARKS:
             code, data = self._write_leaf(value)
@@ -172,8 +188,8 @@ class _Lowering:
         self.size = before + size
         if self.size > MAX_BYTES:
             raise _TooLarge
-        if size > _WORTH_REMEMBERING:
-            self._large[id(value)] = lowered, size, depth
+        if size > _CACHE_ABOVE_SIZE:
+            self._cache[id(value)] = lowered, size, depth
         return lowered
 
     def _mapping(self, value: dict[Any, Any], depth: int) -> object:
@@ -188,7 +204,7 @@ class _Lowering:
                 else:
                     mapping[key] = self.lower(item, depth)
         except Refusal as refusal:
-            refusal.steps_outward.append(_spell_step(step))
+            refusal.steps_outward.append(_format_step(step))
             raise
         self.size += size
         return mapping
@@ -222,9 +238,12 @@ class _Lowering:
 
 
 def _is_small_and_native(value: object) -> bool:
-    """Whether msgpack can take it as it is. Going level by level keeps the walk in C, at a third of the cost."""
-    level, room = [value], _SMALL
-    while _are_native(map(type, level)) and (room := room - sum(map(length_hint, level), _PER_LEVEL)) >= 0:
+    """Return True if msgpack can pack the value without lowering.
+
+    Going level by level keeps the walk in C, which costs a third as much.
+    """
+    level, room = [value], _SMALL_SIZE
+    while _are_native(map(type, level)) and (room := room - sum(map(length_hint, level), _SIZE_PER_LEVEL)) >= 0:
         if not (level := gc.get_referents(*level)):
             return True
     return False
@@ -238,20 +257,28 @@ def _lowered(value: Any, fallback: Fallback | None) -> object:
     return value
 
 
-def _spell_step(step: object) -> str:
+def _format_step(step: object) -> str:
+    """Format a dict key as one step of the path in an error message."""
     try:
         return f"[{shorten(repr(step), 40)}]"
-    except Exception:  # a key with a broken repr, or a number of too many digits
+    except Exception:  # The key has a broken repr, or is a number with too many digits.
         return f"[<{type(step).__name__}>]"
 
 
 class Codec:
+    """An encoder and decoder. Without a `fallback`, it accepts only plain data."""
+
     def __init__(self, fallback: Fallback | None = None) -> None:
         self._fallback = fallback
-        self._packers: list[msgpack.Packer] = []  # a packer costs more to make than a small message does to pack
+        self._packers: list[msgpack.Packer] = []  # Making a packer costs more than packing a small message.
 
     def encode(self, value: object, name: str = "value") -> bytes:
-        """Raises CodecError with the path, from `name`, to whatever cannot be encoded."""
+        """Return the value as bytes.
+
+        Raises:
+            CodecError: The value is too large, or a part of it cannot be encoded. The message gives the path to that
+                part, starting from `name`.
+        """
         try:
             if not _is_small_and_native(value):
                 value = _lowered(value, self._fallback)
@@ -266,15 +293,20 @@ class Codec:
             packer = msgpack.Packer(default=_pack_other, strict_types=True, unicode_errors="surrogatepass")
         try:
             data: bytes = packer.pack(value)
-        except (ValueError, MemoryError) as error:  # the first is msgpack's own limit of 4 GiB
+        except (ValueError, MemoryError) as error:  # ValueError comes from msgpack's own limit of 4 GiB.
             raise _too_large(name, summary(error)) from None
-        if len(data) < 2**18:  # a packer keeps its largest buffer
+        if len(data) < 2**18:  # A packer keeps its largest buffer, so one that grew is not reused.
             self._packers.append(packer)
         elif len(data) > MAX_BYTES:
             raise _too_large(name, f"it takes {len(data):,} bytes")
         return data
 
     def decode(self, data: bytes | bytearray | memoryview) -> Any:
+        """Return the value that the bytes hold.
+
+        Raises:
+            CodecError: The bytes are damaged, or hold a type that this codec does not accept.
+        """
         unplaced: list[_Mark] = []
 
         def read_extension(code: int, payload: bytes) -> object:
@@ -287,15 +319,15 @@ class Codec:
             return unplaced.pop().build(items[1:]) if unplaced and items and type(items[0]) is _Mark else items
 
         try:
-            if self._fallback is None and len(data) > _TOO_SMALL_TO_HURT:
-                _check_whole(data)
+            if self._fallback is None and len(data) > _CHECK_ABOVE_BYTES:
+                _check_complete(data)
             value = msgpack.unpackb(
                 data,
                 ext_hook=read_extension,
                 list_hook=restore_container,
                 strict_map_key=False,
                 unicode_errors="surrogatepass",
-                timestamp=3,  # msgpack reads its own extension without asking the hook; this makes it a datetime
+                timestamp=3,  # msgpack decodes its timestamp extension without the hook. 3 makes it a datetime.
             )
         except TutelaError:
             raise
@@ -313,8 +345,12 @@ class Codec:
         return _READERS[code](data)
 
 
-def _check_whole(data: bytes | bytearray | memoryview) -> None:
-    """msgpack makes room for all that each open array claims to hold. Skipping builds nothing, and finds a lie."""
+def _check_complete(data: bytes | bytearray | memoryview) -> None:
+    """Raise if the data is too large, or holds fewer items than its headers claim.
+
+    msgpack allocates room for all the items that each open array claims. Skipping the value builds nothing, so it finds
+    a false claim safely.
+    """
     if len(data) > MAX_BYTES:
         raise _too_large("the bytes cannot be decoded", f"there are {len(data):,}")
     unpacker = msgpack.Unpacker(max_buffer_size=len(data))
@@ -328,4 +364,4 @@ def _too_large(name: str, size: str) -> CodecError:
 
 
 PLAIN = Codec()
-"""For bytes from a store, a file or the network: it never unpickles."""
+"""The codec for bytes from a store, a file or the network. It never unpickles."""

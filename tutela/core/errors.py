@@ -1,4 +1,4 @@
-"""Every failure that Tutela raises."""
+"""The exceptions that Tutela raises, and their conversion to and from plain data."""
 
 from __future__ import annotations
 
@@ -13,7 +13,21 @@ from tutela.core.jsonable import jsonable
 
 
 class TutelaError(Exception):
-    """A failure with a `type`, a `message` and `details`. `retry` says whether another attempt may help."""
+    """The base class of Tutela's errors. Every error is built in the same way.
+
+    One that is raised inside an action reaches the caller with its own type and retry rule.
+
+    Args:
+        message: What went wrong.
+        details: Facts about the failure, for programs to read.
+        retry: Whether another attempt may help. None keeps the default of the class.
+
+    Attributes:
+        message: What went wrong. `str(error)` gives the same text.
+        details: A dict of facts about the failure. After an action has failed, "attempts" is the number of attempts.
+        retry: Whether another attempt may help. By default it is True only for `ActionError`, `ActionTimeoutError` and
+            `WorkerCrashedError`.
+    """
 
     retry = False
 
@@ -28,10 +42,15 @@ class TutelaError(Exception):
 
     @property
     def type(self) -> str:
+        """The name of the error's class."""
         return self.__class__.__name__
 
     def to_dict(self) -> dict[str, Any]:
-        """The error as data that `json.dumps` accepts."""
+        """Return the error as data that `json.dumps` accepts.
+
+        Returns:
+            A dict with "type", "message" and "details". Details that JSON has no form for become text.
+        """
         return {"type": self.type, "message": self.message, "details": jsonable(self.details)}
 
     def __str__(self) -> str:
@@ -39,7 +58,10 @@ class TutelaError(Exception):
 
     @classmethod
     def __get_pydantic_core_schema__(cls, *_: object) -> core_schema.CoreSchema:
-        """A run's context holds an error as plain data. A parameter annotated with an error class gets an error."""
+        """Let pydantic validate the result of `to_dict` into an error.
+
+        A run's context holds errors as plain data, and a parameter annotated with an error class must get an error.
+        """
 
         def restored(value: object) -> object:
             return error_from_dict(value) if isinstance(value, Mapping) and "type" in value else value
@@ -47,62 +69,82 @@ class TutelaError(Exception):
         return core_schema.no_info_before_validator_function(restored, core_schema.is_instance_schema(cls))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Skips __init__, so that subclasses with arguments of their own still cross processes.
-        return _blank, (self.__class__, self.message), self.__dict__
+        # Unpickling skips __init__, so that subclasses with arguments of their own still cross processes.
+        return _without_init, (self.__class__, self.message), self.__dict__
 
 
-def _blank(kind: type[TutelaError], message: str) -> TutelaError:
+def _without_init(kind: type[TutelaError], message: str) -> TutelaError:
     error = kind.__new__(kind)
     error.args = (message,)
     return error
 
 
 class ConfigurationError(TutelaError):
-    """A definition or an option is wrong."""
+    """A definition or an option is wrong, or a worker cannot load an action. The call is not retried."""
 
 
 class InvalidInputError(TutelaError):
-    """Input does not meet its schema, or cannot be sent."""
+    """Input does not meet its schema, or cannot be sent or stored.
+
+    After a failed validation, `details["fields"]` maps each bad field to the reason. The call is not retried.
+    """
 
 
 class InvalidOutputError(TutelaError):
-    """Output does not meet its schema, or cannot be sent."""
+    """Output does not meet its schema, or cannot be sent or stored.
+
+    After a failed validation, `details["fields"]` maps each bad field to the reason. The call is not retried.
+    """
 
 
 class ActionError(TutelaError):
-    """An action raised. Raise it yourself with `retry=False` to rule out another attempt."""
+    """An action raised an exception.
+
+    `__cause__` is the original exception, or a substitute with its name and message. `details["traceback"]` says where
+    it was raised. The call is retried; to rule that out, raise `ActionError(message, retry=False)` from the action.
+    """
 
     retry = True
 
 
 class ActionTimeoutError(TutelaError, TimeoutError):
-    """An action's time ran out."""
+    """An action's time ran out. This is also a `TimeoutError`.
+
+    The call is retried while its `retries` and `deadline` allow.
+    """
 
     retry = True
 
 
 class WorkerCrashedError(TutelaError):
-    """The process that ran an action died."""
+    """The process of an action or of a process actor died, as from a segfault, `os._exit` or an outside kill.
+
+    An action's call is retried.
+    """
 
     retry = True
 
 
 class MemoryLimitError(TutelaError):
-    """A task's processes held more memory than its `memory_limit`."""
+    """An attempt's processes held more memory than its `memory_limit`. The call is not retried."""
 
 
 class TaskCancelledError(TutelaError):
-    """A task was cancelled, or its owner ended."""
+    """A task or a run was cancelled, or its owner ended."""
 
 
 class ChainInterruptedError(TutelaError):
-    """A chain's `interrupt_check` stopped it. `result` is what had been merged so far."""
+    """A chain's `interrupt_check` stopped it.
+
+    Attributes:
+        result: The dict that the chain had merged so far.
+    """
 
     result: dict[str, Any]
 
 
 class NotOwnerError(TutelaError):
-    """An actor waited on or cancelled another actor's task."""
+    """An actor waited on or cancelled a task that another actor submitted."""
 
 
 class NoRouteError(TutelaError):
@@ -114,11 +156,11 @@ class MailboxFullError(TutelaError):
 
 
 class DeadlockError(TutelaError):
-    """A wait could never end."""
+    """A wait could never end, as when two actors ask each other and both block."""
 
 
 class RestartLimitError(TutelaError):
-    """A supervisor's children crashed more often than its budget allows."""
+    """A supervisor's children crashed more often than its restart budget allows."""
 
 
 class StorageError(TutelaError):
@@ -141,15 +183,20 @@ class TransitionError(TutelaError):
 
 
 class WorkflowFailedError(TutelaError):
-    """A run failed without any step's error to blame."""
+    """A run failed for a reason other than a step's error, such as passing `max_steps`."""
 
 
 class DeadlineError(TutelaError, TimeoutError):
-    """A run's deadline passed."""
+    """A run's deadline passed. This is also a `TimeoutError`."""
 
 
 class SuspendedError(TutelaError):
-    """A run needs an answer or a signal. `run` is its handle, and `requests` its open approval requests."""
+    """A run that was started by `run` or `submit` needs an answer or a signal before it can go on.
+
+    Attributes:
+        run: The run's handle. It is None in another process, where `details["run_id"]` identifies the run.
+        requests: The run's open approval requests.
+    """
 
     run: Any = None
     requests: Sequence[Any] = ()
@@ -165,7 +212,7 @@ class RequestClosedError(TutelaError):
 
 
 class RunEndedError(TutelaError):
-    """A run that has ended was sent something."""
+    """Something was sent to a run that has ended."""
 
 
 class RunBlockedError(TutelaError):
@@ -173,56 +220,65 @@ class RunBlockedError(TutelaError):
 
 
 class DefinitionWarning(UserWarning):
-    """A workflow is allowed, but probably not what was meant."""
+    """A workflow's definition is allowed, but is probably not what was meant. This is a warning, not an error."""
 
 
 class ActorDeadError(TutelaError, pykka.ActorDeadError):
-    """The actor, or its whole instance, has ended."""
+    """The actor, or its whole instance, has ended. This is also a `pykka.ActorDeadError`."""
 
 
 class Timeout(TutelaError, pykka.Timeout, TimeoutError):
-    """A reply did not come in time."""
+    """A wait ran out of time, and nothing was killed. This is also a `pykka.Timeout` and a `TimeoutError`."""
 
 
 class WorkerTraceback(Exception):
-    """Where an exception was raised, in another process."""
+    """The traceback of an exception in another process. It is set as a `__cause__`, so that Python prints it."""
 
 
 def error_from_dict(data: Mapping[str, Any]) -> TutelaError:
-    """The reverse of `to_dict`, as near as plain data allows. It imports nothing and calls no class."""
+    """Rebuild an error from the result of `to_dict`, as closely as plain data allows.
+
+    The data may come from a store, so this imports nothing and calls no constructor that the data names.
+    """
     name, message = str(data.get("type", "ActionError")), data.get("message", "")
     kind, details = _class_named(name), dict(data.get("details") or {})
     if kind is StorageError and "agent" in details and "id" in details:
         kind = UnreadableRecordError
-    error = _blank(kind, message)
+    error = _without_init(kind, message)
     TutelaError.__init__(error, message, details)
     error.__cause__ = _cause_of(error)
     return error
 
 
 def _class_named(name: str) -> type[TutelaError]:
-    """Tutela's, else the only one of that name that the program has defined, else a stand-in."""
+    """Return Tutela's error class of that name, else the program's only one, else a new class with the name."""
     own = globals().get(name)
     if isinstance(own, type) and issubclass(own, TutelaError):
         return own
-    found, unseen = set(), TutelaError.__subclasses__()
-    while unseen:
-        unseen += (kind := unseen.pop()).__subclasses__()
+    found, to_search = set(), TutelaError.__subclasses__()
+    while to_search:
+        to_search += (kind := to_search.pop()).__subclasses__()
         if kind.__name__ == name and kind.__module__ != __name__:
             found.add(kind)
-    if len(found) == 1 and _needs_only_its_dict(kind := found.pop()):
+    if len(found) == 1 and _can_be_restored(kind := found.pop()):
         return kind
     return type(name, (TutelaError,), {"__module__": __name__})
 
 
-def _needs_only_its_dict(kind: type[TutelaError]) -> bool:
-    """One that describes itself in its own way may do so from attributes that were not kept."""
+def _can_be_restored(kind: type[TutelaError]) -> bool:
+    """Return True if a message and details are enough to rebuild an error of this class.
+
+    A class with its own `__new__`, `__str__` or `to_dict` may depend on values that were not stored.
+    """
     has_own_new = any("__new__" in vars(base) for base in kind.__mro__ if base.__module__ != "builtins")
     return not has_own_new and (kind.__str__, kind.to_dict) == (TutelaError.__str__, TutelaError.to_dict)
 
 
 def _cause_of(error: TutelaError) -> Exception | None:
-    """A stand-in for what the action raised. If that was built in, the same `except` catches it."""
+    """Build a substitute for the exception that an action raised, if the details describe one.
+
+    The substitute for a built-in exception is a subclass of it, so the same `except` clause catches it.
+    """
     name, where = error.details.get("exception"), error.details.get("traceback")
     if not (isinstance(name, str) and name.isidentifier() and isinstance(where, str)):
         return None

@@ -1,4 +1,7 @@
-"""Unique ids in the form of a UUID: a random prefix for each process, then a count. Ten times cheaper than uuid4."""
+"""Unique ids in the form of a UUID: a random prefix for each process, then a counter.
+
+One costs a tenth as much as `uuid4`. A forked child draws a new prefix.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +20,7 @@ def _reseed() -> None:
 
 
 def new_id() -> str:
+    """Return a new id. Any thread may call this."""
     return f"{_prefix}{next(_count):012x}"
 
 

@@ -1,4 +1,4 @@
-"""Any value as strict JSON data, for output that must not fail."""
+"""Conversion of any value to strict JSON data, for output that must not fail."""
 
 from __future__ import annotations
 
@@ -17,7 +17,11 @@ _MAX_INT_BITS = 14_000  # Python refuses to write more than 4,300 decimal digits
 
 
 def jsonable(value: Any, depth: int = 0) -> Any:
-    """Lossy by design: bytes become base64, and what JSON has no form for becomes text."""
+    """Return the value as data that `json.dumps` accepts, losing information where it must.
+
+    Bytes become base64, and other values that JSON has no form for become text. A cycle, or a part that is nested too
+    deeply, becomes "...". A `depth` above 0 counts as levels already used, so the cut comes sooner.
+    """
     return _convert(value, depth, set())
 
 
@@ -33,7 +37,7 @@ def _convert(value: Any, depth: int, enclosing: set[int]) -> Any:
     enclosing.add(id(value))
     try:
         return _convert_object(value, depth + 1, enclosing)
-    except Exception:  # its serializer or its __str__ is broken
+    except Exception:  # The value's serializer or its __str__ is broken.
         return f"<{type(value).__name__}>"
     finally:
         enclosing.remove(id(value))
@@ -54,7 +58,7 @@ def _convert_object(value: Any, depth: int, enclosing: set[int]) -> Any:
         return _convert(value.to_dict(), depth, enclosing)
     if type(value).__module__ == "numpy" and hasattr(value, "tolist"):
         return _convert(value.tolist(), depth, enclosing)
-    if isinstance(value, Iterator):  # pydantic would use it up
+    if isinstance(value, Iterator):  # pydantic would consume the iterator.
         return str(value)
     try:
         return to_jsonable_python(value, inf_nan_mode="strings")

@@ -1,4 +1,4 @@
-"""A CloudEvents 1.0 event, and that standard's JSON format."""
+"""`Signal`, which is a CloudEvents 1.0 event, and its conversion to and from that standard's JSON format."""
 
 from __future__ import annotations
 
@@ -31,32 +31,36 @@ _EXTENSION_NAME = re.compile("[a-z0-9]+")
 _OPTIONAL = ("subject", "datacontenttype", "dataschema")
 _NAMED = frozenset({"type", "data", "source", "id", "time", *_OPTIONAL})
 _NO_EXTENSIONS: Mapping[str, Any] = MappingProxyType({})
+_NO_TIME: Any = object()
+"""The `time` argument for an event that was read without a time. None would give it the current time."""
 
 
-def _text(name: str, value: object, limit: int = MAX_ATTRIBUTE_LENGTH) -> str:
+def _checked_text(name: str, value: object, limit: int = MAX_ATTRIBUTE_LENGTH) -> str:
     if not isinstance(value, str) or not 0 < len(value) <= limit:
-        raise _bad(name, f"non-empty text of at most {limit:,} characters", value)
+        raise _bad_attribute(name, f"non-empty text of at most {limit:,} characters", value)
     if not value.isprintable() and _FORBIDDEN.search(value):
-        raise _bad(name, "text without control characters, noncharacters or lone surrogates", value)
+        raise _bad_attribute(name, "text without control characters, noncharacters or lone surrogates", value)
     return value
 
 
-def _bad(name: str, expected: str, got: object) -> InvalidInputError:
+def _bad_attribute(name: str, expected: str, got: object) -> InvalidInputError:
     name, reason = shorten(name), f"must be {expected}, got {brief(got)}"
     return InvalidInputError(f"a signal's {name!r} {reason}", {"fields": {name: reason}})
 
 
-def _moment(value: object) -> datetime:
+def _checked_time(value: object) -> datetime | None:
+    if value is _NO_TIME:
+        return None
     moment = value
     try:
-        if isinstance(value, str):  # RFC 3339 has leap seconds, and datetime has not
+        if isinstance(value, str):  # RFC 3339 allows leap seconds, but datetime does not.
             moment = datetime.fromisoformat(_LEAP_SECOND.sub("59.999999", value.upper(), count=1))
         if isinstance(moment, datetime) and (offset := moment.utcoffset()) is not None:
             in_utc = moment.astimezone(UTC)
             return in_utc if offset % timedelta(minutes=1) else moment  # RFC 3339 has no seconds in an offset
     except (ValueError, OverflowError):
         pass
-    raise _bad("time", "a time with an offset, such as '2030-01-31T09:00:00Z'", value)
+    raise _bad_attribute("time", "a time with an offset, such as '2030-01-31T09:00:00Z'", value)
 
 
 def _checked_extensions(given: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -67,12 +71,12 @@ def _checked_extensions(given: Mapping[str, Any]) -> Mapping[str, Any]:
                 "digits; parameters belong in 'data'"
             )
         if isinstance(value, str):
-            _text(name, value or " ")  # an extension may be empty
+            _checked_text(name, value or " ")  # an extension may be empty
         elif isinstance(value, int):
             if not -MAX_INTEGER - 1 <= value <= MAX_INTEGER:
-                raise _bad(name, "a whole number that fits in 32 bits, or text", value)
+                raise _bad_attribute(name, "a whole number that fits in 32 bits, or text", value)
         elif value is not None:
-            raise _bad(
+            raise _bad_attribute(
                 name, "text, a whole number or a boolean, as it is an extension (parameters go in 'data')", value
             )
     return MappingProxyType({name: value for name, value in given.items() if value is not None})
@@ -81,7 +85,7 @@ def _checked_extensions(given: Mapping[str, Any]) -> Mapping[str, Any]:
 def _json_default(value: object) -> Any:
     if isinstance(value, Mapping):
         return dict(value)
-    if isinstance(value, Iterator):  # pydantic would use it up, or never come to its end
+    if isinstance(value, Iterator):  # pydantic would consume the iterator, which may be endless.
         raise TypeError("an iterator has no JSON form; make a list of it")
     return to_jsonable_python(value, bytes_mode="base64")
 
@@ -91,7 +95,27 @@ def _declares_json(content_type: str | None) -> bool:
 
 
 class Signal:
-    """An event for an agent or the bus. Other keyword arguments are CloudEvents extensions, such as `traceparent`."""
+    """An event for an agent, a run or the bus. It follows CloudEvents 1.0, so its `specversion` is "1.0".
+
+    Each argument becomes an attribute of the same name. All extensions are in the read-only mapping `extensions`.
+
+    Args:
+        type: The dotted name that routes and subscriptions match, such as "order.placed". It may have up to 1,000
+            characters, and any other text attribute up to 65,536.
+        data: The payload. A mapping or a model becomes the params of the action that handles the signal.
+        source: Where the event came from. The default is "/tutela".
+        id: What identifies the event within its source. The default is a new unique id.
+        subject: What the event is about.
+        time: When it happened, as a datetime with an offset or as RFC 3339 text. The default is now.
+        datacontenttype: The media type of `data`. None means JSON.
+        dataschema: The URI of the schema of `data`.
+        extensions: Further attributes, such as `traceparent`. A name has only lower-case letters and digits. A value is
+            text, a boolean or a 32-bit integer.
+        **more_extensions: Extensions given as keywords.
+
+    Raises:
+        InvalidInputError: An attribute or an extension is not valid.
+    """
 
     __slots__ = ("type", "data", "source", "id", "subject", "datacontenttype", "dataschema", "extensions", "_time")
 
@@ -111,40 +135,55 @@ class Signal:
         extensions: Mapping[str, Any] | None = None,
         **more_extensions: Any,
     ) -> None:
-        self.type = _text("type", type, MAX_NAME_LENGTH)
+        self.type = _checked_text("type", type, MAX_NAME_LENGTH)
         self.data = data
-        self.source = DEFAULT_SOURCE if source is None else _text("source", source)
-        self.id = new_id() if id is None else _text("id", id)
-        self.subject = None if subject is None else _text("subject", subject)
-        self.datacontenttype = None if datacontenttype is None else _text("datacontenttype", datacontenttype)
-        self.dataschema = None if dataschema is None else _text("dataschema", dataschema)
-        # A float until someone asks: most signals are never asked for their time.
-        self._time: datetime | float | None = now() if time is None else _moment(time)
+        self.source = DEFAULT_SOURCE if source is None else _checked_text("source", source)
+        self.id = new_id() if id is None else _checked_text("id", id)
+        self.subject = None if subject is None else _checked_text("subject", subject)
+        self.datacontenttype = None if datacontenttype is None else _checked_text("datacontenttype", datacontenttype)
+        self.dataschema = None if dataschema is None else _checked_text("dataschema", dataschema)
+        # The time stays a float until it is read, because the time of most signals never is.
+        self._time: datetime | float | None = now() if time is None else _checked_time(time)
         self.extensions = _NO_EXTENSIONS
         if extensions or more_extensions:
             if extensions and not isinstance(extensions, Mapping):
-                raise _bad("extensions", "a mapping", extensions)
+                raise _bad_attribute("extensions", "a mapping", extensions)
             merged = {**(extensions or {}), **more_extensions}
             if (version := merged.pop("specversion", "1.0")) != "1.0":
-                raise _bad("specversion", "'1.0'", version)
+                raise _bad_attribute("specversion", "'1.0'", version)
             if taken := merged.keys() & _NAMED:
                 raise InvalidInputError(f"{min(taken)!r} is an attribute of a signal and cannot be an extension")
             self.extensions = _checked_extensions(merged)
 
     @property
     def time(self) -> datetime | None:
-        """When it happened. None only for an event that was read without one."""
+        """When the event happened. It is None only for an event that was read without a time."""
         if isinstance(self._time, float):
             self._time = datetime.fromtimestamp(self._time, UTC)
         return self._time
 
     def replace(self, **changes: Any) -> Signal:
-        """A copy with some attributes or extensions changed."""
+        """Return a copy with some attributes or extensions changed.
+
+        Args:
+            **changes: The new values, by name. None removes an extension or an optional attribute.
+
+        Returns:
+            A new signal. It has the same `id`, unless that is among the changes.
+
+        Raises:
+            InvalidInputError: A new value is not valid.
+        """
         extensions = changes.pop("extensions", None) or {}
         return _restore({**attributes_of(self), **extensions, **changes})
 
     def to_dict(self) -> dict[str, Any]:
-        """The event in the shape of the JSON format."""
+        """Return the event as a dict in the shape of the CloudEvents JSON format.
+
+        Returns:
+            The attributes and extensions that are set. The time is text, and data that is bytes is under "data_base64".
+                Other data is left as it is.
+        """
         event = {"specversion": "1.0", **attributes_of(self)}
         if self.time is not None:
             event["time"] = self.time.isoformat().replace("+00:00", "Z")
@@ -153,8 +192,19 @@ class Signal:
         return event
 
     def to_json(self) -> str:
+        """Return the event in the CloudEvents JSON format.
+
+        Returns:
+            The JSON text. Data that is bytes is under "data_base64".
+
+        Raises:
+            InvalidInputError: The data has no JSON form, or `datacontenttype` is not JSON and the data is neither text
+                nor bytes.
+        """
         if not (_declares_json(self.datacontenttype) or isinstance(self.data, str | bytes | bytearray | None)):
-            raise _bad("data", f"text or bytes, as its 'datacontenttype' is {brief(self.datacontenttype)}", self.data)
+            raise _bad_attribute(
+                "data", f"text or bytes, as its 'datacontenttype' is {brief(self.datacontenttype)}", self.data
+            )
         try:
             return json.dumps(self.to_dict(), default=_json_default, allow_nan=False)
         except (ValueError, TypeError, RecursionError) as error:
@@ -162,7 +212,17 @@ class Signal:
 
     @classmethod
     def from_dict(cls, event: Mapping[str, Any]) -> Signal:
-        """Read an event in the shape of the JSON format. Only `type` is required."""
+        """Read an event from a mapping in the shape of the CloudEvents JSON format.
+
+        Args:
+            event: The attributes and extensions. Only "type" is required, and None counts as absent.
+
+        Returns:
+            The signal. Its `time` is None if the event has none.
+
+        Raises:
+            InvalidInputError: The mapping is not a valid event.
+        """
         if not isinstance(event, Mapping):
             raise InvalidInputError(f"a signal must be a JSON object, got {brief(event)}")
         given = {name: value for name, value in event.items() if value is not None}
@@ -175,11 +235,22 @@ class Signal:
             try:
                 given["data"] = base64.b64decode(encoded, validate=True)
             except (ValueError, TypeError):
-                raise _bad("data_base64", "base64 text", encoded) from None
+                raise _bad_attribute("data_base64", "base64 text", encoded) from None
         return _restore(given)
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Signal:
+        """Read an event in the CloudEvents JSON format.
+
+        Args:
+            text: A JSON object, nested at most 200 levels deep. Only "type" is required.
+
+        Returns:
+            The signal. Its `time` is None if the event has none.
+
+        Raises:
+            InvalidInputError: The text is not valid JSON, or not a valid event.
+        """
         if not isinstance(text, str | bytes | bytearray):
             raise InvalidInputError(f"a signal's JSON must be text or bytes, got {brief(text)}")
         try:
@@ -203,23 +274,24 @@ class Signal:
 
 
 def attributes_of(signal: Signal) -> dict[str, Any]:
-    """Every attribute that is set, extensions too, as Python values."""
+    """Return every attribute and extension that is set, as Python values."""
     named = {name: getattr(signal, name) for name in ("id", "source", "type", "time", *_OPTIONAL, "data")}
     return {**{name: value for name, value in named.items() if value is not None}, **signal.extensions}
 
 
 def _restore(attributes: dict[str, Any]) -> Signal:
-    if _NAMED.issuperset(attributes):
-        signal = Signal(**attributes)
-    else:  # an extension may have any name, even that of another parameter
-        named = {name: attributes.pop(name, None) for name in _NAMED}
-        signal, attributes = Signal(**named, extensions=attributes), named
+    """Build a signal from its attributes and extensions, without inventing a time. This changes `attributes`."""
     if attributes.get("time") is None:
-        signal._time = None
-    return signal
+        attributes["time"] = _NO_TIME
+    if _NAMED.issuperset(attributes):
+        return Signal(**attributes)
+    # Extensions go in a mapping, because one may have the name of a parameter, such as "self" or "extensions".
+    named = {name: attributes.pop(name, None) for name in _NAMED}
+    return Signal(**named, extensions=attributes)
 
 
 def as_signal(option: str, signal: Signal | str) -> Signal:
+    """Return the signal that an option gives. A string is the type of a new signal."""
     if not isinstance(signal, Signal | str):
         raise bad_option(option, "a Signal or its type", signal)
     return Signal(signal) if isinstance(signal, str) else signal

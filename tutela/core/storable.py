@@ -1,4 +1,4 @@
-"""Typed values as the plain data that a store keeps. Validation turns them back."""
+"""Conversion of typed values to the plain data that a store keeps. Validation converts them back."""
 
 from __future__ import annotations
 
@@ -19,12 +19,15 @@ from tutela.core.errors import InvalidOutputError, TutelaError
 from tutela.core.text import shorten
 from tutela.core.values import SCALARS, fields_of, is_model
 
-_KEPT = SCALARS | {date, datetime, time, timedelta, Decimal, UUID, type(Path()), bytearray, complex}
+_PLAIN_LEAVES = SCALARS | {date, datetime, time, timedelta, Decimal, UUID, type(Path()), bytearray, complex}
 _CONTAINERS = (list, tuple, set, frozenset)
 
 
 def plain(value: Any) -> Any:
-    """A copy with models, dataclasses and enums taken apart. What has no plain form is left for the codec to refuse."""
+    """Return a copy in which models, dataclasses and enums are replaced by their contents.
+
+    A value that has no plain form is left as it is, for the codec to refuse.
+    """
     return _plain(value, 0, [])
 
 
@@ -32,20 +35,20 @@ def _plain(value: Any, depth: int, too_deep: list[object]) -> Any:
     kind = type(value)
     if depth > MAX_DEPTH:
         too_deep.append(value)
-    # Going on would follow each of the countless paths round a value that contains itself.
-    if kind in _KEPT or too_deep:
+    # The whole walk stops once any part is too deep: a value that contains itself can have exponentially many paths.
+    if kind in _PLAIN_LEAVES or too_deep:
         return value
     if (fields := _fields(value)) is not None:
         return {
-            key if type(key) in _KEPT else _plain_key(key, depth, too_deep): item
-            if type(item) in _KEPT
+            key if type(key) in _PLAIN_LEAVES else _plain_key(key, depth, too_deep): item
+            if type(item) in _PLAIN_LEAVES
             else _plain(item, depth + 1, too_deep)
             for key, item in fields.items()
         }
     if isinstance(value, set | frozenset):
         return (frozenset if isinstance(value, frozenset) else set)(_plain_key(item, depth, too_deep) for item in value)
     if isinstance(value, list | tuple | deque):
-        items = [item if type(item) in _KEPT else _plain(item, depth + 1, too_deep) for item in value]
+        items = [item if type(item) in _PLAIN_LEAVES else _plain(item, depth + 1, too_deep) for item in value]
         return tuple(items) if isinstance(value, tuple) else items
     if isinstance(value, enum.Enum):
         return _plain(value.value, depth + 1, too_deep)
@@ -59,10 +62,14 @@ def _plain(value: Any, depth: int, too_deep: list[object]) -> Any:
 
 
 def first_change(before: Any, after: Any) -> tuple[str, Any, Any] | None:
-    """The path to a value that came back as another type, with both values."""
+    """Find the first part of `before` whose type is different in `after`.
+
+    Returns:
+        The path to that part and both of its values, or None if no type changed.
+    """
     if type(before) is not type(after):
         return "", before, after
-    if type(before) in _KEPT:
+    if type(before) in _PLAIN_LEAVES:
         return None
     pairs: Any = ()
     if (fields := _fields(before)) is not None:
@@ -81,6 +88,7 @@ def first_change(before: Any, after: Any) -> tuple[str, Any, Any] | None:
 
 
 def _plain_key(key: Any, depth: int, too_deep: list[object]) -> Any:
+    """Convert a dict key or a set member, unless its plain form is not hashable."""
     lowered = _plain(key, depth + 1, too_deep)
     try:
         hash(lowered)
@@ -90,6 +98,7 @@ def _plain_key(key: Any, depth: int, too_deep: list[object]) -> Any:
 
 
 def _fields(value: Any) -> Mapping[Any, Any] | None:
+    """Return the contents of a mapping, a model or a dataclass by key. Return None for any other value."""
     if type(value) is dict:
         return value
     if type(value) in _CONTAINERS:
@@ -104,6 +113,7 @@ def _fields(value: Any) -> Mapping[Any, Any] | None:
 def encode_for_store(
     what: str, value: object, root: str = "value", failure: type[TutelaError] = InvalidOutputError
 ) -> bytes:
+    """Encode plain data, or raise `failure` with a message that names `what` and the path from `root`."""
     try:
         return PLAIN.encode(value, root)
     except CodecError as error:

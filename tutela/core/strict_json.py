@@ -1,4 +1,4 @@
-"""JSON as RFC 8259 has it, to a bounded depth. Python's own reader also takes NaN and Infinity."""
+"""A JSON parser that follows RFC 8259 and bounds the depth. Python's own parser also accepts NaN and Infinity."""
 
 from __future__ import annotations
 
@@ -10,16 +10,18 @@ from tutela.core.text import shorten
 
 
 class TooDeep(ValueError):
+    """The document is nested more deeply than allowed."""
+
     def __init__(self, max_depth: int) -> None:
         super().__init__(f"nested more than {max_depth} levels deep")
 
 
 class NotFinite(ValueError):
-    pass
+    """A number is NaN or infinite, or too large for a float."""
 
 
 def parse(source: str | bytes | bytearray, max_depth: int) -> Any:
-    """Raises only ValueError."""
+    """Return the value of a JSON document. Any fault in the document raises `ValueError` or a subclass of it."""
     text = source if isinstance(source, str) else source.decode(json.detect_encoding(source), "surrogatepass")
     try:
         value = DECODER.decode(text)

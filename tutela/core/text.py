@@ -1,4 +1,4 @@
-"""Wording for messages, and users' text made safe to print."""
+"""Functions that word error messages, and that make users' text safe to print."""
 
 from __future__ import annotations
 
@@ -12,17 +12,18 @@ _UNSAFE_IN_LINE = re.compile(f"[\t\n{_CONTROLS}]")
 
 
 def printable(text: str, *, multiline: bool = False) -> str:
-    """Spell out what a terminal would obey or an encoder would refuse."""
+    """Escape the characters that a terminal would act on, or that an encoder would refuse."""
     unsafe = _UNSAFE_IN_TEXT if multiline else _UNSAFE_IN_LINE
     return unsafe.sub(lambda found: ascii(found.group())[1:-1], text)
 
 
 def shorten(text: str, limit: int = 200) -> str:
+    """Cut text to at most `limit` characters, ending it with "..." if it was cut."""
     return text if len(text) <= limit else text[: limit - 3] + "..."
 
 
 def brief(value: object) -> str:
-    """What arrived, without repeating a payload."""
+    """Describe a value for an error message. Only a short scalar is quoted, so that no payload is repeated."""
     if value is None or isinstance(value, bool | float) or (isinstance(value, int) and abs(value) < 10**30):
         return repr(value)
     if isinstance(value, str):
@@ -33,7 +34,7 @@ def brief(value: object) -> str:
 
 
 def summary(error: BaseException) -> str:
-    """An exception's type and message, even when its __str__ is broken."""
+    """Return an exception's type and message, even if its `__str__` is broken."""
     try:
         message = str(error)
     except Exception:
@@ -42,12 +43,13 @@ def summary(error: BaseException) -> str:
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:
-    """The tail of a message about an unknown name."""
+    """Return "; did you mean ...?" with the known name nearest to `name`, or "" if none is close."""
     nearest = difflib.get_close_matches(str(name)[:200], list(known), n=1)
     return f"; did you mean {nearest[0]!r}?" if nearest else ""
 
 
 def listing(names: Iterable[str], limit: int = 20) -> str:
+    """Quote up to `limit` names for a message, and say how many more there are."""
     quoted = [repr(name) for name in names]
     more = f" and {len(quoted) - limit} more" if len(quoted) > limit else ""
     return ", ".join(quoted[:limit]) + more if quoted else "none"

@@ -1,7 +1,7 @@
-"""OpenTelemetry spans, once the program has set a tracer provider. Until then nothing here imports it.
+"""OpenTelemetry spans. Nothing here imports OpenTelemetry until the program has set a tracer provider.
 
-Work moves between threads and processes, so a span's parent is never the thread's current span. It is passed along as
-W3C trace context: a `traceparent` and a `tracestate`.
+Work moves between threads and processes, so a span's parent is never taken from the thread's current span. The parent
+is passed along as W3C trace context: a `traceparent` and a `tracestate`.
 """
 
 from __future__ import annotations
@@ -26,17 +26,22 @@ _modules = sys.modules
 
 
 def active() -> bool:
-    """Asked on every call and turn. The private name is a tenth of the cost of `get_tracer_provider`."""
+    """Return True if the program has set a tracer provider.
+
+    Every call and turn asks this. Reading OpenTelemetry's private name first costs a tenth as much as
+    `get_tracer_provider`.
+    """
     if "opentelemetry.trace" not in _modules:
         return False
     api = _modules["opentelemetry.trace"]
-    if getattr(api, "_TRACER_PROVIDER", True) is None or not hasattr(api, "get_tracer_provider"):  # or still loading
+    # The module lacks `get_tracer_provider` while it is still being imported.
+    if getattr(api, "_TRACER_PROVIDER", True) is None or not hasattr(api, "get_tracer_provider"):
         return False
     return type(api.get_tracer_provider()) not in (api.ProxyTracerProvider, api.NoOpTracerProvider)
 
 
 class Span:
-    """Any thread may end it. Only for use when tracing is `active`."""
+    """A span that starts when it is built, and that any thread may end. Build one only while tracing is `active`."""
 
     def __init__(self, name: str, traceparent: object, tracestate: object, attributes: Mapping[str, Any]) -> None:
         from opentelemetry import trace
@@ -47,6 +52,7 @@ class Span:
         self.traceparent, self.tracestate = _headers(trace.set_span_in_context(self._span))
 
     def end(self, error: BaseException | None = None) -> None:
+        """End the span. With an `error`, record the exception and mark the span as failed."""
         from opentelemetry.trace import StatusCode
 
         if error is not None:
@@ -62,12 +68,12 @@ class Span:
 
 
 def current() -> tuple[str | None, str | None]:
-    """The `traceparent` and `tracestate` of the caller's current span, if it has one."""
+    """Return the `traceparent` and `tracestate` of the caller's current span. Both are None if it has none."""
     return _headers(None)
 
 
 def stamped(signal: Signal) -> Signal:
-    """The signal, continuing the caller's current span unless it has a trace of its own."""
+    """Return the signal with the trace context of the caller's current span, unless it already has its own."""
     if "traceparent" in signal.extensions:
         return signal
     traceparent, tracestate = current()
@@ -76,7 +82,7 @@ def stamped(signal: Signal) -> Signal:
 
 @contextlib.contextmanager
 def under(traceparent: object, tracestate: object) -> Iterator[None]:
-    """Make that span the current one, so that the spans of the user's code are its children."""
+    """Make the given span the current one, so that spans started by the user's code are its children."""
     from opentelemetry import context, trace
 
     token = context.attach(trace.set_span_in_context(trace.get_current_span(_context(traceparent, tracestate))))
@@ -87,7 +93,7 @@ def under(traceparent: object, tracestate: object) -> Iterator[None]:
 
 
 def _context(traceparent: object, tracestate: object) -> Context:
-    """They may come from anyone's signal. What is malformed starts a new trace."""
+    """Parse W3C trace context. It may come from anyone's signal, so a malformed value just starts a new trace."""
     given = {"traceparent": traceparent, "tracestate": tracestate}
     return _w3c().extract({name: value for name, value in given.items() if isinstance(value, str)})
 
@@ -99,7 +105,7 @@ def _headers(context: Context | None) -> tuple[str | None, str | None]:
 
 
 def _exportable(value: Any) -> Any:
-    """One lone surrogate would fail the export of a whole batch of spans."""
+    """Escape lone surrogates in text, because one would fail the export of a whole batch of spans."""
     return value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value
 
 

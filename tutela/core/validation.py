@@ -1,4 +1,4 @@
-"""pydantic's complaints as Tutela's errors."""
+"""Conversion of pydantic's validation errors to Tutela's errors."""
 
 from __future__ import annotations
 
@@ -20,7 +20,11 @@ _FIELDS_IN_MESSAGE, _FIELDS_IN_DETAILS = 5, 100
 
 
 def invalid(kind: type[E], what: str, error: Exception, root: str = "value", secret: Collection[str] = ()) -> E:
-    """An error whose `details["fields"]` maps each bad field to its reason. Secrets and long values are left out."""
+    """Build an error of class `kind` whose `details["fields"]` maps each bad field to its reason.
+
+    The error repeats no long value and no URL, and no value of a field that is listed in `secret` or whose name
+    suggests a secret. `root` names the field when the whole value is at fault.
+    """
     if not isinstance(error, ValidationError):
         failure = kind(f"{what}: a validator raised {summary(error)}", {"fields": {}})
         failure.__cause__ = error

@@ -1,4 +1,4 @@
-"""Copying and merging the values that users hand over."""
+"""Functions that copy, inspect and merge users' values."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ T = TypeVar("T")
 
 SCALARS = frozenset({type(None), bool, int, float, str, bytes})
 are_scalars = SCALARS.issuperset
-"""Takes types."""
+"""Return True if every type in an iterable of types is a scalar type."""
 _set = object.__setattr__
 
 
 def detached(value: T) -> T:
-    """A deep copy. The common types skip `copy.deepcopy`, which is ten times slower."""
+    """Return a deep copy. The common types skip `copy.deepcopy`, which is ten times slower."""
     kind: Any = type(value)
     source: Any = value
     if kind in SCALARS:
@@ -31,29 +31,30 @@ def detached(value: T) -> T:
     if kind is list:
         return [item if type(item) in SCALARS else detached(item) for item in source]  # type: ignore[return-value]
     if is_model(value):
-        twin: T = kind.__new__(kind)
-        _set(twin, "__dict__", detached(source.__dict__))
-        _set(twin, "__pydantic_fields_set__", set(source.__pydantic_fields_set__))
-        if not kind.__pydantic_root_model__:  # it has no slots for these
+        clone: T = kind.__new__(kind)
+        _set(clone, "__dict__", detached(source.__dict__))
+        _set(clone, "__pydantic_fields_set__", set(source.__pydantic_fields_set__))
+        if not kind.__pydantic_root_model__:  # A root model has no slots for these two.
             extra, private = getattr(source, "__pydantic_extra__", None), getattr(source, "__pydantic_private__", None)
-            _set(twin, "__pydantic_extra__", None if extra is None else detached(extra))
-            _set(twin, "__pydantic_private__", None if private is None else detached(private))
-        return twin
+            _set(clone, "__pydantic_extra__", None if extra is None else detached(extra))
+            _set(clone, "__pydantic_private__", None if private is None else detached(private))
+        return clone
     return copy.deepcopy(value)
 
 
 def is_model(value: object) -> bool:
-    """Unlike isinstance it needs no import of pydantic, and it takes a fifth of the time."""
+    """Return True for a pydantic model. Unlike `isinstance`, this needs no import, and takes a fifth of the time."""
     kind = type(value)
     return type(kind) is not type and hasattr(kind, "__pydantic_root_model__")
 
 
 def is_model_class(value: object) -> bool:
+    """Return True for a pydantic model class, without importing pydantic."""
     return isinstance(value, type) and hasattr(value, "__pydantic_root_model__")
 
 
 def fields_of(model: BaseModel) -> dict[str, Any]:
-    """A model's fields by name, one level deep, untouched by aliases and serializers."""
+    """Return a model's fields by name, one level deep, without applying aliases or serializers."""
     declared = model.__pydantic_fields__
     fields = model.__dict__.copy()
     if len(fields) != len(declared):  # a cached property lives in __dict__ too
@@ -64,7 +65,7 @@ def fields_of(model: BaseModel) -> dict[str, Any]:
 
 
 def aliases_of(field: FieldInfo) -> list[str]:
-    """The keys, other than its name, under which pydantic looks for a field."""
+    """Return the keys, other than its name, under which pydantic looks for a field."""
     from pydantic import AliasChoices, AliasPath
 
     alias = field.validation_alias or field.alias
@@ -73,7 +74,7 @@ def aliases_of(field: FieldInfo) -> list[str]:
 
 
 def deep_merge(base: Mapping[Any, Any], update: Mapping[Any, Any]) -> dict[Any, Any]:
-    """Mappings merge key by key; anything else replaces. Neither argument changes."""
+    """Merge `update` into a copy of `base`. Mappings merge key by key, and any other value replaces the old one."""
     merged = dict(base)
     for key, value in update.items():
         old = merged.get(key)

@@ -1,4 +1,4 @@
-"""A function with its schemas, its settings and its compensations."""
+"""Actions: functions with their schemas, their options and their compensation handlers."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ R = TypeVar("R")
 F = TypeVar("F", bound=Callable[..., Any])
 
 DEFINED: weakref.WeakValueDictionary[str, Action[..., Any]] = weakref.WeakValueDictionary()
-"""The latest `@action` of each name, for a stored task to find."""
+"""The latest `@action` of each name. A stored task finds its action here after a restart."""
 
 
 class ActionSpec:
@@ -43,6 +43,7 @@ class ActionSpec:
 
     @functools.cached_property
     def signature(self) -> Signature:
+        """The action's schemas. They are not pickled, so another process builds them again at first use."""
         return Signature(self.name, self.function, validated=self.validated)
 
     def settings(self, defaults: Settings, call: Options) -> Settings:
@@ -55,7 +56,7 @@ class ActionSpec:
 
     def _reset_caches(self) -> None:
         self.quick = False
-        """Whether the last attempt ended so soon that several are worth sending to one worker together."""
+        """Whether the last attempt was so short that it pays to send several to one worker together."""
         self.definition: bytes | None = None
         self._cached_settings = None
 
@@ -69,7 +70,15 @@ class ActionSpec:
 
 
 class Action(PickledByName, Generic[P, R]):
-    """Made by `@action`. Calling it is a plain call; `tutela.run` takes it through the pipeline."""
+    """A function with schemas and options, as `@action` returns it.
+
+    Calling it is a plain call of the function, which suits unit tests. `tutela.run` adds validation, a worker process,
+    the time limit and retries.
+
+    Attributes:
+        name: The action's name in errors, events and stored tasks.
+        description: What the action does. The default is the function's docstring.
+    """
 
     _validated = True
 
@@ -83,15 +92,15 @@ class Action(PickledByName, Generic[P, R]):
         self.name = identifier("an action's name", name or getattr(inner, "__name__", type(inner).__name__))
         self.description = (inspect.getdoc(inner) or "") if description is None else description
         self._spec = ActionSpec(self.name, self.description, function, options, self._validated)
-        self._has_field_defaults = bool(
-            self._spec.signature.field_defaults
-        )  # also reports a mistake where it is written
+        # Reading the signature now also reports a mistake in it at the place where the action is defined.
+        self._has_field_defaults = bool(self._spec.signature.field_defaults)
         if inspect.isfunction(function) and self._spec.signature.names[:1] == ["self"]:
             raise ConfigurationError(
                 f"action {self.name!r} is a method with no object; pass a bound method, as in action(obj.{self.name})"
             )
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        """Call the function directly, with no validation, worker or retry. Defaults written as `Field` apply."""
         if self._has_field_defaults:
             kwargs.update(self._spec.signature.missing_defaults(args, kwargs))
         return self._spec.function(*args, **kwargs)  # type: ignore[no-any-return]
@@ -100,7 +109,14 @@ class Action(PickledByName, Generic[P, R]):
         return f"<action {self.name!r}>"
 
     def schema(self) -> dict[str, Any]:
-        """The name, description and JSON Schema of the parameters, as language models take a tool."""
+        """Describe the action in the form in which language models take a tool.
+
+        Returns:
+            A dict with "name", "description" and "parameters", which is the JSON Schema of the params.
+
+        Raises:
+            ConfigurationError: The type of a parameter has no JSON Schema.
+        """
         return {"name": self.name, "description": self.description, "parameters": self._spec.signature.json_schema()}
 
     @overload
@@ -108,7 +124,23 @@ class Action(PickledByName, Generic[P, R]):
     @overload
     def on_error(self, /, **options: Unpack[CallOptions]) -> Callable[[F], F]: ...
     def on_error(self, handler: Any = None, /, **options: Any) -> Any:
-        """Register `handler(params, error)` to clean up after each attempt that started and did not succeed."""
+        """Register a function that cleans up after each attempt that started and did not succeed.
+
+        Use this as a decorator, bare or with options. The handler also runs after a timeout, a crash or a cancel. If it
+        fails, the action is not retried, the error's `details["compensated"]` is False, and
+        `details["compensation_error"]` says why.
+
+        Args:
+            handler: A function of `(params, error)`, which may also take a `Context`. `params` holds the validated
+                values that were passed, without the action's own defaults.
+            **options: The options of `action`, for the handler. `timeout` defaults to 5 seconds, and `retries` to 0.
+
+        Returns:
+            The handler unchanged, or a decorator if no handler was given.
+
+        Raises:
+            ConfigurationError: An option is wrong, or the handler does not take two values.
+        """
         return self._register("on_error", handler, {"timeout": 5.0, "retries": 0, **settings.checked(options)})
 
     @overload
@@ -116,7 +148,20 @@ class Action(PickledByName, Generic[P, R]):
     @overload
     def undo(self, /, **options: Unpack[CallOptions]) -> Callable[[F], F]: ...
     def undo(self, handler: Any = None, /, **options: Any) -> Any:
-        """Register `handler(params, result)` to reverse a call that succeeded, when a saga unwinds."""
+        """Register a function that reverses a successful call when a saga unwinds.
+
+        Use this as a decorator, bare or with options.
+
+        Args:
+            handler: A function of `(params, result)`, which may also take a `Context`.
+            **options: The options of `action`, for the handler.
+
+        Returns:
+            The handler unchanged, or a decorator if no handler was given.
+
+        Raises:
+            ConfigurationError: An option is wrong, or the handler does not take two values.
+        """
         return self._register("undo", handler, settings.checked(options))
 
     def _register(self, slot: str, handler: Any, options: Options) -> Any:
@@ -135,7 +180,7 @@ class Action(PickledByName, Generic[P, R]):
 
 
 class Handler(Action[..., Any]):
-    """An `on_error` or `undo` function. It takes its two values by position, unvalidated."""
+    """An `on_error` or `undo` function. It takes its two values by position, and they are not validated."""
 
     _validated = False
 
@@ -147,6 +192,7 @@ class Handler(Action[..., Any]):
             )
 
     def arguments(self, params: dict[str, Any], second: object) -> dict[str, Any]:
+        """Return the keyword arguments for a call of the handler. `second` is the error or the result."""
         return dict(zip(self._spec.signature.names, (params, second), strict=False))
 
 
@@ -157,37 +203,71 @@ def action(
     *, name: str | None = None, description: str | None = None, **options: Unpack[CallOptions]
 ) -> Callable[[Callable[P, R]], Action[P, R]]: ...
 def action(function: Any = None, /, *, name: str | None = None, description: str | None = None, **options: Any) -> Any:
-    """Make a function an action. Its signature is the input schema, and its return annotation the output schema."""
+    """Make a function an action. Use this as a decorator, bare or with options.
+
+    The signature is the input schema, and the return annotation is the output schema. pydantic validates both, and a
+    value with no annotation passes unchanged. A parameter annotated `Context` is supplied by Tutela.
+
+    Each option comes from the call, else from this definition, else from the instance. Durations are seconds or a
+    `timedelta`, and `math.inf` means no limit. The options are:
+
+    - `timeout`: the limit on one attempt, 30 seconds by default. 0 runs the action in the calling process, with no
+      limit.
+    - `deadline`: the limit on the whole call, including queueing and the waits between attempts. By default there is
+      none.
+    - `retries`: the number of attempts after the first, 1 by default.
+    - `backoff`: the first wait between attempts, 0.25 seconds by default, which doubles up to 30 seconds; or a
+      `Backoff`.
+    - `retry_if`: a function of the error. A false result rules out a retry.
+    - `grace`: how long `finally` blocks may run before the kill, 0 by default.
+    - `memory_limit`: the bytes that an attempt's processes may hold. By default there is no limit.
+    - `compensate`: whether to run the `on_error` handler, True by default.
+
+    Args:
+        function: A plain or `async def` function, a partial, a bound method or a callable object. Given an `Action`,
+            the new action starts from its options and handlers.
+        name: The action's name. The default is the function's name.
+        description: What the action does. The default is the function's docstring.
+        **options: Any of the options above.
+
+    Returns:
+        The `Action`, or a decorator if no function was given.
+
+    Raises:
+        ConfigurationError: An option is wrong, or the function cannot be an action, as when it is a generator, has a
+            positional-only parameter or has an annotation that cannot be resolved.
+    """
     checked = settings.checked(options)
 
     def define(function: Callable[P, R]) -> Action[P, R]:
         if not isinstance(function, Action):
-            return remember(Action(function, checked, name, description))
+            return _record_defined(Action(function, checked, name, description))
         options = {**function._spec.options, **checked}
-        again: Action[P, R] = Action(
+        redefined: Action[P, R] = Action(
             function._spec.function, options, name or function.name, description or function.description
         )
-        again._spec.on_error, again._spec.undo = function._spec.on_error, function._spec.undo
-        return remember(again)
+        redefined._spec.on_error, redefined._spec.undo = function._spec.on_error, function._spec.undo
+        return _record_defined(redefined)
 
     return define if function is None else define(function)
 
 
-def remember(defined: Action[P, R]) -> Action[P, R]:
+def _record_defined(defined: Action[P, R]) -> Action[P, R]:
     DEFINED[defined.name] = defined
     return defined
 
 
 def as_action(function: Any) -> Action[..., Any]:
+    """Return an action for a callable. It is cached if the callable is hashable, because schemas are slow to build."""
     if isinstance(function, Action):
         return function
     try:
         hash(function)
     except TypeError:
         return Action(function, {})
-    return _remembered(function)
+    return _cached_action(function)
 
 
 @functools.lru_cache(maxsize=256)
-def _remembered(function: Callable[..., Any]) -> Action[..., Any]:
+def _cached_action(function: Callable[..., Any]) -> Action[..., Any]:
     return Action(function, {})

@@ -1,4 +1,4 @@
-"""`run` and `submit` as users' editors see them, for everything that offers the two."""
+"""The typed `run` and `submit`, which both the `tutela` module and `Instance` offer."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ R = TypeVar("R")
 
 
 class RunMethods:
+    """A base class that gives `run` and `submit` to any class that has an `_engine`."""
+
     _engine: Engine
 
     @overload
@@ -40,7 +42,35 @@ class RunMethods:
         **options: Unpack[CallOptions],
     ) -> Any: ...
     def run(self, target: Any, params: Params = None, *, context: Params = None, **options: Any) -> Any:
-        """Take an action through the pipeline, and return its result."""
+        """Run a target, wait for it, and return its result.
+
+        An action's params are validated, and it runs in a worker process, where it is killed at its time limit. A
+        failed attempt is retried as its options allow. If every attempt fails, the last one's error is raised.
+
+        `Instance.run` uses that instance. `tutela.run` uses the instance of the calling actor or action, else that of
+        the enclosing `with` block, else an implicit one.
+
+        Args:
+            target: An action, a plain function, an `Instruction`, a `Chain` or a workflow.
+            params: The target's parameters, as a mapping, key-value pairs or a pydantic model.
+            context: Values for `Context.values`, in any of the same forms.
+            **options: `timeout`, `deadline`, `retries`, `backoff`, `retry_if`, `grace`, `memory_limit` and
+                `compensate`, as for `action`. They override those of the definition.
+
+        Returns:
+            The action's validated output, the chain's merged dict or the workflow's result.
+
+        Raises:
+            ConfigurationError: The target or an option is wrong.
+            InvalidInputError: The params do not meet the schema, or cannot be sent.
+            InvalidOutputError: The output does not meet the schema, or cannot be sent.
+            ActionError: The action raised an exception. A `TutelaError` that it raises keeps its own type.
+            ActionTimeoutError: The time ran out.
+            WorkerCrashedError: The worker process died.
+            MemoryLimitError: The attempt passed its `memory_limit`.
+            TaskCancelledError: The call was cancelled, or its owner ended.
+            SuspendedError: The workflow needs an answer or a signal.
+        """
         return self._engine.run(target, params, context, options)
 
     @overload
@@ -66,16 +96,33 @@ class RunMethods:
         **options: Unpack[CallOptions],
     ) -> Task[Any]: ...
     def submit(self, target: Any, params: Params = None, *, context: Params = None, **options: Any) -> Task[Any]:
-        """Like `run`, but return a `Task` at once."""
+        """Start a target as `run` does, but return a `Task` at once.
+
+        This waits for no worker, so it is the call to use on an event loop. The task is not stored. Bad input becomes
+        the task's outcome. A task that an actor submits belongs to that actor, and ends with it.
+
+        Args:
+            target: An action, a plain function, an `Instruction`, a `Chain` or a workflow.
+            params: The target's parameters, as a mapping, key-value pairs or a pydantic model.
+            context: Values for `Context.values`, in any of the same forms.
+            **options: The same options as for `run`.
+
+        Returns:
+            A task that can be waited for, awaited or cancelled.
+
+        Raises:
+            ConfigurationError: The target or an option is wrong.
+            MailboxFullError: The instance already has 1,000,000 unfinished tasks.
+        """
         return self._engine.submit(target, params, context, options)
 
 
-class _Current(RunMethods):
-    """The calling actor's or action's instance, else that of the enclosing `with`, else an implicit one."""
+class _CurrentInstance(RunMethods):
+    """The object behind `tutela.run` and `tutela.submit`. It finds the current instance at each call."""
 
     @property
     def _engine(self) -> Engine:  # type: ignore[override]
         return current.current_runtime().service(Engine)
 
 
-run, submit = _Current().run, _Current().submit
+run, submit = _CurrentInstance().run, _CurrentInstance().submit

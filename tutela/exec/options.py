@@ -1,4 +1,4 @@
-"""The settings of a call. Each comes from the call, else the definition, else the instance."""
+"""The options of a call. Each comes from the call, else from the definition, else from the instance."""
 
 from __future__ import annotations
 
@@ -15,10 +15,12 @@ from tutela.core.text import suggestion
 from tutela.supervision.backoff import Backoff
 
 Options: TypeAlias = Mapping[str, Any]
-"""Checked settings. One that was not given is absent."""
+"""Options that have been checked. One that was not given is absent."""
 
 
 class CallOptions(TypedDict, total=False):
+    """The keyword options that users give, for type checkers. `action` explains each. None means "not given"."""
+
     timeout: Duration | None
     deadline: Duration | None
     retries: int | None
@@ -30,6 +32,8 @@ class CallOptions(TypedDict, total=False):
 
 
 class Settings(NamedTuple):
+    """The value of every option for one call, with the defaults filled in. Durations are in seconds."""
+
     timeout: float
     retries: float
     backoff: Backoff
@@ -41,14 +45,17 @@ class Settings(NamedTuple):
 
 
 def retry_count(option: str, value: object) -> float:
+    """Check for a whole number of retries, or `math.inf`."""
     return math.inf if value == math.inf else checks.whole_number(option, value)
 
 
 def retry_backoff(option: str, value: object) -> Backoff:
+    """Return a `Backoff`. A duration is taken as its first wait."""
     return value if isinstance(value, Backoff) else Backoff(checks.seconds(option, value))
 
 
 def byte_limit(option: str, value: object) -> float:
+    """Return a limit in whole bytes, or `math.inf` for no limit."""
     if value is None:
         return math.inf
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not value >= 1:  # type: ignore[operator]
@@ -69,6 +76,7 @@ _CHECKS: dict[str, Callable[[str, Any], object]] = {
 
 
 def checked(given: Mapping[str, Any]) -> Options:
+    """Check users' options, and drop those that are None. A wrong name or value raises `ConfigurationError`."""
     for name in given:
         if name not in _CHECKS:
             hint = (
@@ -80,8 +88,10 @@ def checked(given: Mapping[str, Any]) -> Options:
 
 
 def write_options(options: Options) -> dict[str, Any]:
+    """Convert options to the form in which they are stored."""
     return {name: dataclasses.asdict(each) if name == "backoff" else each for name, each in options.items()}
 
 
 def read_options(data: Mapping[str, Any]) -> dict[str, Any]:
+    """Convert stored options back, reversing `write_options`."""
     return {name: Backoff(**each) if name == "backoff" else each for name, each in data.items()}

@@ -1,4 +1,4 @@
-"""What an action returns when a value is not enough."""
+"""`Result`, with which an action returns directives or an outcome together with its value."""
 
 from __future__ import annotations
 
@@ -12,13 +12,26 @@ T_co = TypeVar("T_co", covariant=True)
 
 
 class Directive:
-    """Something for an agent to do once its turn has succeeded."""
+    """The base class of what a `Result` may carry: something for an agent to do once its turn has succeeded."""
 
     __slots__ = ()
 
 
 class Result(Generic[T_co]):
-    """A value, directives for the agent, and an outcome for a workflow to branch on."""
+    """An action's value, with directives for an agent and an outcome for a workflow.
+
+    An action that is annotated to return `Result[T]` has its value validated as `T`. Each argument becomes an attribute
+    of the same name.
+
+    Args:
+        value: What the action would otherwise return.
+        *directives: What the agent should do once its turn has succeeded.
+        outcome: The name on which a workflow branches.
+
+    Raises:
+        InvalidOutputError: `value` is a directive, or one of `directives` is not.
+        ConfigurationError: `outcome` is not a valid name.
+    """
 
     def __init__(self, value: T_co = None, *directives: Directive, outcome: str = "ok") -> None:  # type: ignore[assignment]
         for directive in directives:

@@ -1,4 +1,4 @@
-"""A function's signature as its input and output schemas. The validators are built once."""
+"""The input and output schemas that a function's signature defines."""
 
 from __future__ import annotations
 
@@ -26,6 +26,18 @@ _EMPTY = inspect.Parameter.empty
 
 
 class Signature:
+    """A function's parameters, with validators for its input and output that are built once.
+
+    With `validated=False` it only lists the parameters, and `bind` must not be called.
+
+    Attributes:
+        names: The named parameters, other than the context.
+        context_name: The parameter that is annotated `Context`, if there is one.
+        takes_any: Whether the function has `**kwargs`.
+        is_async: Whether the function is `async def`.
+        declared: The signature as `inspect` gives it.
+    """
+
     def __init__(self, name: str, function: Callable[..., Any], *, validated: bool = True) -> None:
         self._name = name
         self.context_name: str | None = None
@@ -35,9 +47,9 @@ class Signature:
         self._fields: dict[str, Any] = {}
         self._aliases: dict[str, list[str]] = {}
         self.field_defaults: dict[str, FieldInfo] = {}
-        """Defaults written as `Field(...)`, which the function cannot apply itself."""
-        self._other: Any = Any
-        self._check_others: Callable[..., Any] | None = None
+        """The defaults that are written as `Field(...)`, which the function cannot apply itself."""
+        self._extra_hint: Any = Any
+        self._check_extras: Callable[..., Any] | None = None
         self._output: Any = Any
         self._check_output: Callable[..., Any] | None = None
         signature = self.declared = self._read(function)
@@ -49,17 +61,20 @@ class Signature:
             self._build_validators()
 
     def bind(self, params: Mapping[str, Any], *, strict: bool) -> dict[str, Any]:
-        """The validated arguments. With `strict`, a parameter that the action does not take is refused."""
-        others = None
+        """Return the validated arguments, or raise `InvalidInputError`.
+
+        A parameter that the action does not take is refused if `strict` is true, and otherwise dropped.
+        """
+        extras = None
         if not self._known.issuperset(params):
-            others = {key: value for key, value in params.items() if key not in self._known}
-            if strict and (not self.takes_any or self.context_name in others):
-                raise self._unknown(self.context_name if self.takes_any else next(iter(others)))
+            extras = {key: value for key, value in params.items() if key not in self._known}
+            if strict and (not self.takes_any or self.context_name in extras):
+                raise self._unknown(self.context_name if self.takes_any else next(iter(extras)))
         try:
             arguments: dict[str, Any] = self._check_input(params, by_name=True)
-            if others and self.takes_any:
-                named = {key: each for key, each in others.items() if isinstance(key, str) and key != self.context_name}
-                arguments |= named if self._check_others is None else self._check_others(named, by_name=True)
+            if extras and self.takes_any:
+                named = {key: each for key, each in extras.items() if isinstance(key, str) and key != self.context_name}
+                arguments |= named if self._check_extras is None else self._check_extras(named, by_name=True)
         except Exception as error:
             failure = invalid(
                 InvalidInputError, f"action {self._name!r} got bad input{self._context_hint(params)}", error
@@ -68,7 +83,7 @@ class Signature:
         return arguments
 
     def accept(self, output: Any) -> Any:
-        """The validated output."""
+        """Return the validated output, or raise `InvalidOutputError`. In a `Result`, the value is validated."""
         if self._check_output is None:
             return output
         try:
@@ -81,7 +96,7 @@ class Signature:
             raise failure from failure.__cause__
 
     def missing_defaults(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> dict[str, Any]:
-        """What a plain call must add, so that the function does not get a `Field` for a value."""
+        """Return the defaults that a plain call must add, so that the function gets no `Field` as a value."""
         given = self.declared.bind_partial(*args, **kwargs).arguments
         missing = {name: field for name, field in self.field_defaults.items() if name not in given}
         if required := [name for name, field in missing.items() if field.is_required()]:
@@ -91,6 +106,7 @@ class Signature:
         }
 
     def json_schema(self) -> dict[str, Any]:
+        """Return the JSON Schema of the parameters, or raise `ConfigurationError` if they have none."""
         try:
             schema = validators.fields_adapter(self._name, self._fields, self._defaults).json_schema()
         except Exception as error:
@@ -118,7 +134,7 @@ class Signature:
             return
         if parameter.kind is parameter.VAR_KEYWORD:
             self.takes_any = True
-            self._other = Any if getattr(get_origin(hint), "_name", None) == "Unpack" else hint
+            self._extra_hint = Any if getattr(get_origin(hint), "_name", None) == "Unpack" else hint
         elif any((get_origin(option) or option) is Context for option in validators.options_of(hint)):
             self.context_name = name
         else:
@@ -130,14 +146,14 @@ class Signature:
                 self._fields[name] = Annotated[hint, default]
             elif default is _EMPTY:
                 self._fields[name] = hint
-            else:  # the function applies its own default, so it need not travel
+            else:  # The function applies its own default, so the default is not sent to the worker.
                 self._fields[name], self._defaults[name] = hint, default
 
     def _build_validators(self) -> None:
         try:
             self._check_input = validators.for_fields(self._name, self._fields, self._defaults)
-            if self._other is not Any:
-                self._check_others = validators.for_value(types.GenericAlias(dict, (str, self._other)))
+            if self._extra_hint is not Any:
+                self._check_extras = validators.for_value(types.GenericAlias(dict, (str, self._extra_hint)))
             if self._output is not Any:
                 self._check_output = validators.for_value(self._output)
         except Exception as error:
@@ -145,6 +161,7 @@ class Signature:
             raise ConfigurationError(f"the annotations of action {self._name!r} are not a schema: {problem}") from error
 
     def _context_hint(self, params: Mapping[str, Any]) -> str:
+        """Return advice for the error message if a missing parameter looks like a context with no annotation."""
         for name in ("ctx", "context"):
             if self._fields.get(name) is Any and name not in params and name not in self._defaults:
                 return f" (for the context, write `{name}: Context`)"
@@ -159,12 +176,12 @@ class Signature:
 
 
 def _is_field(value: object) -> bool:
-    """Whether it is a `pydantic.Field(...)`, which it can only be once that has been imported."""
+    """Return True for a `pydantic.Field(...)`. This imports nothing: none can exist before pydantic is imported."""
     return isinstance(value, getattr(sys.modules.get("pydantic.fields"), "FieldInfo", ()))
 
 
 def _without_result(hint: Any) -> Any:
-    """`Result[T]` promises the same value as `T`."""
+    """Replace `Result[T]` with `T` in a return annotation, because both promise the same value."""
     options = [
         (get_args(option) or (Any,))[0] if (get_origin(option) or option) is Result else option
         for option in validators.options_of(hint)
@@ -175,7 +192,11 @@ def _without_result(hint: Any) -> Any:
 
 
 def _resolve(name: str, function: Any, annotation: Any, *, required: bool = True) -> Any:
-    """Evaluate an annotation that is, or holds, a string. Names may be local to a function that is still running."""
+    """Evaluate an annotation that is, or contains, a string.
+
+    It may use names that are local to a function that is still running. If it cannot be evaluated and is not
+    `required`, the result is `Any`.
+    """
     if annotation is _EMPTY:
         return Any
     while isinstance(function, functools.partial):
@@ -199,6 +220,7 @@ def _resolve(name: str, function: Any, annotation: Any, *, required: bool = True
 
 
 def _locals_on_stack(scope: Mapping[str, Any]) -> dict[str, Any]:
+    """Collect the locals of the running functions whose globals are `scope`. The innermost one wins a name."""
     found: dict[str, Any] = {}
     frame = inspect.currentframe()
     while frame is not None:

@@ -1,4 +1,4 @@
-"""What `run` and `submit` take, beside a bare action."""
+"""The targets that `run` and `submit` accept, other than a bare action."""
 
 from __future__ import annotations
 
@@ -19,7 +19,21 @@ Params: TypeAlias = Any
 
 
 class Instruction(Directive):
-    """A call as a value: a target for `run`, a step of a chain, or work for an agent's turn."""
+    """A call as a value: a target for `run`, a step of a chain, or work for an agent's turn.
+
+    The params, context and options given to `run` override the instruction's own. In a chain, the instruction's own
+    win, for its step only. Each argument becomes an attribute of the same name.
+
+    Args:
+        action: An action, a plain function, another `Instruction`, a `Chain` or a workflow.
+        params: The target's parameters, as a mapping, key-value pairs or a pydantic model.
+        context: Values for `Context.values`, in any of the same forms.
+        **options: The same options as for `run`.
+
+    Raises:
+        ConfigurationError: The target or an option is wrong, or the nesting is more than 100 levels deep.
+        InvalidInputError: `params` or `context` has none of the accepted forms.
+    """
 
     def __init__(
         self, action: Target, params: Params = None, context: Params = None, **options: Unpack[CallOptions]
@@ -32,6 +46,7 @@ class Instruction(Directive):
 
     @property
     def name(self) -> str:
+        """The name of the action."""
         return self.action.name
 
     def __eq__(self, other: object) -> bool:
@@ -42,7 +57,22 @@ class Instruction(Directive):
 
 
 class Chain:
-    """Steps in order. Each output is merged into the params that go on, and the result is the merged dict."""
+    """Actions that run in order, with each output merged into the params of those that follow.
+
+    Each step returns a mapping, a model or None, and gets only the params that it names. The chain's result is the
+    merged dict. Timeouts and retries apply to each step, and a deadline to the whole chain. The first failure ends it.
+
+    Args:
+        steps: Actions, plain functions, instructions, chains or workflows.
+        interrupt_check: A function of no arguments that is called before each step. A true result ends the chain with
+            `ChainInterruptedError`.
+
+    Attributes:
+        name: The chain's name in messages, which is "chain".
+
+    Raises:
+        ConfigurationError: A step or `interrupt_check` is wrong, or the nesting is more than 100 levels deep.
+    """
 
     name = "chain"
 
@@ -57,7 +87,7 @@ class Chain:
 
 
 class WorkflowTarget:
-    """A target that a higher layer knows how to run: a workflow."""
+    """The base class of workflows. It lets this layer recognise a target that a higher layer runs."""
 
     name: str
 
@@ -67,10 +97,12 @@ Runnable: TypeAlias = Action[..., Any] | Instruction | Chain | WorkflowTarget
 
 
 def as_target(target: Target) -> Runnable:
+    """Return the target, with a plain callable wrapped in an action."""
     return target if isinstance(target, (Action, Instruction, Chain, WorkflowTarget)) else as_action(target)
 
 
 def as_mapping(what: str, given: Params) -> dict[str, Any]:
+    """Return params or a context as a dict, or raise `InvalidInputError`. A dict is returned without copying."""
     if type(given) is dict:
         return given
     if given is None:

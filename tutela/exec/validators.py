@@ -1,7 +1,7 @@
-"""Annotations as validators.
+"""Validators built from annotations.
 
-Built-in types go straight to pydantic's core, with the schema that pydantic would give them. A program that needs no
-more never imports the rest of pydantic, which would nearly double the time to its first result.
+Built-in types go straight to pydantic-core, with the schema that pydantic would give them. A program that uses only
+those never imports the rest of pydantic, which would nearly double the time to its first result.
 """
 
 from __future__ import annotations
@@ -27,19 +27,21 @@ _LEAVES: Mapping[object, str] = {
 
 
 class _NotBuiltIn(Exception):
-    pass
+    """An annotation needs pydantic itself to build its schema."""
 
 
 def for_value(hint: Any) -> Validator:
+    """Return a validator for one value of type `hint`."""
     try:
         return SchemaValidator(_built_in(hint)).validate_python
     except _NotBuiltIn:
-        # pydantic refuses a config for a bare dataclass or TypedDict, yet their fields need it as much as any.
+        # pydantic refuses a config for a bare dataclass or TypedDict, but their fields need it. An alias takes one.
         alias: Any = TypeAliasType
         return pydantic_adapter(alias("Value", hint), _CONFIG).validator.validate_python
 
 
 def for_fields(title: str, hints: Mapping[str, Any], optional: Collection[str]) -> Validator:
+    """Return a validator for a dict with the given fields, of which the `optional` ones may be absent."""
     try:
         fields = {
             name: core_schema.typed_dict_field(_built_in(hint), required=name not in optional)
@@ -51,6 +53,7 @@ def for_fields(title: str, hints: Mapping[str, Any], optional: Collection[str]) 
 
 
 def fields_adapter(title: str, hints: Mapping[str, Any], optional: Collection[str]) -> TypeAdapter[Any]:
+    """Return pydantic's adapter for a dict with the given fields, which can also give a JSON Schema."""
     fields = {name: NotRequired[hint] if name in optional else hint for name, hint in hints.items()}
     shape = TypedDict(title, fields)  # type: ignore[misc]
     shape.__pydantic_config__ = _CONFIG  # type: ignore[attr-defined]
@@ -58,16 +61,19 @@ def fields_adapter(title: str, hints: Mapping[str, Any], optional: Collection[st
 
 
 def pydantic_adapter(hint: Any, config: ConfigDict | None = None) -> TypeAdapter[Any]:
+    """Return a `TypeAdapter`, importing pydantic at the first call."""
     from pydantic import TypeAdapter
 
     return TypeAdapter(hint, config=config)
 
 
 def options_of(hint: Any) -> tuple[Any, ...]:
+    """Return the members of a union, or any other annotation as the only member."""
     return get_args(hint) if get_origin(hint) in (Union, types.UnionType) else (hint,)
 
 
 def _built_in(hint: Any) -> Any:
+    """Return the core schema of an annotation made only of built-in types, or raise `_NotBuiltIn`."""
     kind, parts = get_origin(hint) or hint, get_args(hint)
     if isinstance(hint, type) and hint in _LEAVES:
         return {"type": _LEAVES[hint]}
