@@ -67,7 +67,7 @@ def tick(ctx: Context[Ticks]):
 
 
 def host_pid():
-    """From a worker, whose parent is the spawner."""
+    """Return the host's pid. Call it in a worker, whose parent is the spawner."""
     return psutil.Process().parent().ppid()
 
 
@@ -78,7 +78,7 @@ def where(ctx: Context):
 
 @action(retries=3, timeout=100)
 def hold(ctx: Context, folder: str, name: str):
-    """Signs in, and waits for the file `open`."""
+    """Record this attempt in a file, then wait until the file `open` exists."""
     with open(Path(folder, name), "a") as attempts:
         print(host_pid(), os.getpid(), ctx.idempotency_key, file=attempts)
     while not Path(folder, "open").exists():
@@ -87,7 +87,7 @@ def hold(ctx: Context, folder: str, name: str):
 
 
 def attempts(folder, name):
-    """The host, the worker and the idempotency key of each."""
+    """Return the host pid, worker pid and idempotency key of each attempt of `hold`."""
     path = Path(folder, name)
     lines = path.read_text().splitlines() if path.exists() else []
     return [(int(host), int(worker), key) for host, worker, key in map(str.split, lines)]
@@ -108,10 +108,10 @@ def _failing(nodes):
     return {(state, "error"): "failed" for state in nodes}
 
 
-errand = _in_order("errand", sign=sign, hold=hold)
+sign_and_hold = _in_order("sign_and_hold", sign=sign, hold=hold)
 locate = _in_order("locate", where=where)
 release = _in_order("release", gate=Human("Deploy?"), go=Await("go"), where=where)
 
 finder = Agent("finder", strategy=locate, schedules=[Cron("0 6 1 1 *", "look")])
 
-ALL = [counter, ticker, finder, errand, locate, release]
+ALL = [counter, ticker, finder, sign_and_hold, locate, release]

@@ -11,7 +11,7 @@ _numbers = itertools.count(1)
 
 @pytest.fixture(scope="session")
 def machines(postgres):
-    """Three nodes. A test that takes one away leaves three again."""
+    """A Ray cluster of three nodes. A test that removes one must add one back."""
     started = Machines(3)
     yield started
     started.close()
@@ -24,13 +24,13 @@ def store(postgres):
 
 @pytest.fixture(scope="session")
 def cluster(machines, store):
-    """Shared, since it takes seconds to open."""
+    """A cluster that the tests share, because opening one takes seconds."""
     with Cluster("shop", agents=app.ALL, storage=store, address=machines.address, default_backoff=0) as opened:
         yield opened
 
 
 @pytest.fixture
 def ids():
-    """Makes ids that no other test uses."""
+    """A function that makes ids which no other test uses."""
     prefix = next(_numbers)
     return lambda count: [f"{prefix}-{index}" for index in range(count)]

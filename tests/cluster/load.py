@@ -1,4 +1,4 @@
-"""Steady traffic for a fault to happen under."""
+"""Steady traffic, during which a test injects a fault."""
 
 import threading
 import time
@@ -32,7 +32,7 @@ class Load:
         self._thread.join(SERVICE_RETURNS_WITHIN)
 
     def wait_for_service(self):
-        """Until every agent has acknowledged a signal that was sent after this call."""
+        """Wait until every agent has acknowledged a signal that was sent after this call."""
         give_up, rounds = time.monotonic() + SERVICE_RETURNS_WITHIN, self.rounds
         until(lambda: self.rounds > rounds, SERVICE_RETURNS_WITHIN)
         before = self.acknowledged.copy()

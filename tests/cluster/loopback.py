@@ -22,11 +22,11 @@ _SET_INTERFACE_FLAGS, _UP = 0x8914, 0x1
 
 @functools.cache
 def confine():
-    """For good, in this thread and whatever it starts from here on."""
+    """Restrict this thread, and every process it starts from now on, to loopback. This cannot be undone."""
     assert "ray" not in sys.modules, "Ray reads these settings when it is imported"
-    home = Path(tempfile.mkdtemp(prefix="ray-"))  # it also gets the authentication token
+    home = Path(tempfile.mkdtemp(prefix="ray-"))  # Ray writes its authentication token here too.
     atexit.register(shutil.rmtree, home, ignore_errors=True)
-    (home / "ray_bootstrap_config.yaml").write_text("max_workers: 0\n")  # with this file, Ray asks no cloud
+    (home / "ray_bootstrap_config.yaml").write_text("max_workers: 0\n")  # This stops Ray's cloud lookups.
     os.environ.pop("RAY_ADDRESS", None)
     os.environ.update(
         HOME=str(home), RAY_TMPDIR=str(home), RAY_USAGE_STATS_ENABLED="0", RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0"

@@ -14,7 +14,7 @@ class Machines:
 
         self._cluster = Cluster()
         self.nodes = {}
-        """By Ray's id. The first is the head."""
+        """The nodes, by Ray's id. The first is the head."""
         try:
             for _ in range(count):
                 self.add()
@@ -29,7 +29,7 @@ class Machines:
         return node.node_id
 
     def processes(self, node_id):
-        """Ray's own on that node, and all that they started."""
+        """Return Ray's processes on that node, and all their descendants."""
         found = []
         for started in self.nodes[node_id].all_processes.values():
             with contextlib.suppress(psutil.NoSuchProcess):

@@ -16,7 +16,7 @@ from tests.waiting import is_running, until
 from tutela import Signal
 
 
-class Scene:
+class Scenario:
     def __init__(self, cluster, machines, ids, folder):
         self.cluster, self.machines, self.folder = cluster, machines, folder
         self.load = Load(cluster, ids(30))
@@ -25,15 +25,15 @@ class Scene:
             reply.get()
         self.runs = {}
         self.machine, self.host = list(self.hosts().items())[-1]
-        for name in ids(100):  # until one is on the node that is to suffer
-            self.runs[name] = cluster.start(app.errand, {"folder": str(folder), "name": name})
+        for name in ids(100):  # Start runs until one is on the node that will get the fault.
+            self.runs[name] = cluster.start(app.sign_and_hold, {"folder": str(folder), "name": name})
             host, self.worker, _ = until(lambda name=name: app.attempts(folder, name))[0]
             if host == self.host:
                 self.struck_run = name
                 break
 
     def hosts(self):
-        """The pid of each machine's instance."""
+        """Return the pid of each machine's instance."""
         pids = {node.pid for node in self.cluster.tree().children}
         nodes = self.machines.nodes
         return {node: each.pid for node in nodes for each in self.machines.processes(node) if each.pid in pids}
@@ -57,8 +57,8 @@ class Scene:
 
 
 @pytest.fixture
-def scene(cluster, machines, ids, tmp_path):
-    made = Scene(cluster, machines, ids, tmp_path)
+def scenario(cluster, machines, ids, tmp_path):
+    made = Scenario(cluster, machines, ids, tmp_path)
     yield made
     (tmp_path / "open").touch()
     for ticker in made.tickers:
@@ -71,63 +71,63 @@ def send_to_all(processes, signal_number):
             process.send_signal(signal_number)
 
 
-def test_a_node_is_killed_and_a_new_one_takes_its_share(scene):
-    with scene.load as load:
-        below = psutil.Process(scene.host).children(recursive=True)
-        os.kill(scene.host, signal.SIGKILL)
-        scene.machines.remove(scene.machine)
+def test_a_node_is_killed_and_a_new_one_takes_its_share(scenario):
+    with scenario.load as load:
+        below = psutil.Process(scenario.host).children(recursive=True)
+        os.kill(scenario.host, signal.SIGKILL)
+        scenario.machines.remove(scenario.machine)
         try:
             load.wait_for_service()
             until(lambda: not any(is_running(process.pid) for process in below))
-            until(lambda: scene.host not in scene.ticking_on())
+            until(lambda: scenario.host not in scenario.ticking_on())
             homes = dict(load.pids)
         finally:
-            added = scene.machines.add()
-        newcomer = scene.wait_for_hosts(3)[added]
-        until(lambda: newcomer in scene.ticking_on())  # they have been sent nothing
+            added = scenario.machines.add()
+        newcomer = scenario.wait_for_hosts(3)[added]
+        until(lambda: newcomer in scenario.ticking_on())  # The tickers move although no signal was sent to them.
         until(lambda: newcomer in load.pids.values())
         load.wait_for_service()
     assert all(pid in (homes[name], newcomer) for name, pid in load.pids.items())
     assert not load.refused
-    scene.check_all_went_on()
-    assert len(app.attempts(scene.folder, scene.struck_run)) == 2
+    scenario.check_all_went_on()
+    assert len(app.attempts(scenario.folder, scenario.struck_run)) == 2
 
 
-def test_a_node_is_paused_past_its_lease_and_continued(scene):
-    with scene.load as load:
-        paused = scene.machines.processes(scene.machine)
+def test_a_node_is_paused_past_its_lease_and_continued(scenario):
+    with scenario.load as load:
+        paused = scenario.machines.processes(scenario.machine)
         send_to_all(paused, signal.SIGSTOP)
         try:
             load.wait_for_service()
-            assert scene.host not in load.pids.values()
-            until(lambda: len(app.attempts(scene.folder, scene.struck_run)) == 2)
+            assert scenario.host not in load.pids.values()
+            until(lambda: len(app.attempts(scenario.folder, scenario.struck_run)) == 2)
         finally:
             send_to_all(paused, signal.SIGCONT)
-        until(lambda: not is_running(scene.worker))
-        until(lambda: scene.host in load.pids.values())
+        until(lambda: not is_running(scenario.worker))
+        until(lambda: scenario.host in load.pids.values())
         load.wait_for_service()
     assert not load.refused
-    scene.check_all_went_on()
+    scenario.check_all_went_on()
 
 
-def test_ray_restarts_an_instance_that_dies(scene, tmp_path):
+def test_ray_restarts_an_instance_that_dies(scenario, tmp_path):
     def held(retries):
-        """A task on the node that is to die."""
+        """Submit tasks until one runs on the node that will be killed, and return it."""
         while True:
             name = f"task-{next(numbers)}"
-            task = scene.cluster.submit(app.hold, {"folder": str(tmp_path), "name": name}, retries=retries)
-            if until(lambda name=name: app.attempts(tmp_path, name))[0][0] == scene.host:
+            task = scenario.cluster.submit(app.hold, {"folder": str(tmp_path), "name": name}, retries=retries)
+            if until(lambda name=name: app.attempts(tmp_path, name))[0][0] == scenario.host:
                 return task, name
 
     numbers = itertools.count()
     (once, _), (again, name) = held(0), held(1)
-    with scene.load as load:
-        os.kill(scene.host, signal.SIGKILL)
+    with scenario.load as load:
+        os.kill(scenario.host, signal.SIGKILL)
         load.wait_for_service()
-        reborn = scene.wait_for_hosts(3)[scene.machine]
+        reborn = scenario.wait_for_hosts(3)[scenario.machine]
         until(lambda: reborn in load.pids.values())
     assert not load.refused
-    scene.check_all_went_on()
+    scenario.check_all_went_on()
     with pytest.raises(tutela.WorkerCrashedError, match="node"):
         once.result()
     assert again.result() == {"attempt": 2}
@@ -138,7 +138,8 @@ def test_turns_whose_answers_died_with_their_node_count_once(cluster, ids):
     ref, killed = cluster.agent(app.counter, *ids(1)), threading.Event()
     host = ref.ask(Signal("add", {"by": 0})).pid
     replies = [ref.ask(Signal("add", {"place": place}), block=False) for place in range(400)]
-    # While this callback waits, the client collects no answers. On this thread it would be too late to matter.
+    # This callback blocks the transport's thread, so the client collects no answers. If the reply is already done,
+    # the callback runs on the main thread and must not wait.
     replies[100].add_done_callback(lambda _: threading.current_thread() is threading.main_thread() or killed.wait(20))
     until(lambda: ref.state().count >= 300)
     os.kill(host, signal.SIGKILL)
@@ -148,8 +149,8 @@ def test_turns_whose_answers_died_with_their_node_count_once(cluster, ids):
     until(lambda: len({node.pid for node in cluster.tree().children} - {None, host}) == 3, 40)
 
 
-def test_postgres_restarts(scene, postgres):
-    with scene.load as load:
+def test_postgres_restarts(scenario, postgres):
+    with scenario.load as load:
         postgres.stop()
         try:
             until(lambda: load.refused)
@@ -157,4 +158,4 @@ def test_postgres_restarts(scene, postgres):
             postgres.start()
         load.wait_for_service()
     assert set(load.refused) == {"StorageError"}
-    scene.check_all_went_on()
+    scenario.check_all_went_on()

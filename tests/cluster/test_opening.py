@@ -1,4 +1,4 @@
-"""Opening and closing, and what stands in the way."""
+"""Opening and closing a cluster, and the errors that prevent it from opening."""
 
 import importlib
 import socket
@@ -79,7 +79,7 @@ def test_closing_leaves_no_process_and_the_next_opening_goes_on(machines, store,
 
     with opened(nodes=2, max_workers=2) as first:
         ref, pids = first.agent(app.counter), node_pids(first)
-        first.start(app.errand, {"folder": str(tmp_path), "name": "run"}, id="run")
+        first.start(app.sign_and_hold, {"folder": str(tmp_path), "name": "run"}, id="run")
         until(lambda: app.attempts(tmp_path, "run"))
         waiting = first.find_run("run").wait(block=False)
         processes = [*pids, *(child.pid for pid in pids for child in psutil.Process(pid).children(recursive=True))]
@@ -92,7 +92,7 @@ def test_closing_leaves_no_process_and_the_next_opening_goes_on(machines, store,
         with pytest.raises(ActorDeadError):
             late()
     with opened(nodes=1) as second:
-        until(lambda: len(app.attempts(tmp_path, "run")) == 2)  # unasked
+        until(lambda: len(app.attempts(tmp_path, "run")) == 2)  # The run resumes without being asked to.
         (tmp_path / "open").touch()
         assert second.find_run("run").result()["hold"] == {"attempt": 2}
         assert second.agent(app.counter).state().count == 50

@@ -82,7 +82,7 @@ def test_tutela_serve_shares_the_nodes_and_shows_them_all(cluster, machines, sto
         finally:
             server.send_signal(signal.SIGTERM)
     assert server.returncode == 128 + signal.SIGTERM
-    assert cluster.agent(app.counter, name).ask(Signal("add")).pid in pids  # this client still has them
+    assert cluster.agent(app.counter, name).ask(Signal("add")).pid in pids  # The nodes stay up for this client.
 
 
 def test_nodes_outlive_a_crashed_program_until_the_next_one_replaces_them(machines, store, tmp_path):

@@ -66,7 +66,7 @@ def test_receipts_do_not_grow(opened, monkeypatch):
     with opened() as instance:
         send(instance, 1)
         size = len(stored_receipts(instance)["one"])
-        for number in range(3, 60, 2):  # each leaves a gap
+        for number in range(3, 60, 2):  # Each number leaves a gap in the sequence.
             send(instance, number, oldest_open=number)
         assert len(stored_receipts(instance)["one"]) == size
         send(instance, 1, client="two")

@@ -1,4 +1,4 @@
-"""The Ray actor on each node. Its methods run on one event loop, and none blocks it."""
+"""The Ray actor that is a cluster's node. Its methods run on one event loop, and none blocks that loop."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import socket
 import time
 
 from tutela.cluster.node_instance import NodeInstance
-from tutela.cluster.protocol import Handshake, Listening, NodeConfig, Report, WireRequest
+from tutela.cluster.protocol import Handshake, NodeConfig, Report, Subscriptions, WireRequest
 from tutela.cluster.session import Session
 from tutela.core.errors import StorageError, TutelaError
 from tutela.core.log import log
@@ -19,113 +19,130 @@ from tutela.storage.batch import Key
 
 _SWEEP_EVERY = 1.0
 _ABANDONED_AFTER = 30.0
-"""Seconds without a call from a client, after which its tasks are cancelled."""
+"""Seconds without a call from a client after which its session ends and its tasks are cancelled."""
 
 
 class Node:
-    def __init__(self, charter: NodeConfig, seat: str) -> None:
-        self._charter = charter
-        self._seat = seat
-        self._host: NodeInstance | None = None
+    """Runs one instance, and holds a session for each client."""
+
+    def __init__(self, config: NodeConfig, node_id: str) -> None:
+        self._config = config
+        self._node_id = node_id
+        self._instance: NodeInstance | None = None
         self._failure: TutelaError | None = None
         self._closed = False
         self._sessions: dict[str, Session] = {}
         self._opening = asyncio.Lock()
-        self._keeper = asyncio.ensure_future(self._keep())
+        self._maintenance = asyncio.ensure_future(self._maintain())
 
     async def open(self, client: str) -> Handshake | TutelaError:
-        """An error is returned, since Ray would wrap one that is raised."""
+        """Start a new session for a client. An error is returned and not raised, because Ray would wrap it."""
         self._closed = False
-        await self._open_host()
-        if (host := self._host) is None:
+        await self._open_instance()
+        if (instance := self._instance) is None:
             assert self._failure is not None
             return self._failure
-        assert host._store is not None
-        while not host._store.membership.holds(
-            host._store.membership.fence
-        ):  # it is about to renew its lease, or rejoin
+        assert instance._store is not None
+        membership = instance._store.membership
+        while not membership.holds(membership.fence):  # The node is about to renew its lease, or to rejoin.
             await asyncio.sleep(0.05)
         await self.leave(client)
-        session = self._sessions[client] = Session(host, client)
-        return Handshake(session.id, session.fence, host.titles)
+        session = self._sessions[client] = Session(instance, client)
+        return Handshake(session.id, session.fence, instance.definitions)
 
     async def deliver(
-        self, client: str, session_id: str, listening: Listening, batch: list[WireRequest]
+        self, client: str, session_id: str, subscriptions: Subscriptions, batch: list[WireRequest]
     ) -> bool | None:
-        if (session := self._session(client, session_id, listening)) is None:
+        """Start a batch of requests. Return None if the session has ended."""
+        if (session := self._session(client, session_id, subscriptions)) is None:
             return None
-        for sent in batch:
-            session.take(sent)
+        for request in batch:
+            session.take(request)
         return True
 
-    async def collect(self, client: str, session_id: str, listening: Listening) -> Report | None:
-        session = self._session(client, session_id, listening)
+    async def collect(self, client: str, session_id: str, subscriptions: Subscriptions) -> Report | None:
+        """Return the next responses, or None if the session has ended."""
+        session = self._session(client, session_id, subscriptions)
         return None if session is None else await session.report()
 
-    async def listen(self, client: str, listening: Listening) -> None:
+    async def listen(self, client: str, subscriptions: Subscriptions) -> None:
+        """Update which bus events a client gets."""
         if (session := self._sessions.get(client)) is not None:
-            session.listen(listening)
+            session.listen(subscriptions)
 
     async def leave(self, client: str) -> None:
+        """End a client's session, if it has one."""
         if (session := self._sessions.pop(client, None)) is not None:
             session.end()
 
     async def tree(self) -> TreeNode | None:
-        if self._host is None:
+        """Return this node's supervision tree, or None if its instance is not open."""
+        if self._instance is None:
             return None
-        name, tree = f"node {self._seat} on {socket.gethostname()}", await asyncio.to_thread(self._host.tree)
+        name, tree = f"node {self._node_id} on {socket.gethostname()}", await asyncio.to_thread(self._instance.tree)
         return dataclasses.replace(tree, name=name, kind="node", pid=os.getpid())
 
     async def agents(self) -> list[Key]:
-        refs = [] if self._host is None else await asyncio.to_thread(self._host.agents)
+        """Return the keys of the agents that are running here."""
+        refs = [] if self._instance is None else await asyncio.to_thread(self._instance.agents)
         return [ref._record.key for ref in refs]
 
     async def is_quiet(self) -> bool:
-        host = self._host
-        return host is None or await asyncio.to_thread(host._runtime.wait_until_quiet, 0.05, host._engine.activity)
+        """Return True if no turn or task is under way here."""
+        instance = self._instance
+        return instance is None or await asyncio.to_thread(
+            instance._runtime.wait_until_quiet, 0.05, instance._engine.activity
+        )
 
-    async def stand_down(self) -> None:
-        if self._host is not None:
-            self._host._agents.standing_down = True
+    async def stop_taking_over(self) -> None:
+        """Stop taking over other nodes' agents, because the whole cluster is about to close."""
+        if self._instance is not None:
+            self._instance._agents.standing_down = True
 
-    async def close(self, patience: float) -> None:
+    async def close(self, timeout: float) -> None:
+        """End every session and close the instance."""
         self._closed = True
         for client in list(self._sessions):
             await self.leave(client)
         async with self._opening:
-            host, self._host = self._host, None
-            if host is not None:
-                await asyncio.to_thread(host.close, patience)
+            instance, self._instance = self._instance, None
+            if instance is not None:
+                await asyncio.to_thread(instance.close, timeout)
 
-    def _session(self, client: str, session_id: str, listening: Listening) -> Session | None:
+    def _session(self, client: str, session_id: str, subscriptions: Subscriptions) -> Session | None:
+        """Return the client's session if it is still current, and note that the client has been heard from."""
         session = self._sessions.get(client)
         if session is None or session.id != session_id or not session.is_current():
             return None
         session.heard_at = time.monotonic()
-        session.listen(listening)
+        session.listen(subscriptions)
         return session
 
-    async def _open_host(self) -> None:
+    async def _open_instance(self) -> None:
+        """Open the instance unless it is open already. A failure is kept in `_failure`, for clients to be told."""
         async with self._opening:
-            if self._host is None and not self._closed:
+            if self._instance is None and not self._closed:
                 try:
-                    self._host = await asyncio.to_thread(NodeInstance, self._charter, self._seat)
+                    self._instance = await asyncio.to_thread(NodeInstance, self._config, self._node_id)
                 except Exception as raised:
                     error = as_error("opening an instance", raised)
-                    node = f"node {self._seat} of cluster {self._charter.name!r}, on {socket.gethostname()},"
+                    node = f"node {self._node_id} of cluster {self._config.name!r}, on {socket.gethostname()},"
                     self._failure = type(error)(f"{node} cannot start: {error.message}", error.details)
 
-    async def _keep(self) -> None:
-        """Also with no client there: a node that Ray has restarted must take up its share."""
+    async def _maintain(self) -> None:
+        """Open the instance, end abandoned sessions, and offer agents to the nodes that they belong on.
+
+        This runs even with no client connected, because a node that Ray has restarted must take up its share.
+        """
         while True:
             if self._failure is None or isinstance(self._failure, StorageError):
-                await self._open_host()
+                await self._open_instance()
             for client, session in list(self._sessions.items()):
                 if not session.is_current() or time.monotonic() - session.heard_at > _ABANDONED_AFTER:
                     await self.leave(client)
-            if self._host is not None:
+            if self._instance is not None:
                 try:
-                    await asyncio.to_thread(self._host._agents.sweep)
+                    await asyncio.to_thread(self._instance._agents.sweep)
                 except Exception:
                     log.exception("agents could not be offered to other nodes")
             await asyncio.sleep(_SWEEP_EVERY)

@@ -8,7 +8,7 @@ from typing import Any
 from tutela.agents.directory import Directory
 from tutela.agents.letters import Summons
 from tutela.cluster.placement import RendezvousHash, clients_in, nodes_in
-from tutela.cluster.protocol import NodeConfig, titles
+from tutela.cluster.protocol import NodeConfig, versioned_names
 from tutela.core.codec import CodecError
 from tutela.core.errors import ConfigurationError
 from tutela.core.text import summary
@@ -29,7 +29,7 @@ class NodeInstance(Instance):
         self._seat = seat
         sys.path += [entry for entry in charter.import_path if entry not in sys.path]
         definitions = load(charter.definitions)
-        self.titles = titles(definitions)
+        self.definitions = versioned_names(definitions)
         super().__init__(charter.name, agents=definitions, storage=charter.storage, **charter.options)
 
     def _directory_class(self) -> type[Directory]:
@@ -59,7 +59,7 @@ class NodeRegistry(Directory):
 
     def home(self, key: Key) -> int:
         fences, seating = self._nodes()
-        return fences.get(seating.seat_of(key) or "", 0)
+        return fences.get(seating.node_of(key) or "", 0)
 
     def take_up_work(self, database: Database) -> None:
         roll, fence = database.leases.snapshot, database.leases.fence
@@ -98,6 +98,6 @@ class NodeRegistry(Directory):
         known, fences, seating = self._view
         if (roll := self.store.membership.snapshot) is not known:
             fences = nodes_in(roll)
-            seating = seating if seating.seats == fences.keys() else RendezvousHash(fences)
+            seating = seating if seating.node_ids == fences.keys() else RendezvousHash(fences)
             self._view = roll, fences, seating
         return fences, seating

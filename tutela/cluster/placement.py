@@ -1,4 +1,4 @@
-"""Which node an agent belongs on. Clients and nodes all work it out alike, from the nodes' seats."""
+"""Which node an agent belongs on. Every client and node computes the same answer from the ids of the nodes."""
 
 from __future__ import annotations
 
@@ -10,28 +10,29 @@ from tutela.storage.batch import Key
 from tutela.storage.leases import LeaseSnapshot
 
 CLIENT = "client"
-"""The seat of a process that has the cluster open, and hosts nothing."""
+"""The node id in the lease of a client, which has the cluster open but runs no agents."""
 
 
 class RendezvousHash:
-    """Rendezvous hashing: a seat that comes or goes moves only its own share of the agents."""
+    """Maps agents to node ids, so that a node which joins or leaves moves only its own share of the agents."""
 
-    def __init__(self, seats: Iterable[str]) -> None:
-        self.seats = frozenset(seats)
-        self.seat_of = functools.lru_cache(maxsize=2**14)(self._highest_bidder)
+    def __init__(self, node_ids: Iterable[str]) -> None:
+        self.node_ids = frozenset(node_ids)
+        self.node_of = functools.lru_cache(maxsize=2**14)(self._highest_score)
 
-    def _highest_bidder(self, key: Key) -> str | None:
-        def bid(seat: str) -> bytes:
-            return blake2b(f"{seat}/{key[0]}/{key[1]}".encode(), digest_size=8).digest()
+    def _highest_score(self, key: Key) -> str | None:
+        def score(node_id: str) -> bytes:
+            return blake2b(f"{node_id}/{key[0]}/{key[1]}".encode(), digest_size=8).digest()
 
-        return max(self.seats, key=bid, default=None)
-
-
-def nodes_in(roll: LeaseSnapshot) -> dict[str, int]:
-    """The latest lease of each node's seat."""
-    seats = ((lease.holder.node_id, fence) for fence, lease in sorted(roll.leases.items()))
-    return {seat: fence for seat, fence in seats if seat not in ("", CLIENT)}
+        return max(self.node_ids, key=score, default=None)
 
 
-def clients_in(roll: LeaseSnapshot) -> set[int]:
-    return {fence for fence, lease in roll.leases.items() if lease.holder.node_id == CLIENT}
+def nodes_in(snapshot: LeaseSnapshot) -> dict[str, int]:
+    """Return the fence of each node's latest lease, by node id."""
+    leases = ((lease.holder.node_id, fence) for fence, lease in sorted(snapshot.leases.items()))
+    return {node_id: fence for node_id, fence in leases if node_id not in ("", CLIENT)}
+
+
+def clients_in(snapshot: LeaseSnapshot) -> set[int]:
+    """Return the fences of the clients' leases."""
+    return {fence for fence, lease in snapshot.leases.items() if lease.holder.node_id == CLIENT}

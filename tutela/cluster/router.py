@@ -1,6 +1,7 @@
-"""Which node gets each errand, and which gets it next if that node is lost. No I/O; one thread uses it.
+"""Decides which node gets each request, and which gets it next if that node is lost.
 
-An agent's errands are with one node at a time: those for its new home are held until the old one has answered.
+There is no I/O here, and only the transport's loop thread uses it. An agent's requests are with one node at a time:
+when the agent moves, requests for its new node are held until the old node has answered the earlier ones.
 """
 
 from __future__ import annotations
@@ -15,20 +16,25 @@ from typing import Any
 from tutela.actors.future import Future
 from tutela.agents.receipts import KEPT_FOR
 from tutela.cluster.placement import RendezvousHash
-from tutela.cluster.protocol import CALL, CANCEL, QUERY, TELL, WireRequest
+from tutela.cluster.protocol import CALL, CANCEL, ORDERED_KINDS, QUERY, SIGNAL_KINDS, WireRequest
 from tutela.core.errors import ActorDeadError, TutelaError
 from tutela.storage.batch import Key
 
 WAIT_LIMIT = 60.0
-"""Seconds that errands wait while no node at all can be reached."""
+"""Seconds for which requests wait while no node can be reached."""
 
 
 class NodeLost(ActorDeadError):
-    """A call's node was lost. Whether it runs again is for its retries to say."""
+    """The node that was running a call was lost. The call's retries decide whether it runs again."""
 
 
 @dataclasses.dataclass(slots=True, eq=False)
 class Request:
+    """A request that awaits its answer. `read` decodes the answer's body into the value of `reply`.
+
+    The router fills in the fields from `number` on.
+    """
+
     kind: int
     key: Key
     body: bytes
@@ -37,150 +43,193 @@ class Request:
     deadline: float = math.inf
     first_state: bytes | None = None
     number: int = 0
-    place: int = 0
-    """Among its agent's signals."""
+    sequence: int = 0
+    """The position of a signal among those sent to its agent."""
     sent_at: float = math.inf
-    line: NodeConnection | None = None
+    """When it was first sent to any node."""
+    connection: NodeConnection | None = None
 
 
 class NodeConnection:
-    """One session with one node."""
+    """One session with one node: the requests to send, and those that await an answer."""
 
-    def __init__(self, seat: str, wake: Callable[[], object]) -> None:
-        self.seat = seat
+    def __init__(self, node_id: str, wake: Callable[[], object]) -> None:
+        self.node_id = node_id
         self.outbox: list[WireRequest] = []
         self.awaited: dict[int, Request] = {}
         self.calls = 0
         self.other_calls = 0
-        """What the node last reported beyond this client's own."""
+        """The calls that the node last reported, less this client's own."""
         self._wake = wake
 
-    def send(self, errand: Request, oldest_open: int = 0) -> None:
+    def send(self, request: Request, oldest_open: int = 0) -> None:
+        """Queue a request for the node, and await its answer."""
         now = time.monotonic()
-        errand.line, errand.sent_at, self.awaited[errand.number] = self, min(errand.sent_at, now), errand
-        self.calls += errand.kind == CALL
-        where = errand.key, errand.place, oldest_open
-        self.post((errand.number, errand.kind, *where, errand.deadline - now, errand.first_state, errand.body))
+        request.connection, request.sent_at = self, min(request.sent_at, now)
+        self.awaited[request.number] = request
+        if request.kind == CALL:
+            self.calls += 1
+        self.post(
+            WireRequest(
+                request.number,
+                request.kind,
+                request.key,
+                request.sequence,
+                oldest_open,
+                request.deadline - now,
+                request.first_state,
+                request.body,
+            )
+        )
 
-    def post(self, sent: WireRequest) -> None:
-        self.outbox.append(sent)
+    def post(self, message: WireRequest) -> None:
+        """Queue a message for the node, and wake the task that sends the outbox."""
+        self.outbox.append(message)
         self._wake()
 
 
 @dataclasses.dataclass(slots=True)
-class _Lane:
-    """An agent's unanswered errands."""
+class _AgentQueue:
+    """An agent's unanswered requests: `open` ones are with `connection`, and `held` ones have yet to be sent."""
 
-    next_place: int
-    line: NodeConnection | None = None
+    next_sequence: int
+    connection: NodeConnection | None = None
     open: OrderedDict[int, Request] = dataclasses.field(default_factory=OrderedDict)
     held: deque[Request] = dataclasses.field(default_factory=deque)
 
 
 class Router:
+    """Sends an agent's requests, in order, to its node, and a call to the node that has the fewest."""
+
     def __init__(self) -> None:
-        self.lines: dict[str, NodeConnection] = {}
-        self._seating = RendezvousHash(())
-        self._lanes: dict[Key, _Lane] = {}
-        self._unplaced: list[Request] = []
+        self.connections: dict[str, NodeConnection] = {}
+        self._placement = RendezvousHash(())
+        self._queues: dict[Key, _AgentQueue] = {}
+        self._waiting_calls: list[Request] = []
         self._count = 0
-        self._alone_since = time.monotonic()
+        self._last_drop_at = time.monotonic()
 
     def is_busy(self) -> bool:
-        """Any thread may ask. A query may wait for ever, and does not count."""
-        return bool(self._lanes)
+        """Return True while an agent has unanswered requests. Any thread may ask.
 
-    def take(self, errand: Request) -> None:
-        errand.number = self._count = self._count + 1
-        if errand.kind == CALL:
-            self._place(errand)
+        A query that has been sent does not count, because it may wait for ever.
+        """
+        return bool(self._queues)
+
+    def take(self, request: Request) -> None:
+        """Number a new request, and send it or hold it."""
+        request.number = self._count = self._count + 1
+        if request.kind == CALL:
+            self._send_call(request)
             return
-        if (lane := self._lanes.get(errand.key)) is None:
-            lane = self._lanes[errand.key] = _Lane(errand.number)  # above every place that an earlier lane gave out
-        errand.place = lane.next_place
-        lane.next_place += errand.kind <= TELL
-        lane.held.append(errand)
-        self._advance(errand.key, lane)
+        if (queue := self._queues.get(request.key)) is None:
+            # The request's number is above every sequence number that an earlier queue for this agent gave out.
+            queue = self._queues[request.key] = _AgentQueue(request.number)
+        request.sequence = queue.next_sequence
+        if request.kind in SIGNAL_KINDS:
+            queue.next_sequence += 1
+        queue.held.append(request)
+        self._advance(request.key, queue)
 
-    def answered(self, line: NodeConnection, number: int) -> Request | None:
-        if (errand := line.awaited.pop(number, None)) is not None:
-            errand.line = None
-            line.calls -= errand.kind == CALL
-            if errand.kind < QUERY:
-                lane = self._lanes[errand.key]
-                del lane.open[number]
-                if not lane.open:
-                    self._advance(errand.key, lane)
-        return errand
+    def answered(self, connection: NodeConnection, number: int) -> Request | None:
+        """Forget an answered request, and send any that were held behind it."""
+        if (request := connection.awaited.pop(number, None)) is not None:
+            request.connection = None
+            if request.kind == CALL:
+                connection.calls -= 1
+            elif request.kind in ORDERED_KINDS:
+                queue = self._queues[request.key]
+                del queue.open[number]
+                if not queue.open:
+                    self._advance(request.key, queue)
+        return request
 
-    def cancel(self, errand: Request, body: bytes) -> None:
-        """A call or a query. One that no node has is settled with None."""
-        if errand.line is None:
-            errand.reply.try_set(None)
+    def cancel(self, request: Request, body: bytes) -> None:
+        """Cancel a call or a query. If no node has it, its reply is settled with None."""
+        if request.connection is None:
+            request.reply.try_set(None)
         else:
-            errand.line.post((errand.number, CANCEL, errand.key, 0, 0, math.inf, None, body))
+            request.connection.post(
+                WireRequest(
+                    request.number,
+                    CANCEL,
+                    request.key,
+                    sequence=0,
+                    oldest_open=0,
+                    seconds_left=math.inf,
+                    first_state=None,
+                    body=body,
+                )
+            )
 
-    def add(self, line: NodeConnection) -> None:
-        self.lines[line.seat] = line
-        self._reseat()
+    def add(self, connection: NodeConnection) -> None:
+        """Start routing to a node."""
+        self.connections[connection.node_id] = connection
+        self._rebalance()
 
-    def drop(self, line: NodeConnection) -> None:
-        del self.lines[line.seat]
-        now, unanswered = time.monotonic(), sorted(line.awaited.values(), key=lambda errand: -errand.number)
-        self._alone_since, line.awaited = now, {}
-        for errand in unanswered:
-            errand.line = None
-            if errand.kind == CALL:
-                errand.reply.try_set(None, NodeLost())
+    def drop(self, connection: NodeConnection) -> None:
+        """Stop routing to a lost node. Its calls fail with NodeLost, and its other requests go to other nodes."""
+        del self.connections[connection.node_id]
+        now, unanswered = time.monotonic(), sorted(connection.awaited.values(), key=lambda request: -request.number)
+        self._last_drop_at, connection.awaited = now, {}
+        for request in unanswered:
+            request.connection = None
+            if request.kind == CALL:
+                request.reply.try_set(None, NodeLost())
                 continue
-            lane = self._lanes.setdefault(errand.key, _Lane(self._count + 1))
-            lane.open.pop(errand.number, None)
-            lane.held.appendleft(errand)
-        self._reseat()
+            queue = self._queues.setdefault(request.key, _AgentQueue(self._count + 1))
+            queue.open.pop(request.number, None)
+            queue.held.appendleft(request)
+        self._rebalance()
 
-    def review(self) -> None:
-        if not self.lines and time.monotonic() - self._alone_since > WAIT_LIMIT:
+    def expire_waiting(self) -> None:
+        """Fail every waiting request if no node has been reachable for WAIT_LIMIT seconds."""
+        if not self.connections and time.monotonic() - self._last_drop_at > WAIT_LIMIT:
             self.fail_all(lambda: ActorDeadError(f"no node of the cluster has answered for {WAIT_LIMIT:g} seconds"))
 
     def fail_all(self, make_error: Callable[[], TutelaError]) -> None:
-        """Once no line is left."""
-        errands = [*self._unplaced, *(errand for lane in self._lanes.values() for errand in lane.held)]
-        self._lanes, self._unplaced = {}, []
-        for errand in errands:
-            errand.reply.try_set(None, make_error())
+        """Fail every waiting request. Call it only when no connection is left."""
+        requests = [*self._waiting_calls, *(request for queue in self._queues.values() for request in queue.held)]
+        self._queues, self._waiting_calls = {}, []
+        for request in requests:
+            request.reply.try_set(None, make_error())
 
-    def _reseat(self) -> None:
-        self._seating = RendezvousHash(self.lines)
-        for key, lane in list(self._lanes.items()):
-            self._advance(key, lane)
-        unplaced, self._unplaced = self._unplaced, []
-        for errand in unplaced:
-            self._place(errand)
+    def _rebalance(self) -> None:
+        """Recompute the placement after a node came or went, and send what can now be sent."""
+        self._placement = RendezvousHash(self.connections)
+        for key, queue in list(self._queues.items()):
+            self._advance(key, queue)
+        unplaced, self._waiting_calls = self._waiting_calls, []
+        for request in unplaced:
+            self._send_call(request)
 
-    def _place(self, errand: Request) -> None:
-        if not self.lines:
-            self._unplaced.append(errand)
-        elif not errand.reply.done():
-            min(self.lines.values(), key=lambda line: line.calls + line.other_calls).send(errand)
+    def _send_call(self, request: Request) -> None:
+        if not self.connections:
+            self._waiting_calls.append(request)
+        elif not request.reply.done():
+            min(self.connections.values(), key=lambda connection: connection.calls + connection.other_calls).send(
+                request
+            )
 
-    def _advance(self, key: Key, lane: _Lane) -> None:
-        if lane.held:
-            home = self.lines.get(self._seating.seat_of(key) or "")
-            if home is None or (lane.open and lane.line is not home):
+    def _advance(self, key: Key, queue: _AgentQueue) -> None:
+        """Send an agent's held requests to its node, unless another node has yet to answer earlier ones."""
+        if queue.held:
+            home = self.connections.get(self._placement.node_of(key) or "")
+            if home is None or (queue.open and queue.connection is not home):
                 return
-            lane.line = home
-            while lane.held:
-                self._send(lane, home, lane.held.popleft())
-        if not lane.open:
-            del self._lanes[key]
+            queue.connection = home
+            while queue.held:
+                self._send(queue, home, queue.held.popleft())
+        if not queue.open:
+            del self._queues[key]
 
-    def _send(self, lane: _Lane, line: NodeConnection, errand: Request) -> None:
-        if errand.kind == QUERY:
-            if not errand.reply.done():
-                line.send(errand)
-        elif time.monotonic() - errand.sent_at > KEPT_FOR / 2:  # its receipt might be gone by the time it arrives
-            lost = f"the node of agent {'/'.join(errand.key)!r} was lost, and the signal is too old to send again"
-            errand.reply.try_set(None, ActorDeadError(lost))
+    def _send(self, queue: _AgentQueue, connection: NodeConnection, request: Request) -> None:
+        if request.kind == QUERY:
+            if not request.reply.done():
+                connection.send(request)
+        elif time.monotonic() - request.sent_at > KEPT_FOR / 2:  # Its receipt might expire before it arrives.
+            lost = f"the node of agent {'/'.join(request.key)!r} was lost, and the signal is too old to send again"
+            request.reply.try_set(None, ActorDeadError(lost))
         else:
-            lane.open[errand.number] = errand
-            line.send(errand, next(iter(lane.open.values())).place)
+            queue.open[request.number] = request
+            connection.send(request, next(iter(queue.open.values())).sequence)
