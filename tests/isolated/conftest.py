@@ -2,14 +2,14 @@ import queue
 
 import pytest
 
-from tests.isolated.samples import Runner, apart
+from tests.isolated.samples import Runner, process_child
 from tests.waiting import WAIT_LIMIT
 from tutela import Actor, Instance
 
 
 @pytest.fixture(scope="module")
 def shared():
-    """One spawner for a whole file, since each takes a fresh interpreter."""
+    """Share one instance across a file, because each instance's spawner starts a new interpreter."""
     with Instance("isolated", preload=["pytest", "tests.isolated.samples"], default_backoff=0) as instance:
         yield instance
 
@@ -29,12 +29,12 @@ def spawn(shared):
 
 @pytest.fixture
 def runner(spawn):
-    return spawn(apart(Runner))
+    return spawn(process_child(Runner))
 
 
 @pytest.fixture
 def inbox(spawn):
-    """A ref in this process, whose `next()` gives what it was sent."""
+    """Return a ref in this process. Its `next()` returns the next message that it was sent."""
     letters = queue.SimpleQueue()
 
     class Inbox(Actor):

@@ -8,7 +8,7 @@ from tutela import Actor, Child
 
 
 class Runner(Actor):
-    """Calls each function that it is sent, with itself, in its own process. It keeps any other message."""
+    """An actor that calls each function it is sent, passing itself. It keeps any other message."""
 
     def __init__(self, *args, **kwargs):
         self.given = args, kwargs
@@ -19,7 +19,7 @@ class Runner(Actor):
 
 
 class Journal(Runner):
-    """Tells a ref of each hook."""
+    """An actor that reports each of its hooks to a ref."""
 
     def __init__(self, reader):
         super().__init__()
@@ -55,7 +55,7 @@ class Till(Actor):
         segfault(self)
 
 
-def apart(actor_class=Runner, **options):
+def process_child(actor_class=Runner, **options):
     return Child(actor_class, process=True, **options)
 
 

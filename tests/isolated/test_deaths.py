@@ -7,20 +7,20 @@ import threading
 import psutil
 import pytest
 
-from tests.isolated.samples import Journal, Runner, apart, kept, pid, segfault
+from tests.isolated.samples import Journal, Runner, kept, pid, process_child, segfault
 from tests.waiting import WAIT_LIMIT, Heard, is_running, until
 from tutela import Actor, ActorDeadError, Instance, Supervisor, WorkerCrashedError
 from tutela.isolated import process_manager
 
 
-def start_a_stray(actor):
+def start_detached_process(actor):
     return subprocess.Popen(["sleep", "100"], start_new_session=True, close_fds=False).pid
 
 
 def spin(actor):
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     actor.given[0][0].tell("spinning")
-    sum(range(10**12))  # in native code, holding the interpreter
+    sum(range(10**12))  # This runs in native code and holds the GIL.
 
 
 @pytest.mark.parametrize(
@@ -32,7 +32,7 @@ def spin(actor):
     ],
 )
 def test_queued_messages_survive_a_death_and_the_fatal_one_is_not_replayed(runner, fault, words, tmp_path):
-    stray = runner.ask(start_a_stray)
+    detached = runner.ask(start_detached_process)
     runner.tell("lost with the state")
     runner.tell(lambda actor: until((tmp_path / "go").exists))
     fatal = runner.ask(fault, block=False)
@@ -43,7 +43,7 @@ def test_queued_messages_survive_a_death_and_the_fatal_one_is_not_replayed(runne
         fatal.get()
     assert isinstance(raised.value.__cause__, WorkerCrashedError)
     assert words in raised.value.__cause__.message
-    assert not is_running(stray)
+    assert not is_running(detached)
     assert runner.ask(kept) == [0, 1, 2]
     assert runner._cell.restarts == 1
 
@@ -75,10 +75,10 @@ def test_a_message_that_the_dead_process_never_read_is_kept(runner, how):
     assert runner.ask(kept) == ["unread"]
 
 
-def test_one_that_outstays_shutdown_is_killed_with_its_descendants(spawn, inbox, caplog):
-    top = spawn(Supervisor([apart(args=(inbox,), name="stuck", shutdown=0.05)]))
+def test_one_that_exceeds_its_shutdown_timeout_is_killed_with_its_descendants(spawn, inbox, caplog):
+    top = spawn(Supervisor([process_child(args=(inbox,), name="stuck", shutdown=0.05)]))
     (ref,) = top.children()
-    processes = ref.ask(pid), ref.ask(start_a_stray)
+    processes = ref.ask(pid), ref.ask(start_detached_process)
     reply = ref.ask(spin, block=False)
     assert inbox.next() == "spinning"
     top.remove("stuck")
@@ -89,7 +89,7 @@ def test_one_that_outstays_shutdown_is_killed_with_its_descendants(spawn, inbox,
 
 
 def test_a_siblings_crash_restarts_it_in_order(spawn, inbox):
-    top = spawn(Supervisor([Runner, apart(Journal, args=(inbox,))], strategy="one_for_all"))
+    top = spawn(Supervisor([Runner, process_child(Journal, args=(inbox,))], strategy="one_for_all"))
     sibling, ref = top.children()
     process = ref.ask(pid)
     sibling.tell(lambda actor: 1 / 0)
@@ -106,20 +106,20 @@ def test_deaths_spend_the_restart_budget(runner):
 
 
 def test_a_death_while_starting_raises_from_spawn(shared):
-    class Doomed(Actor):
+    class DiesOnStart(Actor):
         on_start = segfault
 
     with pytest.raises(WorkerCrashedError, match="SIGSEGV"):
-        shared.spawn(apart(Doomed))
+        shared.spawn(process_child(DiesOnStart))
 
 
 def test_restarts_leave_no_descriptor_thread_or_zombie(spawn):
-    top = spawn(Supervisor([apart()], max_restarts=100))
+    top = spawn(Supervisor([process_child()], max_restarts=100))
     (ref,), host = top.children(), psutil.Process()
     spawner = psutil.Process(ref.ask(pid)).parent()
 
     def usage():
-        threads = sum(thread.name.endswith("-errands") for thread in threading.enumerate())
+        threads = sum(thread.name.endswith("-rpc") for thread in threading.enumerate())
         return host.num_fds(), spawner.num_fds(), threads, len(spawner.children())
 
     before = usage()
@@ -132,7 +132,7 @@ def test_restarts_leave_no_descriptor_thread_or_zombie(spawn):
 def test_it_survives_its_spawner_which_a_close_then_ends(monkeypatch):
     monkeypatch.setattr(process_manager, "KILL_LIMIT", 0)
     with Instance("spawners") as instance:
-        ref = instance.spawn(apart())
+        ref = instance.spawn(process_child())
         first = psutil.Process(ref.ask(pid))
         first.parent().kill()
         until(lambda: ref._cell.restarts)
@@ -158,8 +158,8 @@ def doubled(order):
 class Desk(Actor):
     def on_receive(self, message):
         if message == "hang":
-            stray = subprocess.Popen(["sleep", "100"], start_new_session=True)
-            print(os.getpid(), os.getppid(), stray.pid)
+            detached = subprocess.Popen(["sleep", "100"], start_new_session=True)
+            print(os.getpid(), os.getppid(), detached.pid)
             sum(range(10**12))
         return doubled(message)
 

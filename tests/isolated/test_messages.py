@@ -11,7 +11,7 @@ from decimal import Decimal
 import pytest
 
 import tutela
-from tests.isolated.samples import Journal, Runner, Till, apart, kept, look_up, pid
+from tests.isolated.samples import Journal, Runner, Till, kept, look_up, pid, process_child
 from tests.waiting import WAIT_LIMIT, Heard, is_running, until
 from tutela import Actor, Child, ConfigurationError, InvalidInputError, InvalidOutputError, Signal, Supervisor, Timeout
 
@@ -21,18 +21,18 @@ def wait_for(path):
 
 
 def test_it_keeps_state_in_a_process_that_the_tree_shows(shared, spawn):
-    ref = spawn(apart(args=(1, (2, 3)), kwargs={"price": Decimal("1.10")}, name="apart"))
+    ref = spawn(process_child(args=(1, (2, 3)), kwargs={"price": Decimal("1.10")}, name="process_child"))
     for number in range(200):
         ref.tell(number)
     assert ref.ask(kept) == list(range(200))
     assert ref.ask(lambda actor: actor.given) == ((1, (2, 3)), {"price": Decimal("1.10")})
-    (node,) = [node for node in shared.tree().walk() if node.name == "apart"]
+    (node,) = [node for node in shared.tree().walk() if node.name == "process_child"]
     assert node.pid == ref.ask(pid) != os.getpid()
-    assert (shared.find("apart"), ref.actor_class) == (ref, Runner)
+    assert (shared.find("process_child"), ref.actor_class) == (ref, Runner)
 
 
 def test_hooks_run_there_and_a_stop_leaves_no_process(spawn, inbox):
-    ref = spawn(apart(Journal, args=(inbox,)))
+    ref = spawn(process_child(Journal, args=(inbox,)))
     process = ref.ask(pid)
     assert ref.stop()
     assert not is_running(process)
@@ -58,7 +58,7 @@ def test_an_error_reaches_the_asker_with_its_traceback(runner):
     ("fault", "heard"), [(look_up, (KeyError, "'missing'", True)), (lambda actor: exit(3), (SystemExit, "3", True))]
 )
 def test_an_error_under_tell_crashes_it(spawn, inbox, fault, heard):
-    ref = spawn(apart(Journal, args=(inbox,)))
+    ref = spawn(process_child(Journal, args=(inbox,)))
     process = ref.ask(pid)
     ref.tell(fault)
     assert ref.ask(pid) != process
@@ -71,7 +71,7 @@ def test_what_cannot_be_sent_is_refused_at_its_sender(runner):
         runner.tell({"deep": [0, threading.Lock()]})
     with pytest.raises(InvalidOutputError, match=r"reply\['lock'\]"):
         runner.ask(lambda actor: {"lock": threading.Lock()})
-    runner.tell(lambda actor: threading.Lock())  # nobody wants this result
+    runner.tell(lambda actor: threading.Lock())  # A tell's result is not sent, so it need not pickle.
     with pytest.raises(InvalidInputError, match=r"message\[0\]"):
         runner.ask(lambda actor: actor.actor_ref.tell([threading.Lock()]))
     assert runner.ask(kept) == []
@@ -111,10 +111,10 @@ def test_many_threads_each_get_their_own_reply(spawn):
     class Echo(Actor):
         def on_receive(self, message):
             if message % 50 == 0:
-                time.sleep(0.004)  # longer than an asker waits in place
+                time.sleep(0.004)  # This is longer than an asker waits on the socket itself.
             return message
 
-    echo = spawn(apart(Echo))
+    echo = spawn(process_child(Echo))
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(echo.ask, range(1000))) == list(range(1000))
 
@@ -135,7 +135,7 @@ def test_ctrl_c_in_an_asker_leaves_the_actor_well(runner):
 
 
 def test_a_proxy_works_and_outlives_a_restart(spawn):
-    till = spawn(apart(Till)).proxy()
+    till = spawn(process_child(Till)).proxy()
     assert till.add(2, times=3).get() == 6
     till.total = 10
     till.add.defer(1)
@@ -184,7 +184,7 @@ def test_a_failed_start_raises_from_spawn(shared):
             raise OSError(os.getpid())
 
     with pytest.raises(OSError) as raised:
-        shared.spawn(apart(Faulty))
+        shared.spawn(process_child(Faulty))
     assert not is_running(raised.value.args[0])
     assert shared.find("Faulty") is None
 
@@ -197,10 +197,10 @@ def test_mistakes(shared):
             return lock.locked()
 
     with pytest.raises(ConfigurationError, match=r"class 'Locked'.*variable 'lock'"):
-        shared.spawn(apart(Locked))
+        shared.spawn(process_child(Locked))
     with pytest.raises(ConfigurationError, match=r"args\[1\]"):
-        shared.spawn(apart(args=(0, lock)))
+        shared.spawn(process_child(args=(0, lock)))
     with pytest.raises(ConfigurationError, match="each of its children"):
-        apart(Supervisor())
+        process_child(Supervisor())
     with pytest.raises(ConfigurationError, match="process"):
         Child(Runner, process="yes")

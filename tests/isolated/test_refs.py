@@ -4,13 +4,13 @@ import threading
 
 import pytest
 
-from tests.isolated.samples import Runner, Till, apart, kept, look_up, pid, segfault
+from tests.isolated.samples import Runner, Till, kept, look_up, pid, process_child, segfault
 from tests.waiting import is_running, until
 from tutela import ActorDeadError, Agent, Child, Context, DeadlockError, Exited, Signal, Timeout
 
 
 def test_it_tells_and_asks_refs_here_and_in_other_processes(spawn, runner):
-    for other in (spawn(Runner), spawn(apart())):
+    for other in (spawn(Runner), spawn(process_child())):
 
         def use(actor, other=other):
             for number in range(20):
@@ -90,7 +90,7 @@ def test_a_futures_callback_may_send(spawn, runner, inbox, tmp_path):
 
 
 def test_deadlocks_are_seen_across_processes(spawn, runner):
-    for other in (spawn(Runner), spawn(apart())):
+    for other in (spawn(Runner), spawn(process_child())):
         for cycle in (
             lambda actor: actor.actor_ref.ask(pid),
             lambda actor: actor.actor_ref.ask(pid, block=False).get(),
@@ -131,7 +131,7 @@ def test_it_watches(spawn, runner):
 
 
 def test_its_children_are_in_the_tree_and_end_with_it(shared, runner):
-    near, far = runner.ask(lambda actor: (actor.spawn(Runner), actor.spawn(apart(name="far"))))
+    near, far = runner.ask(lambda actor: (actor.spawn(Runner), actor.spawn(process_child(name="far"))))
     assert shared.find(f"{runner.path}/far") is far
     process = far.ask(pid)
     runner.tell(segfault)

@@ -1,5 +1,5 @@
-"""Actors in processes of their own: `Child(..., process=True)`.
+"""Actors that run in processes of their own: `Child(..., process=True)`.
 
-Such an actor's cell stays in the host, with its mailbox, children, timers and watches. A stand-in takes its turns
-there, and passes each to the process.
+Such an actor's cell stays in the host, with its mailbox, children, timers and watches. A proxy actor runs in that cell
+and forwards each message and hook to the process.
 """

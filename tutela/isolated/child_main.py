@@ -1,4 +1,7 @@
-"""An actor's process. Its hooks and handlers run on the main thread, one at a time."""
+"""The main loop of an actor's process.
+
+The actor's hooks and handlers run on the main thread, one at a time. Only that thread uses the turn socket.
+"""
 
 from __future__ import annotations
 
@@ -22,14 +25,16 @@ from tutela.process import environment, pickling
 from tutela.process.pickling import TO_HOST, unsendable
 
 
-class _Guest:
+class _ActorServer:
+    """The holder of the user's actor, which answers the host's requests on the turn socket."""
+
     _actor: Actor
     _defaults: Settings
-    _whose = "the reply of an actor"
+    _reply_description = "the reply of an actor"
 
-    def __init__(self, turns: int, errands: int) -> None:
-        self._turns = Channel(turns)
-        self._host = RemoteHost(errands)
+    def __init__(self, turn_descriptor: int, rpc_descriptor: int) -> None:
+        self._turns = Channel(turn_descriptor)
+        self._host = RemoteHost(rpc_descriptor)
         output.Streams(self._host.channel)
         output.forward_logs(self._host.channel)
         self._raised: BaseException | None = None
@@ -37,10 +42,12 @@ class _Guest:
         os.register_at_fork(after_in_child=self._disown)
 
     def serve(self) -> None:
+        """Answer requests until the process is ended."""
         while True:
-            self._take_turn(*self._turns.next_frame())
+            self._handle(*self._turns.next_frame())
 
-    def _take_turn(self, kind: int, number: int, body: bytes) -> None:
+    def _handle(self, kind: int, number: int, body: bytes) -> None:
+        """Run one hook or handler, flush what it printed, and send its outcome."""
         raised, self._raised = self._raised, None
         try:
             if kind == protocol.START:
@@ -50,27 +57,34 @@ class _Guest:
                 handle = serve_proxy if type(message) in PROXY_MESSAGES else type(self._actor).on_receive
                 value = handle(self._actor, message)
             else:
-                self._end(None if kind == protocol.STOP else protocol.unpack_error(TO_HOST, body) if body else raised)
+                # A FAIL with no body refers to the exception that the previous request raised here.
+                self._run_final_hook(
+                    None if kind == protocol.STOP else protocol.unpack_error(TO_HOST, body) if body else raised
+                )
                 value = None
             reply = None if kind == protocol.TELL else value
-            answer = protocol.VALUE, protocol.encode(TO_HOST, reply, "reply", self._whose, InvalidOutputError)
+            answer = (
+                protocol.VALUE,
+                protocol.encode(TO_HOST, reply, "reply", self._reply_description, InvalidOutputError),
+            )
         except BaseException as error:
             self._raised = error
             answer = protocol.ERROR, protocol.pack_error(TO_HOST, error)
-        if not self._turns.open:  # the handler forked, and its child has returned from it
+        if not self._turns.open:  # The handler forked, and this is its child returning from it.
             os._exit(0)
         for stream in (sys.stdout, sys.stderr):
             try:
                 stream.flush()
-            except Exception:  # the actor may have closed or replaced it
+            except Exception:  # The actor may have closed or replaced the stream.
                 pass
         self._host.flush()
         self._turns.send(answer[0], number, answer[1])
 
     def _start(self, body: bytes) -> dict[tuple[str, ...], tuple[bool, ...]]:
-        hosts_surroundings, self._defaults, ref, definition, args, kwargs = TO_HOST.decode(body)
-        self._host.ref, self._whose = ref, f"the reply of actor {ref.path!r}"
-        environment.adopt(hosts_surroundings)
+        """Build and start the actor. Return a description of its attributes, for `ActorRef.proxy` in the host."""
+        host_environment, self._defaults, ref, definition, args, kwargs = TO_HOST.decode(body)
+        self._host.ref, self._reply_description = ref, f"the reply of actor {ref.path!r}"
+        environment.adopt(host_environment)
         name, *source = TO_HOST.decode(definition)
         try:
             with output.without_new_handlers():
@@ -85,17 +99,20 @@ class _Guest:
         actor.on_start()
         return {path: tuple(kinds) for path, kinds in introspect_attrs(root=actor, proxy=Proxy(ref)).items()}
 
-    def _end(self, error: BaseException | None) -> None:
+    def _run_final_hook(self, error: BaseException | None) -> None:
+        """Call `on_stop`, or `on_failure` if there is an error, and then release what the actor holds."""
         try:
             if error is None:
                 self._actor.on_stop()
             else:
                 self._actor.on_failure(type(error), error, error.__traceback__)
         finally:
-            vars(self._actor).clear()  # the process is about to be killed, and the files that it holds must be flushed
+            # The process is about to be killed, so the actor's open files must be collected now to be flushed.
+            vars(self._actor).clear()
             gc.collect()
 
     def _disown(self) -> None:
+        """Give up both sockets in a forked child, so that it cannot write to the host."""
         self._turns.disown()
         self._host.channel.disown()
 
@@ -108,4 +125,5 @@ def _decode(body: bytes, what: str) -> Any:
 
 
 def serve(descriptors: list[int]) -> None:
-    _Guest(*descriptors).serve()
+    """Run an actor's process, given the descriptors of its turn socket and its RPC socket."""
+    _ActorServer(*descriptors).serve()

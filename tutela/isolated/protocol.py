@@ -1,8 +1,8 @@
-"""What passes between the host and an actor's process, in the frames that workers use. There are two sockets:
+"""The protocol between the host and an actor's process. It uses the workers' frame format, on two sockets.
 
-- turns. The host sends a hook or a message, and the process's main thread answers before it reads the next;
-- errands. Any thread of the process asks the host to do something, such as to send to a ref. Its prints, log records
-  and calls of actions go this way too, in a worker's kinds of frame.
+- On the turn socket, the host sends a hook or a message. The process's main thread answers it before it reads the next.
+- On the RPC socket, any thread of the process asks the host to do something, such as to send a message to a ref. The
+  process's output, log records and calls of actions also go this way, as the kinds of frame that workers use.
 """
 
 from __future__ import annotations
@@ -12,30 +12,31 @@ from tutela.core.errors import ActionError, TutelaError
 from tutela.exec import failures
 from tutela.process.pickling import unsendable
 
-# Turns. A TELL's result is not sent back.
+# Requests on the turn socket. The answer to a TELL does not carry the handler's result.
 START, TELL, ASK, STOP, FAIL = range(100, 105)
-# An errand; and one that holds up the turn, since the main thread waits for it.
-ERRAND, ERRAND_IN_TURN = range(110, 112)
-# Answers to both. An errand that gives a future is answered PENDING, and again when the future is done.
+# Requests on the RPC socket. RPC_IN_TURN comes from the main thread, so the turn waits for its answer.
+RPC, RPC_IN_TURN = range(110, 112)
+# Answers on both sockets. An RPC that returns a future is answered with PENDING, and again when the future is done.
 VALUE, ERROR, PENDING = range(120, 123)
 
 
-def encode(codec: Codec, value: object, name: str, whose: str, failure: type[TutelaError]) -> bytes:
+def encode(codec: Codec, value: object, name: str, description: str, failure: type[TutelaError]) -> bytes:
+    """Encode a value, or raise `failure`. The message starts with `description`, and its path starts at `name`."""
     try:
         return codec.encode(value, name)
     except CodecError as error:
-        raise unsendable(failure, whose, error) from None
+        raise unsendable(failure, description, error) from None
 
 
 def pack_error(codec: Codec, raised: BaseException) -> bytes:
-    """As a cause, since that comes back as it was, whatever its type."""
+    """Encode any exception. It travels as the cause of an `ActionError`, because a cause may have any type."""
     carrier = ActionError()
     carrier.__cause__ = raised
     return failures.pack(codec, carrier)
 
 
 def unpack_error(codec: Codec, body: bytes) -> BaseException:
-    """The original, or a stand-in with its name. Its own cause is its traceback in the other process."""
+    """Return the original exception, or a substitute with its name. Its cause is its traceback in the other process."""
     raised = failures.unpack(codec, body).__cause__
     assert raised is not None
     return raised

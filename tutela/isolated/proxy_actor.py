@@ -1,4 +1,8 @@
-"""The actor that takes a process actor's turns in the host, and its ref. All but the ref runs in the cell's turn."""
+"""The host's side of a process actor: its ref, and the proxy actor that forwards to the process.
+
+Any thread may use the ref. The proxy runs only on the thread that holds the cell's run lock, which is a dispatcher
+thread or, in `_ask_in_place`, the asker's own.
+"""
 
 from __future__ import annotations
 
@@ -24,57 +28,71 @@ from tutela.isolated import protocol
 from tutela.isolated.framed_socket import PeerClosed
 from tutela.isolated.process import ActorProcess
 from tutela.isolated.process_manager import ProcessManager
-from tutela.isolated.ref_codec import Exports
+from tutela.isolated.ref_codec import RefEncoder
+from tutela.isolated.rpc_client import RemoteRef
 from tutela.isolated.rpc_server import HostRpcServer
 from tutela.process import environment, pickling
 from tutela.process.framing import SMALL
 from tutela.process.pickling import TO_WORKER, unsendable
 
-_PATIENCE_IN_PLACE = 0.002
-"""How long a blocking asker waits on the socket itself, before it leaves that to the dispatcher."""
+_IN_PLACE_TIMEOUT = 0.002
+"""Seconds that a blocking asker waits on the socket itself, before it leaves the wait to the dispatcher."""
 
 
 def allow_process_actors(runtime: Runtime, preload: Sequence[str]) -> None:
+    """Give the runtime a process manager, so that it can start children with `process=True`."""
     runtime.process_manager = ProcessManager(runtime, preload, ProcessActorProxy)
 
 
+class _SharedState:
+    """What a process actor's ref shares with each of its proxies. It lasts across restarts."""
+
+    def __init__(self, cell: Cell) -> None:
+        self.encoder = RefEncoder(cell, RemoteRef)
+        self.attributes: Attributes = {}
+        """The attributes that the actor had after its latest start, for `ActorRef.proxy`."""
+        self._description = f"a message for actor {cell.path!r}"
+
+    def encode_message(self, message: Any) -> EncodedMessage:
+        """Encode a message for the process, or raise `InvalidInputError`."""
+        return EncodedMessage(message, self.encoder.encode(message, "message", self._description, InvalidInputError))
+
+
 class ProcessRef(ActorRef[Any]):
-    """Encodes each message as it is sent, so that the sender hears of one that cannot be."""
+    """The ref of a process actor. It encodes each message as it is sent, so that the sender gets any encoding error."""
 
     def __init__(self, cell: Cell) -> None:
         super().__init__(cell)
-        self._exports = Exports(cell)
-        self._whose = f"a message for actor {cell.path!r}"
-        self._reported: Attributes = {}
-        """The attributes that the latest incarnation had once it had started."""
+        self.__tutela_shared__ = _SharedState(cell)
 
     def tell(self, message: Any) -> None:
-        super().tell(self._parcel(message))
+        super().tell(self.__tutela_shared__.encode_message(message))
 
     def ask(self, message: Any, *, block: bool = True, timeout: Duration | None = None) -> Any:
-        cell, parcel, this_thread = self._cell, self._parcel(message), thread.context
+        cell, outgoing, this_thread = self._cell, self.__tutela_shared__.encode_message(message), thread.context
         from_outside = block and this_thread.cell is None and this_thread.dispatcher is None
-        patient = timeout is None or seconds("timeout", timeout) > 10 * _PATIENCE_IN_PLACE
-        if from_outside and patient and len(parcel.encoded) <= SMALL and (reply := _ask_in_place(cell, parcel)):
+        has_time = timeout is None or seconds("timeout", timeout) > 10 * _IN_PLACE_TIMEOUT
+        if from_outside and has_time and len(outgoing.encoded) <= SMALL and (reply := _ask_in_place(cell, outgoing)):
             return reply.get(timeout=timeout)
-        return super().ask(parcel, block=block, timeout=timeout)
-
-    def _parcel(self, message: Any) -> EncodedMessage:
-        return EncodedMessage(message, self._exports.encode(message, "message", self._whose, InvalidInputError))
+        return super().ask(outgoing, block=block, timeout=timeout)
 
     def __proxy_attributes__(self, proxy: Proxy[Any]) -> tuple[Attributes, bool]:
-        return self._reported or introspect_attrs(root=object.__new__(self.actor_class), proxy=proxy), False
+        reported = self.__tutela_shared__.attributes
+        return reported or introspect_attrs(root=object.__new__(self.actor_class), proxy=proxy), False
 
 
-def _ask_in_place(cell: Cell, parcel: EncodedMessage) -> Future[Any] | None:
-    """Take an idle actor's turn on the asker's thread, which saves two hand-overs: over half of a quick ask's time."""
+def _ask_in_place(cell: Cell, outgoing: EncodedMessage) -> Future[Any] | None:
+    """Send an ask to an idle actor from the asker's thread. Return None if the ask must go through the mailbox.
+
+    This saves two thread switches, which are over half of the time of a quick ask.
+    """
     if not cell.run_lock.acquire(False):
         return None
     try:
-        stand_in = cast("ProcessActorProxy | None", cell.receiver)
-        if stand_in is None or cell.mailbox or cell.system_queue or cell.is_dead:
+        proxy_actor = cast("ProcessActorProxy | None", cell.receiver)
+        if proxy_actor is None or cell.mailbox or cell.system_queue or cell.is_dead:
             return None
-        return stand_in.ask_in_place(parcel)
+        return proxy_actor.ask_in_place(outgoing)
     finally:
         cell.run_lock.release()
         if cell.mailbox or cell.system_queue:
@@ -82,15 +100,23 @@ def _ask_in_place(cell: Cell, parcel: EncodedMessage) -> Future[Any] | None:
 
 
 class ProcessActorProxy(Actor):
+    """The actor that runs in a process actor's cell. Each restart makes a new proxy and a new process."""
+
     __tutela_traits__ = ActorTraits(ref_class=ProcessRef)
 
     def __init__(self, *_args: Any, **_kwargs: Any) -> None:
         self._ref = cast("ProcessRef", self.actor_ref)
         self._cell = self._ref._cell
-        self._life = self._cell.generation
+        self._shared = self._ref.__tutela_shared__
+        self._generation = self._cell.generation
         self._process: ActorProcess | None = None
-        """None while another process imports the module that spawns it, or each would start the next."""
+        """The actor's process, once it has started.
+
+        It stays None if a worker or a process actor spawns this actor while it imports a module. Otherwise each new
+        process would import that module and start another.
+        """
         self._raised: BaseException | None = None
+        """The latest exception that came from the process."""
         self._dead = False
 
     def on_start(self) -> None:
@@ -102,18 +128,18 @@ class ProcessActorProxy(Actor):
             cast("ProcessManager", runtime.process_manager), lambda: cell.notify(self._crash_if_current)
         )
         with runtime.lock:
-            if current := cell.generation == self._life:
+            if current := cell.generation == self._generation:
                 self._process = cell.process = process
         if not current:
             process.rpc_socket.close()
             process.end_with_owner()
             return
-        HostRpcServer(self, process.rpc_socket, self._ref._exports).start()
+        HostRpcServer(self, process.rpc_socket, self._shared.encoder).start()
         try:
             reported = self._exchange(protocol.START, start)
         except EOFError:
             raise process.death(str(cell)) from None
-        self._ref._reported = {path: AttrInfo(*kinds) for path, kinds in reported.items()}
+        self._shared.attributes = {path: AttrInfo(*kinds) for path, kinds in reported.items()}
 
     def on_receive(self, message: Any) -> Any:
         cell = self._cell
@@ -122,44 +148,49 @@ class ProcessActorProxy(Actor):
                 f"{cell} was spawned while a worker or a process actor was importing its module, and has no process; "
                 "spawn it in a function, or under `if __name__ == '__main__':`"
             )
-        if (parcel := message if type(message) is EncodedMessage else self._wrap(message)) is None:
+        if (outgoing := message if type(message) is EncodedMessage else self._encode_runtime_message(message)) is None:
             return DEFERRED_REPLY
         try:
-            return self._exchange(protocol.TELL if cell.answering is None else protocol.ASK, parcel.encoded)
+            return self._exchange(protocol.TELL if cell.answering is None else protocol.ASK, outgoing.encoded)
         except EOFError as end:
-            self._died_with(parcel, end)
+            self._handle_death(outgoing, end)
             return DEFERRED_REPLY
 
     def on_stop(self) -> None:
-        self._last_hook(protocol.STOP, b"")
+        self._run_final_hook(protocol.STOP, b"")
 
     def on_failure(self, kind: Any, error: Any, traceback: Any) -> None:
-        """The process still has the original of what it raised."""
-        self._last_hook(protocol.FAIL, b"" if error is self._raised else protocol.pack_error(TO_WORKER, error))
+        """Run `on_failure` in the process. An error that came from there is not sent back, as it has the original."""
+        self._run_final_hook(protocol.FAIL, b"" if error is self._raised else protocol.pack_error(TO_WORKER, error))
 
-    def ask_in_place(self, parcel: EncodedMessage) -> Future[Any] | None:
-        """On an outside thread that holds the turn. Anything but a quick value is left to the next turn."""
+    def ask_in_place(self, outgoing: EncodedMessage) -> Future[Any] | None:
+        """Send an ask from an outside thread that holds the run lock. Return None if it could not be sent.
+
+        If no value arrives within `_IN_PLACE_TIMEOUT`, the cell's next turn waits for the answer and completes the
+        future.
+        """
         if (process := self._process) is None:
             return None
         reply: Future[Any] = Future(self._cell)
         try:
-            process.send(protocol.ASK, parcel.encoded)
+            process.send(protocol.ASK, outgoing.encoded)
         except PeerClosed:
             return None
         body = None
         try:
-            body = process.value_within(_PATIENCE_IN_PLACE)
+            body = process.value_within(_IN_PLACE_TIMEOUT)
         finally:
             if body is None:
-                self._cell.system_queue.insert(0, lambda: self._finish_ask(parcel, reply))
+                self._cell.system_queue.insert(0, lambda: self._finish_ask(outgoing, reply))
         if body is not None:
-            reply.try_set(self._outcome(protocol.VALUE, body))
+            reply.try_set(self._decode_answer(protocol.VALUE, body))
         return reply
 
-    def _finish_ask(self, parcel: EncodedMessage, reply: Future[Any]) -> None:
+    def _finish_ask(self, outgoing: EncodedMessage, reply: Future[Any]) -> None:
+        """Wait, in the cell's turn, for the answer to an ask that `ask_in_place` sent."""
         cell = self._cell
         with cell.runtime.lock:
-            if current := cell.generation == self._life:
+            if current := cell.generation == self._generation:
                 cell.answering = reply
         if not current:
             reply.try_set(None, cell.dead_error("stopped while handling the message"))
@@ -167,9 +198,9 @@ class ProcessActorProxy(Actor):
         assert self._process is not None
         value, failure = None, None
         try:
-            value = self._outcome(*self._process.answer())
+            value = self._decode_answer(*self._process.answer())
         except EOFError as end:
-            self._died_with(parcel, end)
+            self._handle_death(outgoing, end)
             return
         except Exception as error:
             failure = error
@@ -178,6 +209,7 @@ class ProcessActorProxy(Actor):
         reply.try_set(value, failure)
 
     def _start_frame(self) -> bytes:
+        """Encode what the process needs to build the actor."""
         cell, spec = self._cell, self._cell.spec
         name = spec.actor_class.__name__
         try:
@@ -187,10 +219,10 @@ class ProcessActorProxy(Actor):
             raise ConfigurationError(
                 f"class {name!r} cannot be imported, so it is sent by value, but {reason}"
             ) from None
-        whose, encode = f"the arguments of {cell}", self._ref._exports.encode
-        args = encode(tuple(spec.args), "args", whose, ConfigurationError)
-        kwargs = encode(dict(spec.kwargs), "kwargs", whose, ConfigurationError)
-        about = [
+        description, encode = f"the arguments of {cell}", self._shared.encoder.encode
+        args = encode(tuple(spec.args), "args", description, ConfigurationError)
+        kwargs = encode(dict(spec.kwargs), "kwargs", description, ConfigurationError)
+        fields = [
             environment.current().encoded,
             cell.runtime.service(Engine).defaults,
             self._ref,
@@ -198,26 +230,33 @@ class ProcessActorProxy(Actor):
             args,
             kwargs,
         ]
-        return encode(about, "start", whose, ConfigurationError)
+        return encode(fields, "start", description, ConfigurationError)
 
-    def _wrap(self, message: Any) -> EncodedMessage | None:
-        """For what the runtime itself sends: a signal from the bus, a scheduled message, an `Exited`."""
+    def _encode_runtime_message(self, message: Any) -> EncodedMessage | None:
+        """Encode a message that did not come through the ref: a bus signal, a scheduled message or an `Exited`.
+
+        An `Exited` whose reason cannot be encoded gets a summary of it. Any other such message becomes a dead letter,
+        and the result is None.
+        """
         try:
-            return self._ref._parcel(message)
+            return self._shared.encode_message(message)
         except TutelaError as error:
             if type(message) is Exited and isinstance(message.reason, BaseException):
-                return self._ref._parcel(Exited(message.ref, TutelaError(summary(message.reason))))
+                return self._shared.encode_message(Exited(message.ref, TutelaError(summary(message.reason))))
             backpressure.lose(self._cell, message, error)
             return None
 
     def _exchange(self, kind: int, body: bytes) -> Any:
+        """Send a request and wait for its answer. Raise `EOFError` if the process dies first."""
         assert self._process is not None
         self._process.send(kind, body)
-        return self._outcome(*self._process.answer())
+        return self._decode_answer(*self._process.answer())
 
-    def _outcome(self, kind: int, body: bytes) -> Any:
+    def _decode_answer(self, kind: int, body: bytes) -> Any:
+        """Return the value in an answer, or raise the error in it."""
         this_thread = thread.context
-        outer, this_thread.cell = this_thread.cell, self._cell  # a ref in the value belongs to this instance
+        # The cell is made current so that a ref in the value is resolved in this instance.
+        outer, this_thread.cell = this_thread.cell, self._cell
         try:
             if kind == protocol.VALUE:
                 return TO_WORKER.decode(body)
@@ -228,28 +267,38 @@ class ProcessActorProxy(Actor):
             this_thread.cell = outer
         raise self._raised
 
-    def _last_hook(self, kind: int, body: bytes) -> None:
+    def _run_final_hook(self, kind: int, body: bytes) -> None:
         if self._process is None or self._dead:
             return
         try:
             self._exchange(kind, body)
         except EOFError:
-            if self._cell.generation == self._life:  # or it was killed for being late, which has been logged
+            # If the generation has changed, the process was killed for being late, and that has been logged.
+            if self._cell.generation == self._generation:
                 raise self._process.death(str(self._cell)) from None
 
-    def _died_with(self, parcel: EncodedMessage, end: EOFError) -> None:
-        """A message that the process never read is kept for the next. One that it did may have been the cause."""
+    def _handle_death(self, outgoing: EncodedMessage, end: EOFError) -> None:
+        """Crash the actor, because its process died before it answered a message.
+
+        A message that the process never read is kept for the next process. One that it did read is dropped, because it
+        may have caused the death.
+        """
         cell = self._cell
         with cell.runtime.lock:
-            if isinstance(end, PeerClosed) and cell.generation == self._life and type(parcel.message) is not Exited:
+            if (
+                isinstance(end, PeerClosed)
+                and cell.generation == self._generation
+                and type(outgoing.message) is not Exited
+            ):
                 reply, cell.answering = cell.answering, None
-                cell.mailbox.appendleft(parcel if reply is None else Request(parcel, reply))
+                cell.mailbox.appendleft(outgoing if reply is None else Request(outgoing, reply))
         self._crash_if_current()
 
     def _crash_if_current(self) -> None:
+        """Report the death of the process as a crash, unless the cell has already moved on from this proxy."""
         cell = self._cell
-        if cell.generation == self._life and self._process is not None:
+        if cell.generation == self._generation and self._process is not None:
             self._dead = True
             error = self._process.death(str(cell))
-            if cell.generation == self._life:
-                lifecycle.crash(cell, self._life, error)
+            if cell.generation == self._generation:
+                lifecycle.crash(cell, self._generation, error)

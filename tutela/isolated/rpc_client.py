@@ -1,7 +1,7 @@
 """The host and its actors, as an actor's process sees them.
 
-Any thread may send an errand. A reader thread, started for the first one, settles the answers. Futures that users
-hold are settled by yet another, since their callbacks may send errands.
+Any thread may make an RPC. A reader thread, which starts at the first one, receives the answers. A third thread
+completes the futures that users hold, because their callbacks may make RPCs, which need the reader to be free.
 """
 
 from __future__ import annotations
@@ -23,13 +23,15 @@ from tutela.exec.call import TOP
 from tutela.exec.worker.channel import Channel
 from tutela.exec.worker.nested_client import NestedCallClient
 from tutela.isolated import protocol
-from tutela.isolated.urns import host_ref
+from tutela.isolated.ref_codec import host_ref
 from tutela.process.pickling import TO_HOST, unsendable
 
 
 class _Channel(Channel):
+    """The RPC socket. It notes when it has carried output, so that a turn without output skips the flush."""
+
     printed = False
-    """Since the host was last known to have passed everything on."""
+    """Whether output has been sent since the last flush."""
 
     def send(self, kind: int, number: int, body: bytes) -> None:
         super().send(kind, number, body)
@@ -38,6 +40,8 @@ class _Channel(Channel):
 
 
 class RemoteHost:
+    """The RPC client. Each actor's process has one, in `RemoteHost.current`."""
+
     current: ClassVar[RemoteHost]
     ref: ActorRef[Any]
 
@@ -52,53 +56,55 @@ class RemoteHost:
         self._callbacks = ThreadPoolExecutor(1, "tutela-callbacks")
         RemoteHost.current = self
 
-    def errand(self, name: str, *arguments: object) -> Any:
-        """Have the host call that method of `HostRpcServer`."""
+    def call(self, name: str, *arguments: object) -> Any:
+        """Call the named method of `HostRpcServer`, and wait for its result."""
         if not self.channel.open:
             raise ConfigurationError("a ref does not work in a process that a process actor has forked")
         try:
             body = TO_HOST.encode([name, *arguments])
         except CodecError as error:
-            for argument in arguments:  # for a path that starts at the user's value
+            # Encoding each argument alone raises an error whose path starts at the user's value.
+            for argument in arguments:
                 protocol.encode(TO_HOST, argument, "message", f"what was given to {name}()", InvalidInputError)
             raise unsendable(InvalidInputError, f"what was given to {name}()", error) from None
         self.listen()
         number = next(self._numbers)
         answer = self._waiting[number] = Future()
-        self.channel.send(protocol.ERRAND_IN_TURN if _in_turn() else protocol.ERRAND, number, body)
+        self.channel.send(protocol.RPC_IN_TURN if _in_turn() else protocol.RPC, number, body)
         return answer.get()
 
     def flush(self) -> None:
         """Return once what was printed and logged has reached the host's streams and handlers."""
         if self.channel.printed:
             self.channel.printed = False
-            self.errand("flush")
+            self.call("flush")
 
     def listen(self) -> None:
+        """Start the reader thread, unless it has been started."""
         with self._starting:
             if self._reader is None:
                 self._reader = threading.Thread(target=self._read, name="tutela-host-link", daemon=True)
                 self._reader.start()
 
-    # What `Actor` calls.
+    # `Actor` calls the next four methods in place of its cell's.
 
     def stop(self) -> None:
-        self.errand("stop_self")
+        self.call("stop_self")
 
     def spawn(self, child: Any) -> ActorRef[Any]:
-        return cast("ActorRef[Any]", self.errand("spawn", child))
+        return cast("ActorRef[Any]", self.call("spawn", child))
 
     def schedule(self, delay: Duration, message: Any) -> Delayed:
-        return _RemoteDelayed(self.errand("schedule", delay, message))
+        return _RemoteDelayed(self.call("schedule", delay, message))
 
     def watch(self, ref: ActorRef[Any]) -> None:
-        self.errand("watch", ref)
+        self.call("watch", ref)
 
     def _read(self) -> None:
         while True:
-            self._take(*self.channel.next_frame())
+            self._handle_answer(*self.channel.next_frame())
 
-    def _take(self, kind: int, number: int, body: bytes) -> None:
+    def _handle_answer(self, kind: int, number: int, body: bytes) -> None:
         if kind in (worker.ANSWER_VALUE, worker.ANSWER_ERROR):
             self.forwarder.answer(kind, number, body)
             return
@@ -108,12 +114,13 @@ class RemoteHost:
             later.number = number
             answer.try_set(later)
         elif type(answer) is _RemoteFuture:
-            self._callbacks.submit(try_set, answer, kind, body)
+            self._callbacks.submit(_complete, answer, kind, body)
         else:
-            try_set(answer, kind, body)
+            _complete(answer, kind, body)
 
 
-def try_set(answer: Future[Any], kind: int, body: bytes) -> None:
+def _complete(answer: Future[Any], kind: int, body: bytes) -> None:
+    """Complete a future with the value or the error in an answer."""
     try:
         outcome = (
             (TO_HOST.decode(body), None) if kind == protocol.VALUE else (None, protocol.unpack_error(TO_HOST, body))
@@ -124,29 +131,34 @@ def try_set(answer: Future[Any], kind: int, body: bytes) -> None:
 
 
 def _in_turn() -> bool:
+    """Return True on the thread that runs the actor's handlers."""
     return threading.current_thread() is threading.main_thread()
 
 
 class _RemoteFuture(Future[Any]):
+    """The copy of a future in the host. A handler waits for it through the host, which can detect a deadlock."""
+
     number: int | None = None
-    """Its errand's. None for one that was derived from another, as by `map`."""
+    """The number of the RPC that returned it. It is None for a future that was derived from another, as by `map`."""
 
     def wait(self, limit: float | None) -> bool:
         if self.number is None or not _in_turn():
             return super().wait(limit)
-        return bool(RemoteHost.current.errand("wait", self.number, limit)) and super().wait(None)
+        return bool(RemoteHost.current.call("wait", self.number, limit)) and super().wait(None)
 
 
 class _RemoteDelayed(Delayed):
+    """The handle of a message that the host has scheduled."""
+
     def __init__(self, number: int) -> None:
         self._number = number
 
     def cancel(self) -> None:
-        RemoteHost.current.errand("unschedule", self._number)
+        RemoteHost.current.call("unschedule", self._number)
 
 
 class RemoteRef(ActorRef[Any]):
-    """A ref with no cell: the host uses its own in this one's place."""
+    """A ref inside an actor's process. It has no cell: its methods are RPCs on the host's ref with the same URN."""
 
     def __init__(self, urn: str, path: str, name: str) -> None:
         self._urn, self._path, self._name = urn, path, name
@@ -171,25 +183,25 @@ class RemoteRef(ActorRef[Any]):
 
     @property
     def actor_class(self) -> Any:  # type: ignore[override]
-        return RemoteHost.current.errand("class_of", self)
+        return RemoteHost.current.call("class_of", self)
 
     def is_alive(self) -> bool:
-        return bool(RemoteHost.current.errand("is_alive", self))
+        return bool(RemoteHost.current.call("is_alive", self))
 
     def tell(self, message: Any) -> None:
-        RemoteHost.current.errand("tell", self, message)
+        RemoteHost.current.call("tell", self, message)
 
     def ask(self, message: Any, *, block: bool = True, timeout: Duration | None = None) -> Any:
-        return RemoteHost.current.errand("ask", self, message, block, timeout)
+        return RemoteHost.current.call("ask", self, message, block, timeout)
 
     def stop(self, *, block: bool = True, timeout: Duration | None = None) -> Any:
-        return RemoteHost.current.errand("stop", self, block, timeout)
+        return RemoteHost.current.call("stop", self, block, timeout)
 
     def proxy(self) -> Proxy[Any]:
         return Proxy(self)
 
     def __proxy_attributes__(self, proxy: Proxy[Any]) -> tuple[Attributes, bool]:
-        return cast("tuple[Attributes, bool]", RemoteHost.current.errand("attributes", self))
+        return cast("tuple[Attributes, bool]", RemoteHost.current.call("attributes", self))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return host_ref, (self._urn, self._path)
