@@ -1,4 +1,7 @@
-"""What a case is made of. Code is named as `module:function`, so that a process imports only what it measures."""
+"""The definition of a benchmark case.
+
+Code is named as `module:function`, so that a process imports only what it measures.
+"""
 
 from __future__ import annotations
 
@@ -10,19 +13,21 @@ POSTGRESQL = "PostgreSQL"
 
 @dataclass(frozen=True)
 class Contender:
+    """One library, in one configuration, that takes part in a case."""
+
     name: str
     library: str
-    """A context manager. What it yields is the measuring function's second argument."""
+    """The context manager that sets it up. What it yields is the measuring function's second argument."""
     packages: tuple[str, ...] = ()
-    """The distributions it needs, or `POSTGRESQL` for the server. Without one of them it is skipped."""
+    """The distributions that it needs, or `POSTGRESQL` for the server. It is skipped if one is missing."""
     share: float = 1
-    """Of the case's size, for one that would take too long over all of it."""
+    """The fraction of the case's size that it runs. This is below 1 if the whole would take too long."""
     measure: str | None = None
-    """In place of the case's."""
+    """A measuring function that replaces the case's."""
     peer: bool = True
-    """False for a yardstick, such as a floor, which Tutela is not in a race with."""
+    """False for a reference figure, such as a floor, that Tutela does not compete with."""
     rounds: int | None = None
-    """In place of the case's, for one that takes long to start."""
+    """A number of rounds that replaces the case's, for a contender that is slow to start."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,8 @@ class Target:
 
 @dataclass(frozen=True)
 class Case:
+    """One measurement, with the contenders that take part and the targets that Tutela must meet."""
+
     name: str
     title: str
     measure: str
@@ -45,7 +52,7 @@ class Case:
     targets: tuple[Target, ...] = ()
     rounds: int = 3
     only_if_named: bool = False
-    """For a slow case that few need, to keep a whole run short."""
+    """Whether the case runs only when it is asked for by name. Leaving out slow cases keeps a whole run short."""
 
     def size_for(self, contender: Contender, *, quick: bool) -> int:
         return max(2, round(self.size * contender.share / (10 if quick else 1)))

@@ -1,4 +1,4 @@
-"""Every case, who takes part in it, and what Tutela is held to.
+"""The list of cases, with their contenders and Tutela's targets.
 
 A new peer is a context manager in `libraries/` and a `Contender` here.
 A new case is a function in `cases/` and a `Case`.

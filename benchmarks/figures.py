@@ -1,4 +1,4 @@
-"""What a case can report, and the ways to take it. A figure's name is its unit."""
+"""The figures that a case can report, and functions that measure them. A figure's name is its unit."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 Figures: TypeAlias = dict[str, float]
-"""The first is the case's headline."""
+"""A case's figures by name. The first one is its headline."""
 
 RATE = "per second"
 P50, P99 = "µs p50", "µs p99"
@@ -42,7 +42,7 @@ def seconds_for(work: Callable[[], object], expected: object) -> float:
 
 
 def round_trips(size: int, add_one: Callable[[int], object], items_each: int = 1) -> Figures:
-    """Rate and latency of calls made one after another, once a tenth as many have warmed it up."""
+    """Measure the rate and latency of calls made one after another, after a warm-up of a tenth as many."""
     for number in range(size // 10 + 1):
         check(add_one(number), number + 1)
     waits = []
@@ -64,7 +64,7 @@ def cost(seconds: float, size: int) -> Figures:
 
 
 def resident_bytes() -> int:
-    import psutil  # not at the top: the case that times imports must find it unloaded
+    import psutil  # The case that times imports must find psutil unloaded.
 
     gc.collect()
     return psutil.Process().memory_info().rss

@@ -1,1 +1,1 @@
-"""A mixed workload under injected faults, judged by a ledger that Tutela has no hand in. See docs/chaos.md."""
+"""A mixed workload under injected faults, checked against a ledger that is independent of Tutela. See docs/chaos.md."""

@@ -1,4 +1,4 @@
-"""`python -m chaos`: play each scenario, judge its ledger, and exit with 1 if a promise was broken."""
+"""`python -m chaos` runs each scenario, checks its ledger, and exits with 1 if a guarantee was broken."""
 
 from __future__ import annotations
 

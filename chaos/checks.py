@@ -1,4 +1,4 @@
-"""Judging a ledger. Each check is a pure function from its entries to the promises that were broken."""
+"""The checks of a ledger. Each is a pure function from the entries to the guarantees that were broken."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _STATUS = {"succeed": "success", "fail": "failure", "cancel": "cancelled"}
 _ERRORS = {"StorageError", "ActorDeadError", "WorkerCrashedError", "ActionTimeoutError"}
 _CRASHES = {"actors/plain": "crash actor", "agents/clock/": "crash timer", "agents/account/": "crash agent"}
 GROWTH = {"blocks": 15_000, "rss": 16 * 2**20, "threads": 8, "descriptors": 8, "children": 2}
-"""What a host may gain between its first audit and its last: caches fill, and idle threads retire late."""
+"""How much a host may grow between its first and last audits, because caches fill and idle threads exit late."""
 
 
 def _of(entries: Entries, kind: str, method: str | None = None) -> Entries:
@@ -23,7 +23,9 @@ def _of(entries: Entries, kind: str, method: str | None = None) -> Entries:
 
 
 def marks_owed(entries: Entries, kind: str = "acknowledged") -> set[tuple[str, str]]:
-    """By account: each signal's own mark, and those of what its turn set going."""
+    """Return the (account, mark) pairs that must be applied: one for each signal, and one for each that its turn
+    caused.
+    """
     owed = set()
     for each in _of(entries, kind, "signal"):
         owed.add((each["account"], each["mark"]))
@@ -33,6 +35,7 @@ def marks_owed(entries: Entries, kind: str = "acknowledged") -> set[tuple[str, s
 
 
 def marks_found(entries: Entries) -> Counter[tuple[str, str]]:
+    """Count how often each (account, mark) pair was applied."""
     return Counter((each["id"], mark["mark"]) for each in _of(entries, "account") for mark in each["marks"])
 
 
@@ -73,7 +76,10 @@ def ticks(entries: Entries) -> Iterator[str]:
 
 
 def steps_repeated(entries: Entries) -> Iterator[str]:
-    """A step is known to have finished once its output has reached another step, an undo or a caller."""
+    """Report steps that ran again after they finished, or whose idempotency key changed.
+
+    A step is known to have finished once its output has reached another step, an undo or a caller.
+    """
     finished: dict[tuple[str, str], str] = {}
     keys: dict[tuple[str, str, str], str] = {}
     for each in entries:
@@ -155,7 +161,7 @@ def _leak_of(*resources: str) -> Callable[[Entries], Iterator[str]]:
 
 
 def growth(entries: Entries, resource: str) -> dict[str, int]:
-    """For each host that was audited twice, less what the processes in its tree account for."""
+    """Return a resource's growth in each host that was audited twice, less what its child processes account for."""
     per_process = {"descriptors": 2, "children": 1}.get(resource, 0)
     readings = defaultdict(list)
     for each in _of(entries, "measured"):

@@ -1,4 +1,4 @@
-"""Choosing and injecting faults. One is entered in the ledger only if it landed."""
+"""The choice and injection of faults. A fault is recorded in the ledger only if it took effect."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import random
 import psutil
 
 from chaos.clients import ACCOUNTS
-from chaos.fleet import Fleet, HostGone, Remote
+from chaos.host_pool import HostGone, HostPool, HostProcess
 from chaos.ledger import Ledger
 from chaos.stores import Store, StoreFault
 
@@ -40,8 +40,8 @@ ENDS_A_HOST = ("kill host", "close host")
 
 
 class Faults:
-    def __init__(self, fleet: Fleet, store: Store, book: Ledger) -> None:
-        self._fleet = fleet
+    def __init__(self, pool: HostPool, store: Store, book: Ledger) -> None:
+        self._pool = pool
         self._book = book
         self.kinds: dict[str, StoreFault] = {
             "crash actor": functools.partial(_crash, "crash_actor"),
@@ -53,27 +53,27 @@ class Faults:
             "pause spawner": functools.partial(_pause, "spawner"),
             "freeze spawner": functools.partial(_pause, "spawner", seconds=PAST_THE_SPAWNER_LIMIT),
             "kill spawner": _kill_spawner,
-            "pause host": lambda host, chance: self._pause_host(host, chance.uniform(0.02, 0.4)),
+            "pause host": lambda host, rng: self._pause_host(host, rng.uniform(0.02, 0.4)),
             "freeze host": lambda host, _: self._pause_host(host, PAST_THE_LEASE),
             "kill host": _kill_host,
             "close host": self._close_host,
             **store.faults,
         }
 
-    def draw(self, count: int, chance: random.Random, without: tuple[str, ...]) -> list[str]:
-        """Each kind in proportion to its weight, shuffled."""
+    def draw(self, count: int, rng: random.Random, without: tuple[str, ...]) -> list[str]:
+        """Return about `count` shuffled kinds of fault, each in proportion to its weight."""
         weights = {kind: WEIGHTS[kind] for kind in self.kinds if kind not in without}
         scale = count / sum(weights.values())
-        drawn = [kind for kind, weight in weights.items() for _ in range(int(weight * scale + chance.random()))]
-        chance.shuffle(drawn)
+        drawn = [kind for kind, weight in weights.items() for _ in range(int(weight * scale + rng.random()))]
+        rng.shuffle(drawn)
         return drawn
 
-    async def inject(self, kind: str, host: Remote, chance: random.Random) -> None:
+    async def inject(self, kind: str, host: HostProcess, rng: random.Random) -> None:
         with contextlib.suppress(HostGone, psutil.NoSuchProcess):
-            if await self.kinds[kind](host, chance):
+            if await self.kinds[kind](host, rng):
                 self._book.note("fault", fault=kind, host=host.name)
 
-    async def _pause_host(self, host: Remote, seconds: float) -> bool:
+    async def _pause_host(self, host: HostProcess, seconds: float) -> bool:
         if not host.serving:
             return False
         host.paused = True
@@ -84,7 +84,7 @@ class Faults:
             host.paused = False
         return True
 
-    async def _close_host(self, host: Remote, _: random.Random) -> bool:
+    async def _close_host(self, host: HostProcess, _: random.Random) -> bool:
         if landed := host.serving:
             self._book.note("closing", host=host.name)
             host.close()
@@ -92,43 +92,46 @@ class Faults:
         return landed
 
 
-async def _crash(method: str, host: Remote, chance: random.Random) -> bool:
-    """A crash is counted when the host reports it."""
-    await host.call(method, choice=chance.getrandbits(30))
+async def _crash(method: str, host: HostProcess, rng: random.Random) -> bool:
+    """Ask a host to crash something. This returns False, because the crash is counted when the host reports it."""
+    await host.call(method, choice=rng.getrandbits(30))
     return False
 
 
-async def _crash_agent(host: Remote, chance: random.Random) -> bool:
-    await host.call("crash_agent", account=chance.choice(ACCOUNTS))
+async def _crash_agent(host: HostProcess, rng: random.Random) -> bool:
+    await host.call("crash_agent", account=rng.choice(ACCOUNTS))
     return False
 
 
-async def _victim(kind: str, host: Remote, chance: random.Random) -> psutil.Process | None:
+async def _pick_process(kind: str, host: HostProcess, rng: random.Random) -> psutil.Process | None:
     pids = (await host.call("pids", kind=kind)).get("value")
-    return host.descendant(chance.choice(pids)) if pids else None
+    return host.descendant(rng.choice(pids)) if pids else None
 
 
-async def _kill(kind: str, host: Remote, chance: random.Random) -> bool:
-    if (victim := await _victim(kind, host, chance)) is not None:
-        victim.kill()
-    return victim is not None
+async def _kill(kind: str, host: HostProcess, rng: random.Random) -> bool:
+    if (process := await _pick_process(kind, host, rng)) is not None:
+        process.kill()
+    return process is not None
 
 
-async def _kill_spawner(host: Remote, chance: random.Random) -> bool:
-    """Not while it has a dead worker to clear up after: what that worker started would be out of anyone's reach."""
-    if (victim := await _victim("spawner", host, chance)) is None:
+async def _kill_spawner(host: HostProcess, rng: random.Random) -> bool:
+    """Kill the spawner, unless it is still cleaning up after a dead worker.
+
+    In that case nothing would be left to kill the processes that the worker had started.
+    """
+    if (process := await _pick_process("spawner", host, rng)) is None:
         return False
-    if any(child.status() == psutil.STATUS_ZOMBIE or child.name() == "sleep" for child in victim.children()):
+    if any(child.status() == psutil.STATUS_ZOMBIE or child.name() == "sleep" for child in process.children()):
         return False
-    victim.kill()
+    process.kill()
     return True
 
 
-async def _pause(kind: str, host: Remote, chance: random.Random, seconds: float = 0) -> bool:
-    victim = await _victim(kind, host, chance)
-    if victim is None or victim.status() == psutil.STATUS_STOPPED:
+async def _pause(kind: str, host: HostProcess, rng: random.Random, seconds: float = 0) -> bool:
+    process = await _pick_process(kind, host, rng)
+    if process is None or process.status() == psutil.STATUS_STOPPED:
         return False
-    await _suspend(victim, seconds or chance.uniform(0.01, 0.3))
+    await _suspend(process, seconds or rng.uniform(0.01, 0.3))
     return True
 
 
@@ -141,7 +144,7 @@ async def _suspend(process: psutil.Process, seconds: float) -> None:
             process.resume()
 
 
-async def _kill_host(host: Remote, _: random.Random) -> bool:
+async def _kill_host(host: HostProcess, _: random.Random) -> bool:
     if landed := not host.ending:
         host.kill()
     return landed

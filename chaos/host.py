@@ -1,4 +1,4 @@
-"""A host: one instance in a process of its own, which does what the director asks. Each request has a thread.
+"""A host: one instance in a process of its own, which serves each request on a new thread.
 
 No call here has a timeout, so one that Tutela never resolves is never answered.
 """
@@ -57,8 +57,8 @@ class Host:
     def wind(self, clock: str) -> None:
         self._shop.agent("clock", clock).ask(Signal("wind"))
 
-    def run(self, flow: str, run: str, ending: str) -> dict[str, Any]:
-        handle = self._shop.start(workload.FLOWS[flow], {"run": run, "ending": ending}, id=run)
+    def run(self, workflow: str, run: str, ending: str) -> dict[str, Any]:
+        handle = self._shop.start(workload.WORKFLOWS[workflow], {"run": run, "ending": ending}, id=run)
         while not (seen := handle.wait()).done:
             if ending == "cancel":
                 handle.cancel()
@@ -75,17 +75,17 @@ class Host:
 
     def ask_actor(self, name: str, value: str) -> Any:
         if name == "isolated":
-            with self._starting:  # at first use, since it costs an interpreter
+            with self._starting:  # It starts at first use, because it needs a new interpreter.
                 if self._shop.find("actors/isolated") is None:
                     self._actors.add(Child(workload.Echo, name=name, process=True))
         if (actor := self._shop.find(f"actors/{name}")) is None:
-            raise ActorDeadError(f"{name} is not in the tree")  # the client then asks for ever, unless it comes back
+            raise ActorDeadError(f"{name} is not in the tree")  # The client retries until it is back.
         return actor.ask(value)
 
     # Faults.
 
     def pids(self, kind: str) -> list[int]:
-        """Busy workers if there are any."""
+        """Return the pids of the processes of that kind, or only of the busy ones if any are busy."""
         nodes = [node for node in self._shop.tree().walk() if node.pid and kind in (node.kind, node.name)]
         return [node.pid or 0 for node in [node for node in nodes if node.status == "busy"] or nodes]
 
@@ -152,7 +152,7 @@ def serve(line: Connection, name: str, url: str, ledger_path: str, planted: list
     # A full disk would cut bytecode files short.
     os.environ |= {ledger.PIPE: ledger_path, ledger.HOST: name, "PYTHONDONTWRITEBYTECODE": "1"}
     sys.dont_write_bytecode = True
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the director ends it
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The scenario ends this process.
     logging.getLogger().addHandler(_ToLedger())
     threading.excepthook = lambda raised: note("surprise", text=f"a thread died of {raised.exc_value!r}")
     for defect in planted:

@@ -1,4 +1,4 @@
-"""The director's hold on its hosts and what they start. It all runs on one event loop.
+"""The host processes of a scenario, and the processes that they start. All of this runs on one event loop.
 
 Signals go only to descendants of this process, through psutil, which refuses a pid that has been reused.
 """
@@ -22,7 +22,7 @@ from chaos import host, ledger
 from chaos.ledger import Ledger
 
 _PR_SET_CHILD_SUBREAPER = 36
-ORPHAN_PATIENCE = 20.0
+ORPHAN_TIMEOUT = 20.0
 """Seconds that a dead host's processes may outlive it. The promise is two, but a spawner that was frozen while its
 interpreter started must first be resumed and finish starting, on a machine that may be overloaded."""
 
@@ -31,44 +31,44 @@ _forks.set_forkserver_preload(["chaos.host", "tutela.storage.backends.postgres"]
 
 
 class HostGone(Exception):
-    pass
+    """The host's process ended before it answered."""
 
 
-class Remote:
-    """One life of a host."""
+class HostProcess:
+    """The handle of one host process."""
 
     def __init__(self, name: str, url: str, book: Ledger, planted: list[str]) -> None:
         self.name = name
         self.ready = self.paused = self.ending = False
         self._loop = asyncio.get_running_loop()
         self.gone = self._loop.create_future()
-        self._line, theirs = _forks.Pipe()
+        self._pipe, theirs = _forks.Pipe()
         self._waiting: dict[int, asyncio.Future[dict[str, Any]]] = {}
         self._numbers = itertools.count(1)
         self._child = _forks.Process(target=host.serve, args=(theirs, name, url, str(book.path), planted))
         self._child.start()
         theirs.close()
         self.process = psutil.Process(self._child.pid)
-        self._loop.add_reader(self._line, self._hear)
+        self._loop.add_reader(self._pipe, self._receive)
 
     @property
     def serving(self) -> bool:
         return self.ready and not (self.paused or self.ending or self.gone.done())
 
     async def call(self, method: str, **arguments: Any) -> dict[str, Any]:
-        """Gives a `value` or an `error`."""
+        """Call a method of the host, and return a dict with either "value" or "error"."""
         if self.gone.done():
             raise HostGone
         number = next(self._numbers)
         self._waiting[number] = self._loop.create_future()
         with contextlib.suppress(OSError):
-            self._line.send((number, method, arguments))
+            self._pipe.send((number, method, arguments))
         return await self._waiting[number]
 
     def close(self) -> None:
         self.ending = True
         with contextlib.suppress(OSError):
-            self._line.send(None)
+            self._pipe.send(None)
 
     def kill(self) -> None:
         self.ending = True
@@ -82,12 +82,12 @@ class Remote:
                 return found
         return None
 
-    def _hear(self) -> None:
+    def _receive(self) -> None:
         try:
-            number, reply = self._line.recv()
+            number, reply = self._pipe.recv()
         except (EOFError, OSError):
-            self._loop.remove_reader(self._line)
-            self._line.close()
+            self._loop.remove_reader(self._pipe)
+            self._pipe.close()
             self.gone.set_result(None)
             for waiting in self._waiting.values():
                 if not waiting.done():
@@ -98,19 +98,21 @@ class Remote:
             waiting.set_result(reply)
 
 
-class Fleet:
+class HostPool:
+    """A fixed number of hosts, in which each one that ends is replaced."""
+
     def __init__(self, size: int, url: str, book: Ledger, planted: list[str]) -> None:
-        ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)  # so that no orphan gets out of sight
+        ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)  # Orphans then become our children.
         self._size = size
         self._book = book
         self._names = (f"host-{number}" for number in itertools.count(1))
-        self._start: Callable[[], Remote] = lambda: Remote(next(self._names), url, book, planted)
+        self._start: Callable[[], HostProcess] = lambda: HostProcess(next(self._names), url, book, planted)
         self._orphaned_at: dict[psutil.Process, float] = {}
         self._zombies: set[psutil.Process] = set()
-        self.hosts: list[Remote] = []
+        self.hosts: list[HostProcess] = []
 
-    async def tend(self) -> None:
-        """Replace the hosts that have gone, and watch what they leave."""
+    async def supervise(self) -> None:
+        """Replace the hosts that have ended, and watch for processes that they leave behind."""
         for turn in itertools.count():
             for each in [each for each in self.hosts if each.gone.done()]:
                 self.hosts.remove(each)
@@ -121,21 +123,21 @@ class Fleet:
                 self._watch_orphans()
             await asyncio.sleep(0.05)
 
-    async def any_host(self, chance: random.Random) -> Remote:
+    async def any_host(self, rng: random.Random) -> HostProcess:
         while not (serving := [each for each in self.hosts if each.serving]):
             await asyncio.sleep(0.02)
-        return chance.choice(serving)
+        return rng.choice(serving)
 
-    async def disband(self, patience: float) -> None:
-        """After `tend` has been cancelled. Nothing that the hosts started is left."""
+    async def close(self, timeout: float) -> None:
+        """Close the hosts, and wait until all that they started has ended. Cancel `supervise` first."""
         for each in self.hosts:
             each.close()
         for each in self.hosts:
-            if not (await asyncio.wait([each.gone], timeout=patience))[0]:
+            if not (await asyncio.wait([each.gone], timeout=timeout))[0]:
                 self._book.note("unresolved", host=each.name, what="close")
                 each.kill()
                 await each.gone
-        while any([*(each.process.is_running() for each in self.hosts), self._watch_orphans()]):  # it also reaps
+        while any([*(each.process.is_running() for each in self.hosts), self._watch_orphans()]):  # This reaps too.
             await asyncio.sleep(0.05)
 
     def _watch_orphans(self) -> bool:
@@ -144,11 +146,11 @@ class Fleet:
             with contextlib.suppress(psutil.Error, ChildProcessError):
                 if child.status() == psutil.STATUS_ZOMBIE:
                     zombies.add(child)
-                    if child in self._zombies:  # else whoever started it may be about to collect it
+                    if child in self._zombies:  # A new zombie may yet be reaped by the code that started it.
                         os.waitpid(child.pid, os.WNOHANG)
                 elif (owner := child.environ().get(ledger.HOST)) is not None:
                     orphans[child] = self._orphaned_at.get(child, now)
-                    if now - orphans[child] > ORPHAN_PATIENCE:
+                    if now - orphans[child] > ORPHAN_TIMEOUT:
                         self._book.note("orphan", host=owner, command=child.name(), status=child.status())
                         child.kill()
         self._orphaned_at, self._zombies = orphans, zombies

@@ -1,4 +1,4 @@
-"""What happened, in one order, told by every process through a named pipe.
+"""The ledger: one ordered record of events, which every process writes to through a named pipe.
 
 A short write to a pipe is atomic and outlives its writer, and a full disk does not stop it.
 """
@@ -13,11 +13,11 @@ from typing import Any
 
 Entry = dict[str, Any]
 PIPE, HOST = "CHAOS_LEDGER", "CHAOS_HOST"
-"""Environment variables, which workers inherit from their host."""
+"""The names of environment variables, which workers inherit from their host."""
 
 
 def note(kind: str, **facts: Any) -> None:
-    """From a host or a worker. The facts must fit in 4 KiB."""
+    """Record an event from a host or a worker. The facts must fit in 4 KiB."""
     descriptor = os.open(os.environ[PIPE], os.O_WRONLY)
     try:
         os.write(descriptor, json.dumps({"kind": kind, "host": os.environ[HOST], **facts}).encode() + b"\n")
@@ -26,7 +26,7 @@ def note(kind: str, **facts: Any) -> None:
 
 
 class Ledger:
-    """The director's end."""
+    """The reading end of the pipe, with the entries so far."""
 
     def __init__(self, path: Path) -> None:
         os.mkfifo(path)

@@ -17,7 +17,7 @@ _kept: list[object] = []
 
 
 def _replace(owner: type, method: str, defect: Callable[..., object]) -> Callable[[], None]:
-    """The defect gets the real call, ready to be made."""
+    """Return a function that installs `defect` in place of a method. The defect is given the real call to make."""
 
     def plant() -> None:
         real = getattr(owner, method)

@@ -1,4 +1,4 @@
-"""One store and its hosts, through rounds of work under faults. Each round ends with an audit, in calm."""
+"""A scenario: one store and its hosts, in rounds of work under faults. Each round ends with an audit without faults."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from typing import Any
 from chaos import checks, workload
 from chaos.clients import ACCOUNTS, CLIENTS, CLOCKS, Caller
 from chaos.faults import ENDS_A_HOST, Faults
-from chaos.fleet import Fleet, HostGone
+from chaos.host_pool import HostGone, HostPool
 from chaos.ledger import Entry, Ledger
 from chaos.stores import STORES, Store
 
@@ -33,7 +33,7 @@ class Scenario:
     rounds: int
     pace: float
     """Seconds between faults."""
-    patience: float
+    settle_timeout: float
     """Seconds after the last fault in which every call must resolve, and all that was acknowledged must be applied."""
     without: tuple[str, ...] = ()
     planted: tuple[str, ...] = ()
@@ -50,13 +50,13 @@ async def play(scenario: Scenario) -> list[Entry]:
         book, store = Ledger(Path(folder, "ledger")), STORES[scenario.store](Path(folder))
         await store.open()
         loop.add_reader(book.descriptor, book.collect)
-        fleet = Fleet(scenario.hosts, store.url, book, list(scenario.planted))
-        tending = asyncio.create_task(fleet.tend())
+        pool = HostPool(scenario.hosts, store.url, book, list(scenario.planted))
+        supervising = asyncio.create_task(pool.supervise())
         try:
-            await _Director(scenario, fleet, store, book).play()
+            await _Director(scenario, pool, store, book).play()
         finally:
-            tending.cancel()
-            await fleet.disband(scenario.patience + 10)
+            supervising.cancel()
+            await pool.close(scenario.settle_timeout + 10)
             await store.close()
             loop.remove_reader(book.descriptor)
             book.close()
@@ -64,13 +64,13 @@ async def play(scenario: Scenario) -> list[Entry]:
 
 
 class _Director:
-    def __init__(self, scenario: Scenario, fleet: Fleet, store: Store, book: Ledger) -> None:
+    def __init__(self, scenario: Scenario, pool: HostPool, store: Store, book: Ledger) -> None:
         self._scenario = scenario
-        self._fleet = fleet
+        self._pool = pool
         self._book = book
-        self._faults = Faults(fleet, store, book)
-        self._auditor = Caller(fleet, book, self._chance("audit"))
-        self._callers = [Caller(fleet, book, self._chance(f"caller {number}")) for number in range(len(CLIENTS))]
+        self._faults = Faults(pool, store, book)
+        self._auditor = Caller(pool, book, self._new_rng("audit"))
+        self._callers = [Caller(pool, book, self._new_rng(f"caller {number}")) for number in range(len(CLIENTS))]
         self._tasks: list[asyncio.Task[None]] = []
 
     async def play(self) -> None:
@@ -80,7 +80,7 @@ class _Director:
         except TimeoutError:
             waits = [each.waiting_for for each in (*self._callers, self._auditor) if each.waiting_for]
             self._book.note("unresolved", what=waits or "a fault's call")
-            for host in self._fleet.hosts:
+            for host in self._pool.hosts:
                 with contextlib.suppress(TimeoutError, HostGone):
                     self._book.note("tree", host=host.name, **await asyncio.wait_for(host.call("tree"), 2))
         finally:
@@ -88,57 +88,57 @@ class _Director:
                 task.cancel()
             await asyncio.gather(*self._tasks, return_exceptions=True)
 
-    def _chance(self, purpose: str) -> random.Random:
+    def _new_rng(self, purpose: str) -> random.Random:
         return random.Random(f"{self._scenario.seed} {self._scenario} {purpose}")
 
     def _begin(self, work: Coroutine[Any, Any, None]) -> None:
         self._tasks.append(asyncio.create_task(work))
 
     async def _round(self, number: int) -> None:
-        scenario, enough, chance = self._scenario, asyncio.Event(), self._chance(f"faults {number}")
-        async with asyncio.timeout(scenario.patience + 30):
+        scenario, enough, rng = self._scenario, asyncio.Event(), self._new_rng(f"faults {number}")
+        async with asyncio.timeout(scenario.settle_timeout + 30):
             for clock in CLOCKS:
-                await self._auditor.insist("wind", clock=clock)
-            await self._auditor.insist("echo", value="warm")
+                await self._auditor.call_until_answered("wind", clock=clock)
+            await self._auditor.call_until_answered("echo", value="warm")
         for position, (caller, (requests, rest, least)) in enumerate(zip(self._callers, CLIENTS, strict=True)):
             name = f"r{number}c{position}"
-            self._begin(caller.keep_sending(requests(name, self._chance(name)), rest, least, enough))
+            self._begin(caller.keep_sending(requests(name, self._new_rng(name)), rest, least, enough))
         spared = ENDS_A_HOST if number >= max(1, scenario.rounds - CALM_ROUNDS) else ()
-        for kind in self._faults.draw(scenario.faults // scenario.rounds, chance, scenario.without + spared):
-            own = random.Random(chance.random())
-            host = await asyncio.wait_for(self._fleet.any_host(own), scenario.patience + 30)
+        for kind in self._faults.draw(scenario.faults // scenario.rounds, rng, scenario.without + spared):
+            own = random.Random(rng.random())
+            host = await asyncio.wait_for(self._pool.any_host(own), scenario.settle_timeout + 30)
             self._begin(self._faults.inject(kind, host, own))
             await asyncio.sleep(scenario.pace)
         enough.set()
-        async with asyncio.timeout(scenario.patience + 30):
+        async with asyncio.timeout(scenario.settle_timeout + 30):
             await asyncio.gather(*self._tasks)
         self._tasks = []
-        async with asyncio.timeout(scenario.patience + 30):
+        async with asyncio.timeout(scenario.settle_timeout + 30):
             await self._audit(number)
 
     async def _audit(self, number: int) -> None:
-        calm_since, give_up = time.time(), time.monotonic() + self._scenario.patience
+        calm_since, give_up = time.time(), time.monotonic() + self._scenario.settle_timeout
         while (awaited := await self._awaited(calm_since)) and time.monotonic() < give_up:
             await asyncio.sleep(0.2)
         if silent := sorted(each for each in awaited if each.startswith("clock")):
             self._book.note("silent", jobs=silent)
         for agent, ids in (("account", ACCOUNTS), ("clock", CLOCKS)):
             for id in ids:
-                marks = await self._auditor.insist("hand_over", agent=agent, id=id, once=f"audit {number}")
+                marks = await self._auditor.call_until_answered("hand_over", agent=agent, id=id, once=f"audit {number}")
                 self._book.note(agent, id=id, marks=marks)
-        for host in [host for host in self._fleet.hosts if host.serving]:
+        for host in [host for host in self._pool.hosts if host.serving]:
             self._book.note("measured", host=host.name, **(await host.call("measure"))["value"])
 
     async def _awaited(self, calm_since: float) -> set[str]:
-        """Marks that are still on their way, and jobs that have not ticked since the last fault."""
+        """Return the marks that have not arrived yet, and the jobs that have not ticked since the last fault."""
         awaited = {
             mark for _, mark in checks.marks_owed(self._book.entries) - checks.marks_found(self._book.entries).keys()
         }
         for id in ACCOUNTS:
-            state = await self._auditor.insist("state", agent="account", id=id)
+            state = await self._auditor.call_until_answered("state", agent="account", id=id)
             awaited -= {each["mark"] for each in state.get("marks", [])}
         for id in CLOCKS:
-            state = await self._auditor.insist("state", agent="clock", id=id)
+            state = await self._auditor.call_until_answered("state", agent="clock", id=id)
             ticked = {each["mark"] for each in state.get("marks", []) if each["time"] > calm_since}
             awaited |= {f"clock {id} {job}" for job in workload.JOBS if job not in ticked}
         return awaited

@@ -1,4 +1,4 @@
-"""The two stores, and the ways to break each. A fault returns whether it landed, and mends what it broke."""
+"""The two stores, and their faults. Each fault repairs what it broke, and returns whether it took effect."""
 
 from __future__ import annotations
 
@@ -13,9 +13,9 @@ from typing import Any, Protocol
 
 import psutil
 
-from chaos.fleet import Remote
+from chaos.host_pool import HostProcess
 
-StoreFault = Callable[[Remote, random.Random], Awaitable[bool]]
+StoreFault = Callable[[HostProcess, random.Random], Awaitable[bool]]
 
 
 class Store(Protocol):
@@ -38,21 +38,24 @@ class Sqlite:
     async def close(self) -> None:
         pass
 
-    async def _lock(self, _: Remote, chance: random.Random) -> bool:
+    async def _lock(self, _: HostProcess, rng: random.Random) -> bool:
         with contextlib.closing(sqlite3.connect(self.url, 1, isolation_level=None, check_same_thread=False)) as other:
             try:
                 await asyncio.to_thread(other.execute, "BEGIN IMMEDIATE")
             except sqlite3.OperationalError:
                 return False
-            await asyncio.sleep(chance.uniform(0.02, 0.3))
+            await asyncio.sleep(rng.uniform(0.02, 0.3))
         return True
 
-    async def _fill_disk(self, host: Remote, chance: random.Random) -> bool:
-        """For one host, every write past the first few kilobytes of a file fails."""
+    async def _fill_disk(self, host: HostProcess, rng: random.Random) -> bool:
+        """Make one host's writes fail past the first few kilobytes of any file."""
         try:
             host.process.rlimit(resource.RLIMIT_FSIZE, (8192, resource.RLIM_INFINITY))
-            await asyncio.sleep(chance.uniform(0.02, 0.3))
-            for each in (host.process, *host.process.children(recursive=True)):  # new ones have inherited it
+            await asyncio.sleep(rng.uniform(0.02, 0.3))
+            for each in (
+                host.process,
+                *host.process.children(recursive=True),
+            ):  # New children have inherited the limit.
                 with contextlib.suppress(psutil.NoSuchProcess):
                     each.rlimit(resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY, resource.RLIM_INFINITY))
         except psutil.NoSuchProcess:
@@ -105,7 +108,7 @@ class Postgres:
             while (data := await source.read(65536)) and not sink.is_closing():
                 if sink in self._links and b"COMMIT\0" in data and self._trap and not self._trap.done():
                     self._trap.set_result(None)
-                    await asyncio.sleep(0.001)  # for the fault to refuse the next connection, if it will
+                    await asyncio.sleep(0.001)  # This gives the fault time to refuse the next connection.
                     return
                 sink.write(data)
 
@@ -121,20 +124,20 @@ class Postgres:
         finally:
             self._refusing -= 1
 
-    async def _lose_answer(self, _: Remote, chance: random.Random) -> bool:
-        """A commit succeeds and its host never hears so. Half the time it cannot ask again at once, either."""
+    async def _lose_answer(self, _: HostProcess, rng: random.Random) -> bool:
+        """Let a commit succeed but drop its answer. Half the time, also refuse the host's next connections."""
         if self._trap is not None:
             return False
         trap = self._trap = asyncio.get_running_loop().create_future()
         sprung, _waiting = await asyncio.wait([trap], timeout=0.5)
         self._trap = None
-        if sprung and chance.random() < 0.5:
-            await self._refuse(chance.uniform(0.05, 0.3))
+        if sprung and rng.random() < 0.5:
+            await self._refuse(rng.uniform(0.05, 0.3))
         return bool(sprung)
 
-    async def _outage(self, _: Remote, chance: random.Random) -> bool:
+    async def _outage(self, _: HostProcess, rng: random.Random) -> bool:
         await self._cut()
-        await self._refuse(chance.uniform(0.05, 0.3))
+        await self._refuse(rng.uniform(0.05, 0.3))
         return True
 
     async def _restart(self, *_: object) -> bool:

@@ -35,7 +35,7 @@ from tutela import (
 TICK_EVERY = 1.0
 JOBS = [f"every-{number}" for number in range(6)]
 _WORK = 0.01
-"""Seconds that an action lasts, so that faults land inside it."""
+"""The seconds that an action lasts, so that faults can happen during it."""
 
 account: Agent[Any] = Agent("account", dedupe=500, on_error="restart")
 clock: Agent[Any] = Agent(
@@ -123,7 +123,7 @@ def tick(ctx: Context[Any], job: str) -> dict[str, Any]:
 @account.on("hand_over", timeout=0)
 @clock.on("hand_over", timeout=0)
 def hand_over(ctx: Context[Any]) -> dict[str, Any]:
-    """The marks move to the ledger, so that the state does not grow."""
+    """Hand the marks over to the ledger, so that the state does not grow."""
     return {"marks": [], "handed": ctx.state.get("marks", [])}
 
 
@@ -134,7 +134,7 @@ def hang() -> None:
 
 
 def tokens_in(context: Any) -> dict[str, str]:
-    """Which execution of each step a context has the output of."""
+    """Return a token for each step whose output is in the context. It identifies the execution that made the output."""
     if not isinstance(context, dict):
         return {}
     if "token" in context:
@@ -217,7 +217,7 @@ dataflow = Dataflow(
     saga=True,
 )
 
-FLOWS: dict[str, Workflow | Dataflow] = {"machine": machine, "dataflow": dataflow}
+WORKFLOWS: dict[str, Workflow | Dataflow] = {"machine": machine, "dataflow": dataflow}
 DEFINITIONS: list[Any] = [account, clock, clerk, machine, dataflow]
 
 

@@ -1,1 +1,1 @@
-"""What is measured. Each function takes a size and a library, checks its answer, and returns its figures."""
+"""The measuring functions. Each takes a size and a library, checks the library's answer, and returns figures."""

@@ -105,7 +105,7 @@ def idle_memory(size: int, actors: Actors) -> Figures:
     check(start().ask(0), 1)
     before = resident_bytes()
     refs = [start() for _ in range(size)]
-    check(sum(ref.ask(0) for ref in refs), size)  # a mailbox that was never used might be smaller
+    check(sum(ref.ask(0) for ref in refs), size)  # Each mailbox is used once, as an unused one might be smaller.
     return {KIB_EACH: (resident_bytes() - before) / size / 1024}
 
 
@@ -118,7 +118,7 @@ def quiet_beside_flood(size: int, actors: Actors) -> Figures:
             for _ in range(FLOOD):
                 flooded.tell(1)
             sent += FLOOD
-            check(flooded.ask(0), sent)  # pykka's mailbox has no bound to hold the sender back
+            check(flooded.ask(0), sent)  # This holds the sender back, since pykka's mailbox has no bound.
 
     waits = []
     with ThreadPoolExecutor(1) as thread:

@@ -34,7 +34,7 @@ def turns(size: int, instance: Instance) -> Figures:
 
 
 def durable_turns(size: int, instance: Instance) -> Figures:
-    """Each agent has one turn in flight, so a commit can be shared only between agents."""
+    """Measure stored turns. Each agent has one in flight, so only different agents can share a commit."""
     refs, rounds = [instance.agent(counter, str(index)) for index in range(AGENTS)], max(1, size // AGENTS)
 
     def send_all() -> list[int]:

@@ -21,7 +21,7 @@ async def nap(number: int, seconds: float) -> tuple[int, int]:
 
 
 def async_actions(size: int, instance: Instance) -> Figures:
-    """The cost is processor time, of host and workers: in wall time the naps would hide it."""
+    """Measure the CPU time of the host and the workers. In wall time, the sleeps would hide the cost."""
 
     def workers_for(count: int, seconds: float) -> set[int]:
         tasks = [instance.submit(nap, {"number": number, "seconds": seconds}) for number in range(count)]

@@ -46,7 +46,7 @@ class Count:
 
 
 def turns(size: int, site: Site) -> Figures:
-    """A signal is in flight to each agent. Beside the rate, what a turn costs each part."""
+    """Measure the rate of turns with one signal in flight to each agent, and what a turn costs each process."""
     refs, rounds = [site.cluster.agent(counter, str(index)) for index in range(AGENTS)], max(1, size // AGENTS)
     check(_add_to_all(refs), {1})
     costs_of, total = _meter(site), rounds * AGENTS
@@ -55,7 +55,7 @@ def turns(size: int, site: Site) -> Figures:
 
 
 def ray_calls(size: int, ray: Any) -> Figures:
-    """As many in flight, to one actor on each node: more actors would only slow Ray down."""
+    """Measure Ray with as many calls in flight, to one actor on each node. More actors would only slow Ray down."""
     actors, rounds, each = _ray_actors(ray, NODES), max(1, size // AGENTS), AGENTS // NODES
 
     def add_to_all() -> list[int]:
@@ -80,7 +80,7 @@ def one_at_a_time(size: int, site: Site) -> Figures:
 
 
 def memory(size: int, site: Site) -> Figures:
-    """All that the three instances hold, their interpreters and Ray's libraries included."""
+    """Measure all the memory of the three instances, including their interpreters and Ray's libraries."""
     pids = _node_pids(site)
     check(_add_to_all([site.cluster.agent(counter, str(-index)) for index in range(1, 30)]), {1})
     empty = _mebibytes(pids)
@@ -97,7 +97,7 @@ def ray_memory(size: int, ray: Any) -> Figures:
 
 
 def take_over(size: int, storage: str) -> Figures:
-    """The search for work that a node makes when it starts and when another is lost, over so many stored agents."""
+    """Measure the search for work among `size` stored agents, which a node makes at its start and when one is lost."""
     with Instance("bench", agents=[counter], storage=storage) as instance:
         instance.agent(counter, "0").ask(Signal("counter.add"))
     ids = f"generate_series(1, {size}) AS number"
@@ -115,7 +115,7 @@ def take_over(size: int, storage: str) -> Figures:
 
 
 def idle(size: int, storage: str) -> Figures:
-    """What one node's watch on the leases and its mail costs, among so many nodes."""
+    """Measure what it costs one of `size` nodes to poll the leases and its mail."""
     with Instance("bench", storage=storage):
         others = (
             f"instance, number, holder, expires + 3600, commits FROM tutela_leases, generate_series(2, {size}) number"
@@ -132,7 +132,7 @@ def idle(size: int, storage: str) -> Figures:
 
 
 def _meter(site: Site) -> Callable[[int], Figures]:
-    """Gives what each part has spent since, for each of so many turns."""
+    """Start metering. The result takes a number of turns, and returns the cost per turn since this call."""
     backends = [pid for (pid,) in _query(site.storage, "SELECT pid FROM pg_stat_activity")]
     parts = {"client": [os.getpid()], "node": _node_pids(site), "PostgreSQL": backends}
 
@@ -174,12 +174,12 @@ def _query(storage: str, statement: str) -> list[Any]:
 def _cpu_seconds(pids: Iterable[int]) -> float:
     total = 0.0
     for pid in pids:
-        with contextlib.suppress(psutil.NoSuchProcess):  # the connection that listed them
+        with contextlib.suppress(psutil.NoSuchProcess):  # The backend that listed them has exited.
             total += sum(psutil.Process(pid).cpu_times()[:2])
     return total
 
 
 def _mebibytes(pids: Iterable[int]) -> float:
-    """Pages that processes share are divided between them, where the system can tell."""
+    """Return the memory of the processes. Shared pages are divided between them, where the system reports that."""
     infos = [psutil.Process(pid).memory_full_info() for pid in pids]
     return sum(getattr(info, "pss", info.uss) for info in infos) / 2**20

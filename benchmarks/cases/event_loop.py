@@ -14,7 +14,7 @@ CALLERS, TICK = 100, 0.001
 
 
 def loop_lag(size: int, pool: Pool) -> Figures:
-    """How late a short sleep ends while other coroutines keep the pool busy."""
+    """Measure how late a short sleep ends while other coroutines keep the pool busy."""
     remote, calls_each = pool(add_one), max(1, size // CALLERS)
 
     async def call(times: int) -> None:

@@ -24,7 +24,7 @@ CONNECTIONS = 16
 
 _TOKEN = "bench"
 _OVERVIEW_PAGE = ("/overview", "/tree?depth=4&limit=10", "/failures?limit=5", "/runs?limit=6")
-"""What an open dashboard asks for, each second."""
+"""The paths that an open dashboard requests every second."""
 
 
 @contextlib.contextmanager
@@ -52,7 +52,7 @@ def _served_instance(instance: Instance) -> contextlib.AbstractContextManager[in
 
 @contextlib.contextmanager
 def tutela_route() -> Iterator[tuple[int, bool]]:
-    """A port, and whether what answers there counts."""
+    """Serve an instance. Yield the port, and True because the route's answers hold the agent's count."""
     with Instance("bench", agents=[counter]) as instance, _served_instance(instance) as port:
         yield port, True
 
@@ -72,7 +72,7 @@ def empty_route() -> Iterator[tuple[int, bool]]:
 
 
 class _Connection:
-    """As little as a client can do, so that the server is what is measured."""
+    """A minimal HTTP client. It does as little as possible, so that the figures measure the server."""
 
     def __init__(self, port: int) -> None:
         self._socket = socket.create_connection(("127.0.0.1", port), timeout=60)
@@ -99,7 +99,7 @@ class _Connection:
 def _send_signals(port: int, connections: int, rounds: int) -> None:
     event = json.dumps({"specversion": "1.0", "type": "counter.add", "source": "/bench", "id": "1", "data": {"by": 1}})
     opened = [_Connection(port) for _ in range(connections)]
-    for count in (rounds // 10 + 1, rounds):  # the first warms it up
+    for count in (rounds // 10 + 1, rounds):  # The first pass is a warm-up.
         began = time.perf_counter()
         for _ in range(count):
             for connection in opened:
@@ -124,7 +124,10 @@ def signals_at_once(size: int, served: tuple[int, bool]) -> Figures:
 
 
 def open_dashboard(size: int, instance: Instance) -> Figures:
-    """`size` pairs of seconds in which agents work flat out: one alone, and one with a refresh of the overview."""
+    """Measure how much an open dashboard slows busy agents.
+
+    It compares `size` pairs of seconds: one with no requests, and one with a refresh of the overview.
+    """
     refs = [instance.agent(counter, str(index)) for index in range(1000)]
     counted = 0
 
@@ -153,7 +156,7 @@ def open_dashboard(size: int, instance: Instance) -> Figures:
 
 
 def large_pages(size: int, instance: Instance) -> Figures:
-    """Each page is asked for once, so nothing that it needs has been cached."""
+    """Measure the large pages. Each is requested only once, so that nothing it needs is cached."""
     for start in range(0, size, 1000):
         refs = [instance.agent(counter, str(index)) for index in range(start, min(size, start + 1000))]
         check({reply.get().count for reply in [ref.ask(one_more(), block=False) for ref in refs]}, {1})

@@ -1,4 +1,4 @@
-"""What the workers run. This file imports no library, so that every pool's workers load the same."""
+"""The functions that the workers run. This file imports no library, so that every pool's workers load the same code."""
 
 import os
 import time

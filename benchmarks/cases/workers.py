@@ -42,8 +42,8 @@ def all_at_once(size: int, pool: Pool) -> Figures:
 def timeout_lateness(size: int, pool: Pool) -> Figures:
     late = []
     for index in range(size):
-        timeout = 0.1 + 0.1 * (index + 0.5) / size  # evenly over the period of a pool that polls
-        pool(sign_and_sleep).run(0)  # so that starting a worker is not counted
+        timeout = 0.1 + 0.1 * (index + 0.5) / size  # These spread evenly over a polling pool's period.
+        pool(sign_and_sleep).run(0)  # This starts the worker before the timing.
         Path(PID_FILE).unlink()
         remote = pool(sign_and_sleep, timeout)
         began = time.perf_counter()

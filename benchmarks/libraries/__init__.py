@@ -1,1 +1,1 @@
-"""How each library is set up: one context manager each, which imports it only when it is used."""
+"""The setup of each library: one context manager each, which imports the library only when it is entered."""

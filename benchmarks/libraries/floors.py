@@ -1,4 +1,6 @@
-"""What the machine itself allows. Each yields a function that adds one, the slow way."""
+"""Floors, which show the best that the machine allows. Each yields a function that adds one by way of a socket or a
+disk.
+"""
 
 from __future__ import annotations
 
@@ -32,7 +34,7 @@ def bare_socket() -> Iterator[Callable[[int], int]]:
 
 
 def durable_sqlite(path: str) -> sqlite3.Connection:
-    """With the settings of Tutela's store: write-ahead, and a full sync at each commit."""
+    """Open SQLite with the settings of Tutela's store: a write-ahead log, and a full sync at each commit."""
     connection = sqlite3.connect(path, check_same_thread=False)
     for setting in ("journal_mode = WAL", "synchronous = FULL", "fullfsync = ON"):
         connection.execute(f"PRAGMA {setting}")

@@ -1,4 +1,4 @@
-"""Tutela as it comes, for the cases that have no counterpart in a peer."""
+"""Tutela with its default options, for the cases that have no counterpart in a peer."""
 
 from __future__ import annotations
 

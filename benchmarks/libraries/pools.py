@@ -12,13 +12,13 @@ TUTELA_WORKERS, TUTELA_TIMEOUT = 32, 30
 
 class Remote(NamedTuple):
     submit: Callable[[int], Any]
-    """Returns something with a `result()`."""
+    """Starts a call, and returns an object with a `result()` method."""
     run: Callable[[int], Any]
 
 
 class Pool(Protocol):
     def __call__(self, function: Callable[[int], Any], timeout: float | None = None) -> Remote:
-        """With a timeout, there is one attempt, and running out of time is a `TimeoutError`."""
+        """Prepare a function. With a timeout there is one attempt, and running out of time raises `TimeoutError`."""
 
 
 def _from_futures(submit: Callable[[int], Any]) -> Remote:

@@ -1,4 +1,4 @@
-"""Ray, kept on loopback. Nothing here imports it before it is confined, or before a cold start's clock runs."""
+"""Ray, confined to loopback. Nothing here imports Ray before it is confined, or before a cold start's timing begins."""
 
 from __future__ import annotations
 

@@ -90,7 +90,7 @@ def langgraph(*, durable: bool = False, wide: bool = False) -> Iterator[Engine]:
     def run_all(numbers: Sequence[int]) -> list[list[int]]:
         inputs = [{"number": number, "answers": []} for number in numbers]
         configs = [{"configurable": {"thread_id": uuid.uuid4().hex}} for _ in numbers]
-        return [state["answers"] for state in graph.batch(inputs, configs, **options)]  # of one, it is `invoke`
+        return [state["answers"] for state in graph.batch(inputs, configs, **options)]  # A batch of one is `invoke`.
 
     if durable:
         from langgraph.checkpoint.sqlite import SqliteSaver

@@ -16,7 +16,7 @@ from benchmarks.runner.page import Page, PageError
 
 
 def main(arguments: Sequence[str], cases: Sequence[Case], page_path: Path) -> int:
-    """The exit code is 1 if a contender failed or gave a wrong answer. A missed target is only reported."""
+    """Run the benchmarks. Return 1 if a contender failed or gave a wrong answer; a missed target is only reported."""
     parser = _parser()
     options = parser.parse_intermixed_args(arguments)
     names = [case.name for case in cases]
@@ -54,7 +54,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m benchmarks", description="Measure Tutela beside its peers.")
     parser.add_argument("cases", nargs="*", metavar="CASE", help="the cases to run (default: all but a few slow ones)")
     parser.add_argument("--list", action="store_true", help="name the cases, and run none")
-    parser.add_argument("--quick", action="store_true", help="one round at a tenth of each size: a rough look")
+    parser.add_argument("--quick", action="store_true", help="one round at a tenth of each size: a rough estimate")
     parser.add_argument("--rounds", type=int, metavar="N", help="how many times to run each contender")
     parser.add_argument("--json", action="store_true", help="print JSON; the text goes to standard error")
     parser.add_argument("--write-docs", action="store_true", help="update these cases in docs/performance.md")

@@ -1,4 +1,4 @@
-"""Takes a case's contenders through their rounds, each time in a fresh process and an empty folder."""
+"""Runs the rounds of a case's contenders, each in a new process and an empty folder."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from tests import postgres
 
 ROOT = Path(__file__).parents[2]
 SCRATCH = ROOT / "build"
-"""Not the system's temporary folder: that is often in memory, where a commit costs nothing."""
+"""The trials' folder. The system's temporary folder is often in memory, where a commit would cost nothing."""
 WAIT_LIMIT = 300.0
 
 
@@ -35,7 +35,7 @@ class TrialError(Exception):
 
 
 def run_cases(
-    cases: Iterable[Case], *, quick: bool = False, rounds: int | None = None, patience: float = WAIT_LIMIT
+    cases: Iterable[Case], *, quick: bool = False, rounds: int | None = None, timeout: float = WAIT_LIMIT
 ) -> Iterator[tuple[Case, Result]]:
     machine, load = _machine(), round(os.getloadavg()[0], 1)
     for case in cases:
@@ -43,12 +43,12 @@ def run_cases(
         for package in ("tutela", *(package for each in case.contenders for package in each.packages)):
             if version := _version(package):
                 versions[package] = version
-        entries = _run_case(case, quick, rounds or (1 if quick else None), patience)
+        entries = _run_case(case, quick, rounds or (1 if quick else None), timeout)
         today = datetime.date.today().isoformat()
         yield case, Result(entries=entries, quick=quick, date=today, machine=machine, load=load, versions=versions)
 
 
-def _run_case(case: Case, quick: bool, rounds: int | None, patience: float) -> dict[str, Entry]:
+def _run_case(case: Case, quick: bool, rounds: int | None, timeout: float) -> dict[str, Entry]:
     entries = {
         each.name: Entry(size=case.size_for(each, quick=quick), skipped=_lacks(each)) for each in case.contenders
     }
@@ -60,17 +60,17 @@ def _run_case(case: Case, quick: bool, rounds: int | None, patience: float) -> d
                 continue
             try:
                 entry.rounds.append(
-                    _run_trial(contender.measure or case.measure, contender.library, entry.size, patience)
+                    _run_trial(contender.measure or case.measure, contender.library, entry.size, timeout)
                 )
             except TrialError as error:
                 entry.error = str(error)
     return entries
 
 
-def _run_trial(measure: str, library: str, size: int, patience: float) -> Figures:
+def _run_trial(measure: str, library: str, size: int, timeout: float) -> Figures:
     environment = {
         **os.environ,
-        "PYTHONDONTWRITEBYTECODE": "",  # or a clone would be compiled at each import, unlike the installed peers
+        "PYTHONDONTWRITEBYTECODE": "",  # Otherwise each import would compile Tutela, unlike its peers.
         "PYTHONPATH": os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")])),
         # Whatever the user's shell says, LangGraph is not to send each step to a tracing service.
         **{f"{prefix}_TRACING{suffix}": "false" for prefix in ("LANGSMITH", "LANGCHAIN") for suffix in ("", "_V2")},
@@ -87,9 +87,9 @@ def _run_trial(measure: str, library: str, size: int, patience: float) -> Figure
             start_new_session=True,
         )
         try:
-            code = process.wait(patience)
+            code = process.wait(timeout)
         except subprocess.TimeoutExpired:
-            raise TrialError(f"it had not finished after {patience:g} seconds") from None
+            raise TrialError(f"it had not finished after {timeout:g} seconds") from None
         finally:
             with contextlib.suppress(ProcessLookupError, PermissionError):
                 os.killpg(process.pid, signal.SIGKILL)  # a pool's leftover workers would slow the next contender

@@ -23,7 +23,7 @@ class PageError(Exception):
 
 
 class Page:
-    """It is read when built, so that a damaged one is refused before any time is spent on measuring."""
+    """The performance page. It is read at once, so that a damaged page is refused before any time goes on measuring."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._store = path, path.with_suffix(".json")

@@ -1,4 +1,4 @@
-"""What a run of a case leaves behind, and what follows from it. No I/O."""
+"""The results of a case, and the ratios and verdicts that follow from them. Nothing here does I/O."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from benchmarks.figures import MORE_IS_BETTER, Figures
 
 
 class Entry(BaseModel):
-    """One contender's part in a case."""
+    """One contender's figures in a case."""
 
     size: int
     rounds: list[Figures] = []
@@ -27,7 +27,7 @@ class Entry(BaseModel):
         return {name: statistics.median(figures[name] for figures in self.rounds) for name in self.rounds[0]}
 
     def spread(self, figure: str) -> float | None:
-        """Half the range of the rounds, as a share of their median."""
+        """Return half the range of the rounds, as a fraction of their median."""
         values, median = [figures[figure] for figures in self.rounds], self.medians[figure]
         return (max(values) - min(values)) / 2 / abs(median) if len(values) > 1 and median else None
 
@@ -49,7 +49,7 @@ class Result(BaseModel):
         return next((name for entry in self.entries.values() for name in entry.medians), None)
 
     def ratio(self, contender: str, figure: str) -> float | None:
-        """Tutela's median over that contender's."""
+        """Return Tutela's median divided by that contender's."""
         ours, theirs = self.median(TUTELA, figure), self.median(contender, figure)
         return ours / theirs if ours is not None and theirs else None
 
@@ -84,7 +84,7 @@ def best_of(contenders: tuple[str, ...], figure: str, result: Result) -> str | N
 
 
 def lead_over_best_peer(case: Case, result: Result, figure: str | None) -> tuple[str, float] | None:
-    """The best peer by that figure, and how many times better Tutela is. Below one, Tutela is worse."""
+    """Return the best peer by that figure, and how many times better Tutela is. Below 1, Tutela is worse."""
     if figure is None:
         return None
     peers = tuple(each.name for each in case.contenders if each.peer and each.name != TUTELA)
@@ -95,7 +95,7 @@ def lead_over_best_peer(case: Case, result: Result, figure: str | None) -> tuple
 
 
 def rounded(value: float) -> str:
-    """To three significant digits, which is more than a benchmark can promise."""
+    """Round to three significant digits, which is more precision than a benchmark has."""
     if not value:
         return "0"
     places = 2 - math.floor(math.log10(abs(value)))

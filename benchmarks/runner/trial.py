@@ -12,7 +12,7 @@ def main(measure: str, library: str, size: str) -> None:
     function = resolve_name(measure)
     with resolve_name(library)() as opened:
         figures = function(int(size), opened)
-    with open(FIGURES_FILE, "w") as file:  # not standard output, where a library may print too
+    with open(FIGURES_FILE, "w") as file:  # A library may print, so standard output would not do.
         json.dump(figures, file, allow_nan=False)
     gc.freeze()  # collecting a million actors on the way out would take seconds
 

@@ -37,7 +37,9 @@ def main() -> int:
         recounting = aside.submit(recount, files)
         with Instance("survey", agents=[surveyor, totals]) as survey:
             failed = run_survey(survey, traps + files)
-            counts = survey.agent(totals, "all").ask(Signal("file.analysed", {"counts": Counts()}))  # after the rest
+            counts = survey.agent(totals, "all").ask(
+                Signal("file.analysed", {"counts": Counts()})
+            )  # This turn comes last.
             heading("The agents carried on")
             for ref in sorted(survey.agents(), key=lambda ref: ref.path):
                 say(f"  {ref.agent.name + '/' + ref.id:<12}{ref.state().files:>7,} files")
@@ -63,7 +65,7 @@ def main() -> int:
 
 
 def run_survey(survey: Instance, paths: list[Path]) -> dict[Path, str]:
-    """Returns the type of error for each file that failed."""
+    """Survey the files, and return the type of error for each file that failed."""
     survey.agent(totals, "all")
     with survey.subscribe("tutela.worker.killed", report_kill):
         replies = [survey.agent(surveyor, str(each.subject)).ask(each, block=False) for each in signals_for(paths)]
@@ -114,7 +116,7 @@ def heading(text: str) -> None:
 
 
 def say(text: str) -> None:
-    """A file's name may hold anything, terminal escapes included."""
+    """Print text with its control characters escaped, because a file's name may hold terminal escapes."""
     shown = "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
     sys.stdout.write(("\x1b[K" if sys.stdout.isatty() else "") + shown + "\n")
 

@@ -1,4 +1,7 @@
-"""The survey's figures by a plain loop that shares no code with it. Reads a JSON list of paths; prints their counts."""
+"""Recounts the survey's figures with a plain loop that shares no code with it.
+
+It reads a JSON list of paths, and prints their counts.
+"""
 
 import ast
 import json
@@ -20,7 +23,7 @@ def recount(source: bytes) -> Counter[str]:
     except Exception:
         return found + Counter(unparsable=1)
     modules = set()
-    for statement in statements:  # grows as it goes
+    for statement in statements:  # The loop appends to this list.
         kind = type(statement).__name__
         found["functions"] += kind.endswith("FunctionDef")
         found["classes"] += kind == "ClassDef"

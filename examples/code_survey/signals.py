@@ -13,7 +13,7 @@ SKIPPED = {"site-packages", "dist-packages", "__pycache__", "node_modules"}
 
 
 def chosen_folder() -> Path:
-    """The script's argument; the standard library without one."""
+    """Return the folder given to the script, or the standard library's if none was given."""
     if len(sys.argv) > 2 or not all(map(os.path.isdir, sys.argv[1:])):
         print(f"usage: {Path(sys.argv[0]).name} [FOLDER]; {' '.join(sys.argv[1:])!r} is not a folder", file=sys.stderr)
         sys.exit(2)
@@ -28,7 +28,7 @@ def python_files(folder: Path) -> Iterator[Path]:
 
 
 def signals_for(paths: Iterable[Path]) -> Iterator[Signal]:
-    """The subject picks the agent. Each takes its signals in order, and they work side by side."""
+    """Make a signal for each file. Its subject picks the agent; each agent works in order, beside the others."""
     for number, path in enumerate(paths):
         yield Signal("file.found", {"path": str(path)}, subject=str(number % SURVEYORS + 1))
 

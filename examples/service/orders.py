@@ -1,4 +1,4 @@
-"""What the shop does, with no web framework in sight: two agents, a job and a workflow with an approval."""
+"""The shop's logic, which uses no web framework: two agents, a job and a workflow with an approval."""
 
 import asyncio
 import os
@@ -89,7 +89,7 @@ checkout = Workflow(
 
 
 def open_shop() -> Instance:
-    """Every server process opens the same name on the same store."""
+    """Open the instance. Every server process uses the same name and the same store."""
     shop = Instance("shop", agents=[cart, sales, checkout], storage=os.environ.get("SHOP_STORAGE", "shop.db"))
     shop.agent(sales)
     return shop

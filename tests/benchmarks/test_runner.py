@@ -63,9 +63,9 @@ def test_a_wrong_answer_fails_the_run_and_is_not_published(page, capsys):
 
 def test_a_contender_that_hangs_is_ended_with_what_it_started(tmp_path, monkeypatch):
     monkeypatch.setenv("TOY_PID_FILE", str(pid_file := tmp_path / "pid"))
-    case, patience = replace(AHEAD, measure=f"{TOYS}:hang", contenders=(OURS,)), 0.25
+    case, timeout = replace(AHEAD, measure=f"{TOYS}:hang", contenders=(OURS,)), 0.25
     while not (pid_file.exists() and pid_file.read_text()):  # a busy machine needs longer to get that far
-        [(_, result)] = run_cases([case], patience=(patience := patience * 2))
+        [(_, result)] = run_cases([case], timeout=(timeout := timeout * 2))
         assert "had not finished" in result.entries[TUTELA].error
     until(lambda: not is_running(int(pid_file.read_text())))
 

@@ -53,14 +53,14 @@ values = st.recursive(
 )
 
 
-def spelled(value):
-    """Equal only for values of the same types, all the way down."""
+def with_types(value):
+    """Return a form of the value that is equal only to one with the same types at every level."""
     if isinstance(value, dict):
-        return dict, [(spelled(key), spelled(item)) for key, item in value.items()]
+        return dict, [(with_types(key), with_types(item)) for key, item in value.items()]
     if isinstance(value, list | tuple):
-        return type(value), [spelled(item) for item in value]
+        return type(value), [with_types(item) for item in value]
     if isinstance(value, set | frozenset):
-        return type(value), sorted(repr(spelled(item)) for item in value)
+        return type(value), sorted(repr(with_types(item)) for item in value)
     return type(value), repr(value)
 
 
@@ -73,7 +73,7 @@ def round_trip(value):
 def test_any_plain_value_comes_back_equal_and_of_the_same_type(value):
     back = round_trip(value)
     assert back == value
-    assert spelled(back) == spelled(value)
+    assert with_types(back) == with_types(value)
 
 
 @pytest.mark.parametrize(
@@ -87,7 +87,7 @@ def test_any_plain_value_comes_back_equal_and_of_the_same_type(value):
     ids=ascii,
 )
 def test_edge_values(value):
-    assert spelled(round_trip(value)) == spelled(value)
+    assert with_types(round_trip(value)) == with_types(value)
 
 
 @settings(seeded, max_examples=60)
@@ -153,7 +153,7 @@ def test_the_size_limit(monkeypatch):
 @pytest.mark.parametrize("odd", [bytearray(b"a"), (1,), {(1, 2): 3}, {Decimal(1): 2}, 2**64], ids=ascii)
 def test_one_odd_part_deep_in_native_containers_keeps_its_type(odd):
     value = {"a": [1, {"b": [odd]}]}
-    assert spelled(round_trip(value)) == spelled(value)
+    assert with_types(round_trip(value)) == with_types(value)
 
 
 @pytest.mark.parametrize("odd", [msgpack.ExtType(127, b""), {enum.StrEnum("Size", "S").S: 1}], ids=["extension", "key"])

@@ -29,10 +29,10 @@ def failing_with(error):
 
 
 def after_a_restart(tmp_path, error):
-    flow = Dataflow("pay", {"charge": failing_with(error)})
+    workflow = Dataflow("pay", {"charge": failing_with(error)})
     with Instance("errors", storage=tmp_path / "shop.db") as shop:
-        shop.start(flow, {}, id="r").wait(WAIT_LIMIT)
-    with Instance("errors", storage=tmp_path / "shop.db", agents=[flow]) as shop:
+        shop.start(workflow, {}, id="r").wait(WAIT_LIMIT)
+    with Instance("errors", storage=tmp_path / "shop.db", agents=[workflow]) as shop:
         return shop.find_run("r").snapshot().error
 
 
@@ -51,7 +51,7 @@ def test_the_cause_has_its_kind_its_message_and_its_traceback(tmp_path, raised):
     assert "in charge" in "".join(traceback.format_exception(error))
 
 
-def test_a_class_that_is_unknown_ambiguous_or_needs_more_gets_a_stand_in():
+def test_a_class_that_is_unknown_ambiguous_or_needs_more_gets_a_substitute():
     twins = [type("Twin", (ActionError,), {"__module__": module}) for module in "ab"]
     for name in ("NeverDefined", "Twin", "DescribesItself"):
         error = error_from_dict({"type": name, "message": "no"})
@@ -69,8 +69,8 @@ def test_an_error_step_may_ask_for_an_error_or_for_its_data(instance):
         return error["type"]
 
     handlers = {each.name: Step(each, after=["charge"], on="error") for each in (typed, untyped)}
-    flow = Dataflow("pay", {"charge": failing_with(CardDeclined(7)), **handlers})
-    assert instance.run(flow, {}) == {"typed": True, "untyped": "CardDeclined"}
+    workflow = Dataflow("pay", {"charge": failing_with(CardDeclined(7)), **handlers})
+    assert instance.run(workflow, {}) == {"typed": True, "untyped": "CardDeclined"}
 
 
 def test_an_unreadable_record_is_written_as_a_storage_error_and_read_back_as_itself():

@@ -5,7 +5,7 @@ from tutela import Instance
 
 @pytest.fixture(scope="module")
 def shop(request):
-    """One instance for a whole module, since its first worker is slow to start."""
+    """Share one instance across a module, because its first worker is slow to start."""
     opened = Instance(request.module.__name__, default_backoff=0)
     yield opened
     opened.close(2)

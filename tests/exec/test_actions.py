@@ -208,11 +208,11 @@ def test_other_callables(shop, timeout, target):
 
 def test_context(shop, timeout):
     @action(description="Looks around.")
-    def look(ctx: Context, n: int):
+    def read_context(ctx: Context, n: int):
         return ctx.values, tuple(ctx.action), ctx.params, ctx.attempt, ctx.state, ctx.signal, ctx.remaining()
 
-    *seen, remaining = shop.run(look, {"n": "1"}, context=[("tenant", "acme")], timeout=timeout)
-    assert seen == [{"tenant": "acme"}, ("look", "Looks around."), {"n": "1"}, 1, None, None]
+    *seen, remaining = shop.run(read_context, {"n": "1"}, context=[("tenant", "acme")], timeout=timeout)
+    assert seen == [{"tenant": "acme"}, ("read_context", "Looks around."), {"n": "1"}, 1, None, None]
     assert 0 < remaining <= (timeout or math.inf)
 
 
@@ -233,10 +233,10 @@ def test_a_setting_comes_from_the_call_the_definition_the_instance_then_the_defa
 
 
 def test_an_instruction_is_a_call_as_a_value(shop):
-    def look(ctx: Context, a: int, b: int):
+    def read_context(ctx: Context, a: int, b: int):
         return a, b, ctx.values
 
-    call = Instruction(look, {"a": 1, "b": 2}, {"x": 1})
+    call = Instruction(read_context, {"a": 1, "b": 2}, {"x": 1})
     assert shop.run(call) == (1, 2, {"x": 1})
     assert shop.run(call, {"b": 3}, context={"y": 2}) == (1, 3, {"x": 1, "y": 2})
 

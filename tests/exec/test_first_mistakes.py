@@ -1,4 +1,4 @@
-"""A newcomer's mistake ends promptly, in a message that names the cure."""
+"""A newcomer's mistake fails promptly, with a message that says how to fix it."""
 
 import subprocess
 import sys

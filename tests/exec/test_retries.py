@@ -42,8 +42,8 @@ def test_the_idempotency_key_lasts_for_one_call(shop, timeout, tmp_path):
     assert first == again != second
 
 
-class Impatient(SystemClock):
-    """Every wait is over at once."""
+class InstantClock(SystemClock):
+    """A clock on which every wait ends at once."""
 
     def call_later(self, delay, callback):
         return super().call_later(0, callback)
@@ -54,7 +54,7 @@ class Impatient(SystemClock):
     [({}, [0.25]), ({"retries": 3, "backoff": 0.5}, [0.5, 1, 2]), ({"retries": 3, "backoff": 10}, [10, 20, 30])],
 )
 def test_waits_double_up_to_a_cap(options, waits):
-    with closing(Impatient("waits")) as clock, Instance("waits", clock=clock) as instance:
+    with closing(InstantClock("waits")) as clock, Instance("waits", clock=clock) as instance:
         retrying = Heard(instance, "tutela.action.retrying")
         with pytest.raises(ActionError):
             instance.run(failing, timeout=0, **options)

@@ -70,12 +70,12 @@ def test_cancelling_the_coroutine_cancels_the_task(shop, tmp_path):
     task = shop.submit(stuck, {"log": tmp_path / "log"})
     first_note(tmp_path / "log")
 
-    async def impatient():
+    async def give_up_early():
         async with asyncio.timeout(0.01):
             await task
 
     with pytest.raises(TimeoutError):
-        asyncio.run(impatient())
+        asyncio.run(give_up_early())
     with pytest.raises(TaskCancelledError):
         task.result()
 

@@ -1,4 +1,4 @@
-"""Built-in types skip most of pydantic, and must come out as if they had not."""
+"""Built-in types skip most of pydantic, and must be validated exactly as pydantic would."""
 
 from typing import Any, Optional
 

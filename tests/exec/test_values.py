@@ -48,12 +48,12 @@ class Holder(BaseModel):
 
 
 def test_a_lock_in_params_or_context_is_refused_by_path(shop):
-    def look(ctx: Context, value=None): ...
+    def read_context(ctx: Context, value=None): ...
 
     locked = {"a": [Holder(item=threading.Lock())]}
     for arguments, path in [
         ({"target": echo, "params": {"value": locked}}, "params['value']['a'][0].item"),
-        ({"target": look, "context": locked}, "context['a'][0].item"),
+        ({"target": read_context, "context": locked}, "context['a'][0].item"),
     ]:
         with pytest.raises(InvalidInputError, match="lock") as caught:
             shop.run(**arguments, retries=3)

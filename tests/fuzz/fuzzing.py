@@ -15,15 +15,18 @@ from tutela import TutelaError
 SECONDS = float(os.environ.get("TUTELA_FUZZ_SECONDS", 0))
 SEED = int(os.environ.get("TUTELA_FUZZ_SEED", random.getrandbits(32) if SECONDS else 0))
 STUCK = 5
-"""Seconds of CPU for one input, which is a thousand times what any needs."""
+"""The most CPU seconds that one input may take. It is a thousand times what any needs."""
 REFUSED = object()
 
 
 def fuzz(make, check, quick):
-    """`make(random)` gives an input. `check(input)` returns REFUSED for one that the parser turned down."""
-    chance, give_up, refused = random.Random(SEED), time.monotonic() + SECONDS, 0
+    """Check random inputs: `quick` of them, or more if TUTELA_FUZZ_SECONDS is set.
+
+    `make(rng)` returns an input. `check(input)` returns REFUSED if the parser rejected it.
+    """
+    rng, give_up, refused = random.Random(SEED), time.monotonic() + SECONDS, 0
     for tried in itertools.count(1):
-        given, began = make(chance), time.thread_time()
+        given, began = make(rng), time.thread_time()
         try:
             refused += check(given) is REFUSED
             assert time.thread_time() - began < STUCK
@@ -37,6 +40,7 @@ def fuzz(make, check, quick):
 
 
 def outcome(parse, *given, **options):
+    """Return what the parser returns, or REFUSED if it raises a well-formed TutelaError."""
     try:
         return parse(*given, **options)
     except TutelaError as error:
@@ -45,13 +49,13 @@ def outcome(parse, *given, **options):
         return REFUSED
 
 
-def mutated(chance, whole, pieces):
-    """Text or bytes with up to three stretches dropped, repeated, moved or replaced by one of `pieces`."""
-    for _ in range(chance.choice((0, 1, 1, 2, 3))):
-        start = chance.randint(0, len(whole))
-        end = start + chance.choice((0, 1, 1, 2, 8))
-        piece, elsewhere = chance.choice(pieces), whole[chance.randint(0, len(whole)) :][:12]
-        often = chance.choice((2, 3, 250, 1200))
-        patch = chance.choice((piece, piece, piece, piece[:0], elsewhere, piece * often, whole[start:end] * often))
+def mutated(rng, whole, pieces):
+    """Return the text or bytes with up to three slices dropped, repeated, moved or replaced by one of `pieces`."""
+    for _ in range(rng.choice((0, 1, 1, 2, 3))):
+        start = rng.randint(0, len(whole))
+        end = start + rng.choice((0, 1, 1, 2, 8))
+        piece, elsewhere = rng.choice(pieces), whole[rng.randint(0, len(whole)) :][:12]
+        often = rng.choice((2, 3, 250, 1200))
+        patch = rng.choice((piece, piece, piece, piece[:0], elsewhere, piece * often, whole[start:end] * often))
         whole = whole[:start] + patch + whole[end:]
     return whole

@@ -1,4 +1,4 @@
-"""Where the CloudEvents standard and Python's own readers and writers differ."""
+"""Cases in which the CloudEvents standard differs from Python's own parsers and writers."""
 
 import itertools
 import json

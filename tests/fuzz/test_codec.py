@@ -26,29 +26,25 @@ PIECES = [
 BROKEN_PAYLOADS = [b"|", b"=", b"9", b"-", b"/", b"..", b"\x00", b"\xff", b"E", b"sNaN", b"+01:00", b"tzdata.zi"]
 
 
-def any_key(chance):
-    return chance.choice(SCALARS) if chance.random() < 0.8 else (any_key(chance), frozenset([any_key(chance)]))
+def any_key(rng):
+    return rng.choice(SCALARS) if rng.random() < 0.8 else (any_key(rng), frozenset([any_key(rng)]))
 
 
-def any_value(chance, depth=3):
-    kind, count = chance.choice((None, None, list, tuple, set, dict)) if depth else None, range(chance.randrange(4))
+def any_value(rng, depth=3):
+    kind, count = rng.choice((None, None, list, tuple, set, dict)) if depth else None, range(rng.randrange(4))
     if kind is dict:
-        return {any_key(chance): any_value(chance, depth - 1) for _ in count}
+        return {any_key(rng): any_value(rng, depth - 1) for _ in count}
     if kind is set:
-        return {any_key(chance) for _ in count}
-    return (
-        chance.choice([*SCALARS, bytearray(b"a")])
-        if kind is None
-        else kind(any_value(chance, depth - 1) for _ in count)
-    )
+        return {any_key(rng) for _ in count}
+    return rng.choice([*SCALARS, bytearray(b"a")]) if kind is None else kind(any_value(rng, depth - 1) for _ in count)
 
 
-def damaged_bytes(chance):
-    if chance.random() < 0.7:
-        return mutated(chance, PLAIN.encode(any_value(chance)), PIECES)
-    leaf = msgpack.unpackb(PLAIN.encode(chance.choice(SCALARS[14:])))
-    code = leaf.code if chance.random() < 0.8 else chance.randrange(17)
-    return msgpack.packb(msgpack.ExtType(code, mutated(chance, leaf.data, BROKEN_PAYLOADS)))
+def damaged_bytes(rng):
+    if rng.random() < 0.7:
+        return mutated(rng, PLAIN.encode(any_value(rng)), PIECES)
+    leaf = msgpack.unpackb(PLAIN.encode(rng.choice(SCALARS[14:])))
+    code = leaf.code if rng.random() < 0.8 else rng.randrange(17)
+    return msgpack.packb(msgpack.ExtType(code, mutated(rng, leaf.data, BROKEN_PAYLOADS)))
 
 
 def test_damaged_bytes_give_plain_data_or_a_refusal():

@@ -16,11 +16,11 @@ ZONE_PIECES = ["/", "..", "a/", ".", "\x00", "\ud800", "_", "__init__.py", "tzda
 EDGES = [datetime.min, datetime.max, datetime(9999, 12, 30), datetime(1, 1, 3, tzinfo=UTC), datetime(2011, 12, 29, 23)]
 
 
-def job_and_moment(chance):
-    expression = " ".join(chance.choice(field) for field in FIELDS) if chance.random() < 0.95 else "@yearly"
-    zone = mutated(chance, chance.choice(ZONES), ZONE_PIECES) if chance.random() < 0.01 else chance.choice(ZONES)
-    moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(days=chance.uniform(0, 150 * 365))
-    return mutated(chance, expression, PIECES), zone, moment if chance.random() < 0.9 else chance.choice(EDGES)
+def job_and_moment(rng):
+    expression = " ".join(rng.choice(field) for field in FIELDS) if rng.random() < 0.95 else "@yearly"
+    zone = mutated(rng, rng.choice(ZONES), ZONE_PIECES) if rng.random() < 0.01 else rng.choice(ZONES)
+    moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(days=rng.uniform(0, 150 * 365))
+    return mutated(rng, expression, PIECES), zone, moment if rng.random() < 0.9 else rng.choice(EDGES)
 
 
 def test_an_expression_that_is_taken_has_a_next_tick():

@@ -6,10 +6,10 @@ from tutela.core.patterns import Pattern
 PIECES = [".", "*", "**", ".**", ".*", "a", ".a", " ", "\x00", "\ud800", "é", "\n"]
 
 
-def pattern_and_type(chance):
-    pattern = ".".join(chance.choices(("a", "b", "*", "**"), k=chance.randint(1, 6)))
-    signal_type = ".".join(chance.choices(("a", "a", "b", "*", "**", ""), k=chance.randint(1, 7)))
-    return mutated(chance, pattern, PIECES), mutated(chance, signal_type, PIECES)[:1000]
+def pattern_and_type(rng):
+    pattern = ".".join(rng.choices(("a", "b", "*", "**"), k=rng.randint(1, 6)))
+    signal_type = ".".join(rng.choices(("a", "a", "b", "*", "**", ""), k=rng.randint(1, 7)))
+    return mutated(rng, pattern, PIECES), mutated(rng, signal_type, PIECES)[:1000]
 
 
 def matches_by_definition(wanted, segments):

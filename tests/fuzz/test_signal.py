@@ -15,16 +15,16 @@ TIME_PIECES = [*"0169:-+.,TZW ", ":30", "٣"]
 PIECES = [*'{}[]",:\\-0e \x00\ufeff😀', "\\u", "\\ud800", "NaN", "-Infinity", "1e999", "null", '{"a":']
 
 
-def damaged_event(chance):
-    event = {name: value for name, value in EVENT.items() if name == "type" or chance.random() < 0.5}
-    for _ in range(chance.randrange(2)):
-        event[chance.choice(NAMES)] = chance.choice(VALUES)
-    if chance.random() < 0.3:
-        event["time"] = mutated(chance, chance.choice(TIMES), TIME_PIECES)
-    text = mutated(chance, json.dumps(event), PIECES)
-    if chance.random() < 0.8:
+def damaged_event(rng):
+    event = {name: value for name, value in EVENT.items() if name == "type" or rng.random() < 0.5}
+    for _ in range(rng.randrange(2)):
+        event[rng.choice(NAMES)] = rng.choice(VALUES)
+    if rng.random() < 0.3:
+        event["time"] = mutated(rng, rng.choice(TIMES), TIME_PIECES)
+    text = mutated(rng, json.dumps(event), PIECES)
+    if rng.random() < 0.8:
         return text
-    return mutated(chance, text.encode(chance.choice(("utf-8", "utf-8-sig", "utf-16", "utf-32-be"))), [b"\xff", b"\0"])
+    return mutated(rng, text.encode(rng.choice(("utf-8", "utf-8-sig", "utf-16", "utf-32-be"))), [b"\xff", b"\0"])
 
 
 def test_an_event_that_is_taken_can_be_written_and_stored():
