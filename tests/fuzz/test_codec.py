@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import msgpack
 import pytest
 
-from tests.core.test_codec import spelled
+from tests.core.test_codec import with_types
 from tests.fuzz.fuzzing import REFUSED, fuzz, mutated, outcome
 from tutela import InvalidInputError
 from tutela.core.codec import PLAIN
@@ -61,7 +61,7 @@ def test_damaged_bytes_give_plain_data_or_a_refusal():
 
 def test_values_come_back_as_they_were():
     def check(value):
-        assert spelled(PLAIN.decode(PLAIN.encode(value))) == spelled(value)
+        assert with_types(PLAIN.decode(PLAIN.encode(value))) == with_types(value)
 
     fuzz(any_value, check, quick=300)
 
