@@ -19,6 +19,7 @@ from tutela.storage.leases import Leases
 _ROWS_PER_STATEMENT = 128
 _BYTES_PER_STATEMENT = 2**26
 _MAIL_PER_READ = 256
+_IS_WORK = f"kind IN ({', '.join(map(repr, schema.WORK_KINDS))})"
 _UNOWNED = "fence NOT IN (SELECT l.fence FROM tutela_leases l WHERE l.instance = a.instance)"
 
 
@@ -96,14 +97,16 @@ class Database:
         return dict(self._execute(query + _and_in("name", names), *key, kind, *names))
 
     def ids_with_parts(self, agent: str, kinds: Collection[str], *, unowned: bool = False) -> list[str]:
-        query = f"SELECT DISTINCT id FROM tutela_parts p WHERE instance = ? AND agent = ?{_and_in('kind', kinds)}"
+        """List in order the ids of an agent that have a part of one of these kinds, optionally only unowned ones."""
+        query = f"SELECT DISTINCT id {self._from_parts(kinds)} AND agent = ?"
         if unowned:
             same = "a.instance = p.instance AND a.agent = p.agent AND a.id = p.id"
             query += f" AND NOT EXISTS (SELECT 1 FROM tutela_agents a WHERE {same} AND NOT {_UNOWNED})"
-        return [agent_id for (agent_id,) in self._execute(query, agent, *kinds)]
+        return sorted(agent_id for (agent_id,) in self._execute(query, *kinds, agent))
 
     def parts_of_kind(self, kind: str) -> list[tuple[str, str, str, bytes]]:
-        return self._execute("SELECT agent, id, name, data FROM tutela_parts WHERE instance = ? AND kind = ?", kind)
+        """List the agent's name, its id, the part's name and the data for every part of one kind."""
+        return self._execute(f"SELECT agent, id, name, data {self._from_parts([kind])}", kind)
 
     def ids(self, agent: str, statuses: Collection[str] = (), *, unowned: bool = False) -> list[str]:
         """List the stored ids of an agent in order, optionally only those with given statuses or with no owner."""
@@ -188,6 +191,18 @@ class Database:
                 "DELETE FROM tutela_mail WHERE (instance, name) IN (SELECT * FROM (VALUES {}) gone)",
                 [(mine, name) for name in self._read_mail],
             )
+
+    def _from_parts(self, kinds: Collection[str]) -> str:
+        """Return the FROM and WHERE clauses for the parts of these kinds. The instance and the kinds are placeholders.
+
+        Pending work is found through its partial index, so that recovery does not slow down as history grows. A
+        planner may use that index only if the query repeats its condition as literal text. SQLite must also be told
+        to, because without statistics it prefers the primary key. Other kinds are not in the index, and need a scan.
+        """
+        where = f"WHERE instance = ?{_and_in('kind', kinds)}"
+        if not kinds or not set(kinds) <= set(schema.WORK_KINDS):
+            return f"FROM tutela_parts p {where}"
+        return f"FROM tutela_parts p{self.connection.dialect['use_work_index']} {where} AND {_IS_WORK}"
 
     def _owners(self, keys: Collection[Key]) -> dict[Key, int]:
         """Read the fence in each agent's row. Its lease may have ended."""

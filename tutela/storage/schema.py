@@ -5,6 +5,9 @@ from __future__ import annotations
 from tutela.core.errors import StorageError
 from tutela.storage.backends.base import Connection
 
+WORK_KINDS = ("child", "inbox", "job", "mark", "task", "timer")
+"""The kinds of part that the index `tutela_parts_with_work` covers, in the same order as in its condition."""
+
 MIGRATIONS: list[list[str]] = [
     [
         # The last fencing number that each instance gave out.

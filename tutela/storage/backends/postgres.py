@@ -41,6 +41,7 @@ class PostgresConnection(Connection):
         "begin": "BEGIN",
         "for_update": " FOR UPDATE",
         "bytewise": ' COLLATE "C"',
+        "use_work_index": "",
     }
     may_lose_replies = True
 

@@ -25,6 +25,7 @@ class SqliteConnection(Connection):
         "begin": "BEGIN IMMEDIATE",
         "for_update": "",
         "bytewise": "",
+        "use_work_index": " INDEXED BY tutela_parts_with_work",
     }
     may_lose_replies = False
 
