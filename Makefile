@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 # As an installed package would be, even where Python is told to write no bytecode: many processes import it.
 COMPILE := $(BIN)/python -m compileall -q tutela
 
-.PHONY: demo watch test test-cluster test-races chaos lint bench
+.PHONY: demo watch test test-cluster test-races chaos lint reference bench
 
 demo: .venv/.base  ## FOLDER=path analyses another folder
 	$(BIN)/python examples/code_survey/demo.py $(if $(FOLDER),"$(FOLDER)")
@@ -35,6 +35,9 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check --exclude '*.md' .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+reference: .venv/.dev  ## rebuilds docs/reference.md from the docstrings
+	$(BIN)/python -m scripts.generate_reference
 
 bench: .venv/.bench  ## ARGS="--json" or ARGS="tell ring" go to the runner
 	@$(COMPILE)

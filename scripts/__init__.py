@@ -1,0 +1,1 @@
+"""Programs for maintaining the project. They are not part of the package."""
