@@ -370,6 +370,11 @@ def implicit_runtime() -> Runtime:
     return implicit._runtime
 
 
+def open_instances() -> list[Instance]:
+    """Return the instances that are open in this process, oldest first."""
+    return list(_open.values())
+
+
 def _close_all() -> None:
     stop_by = time.monotonic() + CLOSE_TIMEOUT
     try:

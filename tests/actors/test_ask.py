@@ -96,7 +96,7 @@ def test_an_ask_resolves_when_a_base_exception_ends_the_handler(instance):
     assert ask(ref, 1) == ask(unsupervised, 1) == 1
 
 
-def test_asks_resolve_when_the_instance_gives_up_on_the_handler(instance):
+def test_asks_resolve_when_the_instance_abandons_the_handler(instance):
     ref, gate = instance.spawn(Puppet), Gate()
     replies = [ref.ask(gate, block=False), ref.ask(1, block=False)]
     gate.reached()

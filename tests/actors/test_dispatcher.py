@@ -31,7 +31,7 @@ def test_blocked_handlers_starve_nobody_and_their_threads_retire(instance, monke
     until(lambda: len(threads_of(instance.name)) <= before)
 
 
-def test_actors_that_never_run_dry_let_others_have_a_turn(instance):
+def test_actors_that_always_have_messages_let_others_run(instance):
     done = threading.Event()
 
     def again(actor):

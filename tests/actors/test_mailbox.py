@@ -129,7 +129,7 @@ def test_senders_that_outrun_the_receiver_stay_bounded_and_in_order(instance):
     assert max(depths) <= 5 + 4  # each sender may be between its check and its append
 
 
-def test_messages_to_the_dead_are_dead_letters(instance, caplog):
+def test_messages_to_a_dead_actor_are_dead_letters(instance, caplog):
     letters = Heard(instance, "tutela.dead_letter")
     ref = instance.spawn(Puppet)
     gate = hold(ref)
@@ -146,7 +146,7 @@ def test_messages_to_the_dead_are_dead_letters(instance, caplog):
     assert "1 message(s) left" in caplog.text
 
 
-def test_an_exit_notice_passes_the_queue_and_the_bound(instance):
+def test_an_exited_message_passes_the_queue_and_the_bound(instance):
     watched, watcher = instance.spawn(Puppet), instance.spawn(puppet(mailbox_size=1, overflow="reject"))
     ask(watcher, lambda actor: actor.watch(watched))
     gate = hold(watcher)

@@ -1,4 +1,4 @@
-"""Threads switch every ten microseconds here, to widen every window."""
+"""Races between senders, stops and crashes. Threads switch every ten microseconds, to make the races likelier."""
 
 import contextlib
 import logging
@@ -13,7 +13,7 @@ from tutela import ActorDeadError, Child, Instance, Supervisor
 
 
 @pytest.fixture(autouse=True)
-def _restless():
+def _frequent_thread_switches():
     interval = sys.getswitchinterval()
     sys.setswitchinterval(1e-5)
     logging.disable(logging.ERROR)
@@ -23,7 +23,7 @@ def _restless():
 
 
 def balanced(diary):
-    """Each start is followed by exactly one stop or failure."""
+    """Return whether each start is followed by exactly one stop or failure."""
     for name in {entry.split()[1] for entry in diary}:
         starts = [entry.startswith("start") for entry in diary if entry.split()[1] == name]
         if starts != [True, False] * (len(starts) // 2):

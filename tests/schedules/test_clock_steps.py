@@ -5,7 +5,7 @@ import pytest
 from tests.schedules.recorder import do, heard, times
 from tutela import Cron, Every, Schedule
 from tutela.schedules import ticks, timing
-from tutela.schedules.timing import Reading
+from tutela.schedules.timing import ClockReading
 
 HOUR, YEAR = 3600, 365 * 86_400
 
@@ -75,12 +75,12 @@ def test_a_job_runs_through_both_changes_of_the_clocks(ref, clock):
 )
 @pytest.mark.capped
 def test_a_late_alarm_fires_within_a_minute_and_never_shifts_the_next(spec, late, fired, following):
-    plan, now = timing.first_plan(spec, None, Reading(0, 100)), Reading(HOUR + late, 100 + HOUR + late)
+    plan, now = timing.first_plan(spec, None, ClockReading(0, 100)), ClockReading(HOUR + late, 100 + HOUR + late)
     assert timing.tick_to_fire(spec, plan, now) == fired
     assert timing.next_plan(spec, plan, now).at == following * HOUR
 
 
-def test_a_clock_that_leaps_ahead_and_is_put_right_does_not_silence_a_job(ref, clock):
+def test_a_clock_that_jumps_ahead_and_is_corrected_does_not_silence_a_job(ref, clock):
     do(ref, Cron("@hourly", "tick"))
     clock.advance(1.75 * HOUR)
     clock.jump(YEAR)

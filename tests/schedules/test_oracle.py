@@ -27,7 +27,7 @@ ZONE_YEARS = [
 
 
 def random_field(chance, low, high, near=None):
-    """Its text and its values are made together, so that the oracle needs no parser."""
+    """Return a field's text and its values. They are made together, so that the oracle needs no parser."""
 
     def value():
         return chance.randint(low, high) if near is None else low + (near - low + chance.randint(-1, 1)) % len(cycle)

@@ -1,4 +1,4 @@
-"""Closing a large tree: no hand-over for an actor at rest, and one line for all that was cut short."""
+"""Closing a large tree: idle actors stop on the closing thread, and one log line reports all that was cut short."""
 
 import math
 import threading
@@ -12,8 +12,8 @@ def warnings_in(caplog):
     return [record.getMessage() for record in caplog.records if record.name == "tutela"]
 
 
-def close_at_rest(instance):
-    """An actor that is still starting counts as work, which a close would report too."""
+def close_when_idle(instance):
+    """Close with no time to spare, once every actor has started. A starting actor would be reported as work."""
     assert instance._wait_for_work(WAIT_LIMIT)
     instance.close(0)
 
@@ -23,7 +23,7 @@ def test_idle_timers_stop_and_disarm_even_with_no_time_left(instance, caplog):
     refs = [instance.agent(daily, str(index)) for index in range(200)]
     jobs = [job for ref in refs for job in ref._record.jobs.values()]
     alarms = [alarm for job in jobs for alarm in job.cell.actor._alarms]
-    close_at_rest(instance)
+    close_when_idle(instance)
     assert len(alarms) == 200 and not any(alarm.callback for alarm in alarms)
     assert not any(job.cell.ref.is_alive() for job in jobs) and not any(ref.is_alive() for ref in refs)
     assert warnings_in(caplog) == []
@@ -43,8 +43,8 @@ def test_what_a_close_cuts_short_is_one_line(instance, caplog):
     assert "1 message(s) left in its mailbox (and 2 more like it)" in summary
 
 
-def test_on_stop_is_skipped_and_reported_once_the_last_chances_are_used_up(instance, caplog, monkeypatch):
-    monkeypatch.setattr("tutela.actors.runtime._ALL_LAST_CHANCES", 0)
+def test_on_stop_is_skipped_and_reported_once_the_grace_is_used_up(instance, caplog, monkeypatch):
+    monkeypatch.setattr("tutela.actors.runtime._TOTAL_STOP_GRACE", 0)
     stopped, release = [], threading.Event()
 
     class Tidy(Actor):
@@ -53,7 +53,7 @@ def test_on_stop_is_skipped_and_reported_once_the_last_chances_are_used_up(insta
             release.wait()
 
     refs = [instance.spawn(Tidy) for _ in range(50)]
-    close_at_rest(instance)
+    close_when_idle(instance)
     [summary] = warnings_in(caplog)
     release.set()
     assert len(stopped) <= 1 and not any(ref.is_alive() for ref in refs)

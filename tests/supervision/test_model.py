@@ -32,7 +32,7 @@ class Model:
         self.moments, self.gave_up = [], False
 
     def end(self, how, child, now):
-        """The children that are stopped with it, itself included; None if there is no restart."""
+        """Return the children that stop with this one, itself included, or None if there is no restart."""
         self.diary.append(f"{'fail' if how == 'fail' else 'stop'} {child}")
         if (how, self.kinds[child]) not in {("fail", "permanent"), ("fail", "transient"), ("stop", "permanent")}:
             self.alive.remove(child)

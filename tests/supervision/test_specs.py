@@ -4,7 +4,7 @@ from datetime import timedelta
 import pykka
 import pytest
 
-from tests.actors.samples import Puppet
+from tests.actors.samples import Puppet, outcome, python
 from tutela import Backoff, Child, ConfigurationError, Supervisor
 
 
@@ -44,3 +44,8 @@ def test_a_mistake_is_refused_where_it_is_written(define, complaint):
 def test_backoff_grows_to_its_cap_and_jitter_only_shortens():
     assert [Backoff(1, 5).delay(failures) for failures in (1, 2, 3, 4, 10**6)] == [1, 2, 4, 5, 5]
     assert [Backoff(4, jitter=0.5).delay(1, chance) for chance in (0, 1)] == [4, 2]
+
+
+def test_supervisors_can_be_nested_before_anything_else_is_imported():
+    code, _, err = outcome(python("from tutela import Supervisor; Supervisor([Supervisor()])"))
+    assert code == 0, err

@@ -197,7 +197,7 @@ def test_a_stop_on_purpose_holds_when_a_siblings_crash_overlaps_it(instance):
     assert ask(first, 1) == 1 and supervisor.children() == [first]
 
 
-def test_a_halt_during_the_clearing_up_does_not_land_on_the_next_incarnation(instance):
+def test_a_halt_during_the_clean_up_does_not_stop_the_next_incarnation(instance):
     gate = Gate()
     children = [Puppet, Child(Puppet, shutdown=0)]
     first, parent = instance.spawn(Supervisor(children, strategy="one_for_all")).children()
@@ -212,7 +212,7 @@ def test_a_halt_during_the_clearing_up_does_not_land_on_the_next_incarnation(ins
 
 
 @pytest.mark.parametrize("where", ["handler", "on_stop"])
-def test_a_child_that_outstays_shutdown_is_left_behind(instance, where, caplog):
+def test_a_child_that_exceeds_its_shutdown_timeout_is_abandoned(instance, where, caplog):
     gate = Gate()
     supervisor = instance.spawn(Supervisor())
     ref = supervisor.add(Child(puppet(on_stop=gate), name="stuck", shutdown=0.01))
@@ -224,7 +224,7 @@ def test_a_child_that_outstays_shutdown_is_left_behind(instance, where, caplog):
     gate.open()
 
 
-def test_a_handler_that_was_left_behind_cannot_harm_its_successor(instance, caplog):
+def test_an_abandoned_handler_cannot_harm_its_successor(instance, caplog):
     first, ref = instance.spawn(Supervisor([Puppet, Child(Puppet, shutdown=0.01)], strategy="one_for_all")).children()
     gate = Gate()
     ref.tell(lambda old: boom(gate(), old.stop(), ref.ask("from the old one")))

@@ -78,7 +78,7 @@ def test_nothing_was_loaded_started_or_killed():
 
 
 def run_suite(folder, source):
-    """What went wrong in each test, by its name."""
+    """Run a suite, and return what went wrong in each test, by its name."""
     shutil.copy(plugin.__file__, folder / "pytest_tutela.py")
     (folder / "test_it.py").write_text(source)
     command = [sys.executable, "-m", "pytest", "-p", "pytest_tutela", "--strict-markers", "--junitxml=report.xml"]

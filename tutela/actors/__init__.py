@@ -1,1 +1,1 @@
-"""Actors on pykka's API, many to a few threads."""
+"""Actors with pykka's API, many of which share a few threads."""

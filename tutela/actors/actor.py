@@ -1,4 +1,4 @@
-"""The class that users subclass."""
+"""The class that users subclass to write an actor."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
 import pykka
 
 from tutela.actors import lifecycle
-from tutela.actors.cell import ActorTraits, Cell
+from tutela.actors.cell import ActorSpec, Cell, CellActor
 from tutela.actors.current import current_runtime
 from tutela.actors.delayed import Delayed
-from tutela.actors.future import Future
 from tutela.actors.ref import ActorRef
+from tutela.actors.runtime import Runtime
 from tutela.core.checks import Duration, bad_option, one_of, seconds, whole_number
 from tutela.core.errors import ActorDeadError, ConfigurationError
 from tutela.core.text import shorten
@@ -23,13 +23,20 @@ from tutela.core.text import shorten
 
 @dataclasses.dataclass(frozen=True, slots=True)
 class Exited:
-    """A watched actor has ended for good. `reason` is "normal", "shutdown" or the exception that crashed it."""
+    """The message that tells a watcher that an actor has ended for good.
+
+    Attributes:
+        ref: The actor that ended.
+        reason: "normal", "shutdown", or the exception that crashed it.
+    """
 
     ref: ActorRef[Any]
     reason: str | BaseException
 
 
 class _Unsupervised(NamedTuple):
+    """The spec of an actor that `Actor.start` began, which is never restarted."""
+
     actor_class: type[Actor]
     args: Sequence[Any]
     kwargs: Mapping[str, Any]
@@ -38,8 +45,15 @@ class _Unsupervised(NamedTuple):
     process: bool = False
 
 
+class ChildFactory(Protocol):
+    """Supervision, as an actor sees it. The root of the tree provides it as a service of the runtime."""
+
+    def spawn_under(self, parent: Cell, child: Any) -> Cell: ...
+    def add_unsupervised(self, spec: ActorSpec) -> Cell: ...
+
+
 class RemoteCell(Protocol):
-    """The process that holds a process actor's cell, as the actor sees it."""
+    """A process actor's cell, which is in the host, as the actor sees it from its own process."""
 
     ref: ActorRef[Any]
 
@@ -49,17 +63,25 @@ class RemoteCell(Protocol):
     def watch(self, ref: ActorRef[Any]) -> None: ...
 
 
-class Actor(pykka.Actor):
-    """A `pykka.Actor` with a bounded mailbox and no thread of its own."""
+class Actor(CellActor):
+    """The class to subclass for an actor. It is a `pykka.Actor` with a bounded mailbox and no thread of its own.
+
+    Override the hooks `on_start`, `on_receive`, `on_stop` and `on_failure`, none of which may be `async def`. An actor
+    handles one message at a time. Start it with `Instance.spawn`, or with `start` for no supervisor.
+
+    Attributes:
+        mailbox_size: The most messages that may wait. `math.inf` means no limit.
+        overflow: What a send to a full mailbox does: "block" until there is room, "reject" the message, or
+            "drop_oldest".
+        send_timeout: The longest that a blocked sender waits before it gets `MailboxFullError`.
+        pinned: True gives the actor one thread for life, for state such as a SQLite connection.
+    """
 
     mailbox_size: ClassVar[int] = 100_000
     overflow: ClassVar[Literal["block", "reject", "drop_oldest"]] = "block"
     send_timeout: ClassVar[Duration] = 5
     pinned: ClassVar[bool] = False
-    """Give the actor one thread for life, for state such as a SQLite connection."""
 
-    __tutela_traits__: ClassVar[ActorTraits] = ActorTraits()
-    __tutela_cell__: Cell | None = None
     __tutela_remote_cell__: RemoteCell | None = None
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -79,12 +101,22 @@ class Actor(pykka.Actor):
         )
 
     def __init__(self, *_args: Any, **_kwargs: Any) -> None:
-        """Unlike pykka's, this makes no uuid, queue or event: the cell has what the actor needs."""
+        """Do nothing. pykka's makes a uuid, a queue and an event, but here the cell has what the actor needs."""
 
     @classmethod
     def start(cls, *args: Any, **kwargs: Any) -> ActorRef[Self]:
-        """Start the actor unsupervised, as pykka does. `Instance.spawn` starts it supervised."""
-        cell = current_runtime().child_factory.enlist(_Unsupervised(cls, args, kwargs))
+        """Start an actor with no supervisor, as pykka does. `Instance.spawn` starts a supervised one.
+
+        `__init__` runs on the calling thread, which gets its error. `on_start` runs in the background.
+
+        Args:
+            *args: Passed to `__init__`.
+            **kwargs: Passed to `__init__`.
+
+        Returns:
+            The actor's ref.
+        """
+        cell = _child_factory(current_runtime()).add_unsupervised(_Unsupervised(cls, args, kwargs))
         lifecycle.boot_unsupervised(cell)
         return cell.ref
 
@@ -94,20 +126,39 @@ class Actor(pykka.Actor):
             self.__tutela_remote_cell__.stop()
             return
         cell = _cell_of(self)
-        if cell.actor is self:  # an incarnation that was given up must not stop its successor
+        if cell.actor is self:  # an abandoned incarnation must not stop its successor
             cell.ref.stop(block=False)
 
     def spawn(self, child: Any) -> ActorRef[Any]:
-        """Start an actor class, a `Child` or a `Supervisor` that is supervised by this actor and stops with it."""
+        """Start a child that this actor supervises, and that ends when this actor stops or crashes.
+
+        Args:
+            child: An actor class, a `Child` or a `Supervisor`.
+
+        Returns:
+            The child's ref, once its `on_start` has returned.
+
+        Raises:
+            ConfigurationError: The child is not valid, or its name is taken.
+            ActorDeadError: This actor has ended.
+        """
         if self.__tutela_remote_cell__ is not None:
             return self.__tutela_remote_cell__.spawn(child)
         cell = _cell_of(self)
         if cell.actor is not self:
             raise cell.dead_error()
-        return cell.runtime.child_factory.spawn_under(cell, child).ref
+        return _child_factory(cell.runtime).spawn_under(cell, child).ref
 
     def schedule(self, delay: Duration, message: Any) -> Delayed:
-        """Send this actor a message later, unless it has stopped or crashed by then, or `cancel()` was called."""
+        """Send this actor a message later, unless it has stopped or crashed by then.
+
+        Args:
+            delay: Seconds or a `timedelta`, by the instance's clock.
+            message: Any object.
+
+        Returns:
+            An object whose `cancel()` prevents the send.
+        """
         if self.__tutela_remote_cell__ is not None:
             return self.__tutela_remote_cell__.schedule(delay, message)
         cell = _cell_of(self)
@@ -115,7 +166,14 @@ class Actor(pykka.Actor):
         return Delayed(cell, name, seconds("delay", delay), lambda: cell.enqueue(message))
 
     def watch(self, ref: ActorRef[Any]) -> None:
-        """Receive `Exited(ref, reason)` when that actor ends for good, or at once if it already has."""
+        """Ask for an `Exited` message when another actor ends for good, or at once if it already has.
+
+        Args:
+            ref: The actor to watch. Its restarts are not reported.
+
+        Raises:
+            ConfigurationError: `ref` is not the ref of a `tutela.Actor`.
+        """
         if not isinstance(ref, ActorRef):
             raise bad_option("what an actor watches", "the ref of a tutela.Actor", ref)
         if self.__tutela_remote_cell__ is not None:
@@ -141,30 +199,27 @@ class Actor(pykka.Actor):
 
     @property
     def actor_ref(self) -> ActorRef[Self]:
+        """This actor's ref. It is already usable in `__init__`."""
         return (self.__tutela_remote_cell__ or _cell_of(self)).ref
 
     @property
     def actor_urn(self) -> str:  # type: ignore[override]
+        """A unique id of the form "urn:uuid:...", which restarts do not change."""
         return self.actor_ref.actor_urn
 
     @property
     def actor_inbox(self) -> Any:  # type: ignore[override]
+        """A read-only view of the mailbox, with `empty()` and `qsize()`."""
         return self.actor_ref.actor_inbox
 
     @property
     def actor_stopped(self) -> threading.Event:  # type: ignore[override]
+        """An event that is set when the actor has ended for good."""
         return self.actor_ref.actor_stopped
 
-    @staticmethod
-    def _create_future() -> Future[Any]:
-        return Future()
 
-    @staticmethod
-    def _create_actor_inbox() -> Any:
-        raise TypeError("a tutela.Actor gets its mailbox from start() or spawn()")
-
-    def _start_actor_loop(self) -> None:
-        raise TypeError("a tutela.Actor is begun with start() or spawn()")
+def _child_factory(runtime: Runtime) -> ChildFactory:
+    return runtime.service(ChildFactory)  # type: ignore[type-abstract]
 
 
 def _cell_of(actor: Actor) -> Cell:

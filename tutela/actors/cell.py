@@ -1,9 +1,10 @@
 """An actor's mailbox, and the loop that empties it. A cell outlives restarts; `lifecycle` starts and ends its actors.
 
-Any thread appends to `mailbox` or `system_queue`, then tries to take `turn`. Whoever gets it puts the cell on the
-dispatcher, and the thread that runs it gives the turn back, then looks once more for work. Only the holder of the turn
-calls the actor. It lists itself in `inside`, and a supervisor that gives up on it takes the turn by removing that
-entry.
+Any thread appends to `mailbox` or `system_queue`, then tries to take `run_lock`. The thread that gets it puts the cell
+on the dispatcher. The thread that runs the cell handles one batch, releases the lock, and checks once more for work.
+
+Only the holder of `run_lock` calls the actor, and it lists itself in `active_threads`. A supervisor that abandons a
+stuck handler takes over the lock by removing that entry.
 """
 
 from __future__ import annotations
@@ -13,26 +14,26 @@ import logging
 import threading
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, ClassVar, Protocol, cast
 
 from tutela.actors import backpressure, lifecycle
+from tutela.actors.deadlock import Awaited
+from tutela.actors.future import Future
 from tutela.actors.messages import DEFERRED_REPLY, Request, StopRequest
 from tutela.actors.proxy import PROXY_MESSAGES, serve_proxy
+from tutela.actors.pykka_compat import ActorBase
 from tutela.actors.ref import ActorRef
+from tutela.actors.runtime import Runtime
+from tutela.actors.thread_context import ThreadContext
+from tutela.core.checks import Duration
 from tutela.core.errors import ActorDeadError
 from tutela.core.ids import new_id
 from tutela.core.tree import TreeNode
 
-if TYPE_CHECKING:
-    from tutela.actors.actor import Actor
-    from tutela.actors.future import Future
-    from tutela.actors.runtime import Runtime
-    from tutela.actors.thread_context import ThreadContext
+BATCH_SIZE = 64
+"""The most messages that one actor handles before its thread moves on to the next actor."""
 
-BATCH = 64
-"""Messages that one actor handles before the next has its turn."""
-
-_NOT_PLAIN = frozenset({Request, StopRequest, *PROXY_MESSAGES})
+_ENVELOPE_TYPES = frozenset({Request, StopRequest, *PROXY_MESSAGES})
 _pykka_log = logging.getLogger("pykka")
 
 
@@ -54,11 +55,25 @@ class ActorTraits:
     """Turns an undelivered message into what subscribers may see. By default they see the message itself."""
 
 
+class CellActor(ActorBase):
+    """What a cell needs of its actor. `Actor` adds the methods that users call.
+
+    The runtime's own attributes have dunder names, so that they cannot clash with those of a user's subclass.
+    """
+
+    mailbox_size: ClassVar[int]
+    overflow: ClassVar[backpressure.Overflow]
+    send_timeout: ClassVar[Duration]
+    pinned: ClassVar[bool]
+    __tutela_traits__: ClassVar[ActorTraits] = ActorTraits()
+    __tutela_cell__: Cell | None = None
+
+
 class ActorSpec(Protocol):
-    """How to make each incarnation."""
+    """How to make each incarnation of an actor, which is the object that lives from one start to its end."""
 
     @property
-    def actor_class(self) -> type[Actor]: ...
+    def actor_class(self) -> type[CellActor]: ...
     @property
     def args(self) -> Sequence[Any]: ...
     @property
@@ -85,31 +100,27 @@ class Children(Protocol):
 
 
 class OwnedTask(Protocol):
+    """A task or a delayed message, which ends with the incarnation that made it."""
+
     def end_with_owner(self) -> Future[Any]: ...
     def node(self) -> TreeNode: ...
 
 
 class OwnedProcess(Protocol):
+    """The process of a process actor, which ends with its incarnation."""
+
     @property
     def pid(self) -> int | None: ...
     def end_with_owner(self) -> Future[Any]: ...
 
 
 class Cell:
+    """Everything about an actor that outlives its restarts: its place in the tree, its mailbox and its status."""
+
     __slots__ = (
         *("runtime", "spec", "name", "parent", "ref", "registered", "assigned_urn", "__weakref__"),
-        *(
-            "dispatcher",
-            "mailbox",
-            "limit",
-            "system_queue",
-            "senders",
-            "run_lock",
-            "is_dead",
-            "active_threads",
-            "answering",
-            "waiting_on",
-        ),
+        *("mailbox", "limit", "is_dead", "system_queue", "senders"),
+        *("dispatcher", "run_lock", "active_threads", "answering", "waiting_on"),
         *("actor", "receiver", "status", "generation", "halting", "reason", "restarts", "history", "removed"),
         *("children", "tasks", "process", "termination_callbacks"),
     )
@@ -121,39 +132,51 @@ class Cell:
         self.name = name
         self.parent = parent
         self.registered = False
-        """Begun with `start()`: unsupervised, and listed in pykka's registry."""
+        """Whether `Actor.start` began it, so that it is unsupervised and listed in pykka's registry."""
         self.assigned_urn: str | None = None
         self.dispatcher = runtime.pin(name) if actor_class.pinned else runtime.dispatcher
         self.mailbox: deque[Any] = deque()
         self.limit = actor_class.mailbox_size
+        """How many messages the mailbox may hold. A dead cell may hold none."""
         self.is_dead = False
+        """Whether the cell has stopped taking messages for good."""
         self.system_queue: list[Callable[[], object]] = []
-        """Run in the actor's turn, ahead of the mailbox and beyond its bound."""
+        """Callbacks that run under `run_lock`, ahead of the mailbox. They do not count against its limit."""
         self.senders: list[Future[None]] | None = None
+        """One future for each sender that is waiting for room."""
         self.run_lock = threading.Lock()
+        """Held from when the cell is queued on the dispatcher until its batch ends."""
         self.active_threads: list[ThreadContext] = []
         self.answering: Future[Any] | None = None
-        self.waiting_on: Future[Any] | None = None
-        self.actor: Actor | None = None
-        self.receiver: Actor | None = None
-        """The actor, while it takes messages."""
+        """The reply that the actor is working on. It fails if the incarnation ends first."""
+        self.waiting_on: Awaited | None = None
+        """The future that the actor is blocked on, for deadlock detection."""
+        self.actor: CellActor | None = None
+        self.receiver: CellActor | None = None
+        """The actor while it takes messages. It is None while the actor is starting, paused or stopping."""
         self.status = lifecycle.DOWN
         self.generation = 0
-        """Goes up as each incarnation ends, so that a thread left in an old one can tell."""
+        """Goes up as each incarnation ends, so that a thread left in an old one can tell that it is stale."""
         self.halting: Future[Any] | None = None
+        """While a supervisor is stopping the actor, the future that is done once it is down."""
         self.reason: str | BaseException = "normal"
+        """Why the last incarnation ended: "normal", "shutdown" or an exception."""
         self.restarts = 0
         self.history: Any = None
         """The parent's record of this child's restarts."""
         self.removed = False
+        """Whether the parent has decided not to restart it."""
         self.children: Children | None = None
         self.tasks: dict[OwnedTask, None] | None = None
         self.process: OwnedProcess | None = None
-        """Where this incarnation lives, if not here. `actor` then stands in for it."""
+        """The process that runs this incarnation, for a process actor. `actor` is then its proxy."""
         self.termination_callbacks: dict[object, Callable[[], object]] | None = None
-        self.ref: ActorRef[Any] = (runtime.proxy_class() if spec.process else actor_class).__tutela_traits__.ref_class(
-            self
-        )
+        local_class = self.local_class() if spec.process else actor_class
+        self.ref: ActorRef[Any] = local_class.__tutela_traits__.ref_class(self)
+
+    def local_class(self) -> type[CellActor]:
+        """Return the class to instantiate in this process. For a process actor, that is its proxy."""
+        return cast("type[CellActor]", self.runtime.proxy_class()) if self.spec.process else self.spec.actor_class
 
     @property
     def path(self) -> str:
@@ -161,19 +184,22 @@ class Cell:
 
     @property
     def label(self) -> str:
+        """The path for error messages, with the class's name if the path does not show it."""
         class_name = self.spec.actor_class.__name__
         return self.path if self.name.startswith(class_name) else f"{self.path} ({class_name})"
 
     @property
     def urn(self) -> str:
+        """The unique id that pykka's API offers. It is made at first use, since most actors never need one."""
         with self.runtime.lock:
             self.assigned_urn = self.assigned_urn or f"urn:uuid:{new_id()}"
             return self.assigned_urn
 
     def __str__(self) -> str:
-        return f"{self.spec.actor_class.__tutela_traits__.kind} {self.path!r}"
+        return f"{self.kind} {self.path!r}"
 
     def node(self) -> TreeNode:
+        """Return a snapshot of this actor with its tasks and children."""
         below = [task.node() for task in list(self.tasks or ())] + (self.children.nodes() if self.children else [])
         kind, process = self.spec.actor_class.__tutela_traits__.kind, self.process
         pid = None if process is None else process.pid
@@ -184,17 +210,32 @@ class Cell:
         """What the tree calls this actor, such as "agent" or "timer"."""
         return self.spec.actor_class.__tutela_traits__.kind
 
+    @property
+    def mailbox_settings(self) -> type[backpressure.MailboxSettings]:
+        """The actor's class, whose attributes say what a full mailbox does."""
+        return self.spec.actor_class
+
+    def as_dead_letter(self, message: object) -> object:
+        """Return what subscribers may see of a message that this actor did not get."""
+        convert = self.spec.actor_class.__tutela_traits__.as_dead_letter
+        return message if convert is None else convert(self, message)
+
+    def unpin(self) -> None:
+        """Give up the actor's own thread, and use the shared dispatcher."""
+        pinned, self.dispatcher = self.dispatcher, self.runtime.dispatcher
+        self.runtime.unpin(pinned)
+
     def refuse_messages(self) -> None:
         """Stop taking messages for good."""
         self.is_dead = True  # first, since a sender that finds no room reads it next
         self.limit = 0
 
-    def pause(self, actor: Actor) -> None:
+    def pause(self, actor: CellActor) -> None:
         """Hand `actor` no more messages until `resume`. The system queue is still served."""
         if self.actor is actor:
             self.receiver = None
 
-    def resume(self, actor: Actor) -> None:
+    def resume(self, actor: CellActor) -> None:
         """Let `actor` take messages again, unless its incarnation has ended. Call it while the cell is running."""
         if self.actor is actor:
             self.receiver = actor
@@ -204,45 +245,47 @@ class Cell:
         self.mailbox.extendleft(reversed(messages))
 
     def enqueue(self, message: object) -> None:
-        """Add to the mailbox, whatever its bound."""
+        """Add a message to the mailbox, even if it is full."""
         self.mailbox.append(message)
         self.schedule()
 
-    def notify(self, notice: Callable[[], object]) -> None:
-        self.system_queue.append(notice)
+    def notify(self, callback: Callable[[], object]) -> None:
+        """Run a callback under `run_lock`, ahead of the mailbox. If it raises, the actor crashes."""
+        self.system_queue.append(callback)
         self.schedule()
 
     def schedule(self) -> None:
+        """Queue the cell on its dispatcher, unless it is already queued or running."""
         if self.run_lock.acquire(False):
             self.dispatcher.submit(self)
 
-    def run(self, this_thread: ThreadContext, batch: int = BATCH) -> None:
-        """Take one turn. The caller holds `turn`."""
+    def run(self, this_thread: ThreadContext, budget: int = BATCH_SIZE) -> None:
+        """Handle one batch: the system queue, then up to `budget` messages. The caller holds `run_lock`."""
         outer, this_thread.cell = this_thread.cell, self
         self.active_threads.append(this_thread)
         try:
             while self.system_queue and this_thread in self.active_threads:
-                self._take_notice()
+                self._run_system_callback()
             actor, mailbox, system_queue = self.receiver, self.mailbox, self.system_queue
             if actor is not None and this_thread in self.active_threads:
                 generation = self.generation
                 try:
-                    while mailbox and batch and self.receiver is actor and not system_queue:
-                        batch -= 1
+                    while mailbox and budget and self.receiver is actor and not system_queue:
+                        budget -= 1
                         try:
                             message = mailbox.popleft()
                         except IndexError:  # a sender dropped the oldest
                             break
                         if self.senders:
                             backpressure.admit_sender(self)
-                        if type(message) in _NOT_PLAIN:
+                        if type(message) in _ENVELOPE_TYPES:
                             self._handle_envelope(actor, message)
                         else:
                             actor.on_receive(message)
                 except BaseException as error:
                     lifecycle.crash(self, generation, error)
-                if this_thread.has_woken and not batch and len(mailbox) > BATCH:
-                    this_thread.give_way()  # or whoever has been answered would wait for this whole backlog
+                if this_thread.has_woken and not budget and len(mailbox) > BATCH_SIZE:
+                    this_thread.yield_gil()  # otherwise an asker that was answered would wait for the whole backlog
             elif self.status is lifecycle.DEAD:
                 backpressure.discard_all(self)
         finally:
@@ -250,7 +293,7 @@ class Cell:
             self.leave(this_thread)
 
     def leave(self, this_thread: ThreadContext) -> None:
-        """Give the turn back, unless a supervisor has taken it."""
+        """Release `run_lock`, unless a supervisor has taken it over, and queue the cell again if it has work."""
         try:
             self.active_threads.remove(this_thread)
         except ValueError:
@@ -259,14 +302,14 @@ class Cell:
         if self.system_queue or (self.mailbox and (self.receiver is not None or self.status is lifecycle.DEAD)):
             self.schedule()
 
-    def _take_notice(self) -> None:
+    def _run_system_callback(self) -> None:
         generation = self.generation
         try:
             self.system_queue.pop(0)()
         except BaseException as error:
             lifecycle.crash(self, generation, error)
 
-    def _handle_envelope(self, actor: Actor, envelope: Any) -> None:
+    def _handle_envelope(self, actor: CellActor, envelope: Any) -> None:
         if type(envelope) is Request:
             self._answer(actor, envelope.message, envelope.reply)
         elif type(envelope) is StopRequest:
@@ -274,7 +317,8 @@ class Cell:
         else:
             serve_proxy(actor, envelope)
 
-    def _answer(self, actor: Actor, message: Any, reply: Future[Any]) -> None:
+    def _answer(self, actor: CellActor, message: Any, reply: Future[Any]) -> None:
+        """Handle an ask. An `Exception` goes to the asker, and does not crash the actor."""
         self.answering = reply
         value, failure = None, None
         try:
@@ -289,6 +333,7 @@ class Cell:
         reply.try_set(value, failure)
 
     def dead_error(self, what: str = "has stopped") -> ActorDeadError:
+        """Build the error for a caller of this actor, with the crash as its cause if there was one."""
         error = ActorDeadError(f"{self} {what}", {"actor": self.path})
         if isinstance(self.reason, BaseException):
             error.__cause__ = self.reason

@@ -23,7 +23,7 @@ def current_runtime() -> Runtime:
     if this_thread.scope is not None:
         return this_thread.scope.runtime  # type: ignore[no-any-return]
     if this_thread.cell is not None:
-        return this_thread.cell.runtime
+        return this_thread.cell.runtime  # type: ignore[return-value]
     for runtime in reversed(enclosing.get()):
         if not runtime.closed:
             return runtime

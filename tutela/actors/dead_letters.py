@@ -8,7 +8,7 @@ DEAD_LETTER = "tutela.dead_letter"
 
 
 def without_payload(signal: Signal) -> Signal:
-    """A dead letter may be any object, with any secret, so only its type leaves the process."""
+    """Replace a dead letter's message with its type before it leaves the process, since it may hold secrets."""
     if signal.type != DEAD_LETTER or not isinstance(signal.data, dict):
         return signal
     message = signal.data.get("message")

@@ -1,50 +1,77 @@
-"""Finding waits that can never end.
+"""Finds cycles among actors that wait for each other.
 
-A running actor writes its own `waiting_on`, and its family does while it is down. The lock makes write-and-check one
-step.
+A cell's `waiting_on` is written by the thread that runs it, or by its parent while it is down. The lock makes recording
+a wait and checking for a cycle one step.
 """
 
 from __future__ import annotations
 
 import os
 import threading
-from typing import TYPE_CHECKING, Any
+from typing import Protocol
 
 from tutela.core.errors import ActorDeadError, DeadlockError
-
-if TYPE_CHECKING:
-    from tutela.actors.cell import Cell
-    from tutela.actors.future import Future
 
 _lock = threading.Lock()  # one for the process, since a cycle may cross instances
 
 
-def begin(waiter: Cell, future: Future[Any]) -> None:
+class Awaited(Protocol):
+    """A future, as an edge from the cell that waits on it to the cell that must complete it."""
+
+    _cell: Waiter | None
+
+    def done(self) -> bool: ...
+    def try_set(self, value: object, error: BaseException | None = None) -> bool: ...
+
+
+class RuntimeState(Protocol):
+    """The part of a runtime that tells a waiter whether a reply can still come."""
+
+    forked: bool
+
+    def check_open(self) -> None: ...
+
+
+class Waiter(Protocol):
+    """A cell, as something that waits on one future and may owe others."""
+
+    waiting_on: Awaited | None
+
+    @property
+    def runtime(self) -> RuntimeState: ...
+    @property
+    def actor(self) -> object: ...
+    @property
+    def label(self) -> str: ...
+    def dead_error(self, what: str = ...) -> ActorDeadError: ...
+
+
+def begin(waiter: Waiter, future: Awaited) -> None:
     """Record that `waiter` blocks on `future`, unless that closes a cycle."""
     with _lock:
-        source = future._cell  # most are waiting on nothing, which saves the walk
-        if source is not None and (source is waiter or source.waiting_on) and (cycle := _way_back(waiter, future)):
-            raise _deadlock(waiter, cycle)
+        source = future._cell  # it usually waits on nothing, and then no search is needed
+        if source is not None and (source is waiter or source.waiting_on) and (cycle := _find_cycle(waiter, future)):
+            raise _cycle_error(waiter, cycle)
         waiter.waiting_on = future
 
 
-def hold_up(delay: Future[Any], by: Cell) -> None:
+def block_on(delay: Awaited, by: Waiter) -> None:
     """Record that the cells that wait on `delay` stay down until `by` has stopped or started.
 
-    If `by` is already blocked on one of them, that wait fails.
+    If `by` is already blocked on one of those cells, that wait is failed, since it could never end.
     """
     with _lock:
         delay._cell = by
-        cycle = _way_back(by, by.waiting_on)
+        cycle = _find_cycle(by, by.waiting_on)
     if cycle:
         waits = list(cycle.values())
         if delay in waits[1:]:
-            waits[waits.index(delay) - 1].try_set(None, _deadlock(by, cycle))
+            waits[waits.index(delay) - 1].try_set(None, _cycle_error(by, cycle))
 
 
-def _way_back(waiter: Cell, awaited: Future[Any] | None) -> dict[Cell, Future[Any]] | None:
-    """The cells between a wait and the waiter itself, each with the future that it owes."""
-    chain: dict[Cell, Future[Any]] = {}
+def _find_cycle(waiter: Waiter, awaited: Awaited | None) -> dict[Waiter, Awaited] | None:
+    """Return the cells on a path from `awaited` back to `waiter`, each with the future it owes, or None."""
+    chain: dict[Waiter, Awaited] = {}
     while awaited is not None and (cell := awaited._cell) is not None and not awaited.done():
         if cell in chain:  # a cycle among others, which its own members will find
             break
@@ -55,7 +82,8 @@ def _way_back(waiter: Cell, awaited: Future[Any] | None) -> dict[Cell, Future[An
     return None
 
 
-def _deadlock(waiter: Cell, cycle: dict[Cell, Future[Any]]) -> ActorDeadError | DeadlockError:
+def _cycle_error(waiter: Waiter, cycle: dict[Waiter, Awaited]) -> ActorDeadError | DeadlockError:
+    """Build the error for a cycle. If a member is down, the error is that actor's `ActorDeadError`."""
     names = [link.label for link in (waiter, *cycle)]
     for link in cycle:
         if link.actor is None:
@@ -64,6 +92,7 @@ def _deadlock(waiter: Cell, cycle: dict[Cell, Future[Any]]) -> ActorDeadError | 
 
 
 def _renew_lock() -> None:
+    """Replace the lock in a forked child, since another thread may have held it at the fork."""
     global _lock
     _lock = threading.Lock()
 

@@ -1,4 +1,10 @@
-"""Steps that wait on futures without holding a thread, written as generators."""
+"""Runs the generators that stop and restart actors, which wait on futures without holding a thread.
+
+`exec/call.py` also drives generators, but for a different job. A `Call` runs users' code, so it has an engine, an owner
+and a deadline, can be cancelled, and resumes on the dispatcher. The generators here are what cancels those calls. They
+must not be cancellable themselves, must work with no engine, and resume on whichever thread completed the future, so
+that a tree can be stopped while every dispatcher thread is stuck.
+"""
 
 from __future__ import annotations
 
@@ -12,15 +18,18 @@ from tutela.core.log import log
 FutureGenerator: TypeAlias = Generator[Future[Any], Any, Any]
 
 
-def run_generator(steps: FutureGenerator) -> Future[Any]:
-    """Resume `steps` with the value of each future it yields, on the thread that settles it. They must not block."""
+def run_generator(generator: FutureGenerator) -> Future[Any]:
+    """Run a generator that yields futures, and return a future of its result.
+
+    The generator is resumed with each future's value or error on the thread that completes it, so it must not block.
+    """
     done: Future[Any] = Future()
 
     def resume(awaited: Future[Any] | None) -> None:
         try:
             while True:
                 value, error = (None, None) if awaited is None else awaited.outcome
-                awaited = steps.send(value) if error is None else steps.throw(error)
+                awaited = generator.send(value) if error is None else generator.throw(error)
                 if not awaited.done():
                     awaited.add_done_callback(resume)
                     return
@@ -35,7 +44,7 @@ def run_generator(steps: FutureGenerator) -> Future[Any]:
 
 
 def all_of(futures: list[Future[Any]]) -> FutureGenerator:
-    """Wait for each to be done, whatever its outcome."""
+    """Wait until every future is done, ignoring their errors."""
     for future in futures:
         if not future.done():
             with contextlib.suppress(Exception):

@@ -1,10 +1,10 @@
-"""Starting and ending a cell's incarnations.
+"""Starts and ends a cell's incarnations.
 
     DOWN -> STARTING -> RUNNING -> STOPPING -> DOWN -> ... -> DEAD
 
-Hooks run in the cell's turn. `runtime.lock` guards changes of status, and no hook or callback runs under it. An
-incarnation ends once: whoever raises `cell.generation` does the clearing up, be it the actor's thread or a supervisor
-that gave up waiting for it.
+Hooks run on the thread that holds the cell's `run_lock`. `runtime.lock` guards changes of status, and no hook or
+callback runs under it. An incarnation ends once: the thread that increments `cell.generation` does the clean-up,
+whether that is the actor's thread or a supervisor that stopped waiting for it.
 """
 
 from __future__ import annotations
@@ -22,25 +22,27 @@ from tutela.actors.asyncio_compat import on_event_loop
 from tutela.actors.future import Future, finished
 from tutela.actors.future_runner import FutureGenerator, all_of, run_generator
 from tutela.actors.thread_context import thread
+from tutela.core import fast_paths
 from tutela.core.clock import Alarm
 from tutela.core.log import log
 from tutela.core.text import shorten, summary
 
 if TYPE_CHECKING:
-    from tutela.actors.actor import Actor
-    from tutela.actors.cell import Cell
+    from tutela.actors.cell import Cell, CellActor
 
 DOWN, STARTING, RUNNING, STOPPING, DEAD = "restarting", "starting", "running", "stopping", "stopped"
 
 _pykka_log = logging.getLogger("pykka")
-_ALREADY: Future[None] = finished(None)
-_REVIEW_PATIENCE_EVERY = 0.5
+_ALREADY_DOWN: Future[None] = finished(None)
+_RECHECK_TIMEOUT_EVERY = 0.5
+_GENERAL_ROUTE = not fast_paths.enabled
 _ON_STOP_MISSED = "%s was stopped before its on_stop could run"
 
 
-def construct(cell: Cell) -> Actor:
+def construct(cell: Cell) -> CellActor:
+    """Make the cell's actor, and run its `__init__`."""
     spec = cell.spec
-    actor_class = cell.runtime.proxy_class() if spec.process else spec.actor_class
+    actor_class = cell.local_class() if spec.process else spec.actor_class
     actor = actor_class.__new__(actor_class)
     actor.__tutela_cell__, cell.actor = cell, actor  # before __init__, which may use self.actor_ref
     actor.__init__(*spec.args, **spec.kwargs)  # type: ignore[misc]
@@ -52,15 +54,15 @@ def boot(cell: Cell) -> Future[BaseException | None]:
     started: Future[BaseException | None] = Future(cell)
     generation = cell.generation
     cell.answering = started  # so that it resolves if the start is abandoned
-    cell.system_queue.insert(0, lambda: _start(cell, generation, started))  # the other notices need a running actor
+    cell.system_queue.insert(0, lambda: _start(cell, generation, started))  # other callbacks need a running actor
     cell.schedule()
     return started
 
 
 def boot_unsupervised(cell: Cell) -> None:
-    """pykka's start: `__init__` on the calling thread, which gets its error, and `on_start` in the background."""
+    """Start as pykka does: `__init__` on the calling thread, which gets its error, and `on_start` in the background."""
     generation = cell.generation
-    cell.run_lock.acquire()  # notices that `__init__` causes wait for `on_start`
+    cell.run_lock.acquire()  # callbacks that `__init__` queues must wait for `on_start`
     try:
         actor = construct(cell)
         cell.registered = True
@@ -74,13 +76,16 @@ def boot_unsupervised(cell: Cell) -> None:
         cell.run_lock.release()
         cell.schedule()
     if cell.status is DEAD:  # its instance may have closed before it was listed
-        _unlist(cell)
+        _unregister(cell)
 
 
 def boot_and_wait(cell: Cell) -> None:
-    """The same, on the calling thread where that is safe, which saves two hand-overs. Raises the error."""
+    """Start an incarnation, wait for its `on_start`, and raise its error.
+
+    It runs on the calling thread where that is safe, which saves two hand-overs between threads.
+    """
     this_thread = thread.context
-    if cell.dispatcher.pinned or on_event_loop() or not cell.run_lock.acquire(False):
+    if _GENERAL_ROUTE or cell.dispatcher.pinned or on_event_loop() or not cell.run_lock.acquire(False):
         started = boot(cell)
     else:
         started = Future(cell)
@@ -101,6 +106,7 @@ def boot_and_wait(cell: Cell) -> None:
 
 
 def _start(cell: Cell, generation: int, started: Future[BaseException | None]) -> None:
+    """Run `__init__` and `on_start`, then let the actor take messages. The caller holds `run_lock`."""
     try:
         if cell.generation == generation and cell.status is STARTING:
             actor = cell.actor or construct(cell)
@@ -114,7 +120,7 @@ def _start(cell: Cell, generation: int, started: Future[BaseException | None]) -
         if current := cell.generation == generation and cell.status is STARTING:
             cell.status, cell.receiver, cell.answering = RUNNING, actor, None
             cell.reason = "normal"  # a crash's traceback would keep the old actor alive
-            if cell.halting is not None:  # its own notice may have come before there was an actor to stop
+            if cell.halting is not None:  # the halt's callback may have run before there was an actor to stop
                 cell.system_queue.append(lambda: _stop_for_halt(cell, generation))
     if current and cell.runtime.bus.listening:
         event = "tutela.actor.restarted" if cell.restarts else "tutela.actor.started"
@@ -123,7 +129,7 @@ def _start(cell: Cell, generation: int, started: Future[BaseException | None]) -
 
 
 def stop(cell: Cell, reason: str, reply: Future[bool] | None = None) -> None:
-    """In the cell's turn: end the incarnation in order."""
+    """Run `on_stop` and end the incarnation. The caller holds `run_lock`."""
     actor, generation = cell.actor, cell.generation
     if actor is None or cell.status is not RUNNING or not _stop_receiving(cell, generation):
         if reply is not None:
@@ -140,7 +146,7 @@ def stop(cell: Cell, reason: str, reply: Future[bool] | None = None) -> None:
 
 
 def crash(cell: Cell, generation: int, error: BaseException) -> None:
-    """In the cell's turn: a handler raised with nobody to tell."""
+    """Run `on_failure` and end the incarnation, after an error that no asker can take. The caller holds `run_lock`."""
     actor = cell.actor
     if cell.registered and cell.generation == generation and not isinstance(error, Exception):
         _pykka_log.debug("%r in %s. Stopping all actors.", error, actor)
@@ -157,49 +163,61 @@ def crash(cell: Cell, generation: int, error: BaseException) -> None:
         _end(cell, generation, error)
 
 
-def halt(cell: Cell, patience: float) -> Future[Any]:
-    """A supervisor's stop: ahead of the mailbox, and given up after `patience` seconds. The cell is then DOWN."""
-    if _halt_at_rest(cell):
-        return _ALREADY
+def halt(cell: Cell, timeout: float) -> Future[Any]:
+    """Stop the actor for its supervisor, ahead of its mailbox, and abandon it after `timeout` seconds.
+
+    The future is done once the cell is DOWN.
+    """
+    # A close that is short of time relies on `_halt_if_idle`, so there it is more than a shortcut.
+    if (not _GENERAL_ROUTE or cell.runtime.closing) and _halt_if_idle(cell):
+        return _ALREADY_DOWN
     with cell.runtime.lock:
         if cell.status is DOWN or cell.status is DEAD:
-            return _ALREADY
+            return _ALREADY_DOWN
         if cell.halting is not None:
             return cell.halting
         halted = cell.halting = Future(cell)
         if cell.status is STOPPING and cell.actor is None:
-            return halted  # only clearing up is left, and `generation` already stands for the next incarnation
+            return halted  # only the clean-up is left, and `generation` already stands for the next incarnation
         generation, actor = cell.generation, cell.receiver
-    if actor is not None and not actor.__tutela_traits__.has_on_stop and cell.run_lock.acquire(False):
-        # Idle, and no user code to run: only what is under it has to be waited for.
+    if (
+        not _GENERAL_ROUTE
+        and actor is not None
+        and not actor.__tutela_traits__.has_on_stop
+        and cell.run_lock.acquire(False)
+    ):
+        # The actor is idle and has no hook to run, so only its tasks and children have to be waited for.
         this_thread = thread.context
         cell.active_threads.append(this_thread)
         _end(cell, generation, "shutdown")
         cell.leave(this_thread)
         return halted
-    busy = bool(cell.active_threads)  # before the notice, so that `on_stop` itself does not count
+    busy = bool(cell.active_threads)  # read before the stop is queued, so that `on_stop` itself does not count
     cell.notify(lambda: _stop_for_halt(cell, generation))
-    alarm = _set_alarm(cell, generation, time.monotonic(), patience, busy)
+    alarm = _set_alarm(cell, generation, time.monotonic(), timeout, busy)
     halted.add_done_callback(lambda _: alarm.cancel())
     return halted
 
 
-def _halt_at_rest(cell: Cell) -> bool:
-    """Stop an actor for which there is nothing to wait, in one step. It lets a million close within the timeout."""
+def _halt_if_idle(cell: Cell) -> bool:
+    """Stop an actor that has nothing to wait for, on this thread. Return False if it needs the full procedure.
+
+    This lets a million actors close within the timeout.
+    """
     actor, runtime = cell.receiver, cell.runtime
     if actor is None or cell.children is not None:
         return False
-    needs_own_turn = actor.__tutela_traits__.has_on_stop and not actor.__tutela_traits__.on_stop_is_instant
-    if (needs_own_turn and not runtime.is_out_of_time()) or not cell.run_lock.acquire(False):
+    hook_may_block = actor.__tutela_traits__.has_on_stop and not actor.__tutela_traits__.on_stop_is_instant
+    if (hook_may_block and not runtime.is_out_of_time()) or not cell.run_lock.acquire(False):
         return False
     try:
         with runtime.lock:
-            owes = cell.tasks or cell.children or cell.process or cell.answering or cell.halting
-            if owes or cell.receiver is not actor:
+            has_work = cell.tasks or cell.children or cell.process or cell.answering or cell.halting
+            if has_work or cell.receiver is not actor:
                 return False
             cell.generation += 1
             cell.actor, cell.receiver, cell.status, cell.reason = None, None, DOWN, "shutdown"
-        if needs_own_turn:
+        if hook_may_block:
             runtime.warn_of_unfinished(_ON_STOP_MISSED, cell)
         elif actor.__tutela_traits__.has_on_stop:
             actor.on_stop()
@@ -215,28 +233,28 @@ def _stop_for_halt(cell: Cell, generation: int) -> None:
         stop(cell, "shutdown")
 
 
-def _set_alarm(cell: Cell, generation: int, began: float, patience: float, busy: bool) -> Alarm:
-    """A long wait goes in stretches, since a close that begins meanwhile shortens it."""
+def _set_alarm(cell: Cell, generation: int, began: float, timeout: float, busy: bool) -> Alarm:
+    """Arrange to abandon the actor at its timeout. A long wait is rechecked, since a close may shorten it."""
     runtime = cell.runtime
-    left = runtime.cap_timeout(began + patience - time.monotonic(), busy=busy)
-    if left <= _REVIEW_PATIENCE_EVERY:
+    left = runtime.cap_timeout(began + timeout - time.monotonic(), busy=busy)
+    if left <= _RECHECK_TIMEOUT_EVERY:
         return runtime.real_clock.call_later(max(0, left), lambda: _abandon(cell, generation, time.monotonic() - began))
     return runtime.real_clock.call_later(
-        _REVIEW_PATIENCE_EVERY,
-        lambda: cell.generation == generation and _set_alarm(cell, generation, began, patience, True),
+        _RECHECK_TIMEOUT_EVERY,
+        lambda: cell.generation == generation and _set_alarm(cell, generation, began, timeout, True),
     )
 
 
 def _abandon(cell: Cell, generation: int, waited: float) -> None:
-    """A thread cannot be killed, so it is left to finish alone while the cell goes on without it."""
+    """End an incarnation that did not stop in time. A thread cannot be killed, so its handler is left to finish."""
     if not _claim_end(cell, generation):
         return
     stuck = cell.active_threads[:]
     if stuck:
-        fate = "its process is killed" if cell.spec.process else "its handler is left to finish alone"
-        cell.runtime.warn_of_unfinished("%s did not stop within %.2g seconds; %s", cell, waited, fate)
+        consequence = "its process is killed" if cell.spec.process else "its handler is left to finish alone"
+        cell.runtime.warn_of_unfinished("%s did not stop within %.2g seconds; %s", cell, waited, consequence)
         if cell.dispatcher.pinned:
-            cell.runtime.unpin(cell)
+            cell.unpin()
             if not cell.runtime.closing:
                 cell.dispatcher = cell.runtime.pin(cell.name)
     elif cell.spec.actor_class.__tutela_traits__.has_on_stop:
@@ -244,11 +262,11 @@ def _abandon(cell: Cell, generation: int, waited: float) -> None:
     cell.waiting_on = None
     for this_thread in stuck:
         cell.leave(this_thread)
-    run_generator(_clear_up(cell, "shutdown", None, None, True))
+    run_generator(_clean_up(cell, "shutdown", None, None, True))
 
 
 def _stop_receiving(cell: Cell, generation: int) -> bool:
-    """False if that incarnation has been given up."""
+    """Mark the actor as STOPPING, so that it gets no more messages. Return False if that incarnation has ended."""
     with cell.runtime.lock:
         if cell.generation != generation or cell.status is DEAD:
             return False
@@ -259,12 +277,13 @@ def _stop_receiving(cell: Cell, generation: int) -> bool:
     return True
 
 
-def _unlist(cell: Cell) -> None:
+def _unregister(cell: Cell) -> None:
     if cell.ref in ActorRegistry.get_all():
         ActorRegistry.unregister(cell.ref)
 
 
 def _claim_end(cell: Cell, generation: int) -> bool:
+    """End the incarnation `generation`. Return True to the one caller that must then clean up."""
     with cell.runtime.lock:
         if cell.generation != generation or cell.status is DEAD:
             return False
@@ -282,18 +301,20 @@ def _end(
     *,
     tell_parent: bool = True,
 ) -> None:
+    """End an incarnation unless it has ended already, and then complete `reply` with `answer`."""
     if _claim_end(cell, generation):
-        run_generator(_clear_up(cell, reason, reply, answer, tell_parent))
+        run_generator(_clean_up(cell, reason, reply, answer, tell_parent))
     elif reply is not None:
         reply.try_set(answer)
 
 
-def _clear_up(
+def _clean_up(
     cell: Cell, reason: str | BaseException, reply: Future[Any] | None, answer: object, tell_parent: bool
 ) -> FutureGenerator:
+    """End the incarnation's process, tasks and children, mark the cell DOWN, and tell its parent and its waiters."""
     cell.reason = reason
     unanswered, cell.answering = cell.answering, None
-    # Made now, since a quick restart would change the reason.
+    # The error is made now, since a quick restart would change the reason.
     interruption = None if unanswered is None else cell.dead_error("stopped while handling the message")
     if isinstance(reason, BaseException):
         trace = shorten("".join(traceback.format_exception(reason)), 20_000)
@@ -309,7 +330,8 @@ def _clear_up(
         halted, cell.halting = cell.halting, None
         if cell.status is not DEAD:
             cell.status = DOWN
-        # A stop on purpose holds even if a halt overlaps it. Marked here, or a sibling's restart could take it along.
+        # An actor that stopped on purpose stays stopped even if a halt overlaps its stop. It is marked as removed
+        # under the lock, since otherwise a sibling's restart could start it again.
         tell_parent = tell_parent and (halted is None or reason == "normal")
         if tell_parent and not cell.parent.restarts(cell, reason):
             cell.removed = True
@@ -333,11 +355,11 @@ def terminate(cell: Cell) -> None:
         callbacks, cell.termination_callbacks = cell.termination_callbacks, None
         cell.parent.forget(cell)
     if cell.registered:
-        _unlist(cell)
+        _unregister(cell)
     if cell.children is not None:
         cell.children.terminate()
     if cell.dispatcher.pinned:
-        cell.runtime.unpin(cell)
+        cell.unpin()
     if cell.mailbox or cell.senders:
         backpressure.discard_all(cell)
     if cell.runtime.bus.listening:
@@ -358,6 +380,7 @@ def on_terminated(cell: Cell, key: object, callback: Callable[[], object]) -> No
 
 
 def cancel_on_terminated(cell: Cell, key: object) -> None:
+    """Remove the callback that `on_terminated` registered under `key`, if there is one."""
     with cell.runtime.lock:
         if cell.termination_callbacks:
             cell.termination_callbacks.pop(key, None)

@@ -1,11 +1,10 @@
-"""What the runtime puts in mailboxes, beside users' own messages."""
+"""The envelopes that the runtime puts in mailboxes, beside users' own messages."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from tutela.actors.future import Future
+from tutela.actors.future import Future
 
 
 class Request:
@@ -29,6 +28,8 @@ class EncodedMessage:
 
 
 class StopRequest:
+    """Asks the actor to stop once it has handled the earlier messages. The reply is False if it had already ended."""
+
     __slots__ = ("reply",)
 
     def __init__(self, reply: Future[bool]) -> None:
@@ -36,4 +37,4 @@ class StopRequest:
 
 
 DEFERRED_REPLY = object()
-"""A handler's result that says: I have paused the mailbox, and will settle `cell.answering` myself."""
+"""A handler returns this when it will complete `cell.answering` itself, later. It pauses the cell until then."""

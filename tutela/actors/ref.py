@@ -1,7 +1,8 @@
-"""The handle through which everything talks to an actor."""
+"""The handle through which everything talks to an actor. Any thread may use a ref."""
 
 from __future__ import annotations
 
+import functools
 import threading
 import time
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
@@ -11,41 +12,54 @@ import pykka
 from tutela.actors import backpressure, deadlock, lifecycle
 from tutela.actors.future import Future
 from tutela.actors.messages import Request, StopRequest
-from tutela.actors.proxy import Attributes, Proxy
+from tutela.actors.proxy import Attributes, ProxiableRef, Proxy
 from tutela.actors.pykka_compat import introspect_attrs
-from tutela.actors.thread_context import ThreadContext, thread
+from tutela.actors.thread_context import RunningCell, ThreadContext, thread
+from tutela.core import fast_paths
 from tutela.core.checks import Duration, seconds
 from tutela.core.errors import ActorDeadError, DeadlockError
 
 if TYPE_CHECKING:
-    from tutela.actors.actor import Actor
     from tutela.actors.cell import Cell
 
-A = TypeVar("A", bound="Actor")
+A = TypeVar("A", bound=pykka.Actor)
 
-_MAX_NESTING = 8
+_MAX_NESTING = 8 if fast_paths.enabled else 0
+"""How many asks deep one thread may run the asked actors itself. The bound protects its stack."""
 
 
-class ActorRef(pykka.ActorRef[A]):
-    """A `pykka.ActorRef` that stays good when its actor is restarted."""
+class ActorRef(ProxiableRef[A]):
+    """The address of an actor. It is a `pykka.ActorRef` that stays valid when the actor is restarted."""
 
     def __init__(self, cell: Cell) -> None:
         self._cell = cell
 
     @property
     def name(self) -> str:
+        """The actor's name among its siblings."""
         return self._cell.name
 
     @property
     def path(self) -> str:
-        """What `Instance.find` takes."""
+        """The names from the top of the tree down to this actor, joined by "/". `Instance.find` takes it."""
         return self._cell.path
 
     def is_alive(self) -> bool:
+        """Return True until the actor ends for good. An actor that is restarting is alive."""
         return not self._cell.is_dead
 
     def tell(self, message: Any) -> None:
-        # Cell.enqueue, written out: the three calls that this saves are a third of a message's cost.
+        """Send a message, with no reply.
+
+        Args:
+            message: Any object.
+
+        Raises:
+            ActorDeadError: The actor has ended.
+            MailboxFullError: The mailbox is full, and the actor's `overflow` setting found no room.
+        """
+        # This is `_tell_through_cell` inlined: the three calls that it saves are a third of a message's cost.
+        # It does not read `is_dead`. A dead cell's limit is 0, so one comparison finds both a full and a dead mailbox.
         cell = self._cell
         mailbox = cell.mailbox
         if len(mailbox) >= cell.limit:
@@ -57,11 +71,36 @@ class ActorRef(pykka.ActorRef[A]):
             if dispatcher.needs_wake:
                 dispatcher.wake()
 
+    def _tell_through_cell(self, message: Any) -> None:
+        cell = self._cell
+        if cell.is_dead or len(cell.mailbox) >= cell.limit:
+            backpressure.make_room(cell, message)
+        cell.enqueue(message)
+
+    if not TYPE_CHECKING and not fast_paths.enabled:
+        tell = functools.wraps(tell)(_tell_through_cell)
+
     @overload
     def ask(self, message: Any, *, block: Literal[False], timeout: Duration | None = None) -> Future[Any]: ...
     @overload
     def ask(self, message: Any, *, block: bool = True, timeout: Duration | None = None) -> Any: ...
     def ask(self, message: Any, *, block: bool = True, timeout: Duration | None = None) -> Any:
+        """Send a message, and return the reply or raise the handler's error.
+
+        Args:
+            message: Any object.
+            block: False returns a `Future` at once.
+            timeout: The longest that a blocking call waits, for room and for the reply. None means no limit.
+
+        Returns:
+            What `on_receive` returned, or a `Future` of it.
+
+        Raises:
+            ActorDeadError: The actor ended before it replied.
+            MailboxFullError: The mailbox is full, and the actor's `overflow` setting found no room.
+            Timeout: The reply did not come in time. A message that was queued is still handled.
+            DeadlockError: The caller is an actor, and the wait could never end.
+        """
         cell = self._cell
         reply: Future[Any] = Future(cell)
         request = Request(message, reply)
@@ -96,7 +135,19 @@ class ActorRef(pykka.ActorRef[A]):
     @overload
     def stop(self, *, block: bool = True, timeout: Duration | None = None) -> bool: ...
     def stop(self, *, block: bool = True, timeout: Duration | None = None) -> bool | Future[bool]:
-        """Stop the actor once it has handled what was sent before. False if it was dead already."""
+        """Stop the actor once it has handled the messages sent so far.
+
+        Args:
+            block: False returns a `Future` at once.
+            timeout: The longest that a blocking call waits. None means no limit.
+
+        Returns:
+            True, or False if the actor had already ended; or a `Future` of that.
+
+        Raises:
+            Timeout: The actor did not stop in time.
+            DeadlockError: The wait could never end, as when an actor waits for its own stop.
+        """
         cell = self._cell
         reply: Future[bool] = Future(cell)
         if timeout is not None:
@@ -111,18 +162,20 @@ class ActorRef(pykka.ActorRef[A]):
             cell.enqueue(StopRequest(reply))
         try:
             return reply.get(timeout=timeout) if block else reply
-        except ActorDeadError:  # it was given up, or it waits only for the caller, its child, to stop
+        except ActorDeadError:  # the actor was abandoned, or is waiting only for the caller, its child, to stop
             return True
 
     def proxy(self) -> pykka.ActorProxy[A]:
+        """Return an object whose calls and attribute reads are messages to the actor, and return futures.
+
+        Raises:
+            ActorDeadError: The actor has ended.
+        """
         if not self.is_alive():
             raise self._cell.dead_error()
-        proxy = Proxy(self)
-        proxy._look_at_actor()
-        return proxy
+        return Proxy(self, introspect=True)
 
     def __proxy_attributes__(self, proxy: Proxy[A]) -> tuple[Attributes, bool]:
-        """What a proxy can reach, and whether that is sure to be all."""
         cell = self._cell
         complete = cell.receiver is not None or cell.registered or not self.is_alive()
         # Between incarnations there is no object, but a blank one still shows the methods.
@@ -139,34 +192,38 @@ class ActorRef(pykka.ActorRef[A]):
     def __copy__(self) -> ActorRef[A]:
         return self
 
-    # pykka's attributes. Making them on demand keeps a spawn cheap and an idle actor small.
+    # The rest are pykka's attributes. Making them on demand keeps a spawn cheap and an idle actor small.
 
     @property
     def actor_class(self) -> type[A]:  # type: ignore[override]
+        """The class of the actor."""
         return self._cell.spec.actor_class  # type: ignore[return-value]
 
     @property
     def actor_urn(self) -> str:  # type: ignore[override]
+        """A unique id of the form "urn:uuid:...", which restarts do not change."""
         return self._cell.urn
 
     @property
     def actor_inbox(self) -> _Inbox:  # type: ignore[override]
+        """A read-only view of the mailbox, with `empty()` and `qsize()`."""
         return _Inbox(self._cell)
 
     @property
     def actor_stopped(self) -> threading.Event:  # type: ignore[override]
+        """An event that is set when the actor has ended for good."""
         event: threading.Event = self.__dict__.setdefault("_stopped", threading.Event())
         lifecycle.on_terminated(self._cell, event, event.set)
         if not self.is_alive():
             event.set()
         return event
 
-    def _actor_weakref(self) -> Actor | None:  # type: ignore[override]
+    def _current_actor(self) -> pykka.Actor | None:
         return self._cell.actor
 
 
 class _Inbox:
-    """As much of pykka's inbox as is safe to show."""
+    """The read-only part of pykka's inbox."""
 
     def __init__(self, cell: Cell) -> None:
         self._cell = cell
@@ -178,7 +235,7 @@ class _Inbox:
         return len(self._cell.mailbox)
 
 
-def _lend_thread(this_thread: ThreadContext, asker: Cell, cell: Cell, reply: Future[Any]) -> None:
+def _lend_thread(this_thread: ThreadContext, asker: RunningCell, cell: Cell, reply: Future[Any]) -> None:
     """Run an idle actor on the thread of the one that waits for it, which saves two hand-overs between threads."""
     scope, this_thread.scope = this_thread.scope, None
     asker.waiting_on = reply

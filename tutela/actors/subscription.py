@@ -1,4 +1,4 @@
-"""Subscribers to the bus. Each has a mailbox, so a slow or failing one holds up nobody."""
+"""Subscribers to the bus. Each has a mailbox, so a slow or failing one delays no publisher."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from tutela.core.signal import Signal
 
 
 class Subscriber(Actor):
-    """Calls a plain function with each signal."""
+    """The actor that calls a plain function with each signal."""
 
     __tutela_traits__ = ActorTraits(kind="subscriber")
     overflow = "drop_oldest"
@@ -32,14 +32,14 @@ class Subscriber(Actor):
             log.exception("a subscriber failed on signal %r", message.type)
 
     def on_stop(self) -> None:
-        # Closing an instance publishes events of its own, just ahead of this stop.
+        # Deliver the queued signals, since closing an instance publishes events just before it stops subscribers.
         cell = self.actor_ref._cell
         while cell.halting is not None and cell.actor is self and cell.mailbox and type(cell.mailbox[0]) is Signal:
             self.on_receive(cell.mailbox.popleft())
 
 
 class Subscription:
-    """Ends with `cancel()`, at the end of a `with` block, or when the subscribed actor does."""
+    """Sends matching signals to an actor until `cancel()`, the end of a `with` block, or the end of that actor."""
 
     def __init__(self, bus: Bus, pattern: Pattern, ref: ActorRef[Any]) -> None:
         self._bus = bus
@@ -48,6 +48,7 @@ class Subscription:
         lifecycle.on_terminated(self._cell, self, lambda: bus.detach(self._deliver))
 
     def cancel(self) -> None:
+        """End the subscription. A subscribed function still gets the signals that are already queued."""
         self._bus.detach(self._deliver)
         lifecycle.cancel_on_terminated(self._cell, self)
         if self._cell.spec.actor_class is Subscriber:

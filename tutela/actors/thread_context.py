@@ -1,48 +1,68 @@
-"""What the calling thread is doing, and which instance a call belongs to."""
+"""What the calling thread is running. Each thread has one `ThreadContext`, and only that thread writes to it."""
 
 from __future__ import annotations
 
 import threading
 import time
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sized
+from typing import Any, Protocol
 
-if TYPE_CHECKING:
-    from tutela.actors.cell import Cell
-    from tutela.actors.dispatcher import Dispatcher
-    from tutela.actors.ref import ActorRef
+from tutela.actors.deadlock import Waiter
 
-_GIVE_WAY_EVERY = 0.001
+_MIN_YIELD_INTERVAL = 0.001
+
+
+class RunningCell(Waiter, Protocol):
+    """A cell, as the thread that runs it sees it."""
+
+    active_threads: list[ThreadContext]
+
+
+class Work(Protocol):
+    """Anything that a dispatcher thread can run, such as a cell."""
+
+    def run(self, this_thread: ThreadContext) -> None: ...
+
+
+class WorkQueue(Protocol):
+    """A dispatcher, as one of its own threads sees it."""
+
+    @property
+    def ready(self) -> Sized: ...
+    def submit(self, work: Work) -> None: ...
+    def step_aside(self, this_thread: ThreadContext) -> None: ...
 
 
 class ThreadContext:
-    """Only its own thread writes to it."""
+    """The execution state of one thread, found at `thread.context`."""
 
-    __slots__ = ("cell", "dispatcher", "nesting", "scope", "acting_for", "export", "has_woken", "_gave_way_at")
+    __slots__ = ("cell", "dispatcher", "nesting", "scope", "acting_for", "export", "has_woken", "_yielded_at")
 
     def __init__(self) -> None:
-        self.cell: Cell | None = None
-        self.dispatcher: Dispatcher | None = None
+        self.cell: RunningCell | None = None
+        """The cell whose actor this thread is running, if any."""
+        self.dispatcher: WorkQueue | None = None
+        """The dispatcher that owns this thread, or None for a thread of the user's."""
         self.nesting = 0
-        """How many waiting actors have lent this thread to the one they ask."""
+        """How many actors on this thread's stack are running the actor that they asked."""
         self.scope: Any = None
-        """The inline action that is running, for the calls it makes to inherit from."""
-        self.acting_for: Cell | None = None
-        """The process actor whose handler is waiting for what this thread does."""
-        self.export: Callable[[ActorRef[Any]], Any] | None = None
-        """How to pickle a ref, while a value is being encoded for a process actor."""
+        """The `CallScope` of the running inline action, which the calls that it makes inherit."""
+        self.acting_for: RunningCell | None = None
+        """The process actor whose handler is waiting for the request that this thread is serving."""
+        self.export: Callable[[Any], tuple[Any, ...]] | None = None
+        """The function that pickles a ref. It is set while a value is being encoded for a process actor."""
         self.has_woken = False
-        """It has woken another thread, which may still be waiting for the interpreter."""
-        self._gave_way_at = 0.0
+        """Whether this thread has woken another, which may still be waiting for the GIL."""
+        self._yielded_at = 0.0
 
-    def give_way(self) -> None:
-        """Let the woken thread run. Not too often, or it and this one would do little but change places."""
-        if (now := time.monotonic()) - self._gave_way_at >= _GIVE_WAY_EVERY:
-            self.has_woken, self._gave_way_at = False, now
+    def yield_gil(self) -> None:
+        """Let a woken thread run, but at most once a millisecond, or the two would do little but switch."""
+        if (now := time.monotonic()) - self._yielded_at >= _MIN_YIELD_INTERVAL:
+            self.has_woken, self._yielded_at = False, now
             time.sleep(0)
 
-    def waiter(self) -> Cell | None:
-        """The cell that is held up when this thread blocks. A handler that was given up holds up nobody."""
+    def waiter(self) -> RunningCell | None:
+        """Return the cell that is blocked when this thread blocks. An abandoned handler blocks no cell."""
         cell = self.cell
         return cell if cell is not None and (self in cell.active_threads or cell is self.acting_for) else None
 

@@ -97,7 +97,7 @@ class Engine:
         scope: CallScope = this_thread.scope or (TOP if self.forwarder is None else self.forwarder.scope())
         if tracing.active() and (current := tracing.current())[0] is not None:
             scope = scope.within(*current)
-        return Call(self, scope, this_thread.cell, name)
+        return Call(self, scope, this_thread.cell, name)  # type: ignore[arg-type]  # a cast would cost a call
 
     def activity(self) -> int | None:
         return None if self.calls else 0

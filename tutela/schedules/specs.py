@@ -21,7 +21,16 @@ MIN_INTERVAL = 0.001
 
 @dataclasses.dataclass(init=False)
 class Schedule(Directive):
-    """Send this agent a signal once. Only a durable one survives a crash."""
+    """A directive that sends this agent a signal once, after a delay.
+
+    Args:
+        delay: Seconds or a `timedelta`.
+        signal: A `Signal`, or just its type.
+        durable: True stores the timer, so that it survives a crash. If it came due meanwhile, it fires at once.
+
+    Raises:
+        ConfigurationError: An argument is not valid.
+    """
 
     delay: float
     signal: Signal
@@ -35,7 +44,18 @@ class Schedule(Directive):
 
 @dataclasses.dataclass(init=False)
 class Cron(Directive):
-    """A job that ticks by the wall clock. Ticks that were missed are skipped, or with `catch_up` fire as one."""
+    """A job that ticks by the wall clock. Return it as a directive, or list it in an agent's `schedules`.
+
+    Args:
+        expression: Five cron fields in Debian's dialect, or an alias such as "@daily".
+        signal: What each tick sends: a `Signal`, or just its type.
+        job_id: The job's id. The default is the signal's type. Registering a dynamic id again replaces that job.
+        timezone: A name such as "Europe/Paris", or a `tzinfo`.
+        catch_up: True fires one tick for all those that were missed. By default they are skipped.
+
+    Raises:
+        ConfigurationError: An argument is not valid, or the expression can never fire.
+    """
 
     expression: str
     signal: Signal
@@ -54,7 +74,7 @@ class Cron(Directive):
     ) -> None:
         if not isinstance(expression, str):
             raise checks.bad_option("a cron expression", "text", expression)
-        self._calendar = dialect.parse(expression)
+        dialect.parse(expression)  # raises for a bad expression, and caches a good one
         self.expression = expression
         self.signal = as_signal("what Cron sends", signal)
         self.job_id = checks.identifier("job_id", self.signal.type if job_id is None else job_id)
@@ -62,12 +82,22 @@ class Cron(Directive):
         self.catch_up = checks.flag("catch_up", catch_up)
 
     def next_after(self, moment: datetime) -> datetime:
-        """The first tick strictly after `moment`, in the job's zone. A naive `moment` is read in that zone."""
+        """Return the first tick strictly after a moment.
+
+        Args:
+            moment: A `datetime`. A naive one is read in the job's zone.
+
+        Returns:
+            The tick, in the job's zone.
+
+        Raises:
+            ConfigurationError: `moment` is not a `datetime`, or the tick would be beyond the calendar.
+        """
         if not isinstance(moment, datetime):
             raise checks.bad_option("the moment", "a datetime", moment)
         aware = moment.replace(tzinfo=self.timezone) if moment.tzinfo is None else moment
         try:
-            tick = ticks.next_tick(self._calendar, self.timezone, aware.timestamp())
+            tick = ticks.next_tick(dialect.parse(self.expression), self.timezone, aware.timestamp())
             return datetime.fromtimestamp(tick, self.timezone)
         except (OverflowError, ValueError) as error:
             raise ConfigurationError(f"no tick can be worked out after {moment.isoformat()}: {error}") from error
@@ -75,7 +105,16 @@ class Cron(Directive):
 
 @dataclasses.dataclass(init=False)
 class Every(Directive):
-    """A job that ticks by the monotonic clock, without drift."""
+    """A job that ticks at an interval by the monotonic clock, without drift. The first tick is one interval away.
+
+    Args:
+        interval: Seconds or a `timedelta`, from a millisecond to a thousand years.
+        signal: What each tick sends: a `Signal`, or just its type.
+        job_id: The job's id. The default is the signal's type. Registering a dynamic id again replaces that job.
+
+    Raises:
+        ConfigurationError: An argument is not valid.
+    """
 
     interval: float
     signal: Signal
@@ -91,7 +130,16 @@ class Every(Directive):
 
 @dataclasses.dataclass
 class CronCancel(Directive):
-    """End a recurring job. `scope` is "dynamic", "declared" or a plugin's name. An unknown id does nothing."""
+    """A directive that ends a `Cron` or `Every` job, and drops its queued ticks.
+
+    Args:
+        job_id: The job's id. An unknown id does nothing.
+        scope: Where the job came from: "dynamic" for a directive, "declared" for the agent's `schedules`, or a plugin's
+            name.
+
+    Raises:
+        ConfigurationError: An argument is not valid.
+    """
 
     job_id: str
     scope: str = dataclasses.field(default=DYNAMIC, kw_only=True)

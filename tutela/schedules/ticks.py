@@ -18,7 +18,7 @@ _LONGEST_REPEAT = 3 * 3600
 
 
 def next_tick(calendar: Calendar, zone: tzinfo, after: float) -> int:
-    """The first tick strictly after an instant."""
+    """Return the first tick strictly after an instant."""
     start = math.floor(after)
     # If the clocks are about to go back, wall times that have already passed will come again.
     wall = start + min(_offset(zone, start), _offset(zone, start + _LONGEST_REPEAT))
@@ -34,7 +34,7 @@ def next_tick(calendar: Calendar, zone: tzinfo, after: float) -> int:
 
 
 def last_tick(calendar: Calendar, zone: tzinfo, known: float, now: float) -> float:
-    """The latest tick up to `now`, given a `known` one. It halves the stretch, so years cost little more than hours."""
+    """Return the latest tick up to `now`, given a `known` one. It bisects, so years cost little more than hours."""
     beyond = now
     while (following := next_tick(calendar, zone, known)) <= now:
         middle = (following + beyond) / 2
@@ -47,6 +47,7 @@ def last_tick(calendar: Calendar, zone: tzinfo, known: float, now: float) -> flo
 
 @functools.lru_cache(maxsize=4096)
 def _next_wall(alternatives: tuple[str, ...], wall: int) -> int:
+    """Return the first matching wall time after `wall`."""
     from croniter import croniter  # here, since it adds a fifth to the time that `import tutela` takes
 
     start = _EPOCH + timedelta(seconds=wall)
@@ -55,17 +56,19 @@ def _next_wall(alternatives: tuple[str, ...], wall: int) -> int:
 
 
 def _offset(zone: tzinfo, instant: int) -> int:
+    """Return the zone's offset from UTC at an instant, in seconds."""
     local = datetime.fromtimestamp(instant, zone).replace(tzinfo=None)
     return (local - _EPOCH) // timedelta(seconds=1) - instant
 
 
 def _instants(zone: tzinfo, wall: int) -> list[int]:
-    """When the clocks show this wall time: once, twice, or never."""
+    """Return the instants at which the zone's clocks show this wall time. There are one, two or none."""
     offsets = {_offset(zone, wall - _DAY), _offset(zone, wall + _DAY)}
     return sorted(wall - offset for offset in offsets if _offset(zone, wall - offset) == offset)
 
 
 def _end_of_gap(zone: tzinfo, wall: int) -> int:
+    """Return the instant at which the clocks jump over a wall time that they never show."""
     before, after = wall - _DAY, wall + _DAY
     while after - before > 1:
         middle = (before + after) // 2

@@ -1,4 +1,7 @@
-"""The supervised actor behind each job. It costs one alarm and no thread."""
+"""The supervised actor behind each job. It costs one alarm and no thread.
+
+The timer's handlers write its `Job`, and any thread may read that. The clock's thread only sends the timer messages.
+"""
 
 from __future__ import annotations
 
@@ -17,53 +20,56 @@ from tutela.core.text import brief
 from tutela.core.values import detached
 from tutela.schedules import timing
 from tutela.schedules.specs import Cron, Recurring
-from tutela.schedules.timing import Plan, Reading
+from tutela.schedules.timing import ClockReading, TickPlan
 from tutela.supervision.backoff import Backoff
-from tutela.supervision.specs import Child
+from tutela.supervision.specs import Child, UnlimitedChild
 
 _BACKOFF = Backoff(0.5, cap=30)
-_SECOND_LOOK = 1.0
-"""Seconds after a tick was expected, at which a timer that doubts the wall clock checks on it."""
+_RECHECK_AFTER = 1.0
+"""Seconds after a tick was expected at which a timer checks on it, if the wall clock had jumped ahead."""
 
 
 @dataclasses.dataclass(frozen=True)
 class JobInfo:
+    """One job, as `AgentRef.jobs` lists it."""
+
     job_id: str
     scope: str
     next_at: datetime | None
-    """None while its timer is down."""
+    """When the next tick is due, or None while the job's timer is down."""
     spec: Recurring
 
 
 class Job:
-    """What outlives a timer's restarts. The timer's turn writes it; any thread may read."""
+    """The state of a job that outlives its timer's restarts."""
 
     __slots__ = ("spec", "scope", "last", "plan", "clock", "deliver", "cell")
 
     def __init__(
         self, spec: Recurring, scope: str, last: float | None, clock: Clock, deliver: Callable[[Job, Signal], object]
     ) -> None:
-        """Works out the first tick, so that a job which cannot run fails here."""
-        now = read(clock)
+        """Plan the first tick at once, so that a job that cannot run fails here."""
+        now = _read_clocks(clock)
         self.spec = spec
         self.scope = scope
         self.last = now.wall if last is None else last
-        self.plan: Plan | None = timing.first_plan(spec, last, now)
+        self.plan: TickPlan | None = timing.first_plan(spec, last, now)
         self.clock = clock
         self.deliver = deliver
         self.cell: Cell | None = None
 
     def child(self) -> Child:
-        child = Child(Timer, args=(self,), backoff=_BACKOFF)
-        child._unlimited = True
-        return child
+        """Return the spec of this job's timer, which restarts with backoff and without limit."""
+        return UnlimitedChild(Timer, args=(self,), backoff=_BACKOFF)
 
     def info(self) -> JobInfo:
+        """Return a description of the job for users."""
         plan = self.plan
-        next_at = plan and self.moment(timing.planned_instant(self.spec, plan, read(self.clock)))
+        next_at = plan and self.moment(timing.planned_instant(self.spec, plan, _read_clocks(self.clock)))
         return JobInfo(self.spec.job_id, self.scope, next_at, self.spec)
 
     def moment(self, instant: float) -> datetime:
+        """Return a timestamp as a `datetime` in the job's zone."""
         return datetime.fromtimestamp(instant, self.spec.timezone if isinstance(self.spec, Cron) else UTC)
 
 
@@ -73,6 +79,8 @@ def _report_backoff(cell: Cell, delay: float) -> None:
 
 
 class Timer(Actor):
+    """Delivers a job's ticks. Its only messages come from its own alarms: the plan, and the time when it went off."""
+
     __tutela_traits__ = ActorTraits(kind="timer", on_stop_is_instant=True, before_backoff=_report_backoff)
 
     def __init__(self, job: Job) -> None:
@@ -81,11 +89,11 @@ class Timer(Actor):
 
     def on_start(self) -> None:
         job = self._job
-        self._arm(job.plan or timing.first_plan(job.spec, job.last, read(job.clock)))
+        self._arm(job.plan or timing.first_plan(job.spec, job.last, _read_clocks(job.clock)))
 
     def on_receive(self, message: Any) -> None:
         job = self._job
-        if type(message) is not tuple or len(message) != 2 or not isinstance(message[0], Plan):
+        if type(message) is not tuple or len(message) != 2 or not isinstance(message[0], TickPlan):
             raise InvalidInputError(f"a timer takes no messages, got {brief(message)}")
         plan, now = message
         if job.plan is None or plan is not job.plan:  # an earlier incarnation's alarm
@@ -101,8 +109,8 @@ class Timer(Actor):
             if cell.runtime.bus.listening:
                 cell.runtime.bus.report("tutela.timer.fired", actor=cell.path, job_id=job.spec.job_id, time=signal.time)
         self._arm(following := timing.next_plan(job.spec, plan, now))
-        if timing.doubts_the_clock(job.spec, plan, now):
-            self._alarms += (job.clock.call_later(following.at - now.wall + _SECOND_LOOK, self._ring),)
+        if timing.wall_clock_jumped_ahead(job.spec, plan, now):
+            self._alarms += (job.clock.call_later(following.at - now.wall + _RECHECK_AFTER, self._on_alarm),)
 
     def on_stop(self) -> None:
         self._job.plan = None
@@ -115,24 +123,25 @@ class Timer(Actor):
         for alarm in self._alarms:
             alarm.cancel()
 
-    def _arm(self, plan: Plan) -> None:
+    def _arm(self, plan: TickPlan) -> None:
         self._disarm()
         self._job.plan, spec, clock = plan, self._job.spec, self._job.clock
         if isinstance(spec, Cron):
-            self._alarms = (clock.call_at(plan.at, self._ring),)
+            self._alarms = (clock.call_at(plan.at, self._on_alarm),)
         else:
-            self._alarms = (clock.call_later(timing.time_left(spec, plan, clock.monotonic()), self._ring),)
+            self._alarms = (clock.call_later(timing.time_left(spec, plan, clock.monotonic()), self._on_alarm),)
 
-    def _ring(self) -> None:
-        """On the clock's thread. The time is read here, so that a busy dispatcher does not make a tick look missed."""
+    def _on_alarm(self) -> None:
+        """Tell the timer, from the clock's thread. The time is read here, so a busy dispatcher cannot miss a tick."""
         cell = self.actor_ref._cell
         if (plan := self._job.plan) is not None and cell.actor is self and not cell.runtime.closing:
-            cell.enqueue((plan, read(self._job.clock)))
+            cell.enqueue((plan, _read_clocks(self._job.clock)))
 
 
-def read(clock: Clock) -> Reading:
-    return Reading(clock.time(), clock.monotonic())
+def _read_clocks(clock: Clock) -> ClockReading:
+    return ClockReading(clock.time(), clock.monotonic())
 
 
 def fresh(template: Signal, planned: datetime) -> Signal:
+    """Return a copy of a signal with a new id, its own data, and the planned time."""
     return template.replace(id=new_id(), time=planned, data=detached(template.data))

@@ -1,4 +1,7 @@
-"""Any `tzinfo` as what a store can keep of it: a zone's name, or a fixed offset in seconds."""
+"""Converts any `tzinfo` to what a store can keep: a zone's name, or a fixed offset in seconds.
+
+This is the only module that reads a private name of dateutil. Without that name it falls back to the offsets.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +16,7 @@ _SAMPLES = range(1_767_225_600, 1_767_225_600 + 520 * _WEEK, _WEEK)
 
 
 def as_data(zone: tzinfo) -> str | float | None:
-    """None for a zone whose rules exist only as code."""
+    """Return the zone's name or its fixed offset, or None if its rules exist only as code."""
     if isinstance(zone, ZoneInfo) and zone.key:
         return zone.key
     if isinstance(zone, timezone):

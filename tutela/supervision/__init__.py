@@ -1,1 +1,1 @@
-"""Supervisors, and the processes that they can kill."""
+"""Supervisors, which start, restart and stop actors."""

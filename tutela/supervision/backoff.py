@@ -10,7 +10,17 @@ from tutela.core.checks import Duration, bad_option, seconds
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Backoff:
-    """Waits of `initial`, times `factor` each time, up to `cap`. `jitter` takes up to that share off, at random."""
+    """Growing waits, for restarts and retries.
+
+    Args:
+        initial: The first wait, in seconds or as a `timedelta`.
+        cap: The longest wait.
+        factor: What each wait is multiplied by to give the next. It is 1 or more.
+        jitter: The largest share of a wait, from 0 to 1, that is taken off at random.
+
+    Raises:
+        ConfigurationError: An argument is out of range.
+    """
 
     initial: float
     cap: float
@@ -25,7 +35,15 @@ class Backoff:
         vars(self).update(initial=seconds("initial", initial), cap=seconds("cap", cap), factor=factor, jitter=jitter)
 
     def delay(self, failures: int, chance: float = 0) -> float:
-        """The wait after that many failures in a row, from 1. `chance` is a random number from 0 to 1."""
+        """Return the wait after a number of failures in a row.
+
+        Args:
+            failures: That number, counted from 1.
+            chance: A random number from 0 to 1, which picks the jitter.
+
+        Returns:
+            The wait in seconds.
+        """
         try:
             grown = self.initial * float(self.factor) ** (failures - 1)
         except OverflowError:

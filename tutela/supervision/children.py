@@ -1,7 +1,8 @@
-"""One parent's children: starting, restarting and stopping them as `policy` decides.
+"""Starts, restarts and stops one parent's children, as `policy` decides.
 
-A family has no thread and does not need its parent's turn, so a parent that waits on a crashed child still sees it
-come back. Its steps run on whichever thread finished the step before. `runtime.lock` guards `children` and `_epoch`.
+A `ChildSet` has no thread and does not take its parent's `run_lock`, so a parent that waits on a crashed child still
+sees it come back. Each part of a restart runs on the thread that finished the part before. `runtime.lock` guards
+`children` and `_epoch`.
 """
 
 from __future__ import annotations
@@ -22,17 +23,20 @@ from tutela.core.log import log
 from tutela.core.text import summary
 from tutela.core.tree import TreeNode
 from tutela.supervision import policy
-from tutela.supervision.specs import Child, Supervisor
+from tutela.supervision.specs import Child, Supervisor, UnlimitedChild
 
 MAX_DEPTH = 50
-"""Stopping a tree takes ten of Python's thousand frames for each level."""
+"""The deepest tree allowed. Stopping a tree takes ten of Python's thousand stack frames for each level."""
 
 _DEFAULTS = Supervisor()
+_NO_NAMES: frozenset[str | None] = frozenset()
 _NOTHING_PENDING: Future[Any] = finished(None)
 
 
 @dataclasses.dataclass(slots=True)
 class _History:
+    """One child's recent restart times, its failures in a row, and when it last started."""
+
     restarts: tuple[float, ...] = ()
     failures: int = 0
     up_since: float = 0
@@ -43,7 +47,11 @@ def _spec(cell: Cell) -> Child:
 
 
 class ChildSet:
-    """With `rules`, the children share a budget and its end crashes the owner. Without, each lives or ends alone."""
+    """The children of one actor, or of the instance.
+
+    With `rules`, the children share a restart budget, and spending it crashes the owner. Without, each child has its
+    own budget and ends alone.
+    """
 
     __slots__ = (
         "children",
@@ -52,34 +60,38 @@ class ChildSet:
         "_runtime",
         "owner",
         "_rules",
+        "_reserved_names",
         "_open",
         "_epoch",
-        "_spent",
-        "_pending",
-        "_made",
+        "_restart_times",
+        "_last_recovery",
+        "_last_suffix",
     )
 
     def __init__(self, runtime: Runtime, owner: Cell | None, rules: Supervisor | None = None) -> None:
         self.children: dict[str, Cell] = {}
         self.ordered = True
-        """False lets all children stop at once."""
+        """Whether the children stop one by one, in reverse order, or all at once."""
         self.depth: int = 1 if owner is None else cast("ChildSet", owner.parent).depth + 1
-        """Of its children, below the instance."""
+        """How many levels below the instance the children are."""
         self._runtime = runtime
         self.owner = owner
         self._rules = rules
+        self._reserved_names = _NO_NAMES if rules is None else frozenset(child.name for child in rules.children)
+        """The names of the declared children, which an earlier unnamed child must not take."""
         self._open = True
         self._epoch = 0
-        """Goes up at each halt, which calls off the restarts that were under way."""
-        self._spent: tuple[float, ...] = ()
-        self._pending = _NOTHING_PENDING
-        self._made = 0
+        """Goes up at each halt, which cancels the restarts that were under way."""
+        self._restart_times: tuple[float, ...] = ()
+        self._last_recovery = _NOTHING_PENDING
+        self._last_suffix = 0
 
     def check_depth(self, levels_below: int = 0) -> None:
+        """Raise if a child, with that many levels below it, would make the tree too deep."""
         if self.depth + levels_below > MAX_DEPTH:
             checks.nesting(f"a child of {self.owner}", self.depth + levels_below, MAX_DEPTH)
 
-    def enlist(self, spec: ActorSpec, name: str | None) -> Cell:
+    def add(self, spec: ActorSpec, name: str | None) -> Cell:
         """Add a child that the caller will boot."""
         self.check_depth()
         with self._runtime.lock:
@@ -88,9 +100,9 @@ class ChildSet:
                 raise ActorDeadError(f"{self.owner or f'instance {self._runtime.name!r}'} is stopping")
             if name is None:
                 name = stem = spec.actor_class.__name__.lstrip("_")
-                while name in self.children or (self._rules and name in self._rules._names):
-                    self._made += 1
-                    name = f"{stem}-{self._made + 1}"
+                while name in self.children or name in self._reserved_names:
+                    self._last_suffix += 1
+                    name = f"{stem}-{self._last_suffix + 1}"
             elif name in self.children:
                 raise ConfigurationError(f"the name {self.path_of(name)!r} is taken")
             cell = self.children[name] = Cell(self._runtime, spec, name, self)
@@ -98,8 +110,8 @@ class ChildSet:
         return cell
 
     def start(self, child: Child, name: str | None = None) -> Cell:
-        """Add a child, and return once its `on_start` has."""
-        cell = self.enlist(child, name or child.name)
+        """Add a child, and return once its `on_start` has returned. A child that fails to start is removed."""
+        cell = self.add(child, name or child.name)
         try:
             lifecycle.boot_and_wait(cell)
         except BaseException:
@@ -108,7 +120,7 @@ class ChildSet:
         return cell
 
     def remove(self, cell: Cell) -> Future[Any]:
-        """Stop a child for good."""
+        """Stop a child for good. The future is done once it has been terminated."""
         with self._runtime.lock:
             cell.removed = True
         halted = lifecycle.halt(cell, _spec(cell).shutdown)
@@ -124,34 +136,38 @@ class ChildSet:
             self.children[child.name] = child
 
     def reopen(self) -> None:
-        """The owner has restarted."""
-        self._open, self._spent, self._pending = True, (), _NOTHING_PENDING
+        """Accept children again, with a fresh budget, after the owner has restarted."""
+        self._open, self._restart_times, self._last_recovery = True, (), _NOTHING_PENDING
 
     def restart_and_wait(self, cell: Cell) -> None:
+        """Start a child that is down, and raise its error if it fails to start."""
         if self._claim_start(cell, self._epoch):
             lifecycle.boot_and_wait(cell)
 
     def members(self) -> list[Cell]:
+        """Return the children, in starting order."""
         with self._runtime.lock:
             return list(self.children.values())
 
     def descendants(self) -> Iterator[Cell]:
+        """Yield every cell below the owner, parents first."""
         for child in self.members():
             yield child
-            if isinstance(family := child.children, ChildSet):
-                yield from family.descendants()
+            if isinstance(below := child.children, ChildSet):
+                yield from below.descendants()
 
     def find(self, path: str) -> Cell | None:
+        """Return the cell at a path relative to the owner, or None."""
         if (whole := self.children.get(path)) is not None:
             return whole
         # An agent's name has slashes of its own, so try each as the end of the name.
-        for cut in (index for index, letter in enumerate(path) if letter == "/"):
+        for cut in (index for index, character in enumerate(path) if character == "/"):
             child = self.children.get(path[:cut])
             if child and isinstance(child.children, ChildSet) and (found := child.children.find(path[cut + 1 :])):
                 return found
         return None
 
-    # What the owner's cell and the children's cells call.
+    # The owner's cell and the children's cells call the methods below.
 
     def nodes(self) -> list[TreeNode]:
         return [child.node() for child in self.members()]
@@ -160,39 +176,46 @@ class ChildSet:
         return name if self.owner is None else f"{self.owner.path}/{name}"
 
     def forget(self, child: Cell) -> None:
+        """Drop a child from the set. The caller holds `runtime.lock`."""
         if self.children.get(child.name) is child:
             del self.children[child.name]
 
     def halt(self) -> Future[Any]:
+        """Stop all the children, and accept no new ones until `reopen`."""
         with self._runtime.lock:
             self._open = False
             self._epoch += 1
         return run_generator(self._halt_all())
 
     def terminate(self) -> None:
+        """End all the children for good, once they are down."""
         for child in reversed(self.members()):
             lifecycle.terminate(child)
 
     def restarts(self, child: Cell, reason: str | BaseException) -> bool:
+        """Return whether a child that ended for this reason is to be restarted."""
         return policy.restarts(_spec(child).restart, crashed=isinstance(reason, BaseException))
 
     def exited(self, child: Cell, reason: str | BaseException) -> None:
+        """Restart or terminate a child whose incarnation has ended."""
         if not self.restarts(child, reason):
             lifecycle.terminate(child)
         elif self._rules is None or self._rules.strategy == "one_for_one":
             run_generator(self._recover(child, self._epoch, _NOTHING_PENDING))
         else:  # restarts that involve siblings go one at a time
-            mine: Future[None] = Future()
+            finished_recovery: Future[None] = Future()
             with self._runtime.lock:
-                earlier, self._pending = self._pending, mine
-            run_generator(self._recover(child, self._epoch, earlier)).add_done_callback(lambda _: mine.try_set(None))
+                earlier, self._last_recovery = self._last_recovery, finished_recovery
+            run_generator(self._recover(child, self._epoch, earlier)).add_done_callback(
+                lambda _: finished_recovery.try_set(None)
+            )
 
     def _halt_all(self) -> FutureGenerator:
         children, owner = self.members()[::-1], self.owner
         delay: Future[None] = Future()
         if owner is not None:
             owner.waiting_on = delay
-        self._keep_down(children, delay)
+        self._mark_waiting(children, delay)
         if not self.ordered:
             halts = (lifecycle.halt(child, _spec(child).shutdown) for child in children)
             yield from all_of([halted for halted in halts if not halted.done()])
@@ -203,25 +226,26 @@ class ChildSet:
             if self._rules is None or _spec(child).restart == "temporary":
                 lifecycle.terminate(child)
             else:
-                self._keep_down([child], delay)
+                self._mark_waiting([child], delay)
         if owner is not None:
             owner.waiting_on, delay._cell = None, owner
             if self._rules is None:
                 owner.children = None
 
     def _wait_for_halt(self, child: Cell, halted: Future[Any], delay: Future[None]) -> FutureGenerator:
-        deadlock.hold_up(delay, by=child)
+        deadlock.block_on(delay, by=child)
         yield halted
         delay._cell = None
 
-    def _keep_down(self, cells: list[Cell], delay: Future[None]) -> None:
-        """Those that are down wait for their siblings, so a sibling must not be left to block on one of them."""
+    def _mark_waiting(self, cells: list[Cell], delay: Future[None]) -> None:
+        """Record that the cells that are down wait on `delay`, so that a sibling that blocks on one gets an error."""
         with self._runtime.lock:
             for cell in cells:
                 if cell.status is lifecycle.DOWN:
                     cell.waiting_on = delay
 
     def _recover(self, failed: Cell, epoch: int, earlier: Future[Any]) -> FutureGenerator:
+        """Once `earlier` is done, restart a failed child and its group until all start or the budget is spent."""
         generation = failed.generation
         yield earlier
         if failed.generation != generation:
@@ -229,17 +253,17 @@ class ChildSet:
         strategy = (self._rules or _DEFAULTS).strategy
         while (group := self._group_of(failed, strategy, epoch)) is not None:
             history = failed.history = failed.history or _History()
-            if not self._spend(failed, history):
+            if not self._spend_budget(failed, history):
                 self._give_up(failed)
                 return
             delay: Future[None] = Future()
-            self._keep_down(group, delay)
+            self._mark_waiting(group, delay)
             for sibling in reversed(group):
                 if epoch != self._epoch:
                     return
                 if not (halted := lifecycle.halt(sibling, _spec(sibling).shutdown)).done():
                     yield from self._wait_for_halt(sibling, halted, delay)
-                self._keep_down([sibling], delay)
+                self._mark_waiting([sibling], delay)
                 if _spec(sibling).restart == "temporary":
                     lifecycle.terminate(sibling)
             if pause := self._backoff(failed, history):
@@ -250,23 +274,24 @@ class ChildSet:
             for child in group:
                 if self._claim_start(child, epoch) and (error := (yield from self._boot(child, delay))) is not None:
                     log.error("%s failed to restart", child, exc_info=error)
-                    if not child.removed:  # or those after it would stay down
+                    if not child.removed:  # a removed child is skipped, so that those after it still start
                         failed = child
                         break
             else:
                 return
 
     def _boot(self, child: Cell, delay: Future[None]) -> FutureGenerator:
-        deadlock.hold_up(delay, by=child)
+        """Start a child, and return the error of its start, or None."""
+        deadlock.block_on(delay, by=child)
         try:
             return (yield lifecycle.boot(child))
-        except ActorDeadError:  # whoever gave up on the start decides what follows
+        except ActorDeadError:  # whoever abandoned the start decides what follows
             return None
         finally:
             delay._cell = None
 
     def _group_of(self, failed: Cell, strategy: str, epoch: int) -> list[Cell] | None:
-        """Who restarts with it, or None if it no longer needs restarting."""
+        """Return the children that restart with `failed`, itself included, or None if it no longer needs a restart."""
         with self._runtime.lock:
             if not self._may_start(failed, epoch):
                 return None
@@ -276,25 +301,28 @@ class ChildSet:
         return self._open and epoch == self._epoch and child.status is lifecycle.DOWN and not child.removed
 
     def _claim_start(self, child: Cell, epoch: int) -> bool:
+        """Mark a child as STARTING. Return False if it was removed, halted or started meanwhile."""
         with self._runtime.lock:
             if claimed := self._may_start(child, epoch):
                 child.status, child.waiting_on = lifecycle.STARTING, None
                 child.restarts += 1
             return claimed
 
-    def _spend(self, failed: Cell, history: _History) -> bool:
-        if _spec(failed)._unlimited:
+    def _spend_budget(self, failed: Cell, history: _History) -> bool:
+        """Count one restart. Return False if the budget does not allow it."""
+        if isinstance(failed.spec, UnlimitedChild):
             return True
         rules, now = self._rules or _DEFAULTS, self._runtime.clock.monotonic()
         with self._runtime.lock:
             spent = policy.spend(
-                self._spent if self._rules else history.restarts, now, rules.max_restarts, rules.within
+                self._restart_times if self._rules else history.restarts, now, rules.max_restarts, rules.within
             )
             if spent is not None and rules.max_restarts != float("inf"):
-                self._spent = history.restarts = spent
+                self._restart_times = history.restarts = spent
         return spent is not None
 
     def _backoff(self, failed: Cell, history: _History) -> float:
+        """Count one more failure, and return the seconds to wait before the restart."""
         if (backoff := _spec(failed).backoff) is None:
             return 0
         uptime = self._runtime.clock.monotonic() - history.up_since
@@ -302,6 +330,7 @@ class ChildSet:
         return backoff.delay(history.failures, random.random())
 
     def _give_up(self, failed: Cell) -> None:
+        """Handle a spent budget: crash the supervisor, or terminate a child that has none."""
         rules, cause = self._rules or _DEFAULTS, failed.reason
         error = RestartLimitError(
             f"{failed} needed more than {rules.max_restarts} restarts in {rules.within:g} seconds; "

@@ -1,4 +1,4 @@
-"""A supervisor's decisions, as three separate questions. Nothing here does I/O."""
+"""A supervisor's decisions, as pure functions."""
 
 from __future__ import annotations
 
@@ -13,22 +13,22 @@ Restart: TypeAlias = Literal["permanent", "transient", "temporary"]
 RestartStrategy: TypeAlias = Literal["one_for_one", "one_for_all", "rest_for_one"]
 
 STAYED_UP = 5.0
-"""Seconds, beyond its last wait, after which a child's backoff starts again from the beginning."""
+"""A child that stays up this many seconds longer than its last wait has its backoff reset."""
 
 
 def restarts(restart: str, *, crashed: bool) -> bool:
-    """Does this child come back?"""
+    """Return whether a child with this `restart` setting is restarted after it ends."""
     return restart == "permanent" or (restart == "transient" and crashed)
 
 
 def spend(earlier: Sequence[float], now: float, max_restarts: float, within: float) -> tuple[float, ...] | None:
-    """Does the budget allow it? If so, the times of the restarts that now count against it."""
+    """Return the restart times that count against the budget, `now` included, or None if they are too many."""
     recent = (*(moment for moment in earlier if now - moment < within), now)
     return recent if len(recent) <= max_restarts else None
 
 
 def affected(strategy: str, children: Sequence[T], failed: T) -> Sequence[T]:
-    """Who else restarts? All of them, the failed child included, in the order they start."""
+    """Return the children that restart when one fails, that one included, in starting order."""
     if strategy == "one_for_all":
         return children
     if strategy == "rest_for_one":
@@ -37,5 +37,5 @@ def affected(strategy: str, children: Sequence[T], failed: T) -> Sequence[T]:
 
 
 def failures_in_a_row(backoff: Backoff, earlier: int, uptime: float) -> int:
-    """The count for the backoff, this failure included."""
+    """Return the number of failures that sets the next backoff, this one included."""
     return earlier + 1 if earlier and uptime < backoff.delay(earlier) + STAYED_UP else 1

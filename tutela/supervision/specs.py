@@ -1,4 +1,4 @@
-"""What users write to describe a tree."""
+"""What users write to describe a supervision tree."""
 
 from __future__ import annotations
 
@@ -18,9 +18,23 @@ _RESTARTS, _STRATEGIES = get_args(Restart), get_args(RestartStrategy)
 
 
 class Child:
-    """An actor class or a `Supervisor`, and how to keep it alive."""
+    """An actor class or a `Supervisor`, and how to keep it alive.
 
-    __slots__ = ("actor_class", "args", "kwargs", "name", "restart", "backoff", "shutdown", "process", "_unlimited")
+    Args:
+        actor_class: A subclass of `Actor`, or a `Supervisor`.
+        args: Passed to `__init__` at each start.
+        kwargs: Passed to `__init__` at each start.
+        name: Its name among its siblings. The default is the class's name, numbered if that is taken.
+        restart: "permanent" restarts it after any end, "transient" only after a crash, and "temporary" never.
+        backoff: The waits before restarts. With None it restarts at once.
+        shutdown: How long it gets to stop. After that its handler is abandoned, or its process is killed.
+        process: True runs the actor in a process of its own.
+
+    Raises:
+        ConfigurationError: An argument is not valid.
+    """
+
+    __slots__ = ("actor_class", "args", "kwargs", "name", "restart", "backoff", "shutdown", "process")
 
     def __init__(
         self,
@@ -38,8 +52,10 @@ class Child:
         if isinstance(actor_class, Supervisor):
             if process:
                 raise ConfigurationError("a Supervisor cannot have process=True; give it to each of its children")
+            from tutela.supervision.supervisor import SupervisorActor  # that module imports this one
+
             args, name = (actor_class,), name or actor_class.name
-            actor_class = Supervisor._actor_class
+            actor_class = SupervisorActor
         if not (isinstance(actor_class, type) and Actor in actor_class.__mro__):
             raise bad_option("a child", "a subclass of tutela.Actor, a Child or a Supervisor", actor_class)
         if not isinstance(args, tuple | list):
@@ -55,17 +71,33 @@ class Child:
         self.restart = one_of("restart", restart, _RESTARTS)
         self.backoff = backoff
         self.shutdown = seconds("shutdown", shutdown)
-        self._unlimited = False
-        """Restarts spend no budget."""
 
     def __repr__(self) -> str:
         return f"Child({self.actor_class.__name__}, name={self.name!r}, restart={self.restart!r})"
 
 
-class Supervisor:
-    """Children that start in order, stop in reverse, and restart by `strategy` within a budget."""
+class UnlimitedChild(Child):
+    """A child whose restarts spend no budget, such as a job's timer."""
 
-    _actor_class: type[Actor]
+    __slots__ = ()
+
+
+class Supervisor:
+    """Children that start in order, stop in reverse, and restart by a strategy within a budget.
+
+    A supervisor that spends its budget crashes with `RestartLimitError`, and its own parent decides what follows.
+
+    Args:
+        children: Actor classes, `Child` objects and other supervisors.
+        strategy: Which children restart when one fails: "one_for_one" only that one, "one_for_all" all of them, and
+            "rest_for_one" that one and those after it.
+        max_restarts: The most restarts in any period of `within`. `math.inf` means no limit.
+        within: That period, in seconds or as a `timedelta`.
+        name: Its name among its siblings.
+
+    Raises:
+        ConfigurationError: An argument is not valid, or two children have the same name.
+    """
 
     def __init__(
         self,
@@ -81,11 +113,11 @@ class Supervisor:
         self.max_restarts = max_restarts if max_restarts == float("inf") else whole_number("max_restarts", max_restarts)
         self.within = seconds("within", within)
         self.name = None if name is None else path_segment("a supervisor's name", name)
-        self._names: set[str | None] = set()
+        names: set[str | None] = set()
         for child in self.children:
-            if child.name is not None and child.name in self._names:
+            if child.name is not None and child.name in names:
                 raise ConfigurationError(f"a supervisor cannot have two children named {child.name!r}")
-            self._names.add(child.name)
+            names.add(child.name)
 
     def __repr__(self) -> str:
         return f"Supervisor({list(self.children)}, strategy={self.strategy!r}, name={self.name!r})"
@@ -95,6 +127,7 @@ Spawnable: TypeAlias = type[Actor] | Child | Supervisor
 
 
 def as_child(child: Spawnable, supervisor_restart: Restart = "transient") -> Child:
+    """Return a `Child` for anything that can be spawned. A bare supervisor gets `supervisor_restart`."""
     if isinstance(child, Child):
         return child
     if isinstance(child, Supervisor):
@@ -104,5 +137,5 @@ def as_child(child: Spawnable, supervisor_restart: Restart = "transient") -> Chi
 
 @functools.lru_cache(maxsize=256)
 def _with_defaults(actor_class: type[Actor]) -> Child:
-    """Shared by the actors of a class, which makes each quicker to spawn and smaller."""
+    """Return the default `Child` of a class. Sharing it makes each actor smaller and quicker to spawn."""
     return Child(actor_class)

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any, cast
 
-from tutela.actors.actor import Actor
+from tutela.actors.actor import Actor, ChildFactory
 from tutela.actors.cell import ActorSpec, ActorTraits, Cell
 from tutela.actors.ref import ActorRef
 from tutela.actors.runtime import Runtime
@@ -17,26 +16,48 @@ from tutela.supervision.specs import Child, Spawnable, Supervisor, as_child
 
 
 class SupervisorRef(ActorRef[Any]):
+    """The `ActorRef` of a supervisor, which can also add, remove and list its children."""
+
     def add(self, child: Spawnable) -> ActorRef[Any]:
-        """Start one more child, after those it has."""
-        return self._family().start(as_child(child)).ref
+        """Start one more child, after those that the supervisor has.
+
+        Args:
+            child: An actor class, a `Child` or a `Supervisor`.
+
+        Returns:
+            The child's ref, once its `on_start` has returned.
+
+        Raises:
+            ConfigurationError: The child is not valid, or its name is taken.
+            ActorDeadError: The supervisor has ended.
+        """
+        return self._child_set().start(as_child(child)).ref
 
     def remove(self, name: str) -> None:
-        """Stop a child. No restart follows, whatever its kind."""
-        family = self._family()
-        if (cell := family.children.get(name)) is None:
-            known = listing(child.name for child in family.members())
+        """Stop a child and wait for it. No restart follows, whatever its `restart` setting.
+
+        Args:
+            name: The child's name.
+
+        Raises:
+            ConfigurationError: The supervisor has no child of that name.
+            ActorDeadError: The supervisor has ended.
+        """
+        child_set = self._child_set()
+        if (cell := child_set.children.get(name)) is None:
+            known = listing(child.name for child in child_set.members())
             raise ConfigurationError(f"{self._cell} has no child named {name!r}; its children: {known}")
-        removed = family.remove(cell)
+        removed = child_set.remove(cell)
         if thread.context.cell is not cell:  # a child that removes itself stops when its handler returns
             removed.get()
 
     def children(self) -> list[ActorRef[Any]]:
-        """Their refs, in the order they start."""
-        family = self._cell.children
-        return [child.ref for child in family.members()] if isinstance(family, ChildSet) else []
+        """Return the children's refs, in starting order."""
+        child_set = self._cell.children
+        return [child.ref for child in child_set.members()] if isinstance(child_set, ChildSet) else []
 
-    def _family(self) -> ChildSet:
+    def _child_set(self) -> ChildSet:
+        """Return the supervisor's children. A caller that is not an actor first waits for any restart to finish."""
         if not self.is_alive():
             raise self._cell.dead_error()
         if self._cell.receiver is None and thread.context.cell is None:
@@ -45,6 +66,8 @@ class SupervisorRef(ActorRef[Any]):
 
 
 class _Supervisor(Actor):
+    """Starts a supervisor's children, or after its own restart starts the kept ones again. `ChildSet` does the rest."""
+
     __tutela_traits__ = ActorTraits(kind="supervisor", ref_class=SupervisorRef)
 
     def __init__(self, rules: Supervisor) -> None:
@@ -53,25 +76,26 @@ class _Supervisor(Actor):
     def on_start(self) -> None:
         cell = self.actor_ref._cell
         if cell.children is None:
-            family = cell.children = ChildSet(cell.runtime, cell, self._rules)
+            child_set = cell.children = ChildSet(cell.runtime, cell, self._rules)
             for child in self._rules.children:
-                family.start(child)
+                child_set.start(child)
             return
-        family = cast("ChildSet", cell.children)
-        family.reopen()
-        for kept in family.members():
-            family.restart_and_wait(kept)
+        child_set = cast("ChildSet", cell.children)
+        child_set.reopen()
+        for kept in child_set.members():
+            child_set.restart_and_wait(kept)
 
     def on_receive(self, message: Any) -> None:
         if message is not None:
             super().on_receive(message)
 
 
-Supervisor._actor_class = _Supervisor
+SupervisorActor = _Supervisor
+"""The class keeps its private name, since an unnamed supervisor's path is made from it."""
 
 
 class Group(Actor):
-    """A heading in the tree, for children that have nothing to do with each other."""
+    """A heading in the tree, for children that are independent of each other and so may stop all at once."""
 
     __tutela_traits__ = ActorTraits(kind="supervisor", ref_class=SupervisorRef)
 
@@ -80,6 +104,7 @@ class Group(Actor):
 
 
 def child_set_of(parent: Cell) -> ChildSet:
+    """Return a cell's children, making the set at first use."""
     with parent.runtime.lock:
         if parent.children is None:
             if parent.actor is None:
@@ -93,12 +118,15 @@ class Root:
 
     def __init__(self, runtime: Runtime) -> None:
         self.child_set = ChildSet(runtime, None)
-        runtime.child_factory = self
+        runtime.provide(ChildFactory, self)  # type: ignore[type-abstract]
+        runtime.list_cells = self.child_set.descendants
 
     def spawn(self, child: Spawnable) -> Cell:
+        """Start a top-level child. A bare supervisor is not restarted, since it has already spent its own budget."""
         return self.child_set.start(as_child(child, supervisor_restart="temporary"))
 
     def group(self, name: str, *, stops_last: bool = False) -> ChildSet:
+        """Start a `Group`, and return its children. With `stops_last`, it stops after everything else."""
         cell = self.child_set.start(Child(Group, name=name, restart="permanent"))
         with cell.runtime.lock:
             if stops_last and name in self.child_set.children:
@@ -106,10 +134,9 @@ class Root:
         return child_set_of(cell)
 
     def spawn_under(self, parent: Cell, child: Spawnable) -> Cell:
+        """Start a child of an actor."""
         return child_set_of(parent).start(as_child(child))
 
-    def enlist(self, spec: ActorSpec) -> Cell:
-        return self.child_set.enlist(spec, None)
-
-    def cells(self) -> Iterator[Cell]:
-        return self.child_set.descendants()
+    def add_unsupervised(self, spec: ActorSpec) -> Cell:
+        """Add the cell for `Actor.start`, which the caller will boot."""
+        return self.child_set.add(spec, None)

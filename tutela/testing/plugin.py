@@ -25,13 +25,14 @@ if TYPE_CHECKING:
 _CLOSE_TIMEOUT = 2.0
 _TIME_TO_EXIT = 1.0
 """Seconds for a process that the test has told to end, but has not waited for."""
-_SERVICES_OF_PYTHON = ("multiprocessing.resource_tracker", "multiprocessing.forkserver")
+_STDLIB_SERVICES = ("multiprocessing.resource_tracker", "multiprocessing.forkserver")
 """The standard library starts these at first use and keeps them until exit."""
 
 _numbers = itertools.count(1)
 
 
 def pytest_configure(config: pytest.Config) -> None:
+    """Register the `tutela` marker."""
     config.addinivalue_line("markers", "tutela(**options): options for the Instance of the tutela_instance fixture")
 
 
@@ -67,47 +68,52 @@ def tutela_no_leaks() -> Iterator[None]:
 
     before, longer_lived = set(psutil.Process().children()), _open_instances()
     yield
-    give_up = time.monotonic() + _TIME_TO_EXIT
-    while (leaked := _leaked(before, longer_lived)) and time.monotonic() < give_up:
+    deadline = time.monotonic() + _TIME_TO_EXIT
+    while (leaked := _leaked(before, longer_lived)) and time.monotonic() < deadline:
         time.sleep(0.02)
     if leaked:
-        _fail_and_kill(leaked, [each for each in _open_instances() if _is_of_the_test(each, longer_lived)])
+        _fail_and_kill(leaked, [each for each in _open_instances() if _belongs_to_test(each, longer_lived)])
 
 
 def _open_instances() -> list[Instance]:
+    """Return the open instances, without importing Tutela if the test has not."""
     module = sys.modules.get("tutela.instance")
-    return [] if module is None else list(module._open.values())
+    return [] if module is None else module.open_instances()
 
 
-def _is_of_the_test(instance: Instance, longer_lived: list[Instance]) -> bool:
+def _belongs_to_test(instance: Instance, longer_lived: list[Instance]) -> bool:
     from tutela.instance import IMPLICIT
 
     return instance.name != IMPLICIT and instance not in longer_lived
 
 
 def _leaked(before: set[psutil.Process], longer_lived: list[Instance]) -> dict[psutil.Process, str]:
-    """Each with its command. What an earlier process started is its own affair, as are a shared instance's workers."""
+    """Return the child processes that the test left running, each with its command line.
+
+    The workers of a longer-lived instance do not count, nor do the children of a process that was there before.
+    """
     import psutil
 
     new = [child for child in psutil.Process().children() if child not in before]
-    shared = [each for each in _open_instances() if not _is_of_the_test(each, longer_lived)] if new else []
+    shared = [each for each in _open_instances() if not _belongs_to_test(each, longer_lived)] if new else []
     workers = {node.pid for instance in shared for node in instance.tree().walk()}
     leaked = {}
     for child in new:
         with contextlib.suppress(psutil.Error):
             command = " ".join(child.cmdline())
-            expected = child.pid in workers or any(service in command for service in _SERVICES_OF_PYTHON)
+            expected = child.pid in workers or any(service in command for service in _STDLIB_SERVICES)
             if not expected and child.status() != psutil.STATUS_ZOMBIE:
                 leaked[child] = command
     return leaked
 
 
 def _fail_and_kill(leaked: dict[psutil.Process, str], left_open: list[Instance]) -> None:
+    """Close the instances and kill the processes that the test left, and fail it with a list of them."""
     from tutela.core.text import printable, shorten
     from tutela.process.killing import kill_tree
 
     lines = [f"pid {process.pid}: {printable(shorten(command, 120))}" for process, command in leaked.items()]
-    for instance in left_open:  # or it would replace its workers
+    for instance in left_open:  # an open instance would replace its killed workers
         lines.append(f"instance {instance.name!r} was not closed")
         instance.close(0)
     for process in leaked:

@@ -1,4 +1,4 @@
-"""`watch`, `spawn` and proxies, across ends and restarts."""
+"""`watch`, `spawn` and proxies, as actors end and restart."""
 
 import queue
 
@@ -30,7 +30,7 @@ def test_a_watcher_hears_of_a_stop_before_or_after_it_began(instance, already, s
     assert notices.get(timeout=WAIT_LIMIT) == Exited(watched, "normal")
 
 
-def test_reasons(instance):
+def test_exited_gives_the_reason(instance):
     supervisor, notices = instance.spawn(Supervisor([Child(Puppet, restart="temporary"), Puppet])), queue.SimpleQueue()
     crashing, removed = supervisor.children()
     for ref in (crashing, removed):
