@@ -35,7 +35,7 @@ def _leak(owner: type, method: str, make: Callable[[], object]) -> Callable[[], 
 
 
 def _skip_undo() -> None:
-    workload.machine._unwinds = workload.dataflow._unwinds = False
+    workload.machine._node.is_saga = workload.dataflow._node.is_saga = False
 
 
 PLANTS: dict[str, Callable[[], None]] = {

@@ -1,6 +1,6 @@
 """What a user's editor infers. mypy reads this; nothing runs it."""
 
-from typing import assert_type
+from typing import Any, assert_type
 
 from pydantic import BaseModel
 
@@ -33,7 +33,7 @@ def add(ctx: Context[Tally]) -> None:
     assert_type(ctx.state, Tally)
 
 
-async def use(shop: Instance, flow: Workflow) -> None:
+async def use(shop: Instance, flow: Workflow, counted: Run[Tally]) -> None:
     assert_type(shipping(2.5), Tally)
     assert_type(tutela.run(shipping, {"weight_kg": 2.5}), Tally)
     assert_type(shop.run(fetch), bytes)
@@ -48,6 +48,9 @@ async def use(shop: Instance, flow: Workflow) -> None:
 
     run = assert_type(await shop.start(flow, block=False), Run)
     assert_type(run.wait(), RunSnapshot)
+    assert_type(run.result(), Any)
+    assert_type(counted.result(), Tally)
+    assert_type(await counted, Tally)
 
     # Strict mypy reports an ignore that is not needed, so each of these must be an error.
     shipping("heavy")  # type: ignore[arg-type]

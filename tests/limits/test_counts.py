@@ -8,8 +8,7 @@ import tutela
 from tests.waiting import WAIT_LIMIT
 from tutela import Actor, Await, ConfigurationError, Dataflow, MailboxFullError, Signal, Workflow, WorkflowFailedError
 from tutela.exec import engine, pipeline
-from tutela.workflows.definitions import waits
-from tutela.workflows.engine import signals
+from tutela.workflows.engine import signals, waits
 
 
 @tutela.action(timeout=0)
@@ -72,7 +71,7 @@ def test_a_workflow_that_never_ends(instance):
 
 
 def test_signals_that_come_early(instance, monkeypatch):
-    monkeypatch.setattr(waits, "MAX_EARLY_SIGNALS", 3)
+    monkeypatch.setattr(waits, "MAX_BUFFERED_SIGNALS", 3)
     run = instance.start(Dataflow("d", {"a": Await("paid")}))
     for _ in range(3):
         run.send(Signal("paid"))

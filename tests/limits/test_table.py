@@ -23,8 +23,8 @@ from tutela.storage.backends import postgres, sqlite
 from tutela.supervision import children
 from tutela.web import bodies, create_app, routes, stream
 from tutela.workflows import runs
-from tutela.workflows.definitions import parallel, waits
-from tutela.workflows.engine import run_state, signals
+from tutela.workflows.definitions import parallel
+from tutela.workflows.engine import run_state, signals, waits
 from tutela.workflows.runtime import queries
 
 MIB, YEAR = 2**20, 365 * 86_400
@@ -68,7 +68,7 @@ FIGURES = {
     "Workflows, fan-outs, chains and instructions within one another": [checks.MAX_NESTING],
     "Steps of a state machine's run (`max_steps`)": [default(Workflow, "max_steps")],
     "A run's unfinished inputs": [signals.MAX_INPUTS],
-    "A run's early signals of one type": [waits.MAX_EARLY_SIGNALS],
+    "A run's early signals of one type": [waits.MAX_BUFFERED_SIGNALS],
     "A `Map`'s actions at once (`max_concurrency`)": [parallel._TASKS_AT_ONCE],
     "History of a dataflow's earlier inputs": [run_state.KEPT_HISTORY],
     "Finished runs, with no storage": [runs.KEPT_RUNS],

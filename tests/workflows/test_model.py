@@ -7,8 +7,9 @@ import pytest
 from tests.workflows.parts import Ledger, line
 from tutela import ActionError, Await, Chain, Dataflow, FanOut, Human, Map, Signal, Step, TaskCancelledError, Workflow
 from tutela.storage.batch import StoredEntity, WriteBatch
-from tutela.workflows.engine import recovery, signals
-from tutela.workflows.engine.commands import CancelStep, StartStep, StepResult
+from tutela.workflows.engine import recovery, serialization, signals
+from tutela.workflows.engine.commands import CancelStep, StartStep
+from tutela.workflows.engine.results import StepResult
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.snapshot import describe
 from tutela.workflows.status import ENDED
@@ -58,26 +59,26 @@ class Host:
         self.flow, self.forgetful, self.parts = flow, forgetful, {}
         self.run = RunState("r")
         self.run.changed = {}
-        signals.adopt(self.run, flow)
+        signals.set_workflow(self.run, flow._node)
 
     def turn(self, now, event):
         run = self.run
         run.pass_time(now)
         event(run)
         run.settle()
-        orders, run.orders, change = run.orders, [], WriteBatch()
-        recovery.write_changes(run, ("runs", "r"), change)
+        orders, run.commands, change = run.commands, [], WriteBatch()
+        serialization.write_changes(run, ("runs", "r"), change)
         self.parts |= {key[2:]: data for key, data in change.parts.items()}
         self.body = change.state_rows.get(("runs", "r")) or self.body
-        read_back = recovery.read_stored(
+        read_back = serialization.read_stored(
             "r", StoredEntity(self.body, {key: data for key, data in self.parts.items() if data})
         )
-        assert (read_back.count, self.body.status) == (run.count, run.status)
+        assert (read_back.seq, self.body.status) == (run.seq, run.status)
         if self.forgetful:
             self.run = read_back
-            recovery.attach(self.run, self.flow, still_running=run.tasks)
-            recovery.go_on(self.run, now)
-        return [(type(order), order.number) for order in orders if type(order) in (StartStep, CancelStep)]
+            recovery.attach(self.run, self.flow._node, still_running=run.tasks)
+            recovery.resume(self.run, now)
+        return [(type(order), order.task) for order in orders if type(order) in (StartStep, CancelStep)]
 
 
 def any_event(chance, run, aborted):
@@ -86,12 +87,12 @@ def any_event(chance, run, aborted):
     elif run.tasks and chance.random() < 0.8:
         number, luck = chance.choice(sorted(run.tasks)), chance.random()
         error = ActionError("no") if luck < 0.1 else TaskCancelledError() if number in aborted and luck < 0.6 else None
-        report = StepResult(number, {"n": number}, "suspend" if luck > 0.95 else "ok", error=error)
-        return lambda run: run.take_report(report)
+        report = StepResult(number, {"n": number.step_id}, "suspend" if luck > 0.95 else "ok", error=error)
+        return lambda run: run.take_result(report)
     elif run.requests:
         request = chance.choice(sorted(request.id for request in describe(run).requests))
         signal = Signal("run.respond", {"request_id": request, "response": "approved"})
-    elif "go" in run.flow._awaited:
+    elif "go" in run.workflow.awaited_signals:
         signal = Signal("go", 1)
     else:
         signal = Signal("run.resume")
@@ -121,5 +122,5 @@ def test_a_run_ends_the_same_however_often_it_is_read_back(seed):
         launched = [number for kind, number in orders if kind is StartStep]
         assert (len(launched), steady.run.tasks, steady.run.requests) == (len(set(launched)), set(), {})
         if flow.saga and steady.run.status != "success":
-            succeeded = {visit.id for visit in steady.run.visits.values() if visit.returned}
-            assert {-number for number in launched if number < 0} == succeeded
+            succeeded = {visit.id for visit in steady.run.steps.values() if visit.success_seq}
+            assert {task.step_id for task in launched if task.undo} == succeeded

@@ -28,7 +28,7 @@ from tutela import (
 from tutela.actors import lifecycle
 from tutela.agents.record import ASLEEP
 from tutela.storage.database import Database
-from tutela.workflows.engine.recovery import read_stored
+from tutela.workflows.engine.serialization import read_stored
 from tutela.workflows.snapshot import describe
 
 

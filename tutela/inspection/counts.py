@@ -64,7 +64,7 @@ class EntityCounter:
         in_memory, asking = defaultdict[str, int](int), 0
         for name, ref in entities.all_running():
             in_memory[name] += 1
-            if name not in with_runs or (run := state_in_memory(ref)) is NOT_LOADED or not run.flow_name:
+            if name not in with_runs or (run := state_in_memory(ref)) is NOT_LOADED or not run.workflow_name:
                 continue
             if run.requests:
                 asking += 1

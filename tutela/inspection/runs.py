@@ -17,7 +17,7 @@ from tutela.core.jsonable import jsonable
 from tutela.core.text import brief
 from tutela.inspection import paging
 from tutela.inspection.errors import NotFoundError, unknown_name
-from tutela.inspection.internals.definitions import graph_of, kind_of, runs_a_workflow
+from tutela.inspection.internals.definitions import kind_of, node_of, runs_a_workflow
 from tutela.inspection.internals.entities import NOT_LOADED, RUNS, Entities, state_in_memory
 from tutela.inspection.internals.instance import InstanceProbe
 from tutela.inspection.paging import Entry
@@ -28,10 +28,11 @@ from tutela.storage.batch import Key, StoredEntity
 from tutela.workflows.definitions.base import BaseWorkflow
 from tutela.workflows.definitions.dataflow import Dataflow
 from tutela.workflows.definitions.state_machine import Workflow
-from tutela.workflows.engine.recovery import read_stored
+from tutela.workflows.engine.node import WorkflowNode
 from tutela.workflows.engine.run_state import RunState
+from tutela.workflows.engine.serialization import read_stored
+from tutela.workflows.engine.waits import request_of
 from tutela.workflows.run import Run
-from tutela.workflows.snapshot import request_of
 
 MAX_GRAPH = 300
 """The most nodes that a graph may have. A larger drawing could not be read."""
@@ -76,7 +77,7 @@ class Runs:
 
         def fits(ref: AgentRef[Any]) -> bool:
             run = state_in_memory(ref)
-            return run is not NOT_LOADED and bool(run.flow_name) and status in (None, status_of(run))
+            return run is not NOT_LOADED and bool(run.workflow_name) and status in (None, status_of(run))
 
         def summaries(page: list[Entry]) -> list[RunSummary]:
             # Filter again, because the store never learns that a run is blocked.
@@ -99,7 +100,7 @@ class Runs:
         run = self.get(run_id)
         snapshot = run.snapshot()
         state = self._state((RUNS, run_id))
-        workflow = self._probe.workflows().get(snapshot.workflow) if state is NOT_LOADED else state.flow
+        workflow = node_of(self._probe.workflows().get(snapshot.workflow)) if state is NOT_LOADED else state.workflow
         steps = dict(itertools.islice(snapshot.steps.items(), offset, offset + limit))
         shown = dataclasses.replace(snapshot, steps=steps, history=snapshot.history[-_HISTORY:], waiting={}).to_dict()
         del shown["waiting"]  # Each step has its own `waiting_for`.
@@ -126,7 +127,7 @@ class Runs:
         if (run := self._state(entry.key)) is not NOT_LOADED:
             root = next(iter(run.inputs.copy().values()), run.latest)
             started = root and root.started and datetime.fromtimestamp(root.started, UTC).isoformat()
-            return {"id": entry.id, "workflow": run.flow_name, "status": status_of(run), "started_at": started}
+            return {"id": entry.id, "workflow": run.workflow_name, "status": status_of(run), "started_at": started}
         if entry.row is None:
             return None
         try:
@@ -141,7 +142,7 @@ class Runs:
         stored = self._entities.load(not_loaded)
         states |= {key: _stored_run(key[1], record) for key, record in stored.items()}
         return [
-            _approval(request_of(run, step), run.flow_name, name)
+            _approval(request_of(run, step), run.workflow_name, name)
             for (name, _), run in states.items()
             if isinstance(run, RunState)
             for step in run.requests.copy().values()
@@ -172,5 +173,8 @@ def _input_schema(workflow: BaseWorkflow) -> dict[str, Any] | None:
     return cast("dict[str, Any] | None", jsonable(schema))
 
 
-def _graph(workflow: BaseWorkflow | None) -> Graph | None:
-    return None if workflow is None or len(workflow.nodes) > MAX_GRAPH else graph_of(workflow)
+def _graph(workflow: WorkflowNode | None) -> Graph | None:
+    if workflow is None or len(workflow.step_names()) > MAX_GRAPH:
+        return None
+    kinds, arrows = workflow.graph()
+    return Graph(nodes=list(kinds.items()), arrows=arrows)

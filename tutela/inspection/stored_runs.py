@@ -8,13 +8,15 @@ from collections.abc import Iterator, Mapping
 from tutela.core.checks import identifier
 from tutela.core.errors import ConfigurationError, StorageError
 from tutela.core.text import shorten, suggestion, summary
+from tutela.inspection.internals.definitions import node_of
 from tutela.inspection.internals.entities import RUNS
 from tutela.storage import schema
 from tutela.storage.backends.base import Connection
 from tutela.storage.backends.urls import connect
 from tutela.storage.database import Database
 from tutela.workflows.definitions.base import BaseWorkflow
-from tutela.workflows.engine.recovery import attach, read_stored
+from tutela.workflows.engine.recovery import attach
+from tutela.workflows.engine.serialization import read_stored
 from tutela.workflows.snapshot import RunSnapshot, describe
 
 _MAX_IDS_TO_COMPARE = 10_000
@@ -41,7 +43,7 @@ class StoredRuns:
             return None
         try:
             if self.workflows is not None:
-                attach(run := read_stored(run_id, stored), self.workflows.get(run.flow_name))
+                attach(run := read_stored(run_id, stored), node_of(self.workflows.get(run.workflow_name)))
                 if run.blocked is not None:
                     return describe(run)
             return describe(read_stored(run_id, stored))

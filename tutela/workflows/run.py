@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Generator
-from typing import TYPE_CHECKING, Any, Literal, overload
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, overload
 
 from tutela.actors.future import Future
 from tutela.agents.approval import ApprovalRequest
@@ -19,16 +19,26 @@ from tutela.workflows.snapshot import RunSnapshot
 from tutela.workflows.status import RunStatus
 
 if TYPE_CHECKING:
+    import typing_extensions
+
     from tutela.workflows.definitions.dataflow import Dataflow
     from tutela.workflows.runs import Runs
 
-_CROWD_PATIENCE = 5.0
+    R = typing_extensions.TypeVar("R", covariant=True, default=Any)
+else:
+    R = TypeVar("R", covariant=True)  # `typing.TypeVar` takes a default only from Python 3.13.
+
+_FEED_TIMEOUT = 5.0
 
 
-class Run:
-    """A method that changes the run returns once the run has taken its signal.
+class Run(Generic[R]):
+    """A handle on one run of a workflow, from `Instance.start`, `find_run` or `runs`. `R` is the type of its result.
 
-    With `block=False` a method returns a future to await instead, and `await run` gives the result.
+    `await run` gives the result. A method that changes the run returns once the run has taken the change, and does
+    not wait for the steps that follow. A handle works only in the process that made it.
+
+    Attributes:
+        id: The run's id.
     """
 
     def __init__(self, runs: Runs, run_id: str, ref: RunRef | None = None) -> None:
@@ -38,6 +48,7 @@ class Run:
 
     @property
     def status(self) -> RunStatus:
+        """Where the run stands now, or how it ended."""
         return RunStatus(self._query("status").get())
 
     @overload
@@ -45,6 +56,14 @@ class Run:
     @overload
     def snapshot(self, *, block: Literal[False]) -> Future[RunSnapshot]: ...
     def snapshot(self, *, block: bool = True) -> RunSnapshot | Future[RunSnapshot]:
+        """Describe the run as it stands now.
+
+        Args:
+            block: If False, return at once with a future to await.
+
+        Returns:
+            The snapshot, or a future of it.
+        """
         reply = self._query("snapshot")
         return snapshot.read(_get(reply)) if block else reply.map(snapshot.read)
 
@@ -53,16 +72,41 @@ class Run:
     @overload
     def wait(self, timeout: Duration | None = None, *, block: Literal[False]) -> Future[RunSnapshot]: ...
     def wait(self, timeout: Duration | None = None, *, block: bool = True) -> RunSnapshot | Future[RunSnapshot]:
-        """Return once the run has ended or needs something from outside. Running out of time kills nothing."""
+        """Wait until the run has ended, or needs something from outside such as an answer or a signal.
+
+        Args:
+            timeout: How long to wait. None means no limit. Running out of time does not affect the run.
+            block: If False, return at once with a future to await.
+
+        Returns:
+            A snapshot taken at that moment, or a future of it.
+
+        Raises:
+            Timeout: The time ran out first.
+        """
         reply = self._query("wait", timeout)
         return snapshot.read(_get(reply)) if block else reply.map(snapshot.read)
 
-    def result(self, timeout: Duration | None = None) -> Any:
-        """The result once the run has ended, or the error that ended it. Running out of time kills nothing."""
-        return _get(self._query("result", timeout))
+    def result(self, timeout: Duration | None = None) -> R:
+        """Wait until the run has ended, and return its result.
 
-    def __await__(self) -> Generator[Any, None, Any]:
-        reply = self._query("result")
+        Args:
+            timeout: How long to wait. None means no limit. Running out of time does not affect the run.
+
+        Returns:
+            The result. With many inputs, it is that of the input fed last.
+
+        Raises:
+            Timeout: The time ran out first.
+            RunBlockedError: No definition fits the stored run.
+            TutelaError: The error that ended the run.
+        """
+        result: R = _get(self._query("result", timeout))
+        return result
+
+    def __await__(self) -> Generator[Any, None, R]:
+        """Await the result. Cancelling this wait leaves the run going."""
+        reply: Future[R] = self._query("result")
         try:
             return (yield from reply.__await__())
         finally:
@@ -73,7 +117,16 @@ class Run:
     @overload
     def cancel(self, *, block: Literal[False]) -> Future[None]: ...
     def cancel(self, *, block: bool = True) -> Future[None] | None:
-        """Kill the running steps and close the open requests. A saga then unwinds."""
+        """Kill the running steps and close the open requests. A saga then unwinds.
+
+        The run's error is a `TaskCancelledError`. A run that has already ended does not change.
+
+        Args:
+            block: If False, return at once with a future to await.
+
+        Returns:
+            None, or a future if `block` is False.
+        """
         return self._send(Signal("run.cancel"), block)
 
     @overload
@@ -87,7 +140,22 @@ class Run:
     def respond(
         self, request_id: str | ApprovalRequest, response: str, data: Any = None, *, block: bool = True
     ) -> Future[None] | None:
-        """Answer an approval request. An answer that is refused leaves the request open."""
+        """Answer an approval request. An answer that is refused leaves the request open.
+
+        Args:
+            request_id: The request's id, or the request itself.
+            response: One of its allowed responses. It becomes the step's outcome.
+            data: Further data, which is checked against the request's `response_schema`.
+            block: If False, return at once with a future to await.
+
+        Returns:
+            None, or a future if `block` is False.
+
+        Raises:
+            InvalidInputError: There is no such request, the response is not allowed, or the data fails the schema.
+            RequestClosedError: The request has expired, or has a different answer. The same answer again is harmless.
+            RunBlockedError: No definition fits the stored run.
+        """
         given = request_id.id if isinstance(request_id, ApprovalRequest) else request_id
         return self._send(Signal("run.respond", {"request_id": given, "response": response, "data": data}), block)
 
@@ -96,30 +164,71 @@ class Run:
     @overload
     def send(self, signal: Signal, *, block: Literal[False]) -> Future[None]: ...
     def send(self, signal: Signal, *, block: bool = True) -> Future[None] | None:
-        """Hand over a signal that an `Await` waits for, or will."""
+        """Send a signal that an `Await` waits for. One that arrives early is kept.
+
+        Args:
+            signal: The signal. Its data becomes the step's output.
+            block: If False, return at once with a future to await.
+
+        Returns:
+            None, or a future if `block` is False.
+
+        Raises:
+            NoRouteError: No step of the workflow waits for that type of signal.
+            RunEndedError: The run has ended, and takes no further input.
+            MailboxFullError: The run already keeps 10,000 early signals of that type.
+        """
         if not isinstance(signal, Signal):
             raise bad_option("what is sent to a run", "a Signal", signal)
         return self._send(signal, block)
 
     def feed(self, data: Params = None) -> None:
-        """Send one more input through a dataflow. While hundreds are at work, it then waits a little for room."""
+        """Send one more input through a dataflow.
+
+        With more than 512 inputs unfinished, this then waits up to five seconds for room, to slow a fast producer.
+
+        Args:
+            data: The input.
+
+        Raises:
+            InvalidInputError: The input does not fit the schema, or cannot be stored.
+            RunEndedError: The run was cancelled.
+            MailboxFullError: The run already has 100,000 unfinished inputs.
+        """
         if self._ref.ask(Signal("run.feed", data)) > MAX_INPUTS_IN_FLIGHT:
             room = self._query("room")
-            room.wait(_CROWD_PATIENCE)
+            room.wait(_FEED_TIMEOUT)
             room.try_set(None)
 
     def replace(self, dataflow: Dataflow | str) -> None:
-        """Swap the graph and forget all inputs. What is running is killed."""
+        """Swap a dataflow's graph, and forget all inputs. Running steps are killed, and nothing is undone.
+
+        Args:
+            dataflow: The new graph, or its name. With storage, it must be one of the instance's `agents`.
+
+        Raises:
+            ConfigurationError: The instance does not know that dataflow.
+            InvalidInputError: Either workflow is not a dataflow, or the run is unwinding.
+        """
         self.send(Signal("run.replace", {"workflow": self._runs.sendable(dataflow)}))
 
     def step(self) -> None:
-        """Release the steps that are held."""
+        """Release the steps that step mode holds now. If none is held, this does nothing."""
         self.send(Signal("run.step"))
 
     def resume(self) -> None:
+        """Go back to the mode `"auto"`, and release the steps that are held."""
         self.send(Signal("run.resume"))
 
     def set_mode(self, mode: Literal["auto", "step"]) -> None:
+        """Switch the mode. Steps that are already running or queued go on.
+
+        Args:
+            mode: `"auto"` starts each step when it is ready, and `"step"` holds it until `step` is called.
+
+        Raises:
+            ConfigurationError: The mode is neither of these.
+        """
         self.send(Signal("run.set_mode", {"mode": mode}))
 
     def delete(self) -> None:
@@ -140,7 +249,7 @@ class Run:
 
     @property
     def _ref(self) -> RunRef:
-        """Found at first use, so that listing many stored runs loads none of them."""
+        """The ref of the run's actor. It is looked up at first use, so that listing stored runs loads none of them."""
         if self._known_ref is None or not self._known_ref.is_alive():
             self._known_ref = self._runs.ref(self.id)
         return self._known_ref
@@ -160,7 +269,7 @@ class Run:
                 None, Timeout(f"run {self.id!r} was still going after {limit:g} seconds", {"run_id": self.id})
             )
 
-        if limit == 0:  # a look with no wait still needs the run to have had its turn
+        if limit == 0:  # Even a poll must let the run take one turn, or it could never succeed.
             ref._query("status").add_done_callback(give_up)
         elif limit != math.inf:
             alarm = ref._cell.runtime.real_clock.call_later(limit, give_up)
@@ -172,4 +281,4 @@ def _get(reply: Future[Any]) -> Any:
     try:
         return reply.get()
     finally:
-        reply.try_set(None)  # after Ctrl-C, so that the run forgets the query
+        reply.try_set(None)  # After Ctrl-C, this lets the run forget the query.

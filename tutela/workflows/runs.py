@@ -101,7 +101,7 @@ class Runs:
         if not isinstance(flow, BaseWorkflow):
             raise checks.bad_option("what is started", "a Workflow or a Dataflow", flow)
         limit = None if deadline is None else checks.seconds("deadline", deadline)
-        given = None if params is None and flow._starts_idle else flow._admit(params)
+        given = None if params is None and flow._node.takes_many_inputs else flow._node.parse_input(params)
         start = Start(
             flow,
             given,
@@ -130,7 +130,7 @@ class Runs:
         if limit != math.inf:
             deadline = min(max(0, limit - time.monotonic()), self.default_deadline if deadline is None else deadline)
         scope = call.scope._replace(deadline=limit, depth=call.scope.depth + 1)
-        start = Start(flow, flow._admit(params), "auto", deadline, own, plain(inputs.values), scope)
+        start = Start(flow, flow._node.parse_input(params), "auto", deadline, own, plain(inputs.values), scope)
         yield (resting := _UntilRest(*self._begin(start, None)))
         return resting.result()
 
@@ -142,7 +142,7 @@ class Runs:
         if (store := self.directory.store) is not None:
             return store.read(lambda database: Run(self, run_id) if database.has(key) else None)
         ref = self.directory.running(key)
-        begun = ref is not None and ref._record.state is not ASLEEP and ref._record.state.flow_name
+        begun = ref is not None and ref._record.state is not ASLEEP and ref._record.state.workflow_name
         return finished(Run(self, run_id, cast("RunRef", ref)) if begun else None)
 
     def list(self, status: str | None) -> list[Run]:
@@ -164,7 +164,7 @@ class Runs:
         record = cell.spec.args[0]
         if is_over and not record.jobs and not record.children and not record.timers:
             self.directory.detach(cell)
-            if self.directory.store is None and record.state.flow_name:
+            if self.directory.store is None and record.state.workflow_name:
                 with cell.runtime.lock:
                     self._finished[record.id] = cell
                     if len(self._finished) > KEPT_RUNS:

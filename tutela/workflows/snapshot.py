@@ -1,45 +1,46 @@
-"""What a run looks like from outside. It is made from the visits alone, so it needs no definition."""
+"""Describes a run to users. A snapshot is made from the run's steps alone, so it needs no definition."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
-from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from tutela.agents.approval import ApprovalRequest
 from tutela.core.errors import TutelaError, error_from_dict
 from tutela.core.jsonable import jsonable
 from tutela.core.values import detached
+from tutela.workflows.engine.history import StepSnapshot as StepSnapshot
+from tutela.workflows.engine.history import describe_step, history_of
+from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.engine.step_run import StepRun
+from tutela.workflows.engine.waits import request_id, request_of
 from tutela.workflows.status import CANCELLED, ENDED, PENDING, SUCCESS, TIMED_OUT, RunStatus, StepStatus
-
-if TYPE_CHECKING:
-    from tutela.workflows.engine.run_state import RunState
-
-
-@dataclasses.dataclass(slots=True)
-class StepSnapshot:
-    name: str
-    """A nested step's has those of the steps around it in front, with dots between."""
-    status: StepStatus
-    action: str = ""
-    outcome: str | None = None
-    input: Any = None
-    output: Any = None
-    error: TutelaError | None = None
-    started_at: datetime | None = None
-    finished_at: datetime | None = None
-    waiting_for: tuple[str, ...] = ()
-    """A signal's type, a request's id, or the steps that must settle first."""
-    id: int = 0
-    sources: tuple[int, ...] = ()
-    """The ids of the steps, or of the input, that it came from."""
-    order: int = dataclasses.field(default=0, repr=False)
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
 class RunSnapshot:
+    """A run as it stood at one moment. With many inputs, `result`, `error` and `steps` are those of the latest.
+
+    Attributes:
+        id: The run's id.
+        workflow: The name of its workflow.
+        status: Where the run stands, or how it ended.
+        done: Whether it has ended.
+        result: The result if it succeeded, else None.
+        error: The error that ended it, or the reason why it is blocked.
+        steps: The latest execution of each step, by name. A nested step is named like `review.syntax`.
+        history: Each step that ran and each undo, in order of finishing.
+        requests: The open approval requests.
+        waiting: What each waiting step waits for: other steps, a signal's type or a request's id.
+        mode: `"auto"` or `"step"`.
+        current: The name of the latest top-level step that is held or has started.
+        trace_id: The id of the run's trace.
+        running: How many tasks are under way.
+        queued: How many steps wait for a slot under a concurrency limit.
+        held: How many steps step mode holds.
+        productions: How many outputs a dataflow's last steps have produced, over all inputs.
+    """
+
     id: str
     workflow: str
     status: RunStatus
@@ -59,44 +60,49 @@ class RunSnapshot:
     productions: int
 
     def to_dict(self) -> dict[str, Any]:
-        """As data that `json.dumps` accepts."""
+        """Convert the snapshot for JSON.
+
+        Returns:
+            The same fields, as data that `json.dumps` accepts.
+        """
         return jsonable(self)  # type: ignore[no-any-return]
 
 
 def describe(run: RunState) -> RunSnapshot:
+    """Take a snapshot. It holds copies of the run's values, so a user who changes them cannot affect the run."""
     status = run.status
-    roots = sorted(filter(None, (run.latest, *run.inputs.values())), key=lambda root: root.id)
+    roots = sorted(run.roots(), key=lambda root: root.id)
     steps = _steps_of(run, roots[-1] if roots else None)
-    begun = [visit for root in roots for visit in root.walk() if visit.parent is root and visit.started is not None]
-    pending = sum(visit.status == PENDING for visit in run.visits.values())
+    begun = [step for root in roots for step in root.walk() if step.parent is root and step.started is not None]
+    pending = sum(step.status == PENDING for step in run.steps.values())
     done = status in ENDED
     history = sorted([*run.earlier, *(entry for root in roots for entry in history_of(root))], key=lambda e: e.order)
     for entry in (*steps.values(), *(history := [dataclasses.replace(entry) for entry in history])):
         entry.input, entry.output = detached(entry.input), detached(entry.output)
-    current = max(run.held or begun, key=lambda visit: visit.id, default=None)
+    current = max(run.held or begun, key=lambda step: step.id, default=None)
     return RunSnapshot(
         id=run.id,
-        workflow=run.flow_name,
+        workflow=run.workflow_name,
         status=RunStatus(status),
         done=done,
         result=detached(run.latest.output) if run.latest and run.latest.status == SUCCESS else None,
         error=run.blocked or (run.latest.error if done and run.latest else None),
         steps=steps,
         history=history,
-        requests=[request_of(run, visit) for visit in run.requests.values()],
+        requests=[request_of(run, step) for step in run.requests.values()],
         waiting={name: step.waiting_for for name, step in steps.items() if step.waiting_for},
         mode=run.mode,
         current=None if current is None else current.name,
         trace_id=run.trace_id,
         running=len(run.tasks),
-        queued=pending - len(run.held) + sum(getattr(visit.work, "unstarted", 0) for visit in run.visits.values()),
+        queued=pending - len(run.held) + sum(getattr(step.node_state, "unstarted", 0) for step in run.steps.values()),
         held=len(run.held),
         productions=run.productions,
     )
 
 
 def write(snapshot: RunSnapshot) -> dict[str, Any]:
-    """As plain data for the codec."""
+    """Convert a snapshot to plain data, so that it can be sent to another process."""
     return {
         **_write_fields(snapshot),
         "steps": [_write_fields(step) for step in snapshot.steps.values()],
@@ -106,7 +112,7 @@ def write(snapshot: RunSnapshot) -> dict[str, Any]:
 
 
 def read(given: RunSnapshot | dict[str, Any]) -> RunSnapshot:
-    """The reverse of `write`."""
+    """Rebuild a snapshot from what `write` returned. A snapshot from this process is returned as it is."""
     if isinstance(given, RunSnapshot):
         return given
     parts = {
@@ -128,79 +134,31 @@ def _read_fields(fields: dict[str, Any], statuses: type[RunStatus | StepStatus])
     return {**fields, "status": statuses(fields["status"]), "error": error}
 
 
-def request_id(run: RunState, visit: StepRun) -> str:
-    return f"{run.nonce[:8]}-{visit.id}"
-
-
-def request_of(run: RunState, visit: StepRun) -> ApprovalRequest:
-    expires = {"expires_at": _moment(visit.due)}
-    return ApprovalRequest(request_id(run, visit), run.id, visit.path, **detached(visit.request or {}), **expires)  # type: ignore[arg-type]
-
-
-def history_of(root: StepRun) -> Iterator[StepSnapshot]:
-    """Each step that began and has finished, and each undo."""
-    for visit in root.walk():
-        if visit is not root and visit.order and visit.started is not None:
-            yield (entry := _step(visit))
-            if visit.undo_status is not None:
-                yield dataclasses.replace(
-                    entry,
-                    status=StepStatus(visit.undo_status),
-                    action=visit.undo_action,
-                    output=None,
-                    error=visit.undo_error,
-                    started_at=None,
-                    finished_at=_moment(visit.undo_finished),
-                    order=visit.undo_order,
-                )
-
-
 def _steps_of(run: RunState, root: StepRun | None) -> dict[str, StepSnapshot]:
-    """The latest input's."""
+    """Describe the steps of one input by name, including those that it has not reached."""
     unreached = StepStatus(root.ending if root is not None and root.ending in (TIMED_OUT, CANCELLED) else PENDING)
     steps = {name: StepSnapshot(name, unreached) for name in run.step_names}
     if root is None:
         return steps
-    if root.work is not None and root.ending is None:
-        for name, parents in root.node._waiting(root).items():
+    if root.node_state is not None and root.ending is None:
+        for name, parents in root.node.unmet_dependencies(root).items():
             steps[name].waiting_for = parents
-    for visit in root.walk():
-        if visit is root:
+    for step in root.walk():
+        if step is root:
             continue
-        step = steps[visit.path] = _step(visit)
-        if not visit.order and (visit.awaits or visit.request):
-            step.waiting_for = (visit.awaits or request_id(run, visit),)
-        if visit.undo_status is not None:
-            step.error = visit.undo_error
-            _mark_undone(steps, visit, StepStatus(visit.undo_status))
+        entry = steps[step.path] = describe_step(step)
+        if not step.is_finished and (step.awaits or step.request):
+            entry.waiting_for = (step.awaits or request_id(run, step),)
+        if step.undo_status is not None:
+            entry.error = step.undo_error
+            _mark_undone(steps, step, StepStatus(step.undo_status))
     return steps
 
 
-def _mark_undone(steps: dict[str, StepSnapshot], visit: StepRun, status: StepStatus) -> None:
-    steps[visit.path].status = status
-    while (around := visit.parent) is not None and around.parent is not None:
-        if (step := steps[around.path]).status in (SUCCESS, StepStatus.COMPENSATED):
-            step.status = status
-        visit = around
-
-
-def _step(visit: StepRun) -> StepSnapshot:
-    return StepSnapshot(
-        visit.path,
-        StepStatus(visit.status),
-        visit.action,
-        visit.outcome,
-        visit.input,
-        visit.output,
-        visit.error,
-        _moment(visit.started),
-        _moment(visit.finished),
-        (),
-        visit.id,
-        tuple(visit.sources or ()),
-        visit.order,
-    )
-
-
-def _moment(instant: float | None) -> datetime | None:
-    return None if instant is None else datetime.fromtimestamp(instant, UTC)
+def _mark_undone(steps: dict[str, StepSnapshot], step: StepRun, status: StepStatus) -> None:
+    """Show an undo's status on its step, and on the steps around it unless they show a failure already."""
+    steps[step.path].status = status
+    while (ancestor := step.parent) is not None and ancestor.parent is not None:
+        if (entry := steps[ancestor.path]).status in (SUCCESS, StepStatus.COMPENSATED):
+            entry.status = status
+        step = ancestor

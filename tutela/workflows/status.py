@@ -6,6 +6,22 @@ import enum
 
 
 class RunStatus(enum.StrEnum):
+    """Where a run stands. Each member is a string, equal to its name in lower case.
+
+    Attributes:
+        IDLE: A dataflow has had no input.
+        RUNNING: A step's task is under way.
+        WAITING: It waits for a signal.
+        PAUSED: Step mode holds the steps that are ready.
+        SUSPENDED: It waits for an answer to an approval request.
+        COMPENSATING: A saga is undoing its steps.
+        SUCCESS: It has ended with a result.
+        FAILURE: It has ended with an error.
+        TIMED_OUT: Its deadline ended it.
+        CANCELLED: `Run.cancel` ended it.
+        BLOCKED: It cannot go on, usually because no definition fits it. The snapshot's `error` says why.
+    """
+
     IDLE = "idle"
     RUNNING = "running"
     WAITING = "waiting"
@@ -20,6 +36,20 @@ class RunStatus(enum.StrEnum):
 
 
 class StepStatus(enum.StrEnum):
+    """Where a step stands. Each member is a string, equal to its name in lower case.
+
+    Attributes:
+        PENDING: It has not started.
+        RUNNING: It has started, and is working or waiting.
+        SUCCESS: It has finished with an output.
+        FAILURE: It has finished with an error.
+        SKIPPED: Its conditions did not hold, or its saga failed before it started.
+        TIMED_OUT: A deadline ended it, or passed before it started.
+        CANCELLED: It was stopped because the run was cancelled or another step failed.
+        COMPENSATED: It succeeded, and a saga has undone it.
+        COMPENSATION_FAILED: It succeeded, and its undo failed.
+    """
+
     PENDING = "pending"
     RUNNING = "running"
     SUCCESS = "success"
@@ -31,7 +61,7 @@ class StepStatus(enum.StrEnum):
     COMPENSATION_FAILED = "compensation_failed"
 
 
-# Plain strings inside the driver: they are what is stored, and an enum member costs a lookup on every step.
+# The engine uses plain strings, because they are what is stored and an enum member costs a lookup on every step.
 PENDING, RUNNING, SUCCESS, FAILURE, SKIPPED = "pending", "running", "success", "failure", "skipped"
 TIMED_OUT, CANCELLED = "timed_out", "cancelled"
 

@@ -20,8 +20,8 @@ from tutela.instance import Instance
 from tutela.schedules.specs import DYNAMIC, Cron, Recurring
 from tutela.storage.batch import Key, StoredEntity
 from tutela.storage.database import Database
-from tutela.workflows.engine.recovery import read_stored
 from tutela.workflows.engine.run_state import RunState
+from tutela.workflows.engine.serialization import read_stored
 from tutela.workflows.runtime.queries import state_of
 
 T = TypeVar("T")

@@ -1,4 +1,4 @@
-"""Definitions as Mermaid flowcharts."""
+"""Draws a workflow's graph as a Mermaid flowchart."""
 
 from __future__ import annotations
 
@@ -14,7 +14,11 @@ _PLAIN_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 
 
 def flowchart(kinds: Mapping[str, str], arrows: Iterable[tuple[str, str, str]], first: str | None = None) -> str:
-    """`kinds` has each name's kind of node. An arrow is a start, a label, which may be empty, and an end."""
+    """Return the flowchart's source.
+
+    `kinds` has the kind of each node, by name. An arrow is a start, a label that may be empty, and an end. `first` is
+    the node that an entry arrow points to.
+    """
     ids = {
         name: name if _PLAIN_NAME.fullmatch(name) and name not in _KEYWORDS else f"_{position}"
         for position, name in enumerate(kinds)
@@ -22,10 +26,14 @@ def flowchart(kinds: Mapping[str, str], arrows: Iterable[tuple[str, str, str]], 
     lines = [ids[name] + _SHAPES.get(kind, "[[%s]]") % _quoted(name) for name, kind in kinds.items()]
     if first is not None:
         lines.append(f'_start((" ")) --> {ids[first]}')
-    lines += [f"{ids[start]} -->{label and f'|{_quoted(label)}|'} {ids[end]}" for start, label, end in arrows]
+    lines += [f"{ids[start]} {_arrow(label)} {ids[end]}" for start, label, end in arrows]
     return "\n    ".join(["flowchart TD", *lines]) + "\n"
 
 
+def _arrow(label: str) -> str:
+    return f"-->|{_quoted(label)}|" if label else "-->"
+
+
 def _quoted(text: str) -> str:
-    """Anything that Mermaid or a page could read as markup becomes an entity."""
+    """Quote a label. Any character that Mermaid or a page could read as markup becomes an entity."""
     return '"' + re.sub(r"[^\w .,:*/-]", lambda found: f"#{ord(found.group())};", text) + '"'

@@ -1,103 +1,41 @@
-"""Nodes that run several steps at once."""
+"""The steps that run several branches at once."""
 
 from __future__ import annotations
 
-import dataclasses
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, TypeAlias
 
 from tutela.core import checks
 from tutela.core.checks import Duration
-from tutela.core.errors import InvalidInputError, InvalidOutputError
-from tutela.core.storable import plain
-from tutela.core.text import brief, suggestion
-from tutela.core.values import detached
-from tutela.exec.failures import guarded
-from tutela.workflows.definitions.compile import as_node, named_nodes
-from tutela.workflows.definitions.tasks import ActionNode
-from tutela.workflows.engine.node import Node
-from tutela.workflows.engine.run_state import RunState
-from tutela.workflows.engine.step_run import StepRun
-from tutela.workflows.status import FAILURE, SUCCESS
+from tutela.workflows.definitions.compile import as_definition, named_definitions
+from tutela.workflows.definitions.nodes.definition import NodeDefinition
+from tutela.workflows.definitions.nodes.parallel import FanOutNode, MapNode
+from tutela.workflows.definitions.nodes.tasks import ActionNode
 
 OnError: TypeAlias = Literal["fail_fast", "collect_partial"]
 
 _TASKS_AT_ONCE = 1024
-"""More of a Map's actions than this would only queue for workers."""
+"""The default limit on a Map's actions. More than this would only queue for workers."""
 _INLINE_AT_ONCE = 128
-"""More would only queue for the interpreter, and live long enough to set off full garbage collections."""
+"""The same for inline actions. More would only queue, and live long enough to cause full garbage collections."""
 
 
-@dataclasses.dataclass(slots=True)
-class _Branches:
-    names: list[str]
-    """Those not started, last first."""
-    items: list[Any] | tuple[Any, ...] = ()
+class FanOut(NodeDefinition):
+    """A node that runs named branches in parallel. Its output is `{name: output}`.
 
-    @property
-    def unstarted(self) -> int:
-        return len(self.names)
+    Args:
+        branches: The node of each branch, by name. Each sees the same context.
+        merge: A function from `{name: output}` to the step's output. It runs in the run's own turn, with no timeout,
+            and fails the step if it raises.
+        on_error: With `"fail_fast"`, the first error kills the other branches and fails the step. With
+            `"collect_partial"`, each error takes its branch's place in the output, as a dict.
+        max_concurrency: How many branches run at once. None means no limit.
+        timeout: The timeout of each action that declares none. None leaves it to the instance's `default_timeout`.
 
-
-class _WithItem(Mapping[str, Any]):
-    """A context and one `item`. A ChainMap would be three objects for each item, and slower to read."""
-
-    __slots__ = ("_item", "_around")
-
-    def __init__(self, item: Any, around: Mapping[str, Any]) -> None:
-        self._item = item
-        self._around = around
-
-    def __getitem__(self, key: str) -> Any:
-        return self._item if key == "item" else self._around[key]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(dict.fromkeys((*self._around, "item")))
-
-    def __len__(self) -> int:
-        return len(self._around) + ("item" not in self._around)
-
-
-class _Parallel(Node):
-    def __init__(self, on_error: OnError, max_concurrency: int | None) -> None:
-        self._fail_fast = checks.one_of("on_error", on_error, ("fail_fast", "collect_partial")) == "fail_fast"
-        self._limit = concurrency(max_concurrency)
-
-    def _enter(self, run: RunState, visit: StepRun) -> None:
-        self._rebuild(visit)
-        self._recover(run, visit)
-
-    def _rebuild(self, visit: StepRun) -> None:
-        work = visit.work = self._branches(visit)
-        started = {step.name for step in visit.children or ()}
-        work.names = [name for name in reversed(work.names) if name not in started]
-
-    def _recover(self, run: RunState, visit: StepRun) -> None:
-        names = visit.work.names
-        while names and visit.unfinished < self._limit:
-            run.start(run.new_visit(visit, names.pop()))
-        if not visit.unfinished:
-            outputs = {step.name: step.error.to_dict() if step.error else step.output for step in visit.children or ()}
-            run.finish(visit, SUCCESS, self._gather(run, visit, outputs))
-
-    def _step_done(self, run: RunState, visit: StepRun, step: StepRun) -> None:
-        if step.error is not None and self._fail_fast:
-            run.end(visit, FAILURE, step.error)
-        else:
-            self._recover(run, visit)
-
-    def _branches(self, visit: StepRun) -> _Branches:
-        raise NotImplementedError
-
-    def _gather(self, run: RunState, visit: StepRun, outputs: dict[str, Any]) -> Any:
-        raise NotImplementedError
-
-
-class FanOut(_Parallel):
-    """Branches in parallel. `timeout` is for each action that declares none; None leaves that to the instance."""
-
-    _kind = "fan_out"
+    Raises:
+        ConfigurationError: An argument is not valid.
+    """
 
     def __init__(
         self,
@@ -108,33 +46,27 @@ class FanOut(_Parallel):
         max_concurrency: int | None = None,
         timeout: Duration | None = 30,
     ) -> None:
-        super().__init__(on_error, max_concurrency)
-        self._merge = None if merge is None else checks.function("merge", merge)
-        self.branches = named_nodes("a FanOut's branches", branches, _seconds(timeout))
-
-    def _child(self, name: str) -> Node | None:
-        return self.branches.get(name)
-
-    def _parts(self) -> Iterable[Node]:
-        return self.branches.values()
-
-    def _scope_for(self, visit: StepRun, name: str) -> Mapping[str, Any]:
-        return visit.scope
-
-    def _branches(self, visit: StepRun) -> _Branches:
-        return _Branches(list(self.branches))
-
-    def _gather(self, run: RunState, visit: StepRun, outputs: dict[str, Any]) -> Any:
-        if self._merge is None:
-            return outputs
-        merged = plain(guarded(f"the merge of step {visit.path!r}", self._merge, detached(outputs)))
-        return run.storable(f"what the merge of step {visit.path!r} returned", merged, InvalidOutputError)
+        fail_fast, limit = _fails_fast(on_error), concurrency(max_concurrency)
+        merge = None if merge is None else checks.function("merge", merge)
+        self.branches = named_definitions("a FanOut's branches", branches, _seconds(timeout))
+        super().__init__(FanOutNode(self.branches, merge, fail_fast, limit))
 
 
-class Map(_Parallel):
-    """One node for each `item` of the list at the dotted path `over`. A list comes back, in order."""
+class Map(NodeDefinition):
+    """A node that runs another node for each `item` of a list in the context. Its output is a list in the same order.
 
-    _kind = "map"
+    Args:
+        node: What to run. It sees the context with `item` added.
+        over: The dotted path of the list in the context. The step fails if there is no list there.
+        on_error: With `"fail_fast"`, the first error kills the other branches and fails the step. With
+            `"collect_partial"`, each error takes its branch's place in the output, as a dict.
+        max_concurrency: How many branches run at once. None means 1,024 actions, or 128 inline ones, and no limit
+            for other nodes.
+        timeout: The timeout of each action that declares none. None leaves it to the instance's `default_timeout`.
+
+    Raises:
+        ConfigurationError: An argument is not valid.
+    """
 
     def __init__(
         self,
@@ -145,39 +77,21 @@ class Map(_Parallel):
         max_concurrency: int | None = None,
         timeout: Duration | None = 30,
     ) -> None:
-        super().__init__(on_error, max_concurrency)
+        fail_fast, limit = _fails_fast(on_error), concurrency(max_concurrency)
         self.over = checks.identifier("over", over)
-        self.node = as_node("a Map's node", node, _seconds(timeout))
-        self._label = self.node._label
-        if isinstance(self.node, ActionNode) and max_concurrency is None:
-            is_inline = {**self.node.action._spec.options, **self.node.options}.get("timeout") == 0
-            self._limit = _INLINE_AT_ONCE if is_inline else _TASKS_AT_ONCE
+        self.node = as_definition("a Map's node", node, _seconds(timeout))
+        if isinstance(body := self.node._node, ActionNode) and max_concurrency is None:
+            is_inline = {**body.action._spec.options, **body.options}.get("timeout") == 0
+            limit = _INLINE_AT_ONCE if is_inline else _TASKS_AT_ONCE
+        super().__init__(MapNode(self.node, self.over, fail_fast, limit))
 
-    def _child(self, name: str) -> Node | None:
-        return self.node
 
-    def _parts(self) -> Iterable[Node]:
-        return [self.node]
-
-    def _scope_for(self, visit: StepRun, name: str) -> Mapping[str, Any]:
-        return _WithItem(visit.work.items[int(name)], visit.scope)
-
-    def _branches(self, visit: StepRun) -> _Branches:
-        found: Any = visit.scope
-        for key in self.over.split("."):
-            if not isinstance(found, Mapping) or key not in found:
-                hint = suggestion(key, map(str, found)) if isinstance(found, Mapping) else ""
-                raise InvalidInputError(f"step {visit.path!r} maps over {self.over!r}, which the context lacks{hint}")
-            found = found[key]
-        if not isinstance(found, list | tuple):
-            raise InvalidInputError(f"step {visit.path!r} needs a list at {self.over!r}, got {brief(found)}")
-        return _Branches([str(position) for position in range(len(found))], found)
-
-    def _gather(self, run: RunState, visit: StepRun, outputs: dict[str, Any]) -> Any:
-        return list(outputs.values())
+def _fails_fast(on_error: OnError) -> bool:
+    return checks.one_of("on_error", on_error, ("fail_fast", "collect_partial")) == "fail_fast"
 
 
 def concurrency(limit: int | None) -> float:
+    """Check a `max_concurrency`, and return it with None as infinity."""
     return math.inf if limit in (None, math.inf) else checks.whole_number("max_concurrency", limit, minimum=1)
 
 

@@ -1,68 +1,57 @@
-"""What a run asks its driver to do."""
+"""The commands that a run gives its driver. The driver carries them out after the turn is committed."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
-from tutela.actors.future import Future
 from tutela.agents.directives import RunTask
-from tutela.core.errors import TutelaError
 from tutela.exec.result import Directive
 from tutela.exec.targets import Instruction
+from tutela.workflows.engine.results import TaskId
 from tutela.workflows.engine.step_run import StepRun
-
-RESULT_SIGNAL = "run.result"
 
 
 class StartStep(RunTask):
-    """Start a step's task, or its undo. It reads as a `RunTask`, so that a test can drive a definition by hand."""
+    """Start a step's task, or its undo.
 
-    def __init__(self, visit: StepRun, params: dict[str, Any], *, undo: bool = False) -> None:
-        self.visit = visit
+    It is a `RunTask`, so that a test that drives a workflow by hand can read its `instruction` and `reply`. Both are
+    computed on demand, because the driver needs neither.
+    """
+
+    def __init__(self, task: TaskId, step: StepRun, params: dict[str, Any]) -> None:
+        self.task = task
+        self.step = step
         self.params = params
-        self.undo = undo
-        self.number = -visit.id if undo else visit.id
 
     @property
     def instruction(self) -> Instruction:  # type: ignore[override]
-        return self.visit.node._instruction(self)
+        return self.step.node.instruction(self.step, undo=self.task.undo)
 
     @property
     def reply(self) -> str:  # type: ignore[override]
-        return f"{RESULT_SIGNAL}.{self.number}"
+        return self.task.reply_type
+
+    @property
+    def undo(self) -> bool:
+        """Whether this starts the undo of the step."""
+        return self.task.undo
 
     @property
     def follows_lost_attempt(self) -> bool:
-        return not self.undo and self.visit.attempts > 1
+        """Whether an earlier attempt began and left no result, so that the action's `on_error` must run first."""
+        return not self.task.undo and self.step.attempts > 1
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, StartStep) and (self.number, self.params) == (other.number, other.params)
+        return isinstance(other, StartStep) and (self.task, self.params) == (other.task, other.params)
 
     def __repr__(self) -> str:
-        return f"<RunTask for {'the undo of ' * self.undo}step {self.visit.path!r}, reply={self.reply!r}>"
+        what = "the undo of step" if self.task.undo else "step"
+        return f"<RunTask for {what} {self.step.path!r}, reply={self.reply!r}>"
 
 
 class CancelStep(Directive):
-    """Kill a step's task; or let the attempt under way finish, and begin no other."""
+    """Stop a task. With `kill` it is killed. Otherwise its current attempt may finish, and no other begins."""
 
-    def __init__(self, number: int, *, kill: bool) -> None:
-        self.number = number
+    def __init__(self, task: TaskId, *, kill: bool) -> None:
+        self.task = task
         self.kill = kill
-
-
-class StepResult(NamedTuple):
-    """How a launch ended."""
-
-    number: int
-    value: Any = None
-    outcome: str = "ok"
-    directives: tuple[Any, ...] = ()
-    error: TutelaError | None = None
-
-
-class StepRetry(NamedTuple):
-    """A step's task waits for its next attempt to be on record."""
-
-    number: int
-    attempt: int
-    counted: Future[None]

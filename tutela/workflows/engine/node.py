@@ -1,79 +1,161 @@
-"""What the run asks of every node."""
+"""The interface between the engine and the nodes of a definition.
+
+A node holds the behaviour of one kind of step. All runs share it, so it never changes: whatever it must remember goes
+on the `StepRun`. The engine calls the methods of `Node`, and a node answers by calling those of `RunControl`.
+"""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 if TYPE_CHECKING:
-    from tutela.exec.targets import Instruction
-    from tutela.workflows.engine.commands import StartStep, StepResult
-    from tutela.workflows.engine.run_state import ConcurrencyLimit, RunState
-    from tutela.workflows.engine.step_run import StepRun
+    from tutela.agents.approval import ApprovalRequest
+    from tutela.core.errors import TutelaError
+    from tutela.exec.result import Directive
+    from tutela.exec.targets import Instruction, Params
+    from tutela.workflows.engine.results import StepResult
+    from tutela.workflows.engine.step_run import ConcurrencyLimit, StepRun
+
+T = TypeVar("T")
+
+
+class RunControl(Protocol):
+    """The part of a run that a node may use. `RunState` implements it, and documents each member."""
+
+    id: str
+    trace_id: str
+    now: float
+    deadline: float
+    productions: int
+    wants_events: bool
+    limit: ConcurrencyLimit | None
+    held: list[StepRun]
+    commands: list[Directive]
+
+    def storable(self, what: str, value: T, failure: type[TutelaError] = ...) -> T: ...
+    def record_event(self, event: str, **data: Any) -> None: ...
+    def new_step(self, parent: StepRun, name: str) -> StepRun: ...
+    def admit(self, step: StepRun) -> None: ...
+    def start(self, step: StepRun) -> None: ...
+    def launch(self, step: StepRun, params: dict[str, Any]) -> None: ...
+    def has_task(self, step: StepRun) -> bool: ...
+    def set_alarm(self, step: StepRun, due: float) -> None: ...
+    def open_request(self, step: StepRun, request: ApprovalRequest) -> None: ...
+    def expire_request(self, step: StepRun) -> None: ...
+    def await_signal(self, step: StepRun, signal_type: str, timeout: float) -> None: ...
+    def end(self, step: StepRun, status: str, error: TutelaError | None = ..., *, kill: bool = ...) -> None: ...
+    def finish(
+        self, step: StepRun, status: str, output: Any = ..., outcome: str = ..., error: TutelaError | None = ...
+    ) -> None: ...
 
 
 class Node:
-    """Its methods are the driver's, and private to Tutela."""
+    """The base class of all nodes.
 
-    _kind = ""
-    """Stored with each visit. A definition whose node has another kind no longer fits the run."""
-    _label = ""
-    _unwinds = False
-    """It is a saga."""
-    _occupies = True
-    """It counts towards `max_concurrency`."""
+    An exception from `enter`, `resume`, `task_returned` or `child_finished` fails the step.
+    """
 
-    def _enter(self, run: RunState, visit: StepRun) -> None:
+    kind = ""
+    """Stored with each step. A node of another kind does not fit that step after a restart."""
+    label = ""
+    """Shown as the step's `action` in snapshots."""
+    is_saga = False
+    """Whether the steps below it are undone when it ends early."""
+    takes_slot = True
+    """Whether its steps count towards their parent's `max_concurrency`."""
+    has_undo = False
+    """Whether a saga can undo its steps."""
+    has_error_handler = False
+    """Whether its task has an `on_error`, which must run after a lost attempt."""
+
+    def enter(self, run: RunControl, step: StepRun) -> None:
+        """Begin the work of a step that has just started."""
         raise NotImplementedError
 
-    def _recover(self, run: RunState, visit: StepRun) -> None:
-        """Go on with a visit that was running when the host ended."""
+    def resume(self, run: RunControl, step: StepRun) -> None:
+        """Start whatever a running step needs and does not have under way, as after a restart."""
 
-    def _expire(self, run: RunState, visit: StepRun) -> None:
-        """The alarm that it set has rung."""
+    def expire(self, run: RunControl, step: StepRun) -> None:
+        """Handle the alarm that was set for the step, which is now due."""
 
-    # For a node that launches a task.
+    def check_answer(self, step: StepRun, response: str, data: Any) -> Any:
+        """Validate the data of an answer to the step's approval request, and return the data to keep."""
+        return data
 
-    def _instruction(self, launch: StartStep) -> Instruction:
+    # Nodes that launch a task implement these.
+
+    def instruction(self, step: StepRun, *, undo: bool) -> Instruction:
+        """Describe the step's task, or its undo, for a test that drives the workflow by hand."""
         raise NotImplementedError
 
-    def _returned(self, run: RunState, visit: StepRun, report: StepResult) -> None:
+    def task_returned(self, run: RunControl, step: StepRun, result: StepResult) -> None:
+        """Handle the result of a task that succeeded."""
         raise NotImplementedError
 
-    # For a node with steps of its own.
+    # Nodes whose steps have children implement these.
 
-    def _child(self, name: str) -> Node | None:
+    def child(self, name: str) -> Node | None:
+        """Return the node for the child step of that name, or None if the definition has none."""
         return None
 
-    def _parts(self) -> Iterable[Node]:
+    def children(self) -> Iterable[Node]:
+        """Return the child nodes that are known before any run starts."""
         return ()
 
-    @functools.cached_property
-    def _levels(self) -> int:
-        return max((part._levels + 1 for part in self._parts()), default=0)
-
-    def _scope_for(self, visit: StepRun, name: str) -> Mapping[str, Any]:
-        """The context that one of its steps sees."""
+    def scope_for(self, step: StepRun, name: str) -> Mapping[str, Any]:
+        """Return the context that the step's child of that name sees."""
         raise NotImplementedError
 
-    def _gate_for(self, run: RunState, visit: StepRun) -> ConcurrencyLimit | None:
+    def limit_for(self, run: RunControl, step: StepRun) -> ConcurrencyLimit | None:
+        """Return the limit that the step's children share, if there is one."""
         return None
 
-    def _step_done(self, run: RunState, visit: StepRun, step: StepRun) -> None:
+    def child_finished(self, run: RunControl, step: StepRun, child: StepRun) -> None:
+        """Decide what follows a finished child. It is not called while the step is ending."""
         raise NotImplementedError
 
-    def _has_given_up_on(self, visit: StepRun, name: str) -> bool:
-        """It only waits for this step's task to end, so the step must not suspend."""
+    def has_abandoned(self, step: StepRun, name: str) -> bool:
+        """Return True if the step only waits for this child's task to end, so that the child must not suspend."""
         return False
 
-    def _rebuild(self, visit: StepRun) -> None:
-        """Set `visit.work` from its stored children."""
+    def rebuild(self, step: StepRun) -> None:
+        """Compute `step.node_state` from the step's input and its children."""
 
-    def _waiting(self, visit: StepRun) -> dict[str, tuple[str, ...]]:
-        """The steps that are not ready, with the steps that each waits for."""
+    def unmet_dependencies(self, step: StepRun) -> dict[str, tuple[str, ...]]:
+        """Return the names of the children that are not ready, each with the names of those it waits for."""
         return {}
 
+    @functools.cached_property
+    def depth(self) -> int:
+        """How many levels of nodes are nested below this one."""
+        return max((child.depth + 1 for child in self.children()), default=0)
 
-def finished_steps(visit: StepRun) -> list[StepRun]:
-    return sorted((step for step in visit.children or () if step.order), key=lambda step: step.order)
+    @functools.cached_property
+    def awaited_signals(self) -> frozenset[str]:
+        """The types of signal that this node waits for, at any depth."""
+        return frozenset().union(*[child.awaited_signals for child in self.children()])
+
+
+class WorkflowNode(Node):
+    """The node of a whole workflow, of any shape. Only such a node can be the root of a run."""
+
+    name: str
+    version: int
+    ambient: tuple[str, ...]
+    """The keys of the input that are ambient values."""
+    takes_many_inputs = False
+    """Whether a run may start idle, be fed further inputs, and have its graph replaced."""
+
+    def step_names(self) -> list[str]:
+        """Return the names that a snapshot lists before their steps are reached."""
+        raise NotImplementedError
+
+    def parse_input(self, params: Params) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Validate an input, and split it into the context and the ambient values."""
+        raise NotImplementedError
+
+    def graph(self) -> tuple[dict[str, str], list[tuple[str, str, str]]]:
+        """Return the kind of each node by name, and the arrows between them as (source, outcome, target)."""
+        raise NotImplementedError

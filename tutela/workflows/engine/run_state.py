@@ -1,11 +1,11 @@
-"""A run, and the rules that every node shares: admitting, finishing, ending early and unwinding. There is no I/O here.
+"""The state of a run, and the rules that all nodes share for starting, finishing and ending steps.
 
-It changes in place, so that a step costs the same in a long run as in a short one; `advance` on a definition copies it
-first. What it wants done gathers in `orders` and `events`, and what must be stored in `changed`.
+The state changes in place, so that a step costs the same in a long run as in a short one. It does no I/O: the driver
+reads what to do from `commands` and `events`, and what to store from `changed`. Only the run's own turn changes it.
 
-- A visit finishes once, and only after every visit under it has.
-- A finished visit is passed to its parent from a queue, so no chain of steps deepens the stack.
-- Nothing starts under a visit that is ending, except an undo.
+- A step finishes once, and only after every step below it has.
+- A finished step reaches its parent through a queue, so a long sequence of steps does not deepen the stack.
+- Nothing starts below a step that is ending, except an undo.
 """
 
 from __future__ import annotations
@@ -14,324 +14,370 @@ import heapq
 import math
 from collections import deque
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
+from tutela.agents.approval import ApprovalRequest
 from tutela.core.errors import InvalidInputError, RunBlockedError, TaskCancelledError, TutelaError
 from tutela.core.storable import encode_for_store
 from tutela.exec.failures import as_error
-from tutela.workflows.engine import saga
-from tutela.workflows.engine.commands import CancelStep, StartStep, StepResult
-from tutela.workflows.engine.step_run import StepRun
-from tutela.workflows.snapshot import StepSnapshot, history_of
+from tutela.exec.result import Directive
+from tutela.workflows.engine import saga, waits
+from tutela.workflows.engine.commands import CancelStep, StartStep
+from tutela.workflows.engine.history import StepSnapshot, history_of
+from tutela.workflows.engine.node import WorkflowNode
+from tutela.workflows.engine.parts import SIGNAL_PART, STEP_PART
+from tutela.workflows.engine.results import StepResult, TaskId, make_task_id
+from tutela.workflows.engine.step_run import ConcurrencyLimit, StepRun
 from tutela.workflows.status import CANCELLED, FAILURE, PENDING, RUNNING, SUCCESS, TIMED_OUT
-
-if TYPE_CHECKING:
-    from tutela.workflows.definitions.base import BaseWorkflow
 
 T = TypeVar("T")
 
 KEPT_HISTORY = 1000
-"""Steps of earlier inputs that `history` still shows."""
+"""How many steps of earlier inputs a snapshot's `history` still shows."""
 
 _NO_SCOPE: dict[str, Any] = {}
 _END_EVENTS = {SUCCESS: "succeeded", FAILURE: "failed", CANCELLED: "cancelled", TIMED_OUT: "timed_out"}
 
 
-class ConcurrencyLimit:
-    """Lets a limited number of steps run at once."""
-
-    def __init__(self, limit: float) -> None:
-        self.free = limit
-        self.queue: deque[StepRun] = deque()
-
-
 class RunState:
+    """One run: a tree of steps for each input, with indexes of what those steps wait for."""
+
     def __init__(self, run_id: str) -> None:
         self.id = run_id
-        self.flow: BaseWorkflow | None = None
-        self.flow_name = ""
+        self.workflow: WorkflowNode | None = None  # None until it starts, and while no definition fits it
+        self.workflow_name = ""
         self.version = 1
         self.step_names: list[str] = []
-        self.nonce = ""
-        """Makes its idempotency keys and request ids unlike those of an earlier run with the same id."""
+        self.nonce = ""  # keeps its idempotency keys and request ids apart from an earlier run's with the same id
         self.trace_id = ""
         self.traceparent: str | None = None
         self.tracestate: str | None = None
         self.mode = "auto"
-        self.deadline = math.inf
-        self.options: dict[str, Any] = {}
-        self.values: dict[str, Any] = {}
+        self.deadline = math.inf  # seconds, for each input
+        self.options: dict[str, Any] = {}  # the caller's options, for each action
+        self.values: dict[str, Any] = {}  # the caller's context values, for each action
         self.cancelled = False
         self.blocked: TutelaError | None = None
-        self.interrupted = False
-        """It has been read back, and what was cut off has not been started again yet."""
-        self.count = 0
-        """Numbers visits and early signals, and orders finishes."""
-        self.stored_gist: object = None
-        """What its header said at the last commit."""
+        self.needs_resume = False  # it was read from the store, and its lost tasks have not been started again
+        self.seq = 0  # the last sequence number; these identify steps and buffered signals, and order finishes
+        self.last_header: object = None  # the changeable fields of the stored header, as last committed
         self.productions = 0
         self.now = 0.0
 
-        self.visits: dict[int, StepRun] = {}
-        self.inputs: dict[int, StepRun] = {}
-        """The root of each input that is still going through."""
-        self.latest: StepRun | None = None
-        """The finished root with the latest input. Earlier ones are dropped."""
-        self.earlier: deque[StepSnapshot] = deque(maxlen=KEPT_HISTORY)
-        self.early: dict[str, deque[tuple[int, Any]]] = {}
-        self.tasks: set[int] = set()
-        self.requests: dict[int, StepRun] = {}
-        self.waiters: dict[str, dict[int, StepRun]] = {}
-        self.held: list[StepRun] = []
-        self.gate: ConcurrencyLimit | None = None
-        self.alarms: list[tuple[float, int]] = []
-        self._agenda: deque[StepRun] = deque()
+        self.steps: dict[int, StepRun] = {}
+        self.inputs: dict[int, StepRun] = {}  # the root of each unfinished input
+        self.latest: StepRun | None = None  # the finished root that was fed last; earlier ones are dropped
+        self.earlier: deque[StepSnapshot] = deque(maxlen=KEPT_HISTORY)  # the history of the dropped roots
+        self.buffered_signals: dict[str, deque[tuple[int, Any]]] = {}  # by type, those that came before their step
+        self.tasks: set[TaskId] = set()  # launched, with no result yet
+        self.requests: dict[int, StepRun] = {}  # the steps with an open approval request
+        self.waiters: dict[str, dict[int, StepRun]] = {}  # by type of signal, oldest first
+        self.held: list[StepRun] = []  # ready, but held by step mode
+        self.limit: ConcurrencyLimit | None = None  # shared by all inputs
+        self.alarms: list[tuple[float, int]] = []  # a heap of (due, step id)
+        self._just_finished: deque[StepRun] = deque()
 
-        self.orders: list[Any] = []
+        self.commands: list[Directive] = []
         self.events: list[tuple[str, dict[str, Any]]] = []
-        self.reporting = False
-        self.moved: list[StepRun] | None = None
-        """The visits that have started or finished in this turn. None unless spans are wanted."""
+        self.wants_events = False  # when False, only the events that are also logged are recorded
+        self.to_trace: list[StepRun] | None = None  # started or finished in this turn; None unless tracing is on
         self.changed: dict[tuple[str, int], Any] | None = None
-        """By kind of part and number; None for one to remove. The dict itself is None where nothing is stored."""
+        """The parts to write, by kind and number, with None for a part to delete. None if the run is not stored."""
 
     @property
     def status(self) -> str:
+        """The value of the run's `RunStatus`."""
         if self.blocked is not None:
             return "blocked"
         if not self.inputs:
-            return CANCELLED if self.cancelled and not self.latest else self.latest.status if self.latest else "idle"
+            return self.latest.status if self.latest else CANCELLED if self.cancelled else "idle"
         if self.tasks:
-            return "compensating" if next(iter(self.tasks)) < 0 and max(self.tasks) < 0 else RUNNING
+            only_undos = next(iter(self.tasks)).undo and all(task.undo for task in self.tasks)
+            return "compensating" if only_undos else RUNNING
         return "paused" if self.held else "suspended" if self.requests else "waiting"
 
-    def next_number(self) -> int:
-        self.count += 1
-        return self.count
+    def roots(self) -> list[StepRun]:
+        """Return the root of the latest finished input, if there is one, and those of the unfinished inputs."""
+        return [root for root in (self.latest, *self.inputs.values()) if root is not None]
 
-    def touch(self, visit: StepRun) -> None:
+    def next_seq(self) -> int:
+        self.seq += 1
+        return self.seq
+
+    def mark_changed(self, step: StepRun) -> None:
+        """Include the step in the next commit."""
         if self.changed is not None:
-            self.changed["visit", visit.id] = visit
+            self.changed[STEP_PART, step.id] = step
 
     def storable(self, what: str, value: T, failure: type[TutelaError] = InvalidInputError) -> T:
-        """Refuses a value that would fail the commit."""
+        """Return the value, or raise `failure` if it cannot be stored, so that it does not fail the whole commit."""
         if self.changed is not None:
             encode_for_store(what, value, "value", failure)
         return value
 
-    def report(self, event: str, **data: Any) -> None:
+    def record_event(self, event: str, **data: Any) -> None:
+        """Add an event for the driver to publish after the commit."""
         self.events.append((event, data))
 
-    # Starting.
+    # Starting steps.
 
     def feed(self, context: dict[str, Any], ambient: dict[str, Any]) -> None:
-        assert self.flow is not None
-        root = StepRun(self.next_number(), None, "")
-        root.node, root.kind, root.input, root.own_ambient = self.flow, self.flow._kind, context, ambient
-        self.visits[root.id] = self.inputs[root.id] = root
-        if self.reporting:
-            self.report("started", input=root.id)
+        """Start a root step for a new input."""
+        assert self.workflow is not None
+        root = StepRun(self.next_seq(), None, "")
+        root.node, root.kind, root.input, root.own_ambient = self.workflow, self.workflow.kind, context, ambient
+        self.steps[root.id] = self.inputs[root.id] = root
+        if self.wants_events:
+            self.record_event("started", input=root.id)
         self.start(root)
 
-    def new_visit(self, parent: StepRun, name: str) -> StepRun:
-        node = parent.node._child(name)
+    def new_step(self, parent: StepRun, name: str) -> StepRun:
+        """Add a pending child to `parent`. The caller must then admit, start or finish it."""
+        node = parent.node.child(name)
         assert node is not None
-        self.count += 1
-        visit = self.visits[self.count] = StepRun(self.count, parent, name)
-        visit.node, visit.kind, visit.action = node, node._kind, node._label
-        parent.adopt(visit)
+        self.seq += 1
+        step = self.steps[self.seq] = StepRun(self.seq, parent, name)
+        step.node, step.kind, step.action = node, node.kind, node.label
+        parent.add_child(step)
         parent.unfinished += 1
-        visit.scope = parent.node._scope_for(parent, name)
-        return visit
+        step.scope = parent.node.scope_for(parent, name)
+        return step
 
-    def admit(self, visit: StepRun, *, released: bool = False) -> None:
-        """Start a step that is ready, unless step mode holds it or its gate is full."""
-        parent = visit.parent
+    def admit(self, step: StepRun, *, released: bool = False) -> None:
+        """Start a step that is ready, unless step mode holds it or it must queue for a slot."""
+        parent = step.parent
         assert parent is not None
-        gate = parent.node._gate_for(self, parent) if visit.node._occupies else None
+        limit = parent.node.limit_for(self, parent) if step.node.takes_slot else None
         if self.mode == "step" and parent.parent is None and not released:
-            self.held.append(visit)
-        elif gate is not None and gate.free <= 0:
-            gate.queue.append(visit)
+            self.held.append(step)
+        elif limit is not None and limit.free <= 0:
+            limit.queue.append(step)
         else:
-            if gate is not None:
-                gate.free -= 1
-                visit.gate = gate
-            self.start(visit)
+            if limit is not None:
+                limit.free -= 1
+                step.limit = limit
+            self.start(step)
             return
-        self.touch(visit)
+        self.mark_changed(step)
 
     def release(self) -> None:
+        """Admit the steps that step mode holds."""
         held, self.held = self.held, []
-        for visit in held:
-            if visit.status == PENDING:
-                self.admit(visit, released=True)
+        for step in held:
+            if step.status == PENDING:
+                self.admit(step, released=True)
 
-    def start(self, visit: StepRun) -> None:
-        visit.status, visit.started = RUNNING, self.now
-        self.touch(visit)
-        if self.moved is not None:
-            self.moved.append(visit)
-        if self.reporting and visit.parent is not None:
-            self.report("step_started", step=visit.path, input=visit.root.id)
-        self.guard(visit, visit.node._enter, self, visit)
+    def start(self, step: StepRun) -> None:
+        """Start a step at once, whatever the mode and the limit."""
+        step.status, step.started = RUNNING, self.now
+        self.mark_changed(step)
+        if self.to_trace is not None:
+            self.to_trace.append(step)
+        if self.wants_events and step.parent is not None:
+            self.record_event("step_started", step=step.path, input=step.root.id)
+        self.guard(step, step.node.enter, self, step)
 
-    def launch(self, visit: StepRun, params: dict[str, Any]) -> None:
-        visit.attempts += 1
-        self.tasks.add(visit.id)
-        self.orders.append(StartStep(visit, params))
-        self.touch(visit)
-
-    def set_alarm(self, visit: StepRun, due: float) -> None:
-        if due != math.inf:
-            if len(self.alarms) > 2 * len(self.visits) + 64:  # those of finished visits would pile up
-                self.alarms = sorted(alarm for alarm in self.alarms if self._is_set(*alarm))
-            visit.due = due
-            heapq.heappush(self.alarms, (due, visit.id))
-
-    def guard(self, visit: StepRun, step: Callable[..., None], *args: Any) -> None:
-        """A node that raises, as it does for a function of the user's, fails its own visit."""
+    def guard(self, step: StepRun, method: Callable[..., None], *args: Any) -> None:
+        """Call a node's method, and fail the step if it raises. Nodes call users' code, which may raise anything."""
         try:
-            step(*args)
+            method(*args)
         except KeyboardInterrupt:
             raise
         except BaseException as raised:
-            self.end(visit, FAILURE, as_error(f"step {visit.path or self.flow_name!r}", raised))
+            self.end(step, FAILURE, as_error(f"step {step.path or self.workflow_name!r}", raised))
 
-    # Finishing.
+    # Tasks.
 
-    def take_report(self, report: StepResult) -> None:
-        if report.number not in self.tasks:  # from a graph that has been replaced, or taken already
+    def launch(self, step: StepRun, params: dict[str, Any], undo: bool = False) -> None:
+        """Count one more attempt at the step's task, or at its undo, and tell the driver to start it."""
+        task = make_task_id((step.id, undo))
+        self.tasks.add(task)
+        self.commands.append(StartStep(task, step, params))
+        self.record_attempt(task, (step.undo_attempts if undo else step.attempts) + 1)
+
+    def record_attempt(self, task: TaskId, attempt: int) -> None:
+        """Record that a task begins its attempt of that number, unless the run no longer waits for the task.
+
+        Nothing else changes an attempt count. The driver commits it before the attempt begins, so that a restart
+        cannot give a task more attempts than it is allowed.
+        """
+        if task in self.tasks:
+            step = self.steps[task.step_id]
+            if task.undo:
+                step.undo_attempts = attempt
+            else:
+                step.attempts = attempt
+            if self.changed is not None:
+                self.changed[STEP_PART, step.id] = step
+
+    def has_task(self, step: StepRun) -> bool:
+        """Return True if the step's own task, as opposed to its undo, is under way."""
+        return make_task_id((step.id, False)) in self.tasks
+
+    def take_result(self, result: StepResult) -> None:
+        """Apply a task's result. One that was applied already, or is from a replaced graph, is ignored."""
+        task = result.task
+        if task not in self.tasks:
             return
-        self.tasks.remove(report.number)
+        self.tasks.remove(task)
         if not self.tasks:
-            self.tasks.clear()  # a set keeps its widest table, which `status` would scan in every turn
-        visit = self.visits[abs(report.number)]
-        if report.number < 0:
-            saga.undone(self, visit, report.error)
-        elif report.error is None:
-            visit.returned = self.next_number()
-            self.guard(visit, visit.node._returned, self, visit, report)
-        elif visit.ending is not None and isinstance(report.error, TaskCancelledError):
-            self.finish(visit, visit.ending)
+            self.tasks.clear()  # This shrinks the set's table, which `status` would otherwise scan in every turn.
+        step = self.steps[task.step_id]
+        if task.undo:
+            saga.undo_finished(self, step, result.error)
+        elif result.error is None:
+            step.success_seq = self.seq = self.seq + 1
+            self.guard(step, step.node.task_returned, self, step, result)
+        elif step.ending is not None and isinstance(result.error, TaskCancelledError):
+            self.finish(step, step.ending)
         else:
-            self.finish(visit, FAILURE, error=report.error)
+            self.finish(step, FAILURE, error=result.error)
 
-    def finish(
-        self, visit: StepRun, status: str, output: Any = None, outcome: str = "ok", error: TutelaError | None = None
-    ) -> None:
-        self.count += 1
-        visit.status, visit.finished, visit.order, visit.work = status, self.now, self.count, None
-        visit.scope = _NO_SCOPE  # so that a finished step is one object for the garbage collector to visit
-        if status == SUCCESS:
-            visit.output, visit.outcome = output, outcome
-        elif error is not None:
-            visit.error, visit.outcome = error, "error"
-        if visit.request is not None:
-            self.requests.pop(visit.id, None)
-        elif visit.awaits is not None:
-            self.waiters.get(visit.awaits, {}).pop(visit.id, None)
-        self.touch(visit)
-        if self.moved is not None:
-            self.moved.append(visit)
-        self._agenda.append(visit)
+    # Waiting for answers, signals and time.
 
-    def end(self, visit: StepRun, status: str, error: TutelaError | None = None, *, kill: bool = True) -> None:
-        """End a visit early: stop what runs under it, wait for that, unwind if it is a saga, then finish."""
-        below = TIMED_OUT if status == TIMED_OUT else CANCELLED
-        for each in [each for each in visit.walk() if not each.order]:
-            if each.ending is None:
-                each.ending, each.error = (status, error) if each is visit else (below, None)
-                self.touch(each)
-            if each.id in self.tasks:
-                self.orders.append(CancelStep(each.id, kill=kill))
-            elif not each.unfinished:
-                self.drained(each)
-        if self.held:
-            self.held = [each for each in self.held if not each.order]
+    def open_request(self, step: StepRun, request: ApprovalRequest) -> None:
+        """Suspend the step until the request is answered or expires."""
+        waits.open_request(self, step, request)
 
-    def drained(self, visit: StepRun) -> None:
-        """An ending visit has nothing left running under it."""
-        assert visit.ending is not None
-        if visit.to_undo is None and not (visit.node._unwinds and saga.unwind(self, visit)):
-            self.finish(visit, visit.ending, error=visit.error)
+    def expire_request(self, step: StepRun) -> None:
+        """Finish the step with its request's timeout outcome."""
+        waits.expire_request(self, step)
 
-    def settle(self) -> None:
-        """Pass on all that has finished, until the run waits for something outside."""
-        agenda = self._agenda
-        while agenda:
-            visit = agenda.popleft()
-            if (parent := visit.parent) is None:
-                self._retire(visit)
-                continue
-            if self.reporting:
-                error = visit.error and visit.error.to_dict()
-                details = {"status": visit.status, "outcome": visit.outcome, "error": error}
-                self.report("step_finished", step=visit.path, input=visit.root.id, **details)
-            parent.unfinished -= 1
-            if parent.ending is None:
-                self.guard(parent, parent.node._step_done, self, parent, visit)
-            elif not parent.unfinished:
-                self.drained(parent)
-            if (gate := visit.gate) is not None:
-                self._free_slot(gate)
+    def await_signal(self, step: StepRun, signal_type: str, timeout: float) -> None:
+        """Finish the step with the data of the oldest buffered signal of that type, or else of the next to arrive."""
+        waits.await_signal(self, step, signal_type, timeout)
+
+    def set_alarm(self, step: StepRun, due: float) -> None:
+        """Call the node's `expire` at the wall-clock time `due`, unless the step is finished or ending by then."""
+        if due != math.inf:
+            if len(self.alarms) > 2 * len(self.steps) + 64:  # Drop the alarms of finished steps, which would pile up.
+                self.alarms = sorted(alarm for alarm in self.alarms if self._wants_alarm(alarm[1]))
+            step.due = due
+            heapq.heappush(self.alarms, (due, step.id))
 
     def next_due(self) -> float:
-        while self.alarms and not self._is_set(*self.alarms[0]):
+        """Return the time of the next alarm, or infinity."""
+        while self.alarms and not self._wants_alarm(self.alarms[0][1]):
             heapq.heappop(self.alarms)
         return self.alarms[0][0] if self.alarms else math.inf
 
     def pass_time(self, now: float) -> None:
-        """Before anything else is applied, so that no step starts and no answer counts after its time is up."""
+        """Set the time and handle the due alarms. A turn does this first, so that no late step or answer counts."""
         self.now = now
         while self.alarms and self.next_due() <= now + 1e-6:
-            visit = self.visits[heapq.heappop(self.alarms)[1]]
-            visit.node._expire(self, visit)
+            step = self.steps[heapq.heappop(self.alarms)[1]]
+            step.node.expire(self, step)
             self.settle()
 
+    # Finishing steps.
+
+    def finish(
+        self, step: StepRun, status: str, output: Any = None, outcome: str = "ok", error: TutelaError | None = None
+    ) -> None:
+        """Finish a step that has nothing running below it. Its parent hears of that in `settle`."""
+        self.seq += 1
+        step.status, step.finished, step.finish_seq, step.node_state = status, self.now, self.seq, None
+        step.scope = _NO_SCOPE  # A finished step is then only one object for the garbage collector to scan.
+        if status == SUCCESS:
+            step.output, step.outcome = output, outcome
+        elif error is not None:
+            step.error, step.outcome = error, "error"
+        if step.request is not None:
+            self.requests.pop(step.id, None)
+        elif step.awaits is not None:
+            self.waiters.get(step.awaits, {}).pop(step.id, None)
+        self.mark_changed(step)
+        if self.to_trace is not None:
+            self.to_trace.append(step)
+        self._just_finished.append(step)
+
+    def end(self, step: StepRun, status: str, error: TutelaError | None = None, *, kill: bool = True) -> None:
+        """End a step early: stop what runs below it, wait for that, unwind if it is a saga, and then finish it."""
+        status_below = TIMED_OUT if status == TIMED_OUT else CANCELLED
+        for each in [each for each in step.walk() if not each.is_finished]:
+            if each.ending is None:
+                each.ending, each.error = (status, error) if each is step else (status_below, None)
+                self.mark_changed(each)
+            if self.has_task(each):
+                self.commands.append(CancelStep(TaskId(each.id), kill=kill))
+            elif not each.unfinished:
+                self.complete_ending(each)
+        if self.held:
+            self.held = [each for each in self.held if not each.is_finished]
+
+    def complete_ending(self, step: StepRun) -> None:
+        """Finish an ending step that has nothing left running below it. A saga first starts to unwind."""
+        assert step.ending is not None
+        if step.to_undo is None and not (step.node.is_saga and saga.start_unwinding(self, step)):
+            self.finish(step, step.ending, error=step.error)
+
+    def settle(self) -> None:
+        """Tell each parent of its finished children, until the run can only wait for something outside."""
+        finished = self._just_finished
+        while finished:
+            step = finished.popleft()
+            if (parent := step.parent) is None:
+                self._finish_input(step)
+                continue
+            if self.wants_events:
+                error = step.error and step.error.to_dict()
+                details = {"status": step.status, "outcome": step.outcome, "error": error}
+                self.record_event("step_finished", step=step.path, input=step.root.id, **details)
+            parent.unfinished -= 1
+            if parent.ending is None:
+                self.guard(parent, parent.node.child_finished, self, parent, step)
+            elif not parent.unfinished:
+                self.complete_ending(parent)
+            if (limit := step.limit) is not None:
+                self._free_slot(limit)
+
+    # The whole run.
+
     def block(self, reason: str) -> None:
-        """From here on it can be described, and nothing in it changes."""
-        message = f"run {self.id!r} of {self.flow_name!r} is blocked: {reason}"
+        """Kill the run's tasks and freeze it. It can still be described, and nothing more is stored."""
+        message = f"run {self.id!r} of {self.workflow_name!r} is blocked: {reason}"
         self.blocked = RunBlockedError(message, {"run_id": self.id, "reason": reason})
-        self.flow, self.interrupted = None, False
-        self.orders = [CancelStep(number, kill=True) for number in self.tasks]
-        for each in (self.tasks, self.events, self.alarms, self._agenda):
+        self.workflow, self.needs_resume = None, False
+        self.commands = [CancelStep(task, kill=True) for task in self.tasks]
+        for each in (self.tasks, self.events, self.alarms, self._just_finished):
             each.clear()
-        self.report("blocked", reason=reason)
+        self.record_event("blocked", reason=reason)
 
     def reset(self) -> None:
-        """Forget every input."""
-        for root in filter(None, (self.latest, *self.inputs.values())):
-            self.drop(root)
+        """Forget every input and every buffered signal."""
+        for root in self.roots():
+            self._drop(root)
+        buffered = self.buffered_signals
         if self.changed is not None:
-            self.changed.update({("early", number): None for early in self.early.values() for number, _ in early})
-        for each in (self.inputs, self.earlier, self.early, self.tasks, self.requests, self.waiters, self.held):
+            self.changed.update({(SIGNAL_PART, seq): None for signals in buffered.values() for seq, _ in signals})
+        for each in (self.inputs, self.earlier, buffered, self.tasks, self.requests, self.waiters, self.held):
             each.clear()
-        self.latest, self.gate, self.productions, self.cancelled = None, None, 0, False
+        self.latest, self.limit, self.productions, self.cancelled = None, None, 0, False
 
-    def drop(self, root: StepRun) -> None:
-        for visit in root.walk():
-            del self.visits[visit.id]
-            visit.parent = None  # so that it is freed now, and not by the cycle collector
+    def _drop(self, root: StepRun) -> None:
+        for step in root.walk():
+            del self.steps[step.id]
+            step.parent = None  # This breaks the reference cycle, so that the step is freed at once.
             if self.changed is not None:
-                self.changed["visit", visit.id] = None
+                self.changed[STEP_PART, step.id] = None
 
-    def _is_set(self, due: float, number: int) -> bool:
-        visit = self.visits.get(number)
-        return visit is not None and not visit.order and visit.ending is None
+    def _wants_alarm(self, step_id: int) -> bool:
+        step = self.steps.get(step_id)
+        return step is not None and not step.finish_seq and step.ending is None
 
-    def _free_slot(self, gate: ConcurrencyLimit) -> None:
-        gate.free += 1
-        while gate.queue and gate.free > 0:
-            if (visit := gate.queue.popleft()).status == PENDING:
-                self.admit(visit, released=True)
+    def _free_slot(self, limit: ConcurrencyLimit) -> None:
+        limit.free += 1
+        while limit.queue and limit.free > 0:
+            if (step := limit.queue.popleft()).status == PENDING:
+                self.admit(step, released=True)
 
-    def _retire(self, root: StepRun) -> None:
+    def _finish_input(self, root: StepRun) -> None:
+        """Record the end of an input. Of the finished inputs, only the one that was fed last is kept whole."""
         del self.inputs[root.id]
-        if self.reporting or root.status in (TIMED_OUT, FAILURE):  # also for those who listen only for failures
-            started = root.started or 0
-            limits = {"deadline": root.due and round(root.due - started, 6), "elapsed": self.now - started}
-            self.report(_END_EVENTS[root.status], input=root.id, error=root.error and root.error.to_dict(), **limits)
+        if self.wants_events or root.status in (TIMED_OUT, FAILURE):
+            started, error = root.started or 0, root.error and root.error.to_dict()
+            times = {"deadline": root.due and round(root.due - started, 6), "elapsed": self.now - started}
+            self.record_event(_END_EVENTS[root.status], input=root.id, error=error, **times)
         older = self.latest
         if older is not None and older.id > root.id:
             older = root
@@ -339,4 +385,4 @@ class RunState:
             self.latest = root
         if older is not None:
             self.earlier.extend(history_of(older))
-            self.drop(older)
+            self._drop(older)

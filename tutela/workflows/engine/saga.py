@@ -1,11 +1,14 @@
-"""Undoing what succeeded, one step at a time, latest first. A step succeeds only after all it depends on has."""
+"""How a saga unwinds: it undoes the steps that succeeded, one at a time and latest first.
+
+A step succeeds only after the steps that it depends on, so this order never undoes a step before its dependents.
+"""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
 from tutela.core.errors import TutelaError
-from tutela.workflows.engine.commands import StartStep
+from tutela.workflows.engine.results import TaskId
 from tutela.workflows.engine.step_run import StepRun
 from tutela.workflows.status import StepStatus
 
@@ -13,38 +16,36 @@ if TYPE_CHECKING:
     from tutela.workflows.engine.run_state import RunState
 
 
-def unwind(run: RunState, flow: StepRun) -> bool:
-    """Begin, or go on after a recovery. False if there is nothing to undo."""
-    owed = [each for each in flow.walk() if each.returned and each.undo_action and each.undo_status is None]
-    if owed:
-        flow.to_undo = sorted(owed, key=lambda each: each.returned)
-        _launch(run, flow.to_undo[-1])
-    return bool(owed)
+def start_unwinding(run: RunState, saga: StepRun) -> bool:
+    """Launch the first undo that is left below a saga's step, also after a restart. Return False if there is none."""
+    steps = [step for step in saga.walk() if step.needs_undo]
+    if steps:
+        saga.to_undo = sorted(steps, key=lambda step: step.success_seq)
+        _launch_undo(run, saga.to_undo[-1])
+    return bool(steps)
 
 
-def undone(run: RunState, visit: StepRun, error: TutelaError | None) -> None:
+def undo_finished(run: RunState, step: StepRun, error: TutelaError | None) -> None:
+    """Record how a step's undo ended. Then launch the next undo, or finish the saga's step."""
     status = StepStatus.COMPENSATED if error is None else StepStatus.COMPENSATION_FAILED
-    visit.undo_status, visit.undo_error = status.value, error
-    visit.undo_order, visit.undo_finished = run.next_number(), run.now
-    run.touch(visit)
-    if run.reporting or error is not None:
-        run.report(status.value, step=visit.path, action=visit.undo_action, error=error and error.to_dict())
-    flow = visit
-    while flow.to_undo is None:
-        assert flow.parent is not None
-        flow = flow.parent
-    flow.to_undo.pop()
-    if flow.to_undo:
-        _launch(run, flow.to_undo[-1])
+    step.undo_status, step.undo_error = status.value, error
+    step.undo_seq, step.undo_finished = run.next_seq(), run.now
+    run.mark_changed(step)
+    if run.wants_events or error is not None:
+        run.record_event(status.value, step=step.path, action=step.undo_action, error=error and error.to_dict())
+    saga = step
+    while saga.to_undo is None:
+        assert saga.parent is not None
+        saga = saga.parent
+    saga.to_undo.pop()
+    if saga.to_undo:
+        _launch_undo(run, saga.to_undo[-1])
     else:
-        assert flow.ending is not None
-        flow.to_undo = None
-        run.finish(flow, flow.ending, error=flow.error)
+        assert saga.ending is not None
+        saga.to_undo = None
+        run.finish(saga, saga.ending, error=saga.error)
 
 
-def _launch(run: RunState, visit: StepRun) -> None:
-    if -visit.id not in run.tasks:
-        visit.undo_attempts += 1
-        run.tasks.add(-visit.id)
-        run.orders.append(StartStep(visit, visit.input, undo=True))
-        run.touch(visit)
+def _launch_undo(run: RunState, step: StepRun) -> None:
+    if TaskId(step.id, undo=True) not in run.tasks:  # It may still be running if the run was only read again.
+        run.launch(step, step.input, undo=True)

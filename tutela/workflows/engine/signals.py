@@ -1,66 +1,75 @@
-"""What each signal does to a run. One that is refused changes nothing."""
+"""What each signal does to a run. A signal that is refused changes nothing."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from tutela.core import checks
 from tutela.core.errors import InvalidInputError, MailboxFullError, NoRouteError, RunEndedError, TaskCancelledError
 from tutela.core.signal import Signal
 from tutela.core.storable import plain
 from tutela.core.text import brief, listing
-from tutela.workflows.definitions import waits
+from tutela.workflows.engine import waits
 from tutela.workflows.engine.commands import CancelStep
+from tutela.workflows.engine.node import WorkflowNode
+from tutela.workflows.engine.parts import NAMES_PART
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.status import CANCELLED, ENDED
 
-if TYPE_CHECKING:
-    from tutela.workflows.definitions.base import BaseWorkflow
-
 MODES = ("auto", "step")
 MAX_INPUTS = 100_000
-"""Going through one run at once."""
+"""How many unfinished inputs one run may have."""
 
 
-def apply(run: RunState, signal: Signal, find_flow: Callable[[Any], BaseWorkflow], *, open_ended: bool) -> None:
-    """An `open_ended` run is an agent's strategy: a signal that means nothing else is an input."""
-    flow, data = run.flow, signal.data
-    assert flow is not None
+def apply(run: RunState, signal: Signal, find_workflow: Callable[[object], WorkflowNode], *, open_ended: bool) -> None:
+    """Apply one signal to a run. The caller then calls `run.settle()`.
+
+    `find_workflow` resolves the workflow that a `run.replace` names. An `open_ended` run is an agent's strategy: it
+    takes any signal that means nothing else as an input, and a cancel ends only the inputs that it has now.
+    """
+    workflow, data = run.workflow, signal.data
+    assert workflow is not None
+    takes_inputs = open_ended or workflow.takes_many_inputs
     match signal.type:
         case "run.step":
             run.release()
         case "run.resume":
-            set_mode(run, "auto")
+            _set_mode(run, "auto")
         case "run.set_mode":
-            set_mode(run, _field(signal, "mode"))
+            _set_mode(run, _field(signal, "mode"))
         case "run.cancel":
-            _cancel(run, for_good=not open_ended)
+            _cancel(run, permanently=not open_ended)
         case "run.respond":
             answer = plain(_field(signal, "data"))
             waits.respond(run, _field(signal, "request_id"), _field(signal, "response"), answer)
         case "run.replace":
-            _replace(run, find_flow(_field(signal, "workflow")))
-        case "run.feed" if open_ended or flow._starts_idle:
-            feed(run, *flow._admit(data))
-        case awaited if awaited in flow._awaited:
-            if run.status in ENDED and (run.cancelled or not (open_ended or flow._starts_idle)):
+            _replace(run, find_workflow(_field(signal, "workflow")))
+        case "run.feed" if takes_inputs:
+            feed(run, *workflow.parse_input(data))
+        case awaited if awaited in workflow.awaited_signals:
+            if run.status in ENDED and (run.cancelled or not takes_inputs):
                 raise RunEndedError(f"run {run.id!r} has ended, and waits for no {awaited!r} signal")
-            waits.send(run, awaited, run.storable(f"the data of signal {awaited!r}", plain(data)))
+            waits.deliver_signal(run, awaited, run.storable(f"the data of signal {awaited!r}", plain(data)))
         case _ if open_ended:
-            feed(run, *flow._admit(data))
+            feed(run, *workflow.parse_input(data))
         case other:
-            awaits = listing(sorted(flow._awaited))
-            raise NoRouteError(f"run {run.id!r} of {flow.name!r} takes no signal {brief(other)}; it waits for {awaits}")
+            awaits = listing(sorted(workflow.awaited_signals))
+            raise NoRouteError(
+                f"run {run.id!r} of {workflow.name!r} takes no signal {brief(other)}; it waits for {awaits}"
+            )
 
 
-def adopt(run: RunState, flow: BaseWorkflow) -> None:
-    run.flow, run.flow_name, run.version, run.step_names = flow, flow.name, flow.version, list(flow.nodes)
+def set_workflow(run: RunState, workflow: WorkflowNode) -> None:
+    """Give a run that has no steps its workflow."""
+    run.workflow, run.workflow_name, run.version = workflow, workflow.name, workflow.version
+    run.step_names = workflow.step_names()
     if run.changed is not None:
-        run.changed["names", 0] = run.step_names
+        run.changed[NAMES_PART, 0] = run.step_names
 
 
 def feed(run: RunState, context: dict[str, Any], ambient: dict[str, Any]) -> None:
+    """Start one more input, if the run can take and store it."""
     if run.cancelled:
         raise RunEndedError(f"run {run.id!r} was cancelled, and takes no more input")
     if len(run.inputs) >= MAX_INPUTS:
@@ -68,38 +77,38 @@ def feed(run: RunState, context: dict[str, Any], ambient: dict[str, Any]) -> Non
     run.feed(run.storable("the input", context), run.storable("the ambient input", ambient))
 
 
-def set_mode(run: RunState, mode: Any) -> None:
+def without_ambient(signal: Signal, strategy: WorkflowNode | None, workflow: WorkflowNode | None) -> Signal:
+    """Return the signal as a dead letter may show it: without its data, if that may hold ambient values."""
+    if strategy is not None:
+        is_private = bool(strategy.ambient)
+    else:
+        is_private = signal.type == "run.feed" and (workflow is None or bool(workflow.ambient))
+    return signal.replace(data=None) if is_private else signal
+
+
+def _set_mode(run: RunState, mode: Any) -> None:
     run.mode = checks.one_of("mode", mode, MODES)
     if mode == "auto":
         run.release()
 
 
-def _cancel(run: RunState, *, for_good: bool) -> None:
-    run.cancelled = run.cancelled or (for_good and run.status not in ENDED)
+def _cancel(run: RunState, *, permanently: bool) -> None:
+    run.cancelled = run.cancelled or (permanently and run.status not in ENDED)
     for root in list(run.inputs.values()):
         run.end(root, CANCELLED, TaskCancelledError(f"run {run.id!r} was cancelled", {"run_id": run.id}))
 
 
-def _replace(run: RunState, flow: BaseWorkflow) -> None:
-    if not flow._starts_idle or not (run.flow and run.flow._starts_idle):
+def _replace(run: RunState, workflow: WorkflowNode) -> None:
+    if not workflow.takes_many_inputs or not (run.workflow and run.workflow.takes_many_inputs):
         raise InvalidInputError("only a dataflow can be replaced, and only by a dataflow")
-    if any(number < 0 for number in run.tasks):
+    if any(task.undo for task in run.tasks):
         raise InvalidInputError(f"run {run.id!r} is unwinding; replace its graph once that is over")
-    run.orders += [CancelStep(number, kill=True) for number in run.tasks]
+    run.commands += [CancelStep(task, kill=True) for task in run.tasks]
     run.reset()
-    adopt(run, flow)
+    set_workflow(run, workflow)
 
 
 def _field(signal: Signal, name: str) -> Any:
     if not isinstance(signal.data, Mapping):
         raise InvalidInputError(f"signal {signal.type!r} needs a mapping as its data, got {brief(signal.data)}")
     return signal.data.get(name)
-
-
-def without_ambient(signal: Signal, strategy: BaseWorkflow | None, flow: BaseWorkflow | None) -> Signal:
-    """An input that may hold ambient values is shown without its data."""
-    if strategy is not None:
-        is_private = bool(strategy.ambient)
-    else:
-        is_private = signal.type == "run.feed" and (flow is None or bool(flow.ambient))
-    return signal.replace(data=None) if is_private else signal

@@ -1,33 +1,27 @@
-"""One pass of a run through one node. A run is a tree of these, and each is stored as a record of its own."""
+"""One execution of one node. A run is a tree of these, and each is stored as a record of its own."""
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator, Mapping
-from itertools import compress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from tutela.core.errors import TutelaError, error_from_dict
+from tutela.core.errors import TutelaError
+from tutela.workflows.engine.node import Node
 from tutela.workflows.status import PENDING
-
-if TYPE_CHECKING:
-    from tutela.workflows.engine.node import Node
-    from tutela.workflows.engine.run_state import ConcurrencyLimit
-
-_ERRORS = ("error", "undo_error")
-STORED_FIELDS = (
-    *("name", "kind", "action", "sources", "status", "outcome", "input", "output", "started", "finished", "order"),
-    *("attempts", "returned", "ending", "due", "request", "answer", "awaits", "own_ambient"),
-    *("undo_action", "undo_attempts", "undo_status", "undo_order", "undo_finished", *_ERRORS),
-)
-"""Part of the stored format. A field that is absent has the default below."""
-_is_stored = frozenset(STORED_FIELDS).difference(_ERRORS).__contains__
 
 
 class StepRun:
+    """The state of one step. A root, which has no parent, stands for one input of the run.
+
+    Defaults are class attributes, so an instance holds, and the store keeps, only the fields that were set.
+    """
+
+    # These fields are stored. `serialization.py` lists them.
     kind = ""
     action = ""
     sources: list[int] | None = None
-    """The visits whose results it waited for."""
+    """The ids of the steps whose results it waited for."""
     status = PENDING
     outcome: str | None = None
     input: Any = None
@@ -35,90 +29,104 @@ class StepRun:
     error: TutelaError | None = None
     started: float | None = None
     finished: float | None = None
-    order = 0
-    """Its place among all that the run has finished."""
+    finish_seq = 0
+    """The run's sequence number when the step finished, or 0 until then."""
     attempts = 0
-    """How many its task has begun. With no store, retries are not counted."""
-    returned = 0
-    """Like `order`, for when its action succeeded and so became something to undo."""
+    """How many attempts its task has begun. Retries are counted only if the run is stored."""
+    success_seq = 0
+    """The run's sequence number when its task succeeded, or 0. A saga undoes steps in the reverse of this order."""
     ending: str | None = None
-    """The status it will have once what runs under it has drained."""
+    """Set when the step is ended early: the status that it gets once nothing runs below it."""
     due: float | None = None
+    """The wall-clock time of its deadline or timeout."""
     request: dict[str, Any] | None = None
+    """The approval request that it opened."""
     answer: dict[str, Any] | None = None
     awaits: str | None = None
+    """The type of the signal that it waits for."""
     own_ambient: dict[str, Any] | None = None
+    """The ambient values from here down, or None if it inherits its parent's."""
     undo_action = ""
     undo_attempts = 0
     undo_status: str | None = None
     undo_error: TutelaError | None = None
-    undo_order = 0
+    undo_seq = 0
+    """The run's sequence number when the undo finished."""
     undo_finished: float | None = None
 
-    # Worked out again after a recovery.
+    # These fields are computed again after a restart.
     node: Node
+    """Missing if the run was read from the store and no definition has a node that fits the step."""
     scope: Mapping[str, Any]
-    work: Any = None
-    """Whatever its node keeps while steps run under it."""
+    """The context that the step sees."""
+    node_state: Any = None
+    """Whatever its node keeps while children run."""
     children: list[StepRun] | None = None
     unfinished = 0
-    gate: ConcurrencyLimit | None = None
+    """How many children have not yet been reported to it as finished."""
+    limit: ConcurrencyLimit | None = None
+    """The limit in which it holds a slot."""
     to_undo: list[StepRun] | None = None
+    """While it unwinds as a saga: the steps left to undo, with the current one last."""
 
-    def __init__(self, number: int, parent: StepRun | None, name: str) -> None:
-        self.id = number
+    def __init__(self, step_id: int, parent: StepRun | None, name: str) -> None:
+        self.id = step_id
         self.parent = parent
         self.name = name
 
     @property
+    def is_finished(self) -> bool:
+        return self.finish_seq != 0
+
+    @property
+    def needs_undo(self) -> bool:
+        """Whether a saga around it would have to undo it."""
+        return bool(self.success_seq and self.undo_action) and self.undo_status is None
+
+    @property
     def ambient(self) -> dict[str, Any]:
-        visit: StepRun | None = self
-        while visit is not None and visit.own_ambient is None:
-            visit = visit.parent
-        return {} if visit is None else visit.own_ambient or {}
+        """The ambient values that the step sees."""
+        step: StepRun | None = self
+        while step is not None and step.own_ambient is None:
+            step = step.parent
+        return {} if step is None else step.own_ambient or {}
 
     @property
     def path(self) -> str:
-        """Its name, after those of the steps that it is nested in."""
-        names, visit = [], self
-        while visit.parent is not None:
-            names.append(visit.name)
-            visit = visit.parent
+        """The names of the steps that it is nested in and its own, joined by dots."""
+        names, step = [], self
+        while step.parent is not None:
+            names.append(step.name)
+            step = step.parent
         return ".".join(reversed(names))
 
     @property
     def root(self) -> StepRun:
-        visit = self
-        while visit.parent is not None:
-            visit = visit.parent
-        return visit
+        step = self
+        while step.parent is not None:
+            step = step.parent
+        return step
 
     def walk(self) -> Iterator[StepRun]:
-        """It and all below it, parents first."""
+        """Yield this step and all below it, parents first."""
         stack = [self]
         while stack:
-            yield (visit := stack.pop())
-            stack += reversed(visit.children or ())
+            yield (step := stack.pop())
+            stack += reversed(step.children or ())
 
-    def adopt(self, child: StepRun) -> None:
+    def add_child(self, child: StepRun) -> None:
         if self.children is None:
             self.children = []
         self.children.append(child)
 
-    def to_record(self) -> dict[str, Any]:
-        fields = self.__dict__
-        record = dict(compress(fields.items(), map(_is_stored, fields)))
-        if self.error is not None:
-            record["error"] = self.error.to_dict()
-        if self.undo_error is not None:
-            record["undo_error"] = self.undo_error.to_dict()
-        record["parent"] = 0 if self.parent is None else self.parent.id
-        return record
+    def finished_children(self) -> list[StepRun]:
+        """Return the children that have finished, in the order in which they did."""
+        return sorted((child for child in self.children or () if child.is_finished), key=lambda child: child.finish_seq)
 
-    @classmethod
-    def from_record(cls, number: int, parent: StepRun | None, record: Mapping[str, Any]) -> StepRun:
-        visit = cls(number, parent, record["name"])
-        for name in STORED_FIELDS:
-            if name in record:
-                setattr(visit, name, error_from_dict(record[name]) if name in _ERRORS else record[name])
-        return visit
+
+class ConcurrencyLimit:
+    """A count of free slots, and the steps that wait for one."""
+
+    def __init__(self, slots: float) -> None:
+        self.free = slots
+        self.queue: deque[StepRun] = deque()

@@ -31,10 +31,13 @@ from tutela.exec.engine import Engine
 from tutela.exec.failures import as_error
 from tutela.storage.batch import StoredEntity
 from tutela.workflows.definitions.base import BaseWorkflow
-from tutela.workflows.engine import recovery, signals
-from tutela.workflows.engine.commands import CancelStep, StartStep, StepResult, StepRetry
+from tutela.workflows.engine import recovery, serialization, signals
+from tutela.workflows.engine.commands import CancelStep, StartStep
+from tutela.workflows.engine.node import WorkflowNode
+from tutela.workflows.engine.results import StepResult
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.runtime import events, queries
+from tutela.workflows.runtime.launching import StepRetry
 from tutela.workflows.runtime.queries import PendingQuery
 from tutela.workflows.runtime.ref import RunRef, Start
 from tutela.workflows.runtime.spans import Spans, begin_trace
@@ -53,8 +56,8 @@ def _as_dead_letter(cell: Cell, message: Any) -> object:
     shown, record = as_dead_letter(cell, message), cell.spec.args[0]
     if not isinstance(shown, Signal):
         return shown
-    strategy = record.agent.strategy if isinstance(record.agent.strategy, BaseWorkflow) else None
-    return signals.without_ambient(shown, strategy, getattr(record.state, "flow", None))
+    strategy = record.agent.strategy._node if isinstance(record.agent.strategy, BaseWorkflow) else None
+    return signals.without_ambient(shown, strategy, getattr(record.state, "workflow", None))
 
 
 class RunHost(AgentHost):
@@ -67,22 +70,24 @@ class RunHost(AgentHost):
         self._spans: Spans | None = None
         self._runs = cast("Runs", self.cell.runtime.service(Engine).workflows())
         self._strategy = record.agent.strategy if isinstance(record.agent.strategy, BaseWorkflow) else None
-        self._flow = self._strategy
+        self._flow: WorkflowNode | None = None if self._strategy is None else self._strategy._node
         self._crew = Crew(self, self._summon)
         self._deferred: list[Delivery] = []
         """Stored signals that came while the run was blocked."""
         self._summoned = self._retrying = False
-        self._tried: BaseWorkflow | None = None
+        self._tried: WorkflowNode | None = None
         """The definition that the stored run was last fitted to."""
 
     def on_start(self) -> None:
         run = self.record.state
-        if run is not ASLEEP and run.flow_name:  # restarted: the tasks died with the last incarnation
-            self._flow = run.flow
+        if run is not ASLEEP and run.workflow_name:  # restarted: the tasks died with the last incarnation
+            self._flow = run.workflow
             if self.record.store is not None:
                 self.record.state = ASLEEP
             elif run.inputs:
-                self.record.state = recovery.read(run.id, recovery.header_of(run), list(recovery.all_parts(run)))
+                self.record.state = serialization.read(
+                    run.id, serialization.header_of(run), list(serialization.all_parts(run))
+                )
                 self._take_up(self.record.state)
             self._summon()
         super().on_start()
@@ -103,7 +108,7 @@ class RunHost(AgentHost):
         if stored.row is None:
             return self.first_state()
         try:
-            run = recovery.read_stored(self.record.id, stored)
+            run = serialization.read_stored(self.record.id, stored)
         except Exception as error:
             raise formats.unreadable(self.record, error) from error
         self._take_up(run)
@@ -152,11 +157,16 @@ class RunHost(AgentHost):
         def apply(run: RunState) -> None:
             if run.blocked is not None and type(call.letter) is Delivery:
                 self._deferred.append(call.letter)
-            if run.flow is None:
+            if run.workflow is None:
                 raise _why_unable(run)
             if not self.is_stale(call.letter) and (seen := self.repeat_key(call, signal)) not in self.record.seen:
-                signals.apply(run, signal, self._runs.replacement, open_ended=self._strategy is not None)
-                self._flow = run.flow
+                signals.apply(
+                    run,
+                    signal,
+                    lambda given: self._runs.replacement(given)._node,
+                    open_ended=self._strategy is not None,
+                )
+                self._flow = run.workflow
                 if seen:
                     remembered.append(seen)
 
@@ -168,7 +178,7 @@ class RunHost(AgentHost):
         def apply(run: RunState) -> None:
             if type(command) is Start:
                 self._start(run, command)
-            elif type(command) is Query and not run.flow_name:
+            elif type(command) is Query and not run.workflow_name:
                 raise _why_unable(run)
 
         if type(command) is Command or (type(command) is Query and command.name == "jobs"):
@@ -192,33 +202,34 @@ class RunHost(AgentHost):
         """To a signal, an agent answers with its state, and a run with the number of its unfinished inputs."""
         return len(run.inputs) if self._strategy is None else queries.state_of(run)
 
-    def _definition(self, name: str) -> BaseWorkflow | None:
+    def _definition(self, name: str) -> WorkflowNode | None:
         """The one that it has been running with, else the instance's."""
         own = self._flow if self._flow is not None and self._flow.name == name else None
-        return own or self._runs.known.get(name) or self._strategy
+        known = self._runs.known.get(name) or self._strategy
+        return own or (None if known is None else known._node)
 
     def _take_up(self, run: RunState) -> None:
         run.changed = None if self.record.store is None else {}
-        self._tried = self._definition(run.flow_name)
+        self._tried = self._definition(run.workflow_name)
         recovery.attach(run, self._tried, self._crew.calls)
         self._crew.calls = {number: call for number, call in self._crew.calls.items() if number in run.tasks}
         self._frame = self._frame.within(run.traceparent, run.tracestate)
-        run.interrupted = run.flow is not None
+        run.needs_resume = run.workflow is not None
         if run.blocked is not None:
-            self._runs.wake_when_defined(run.flow_name, self.cell, self._summon)
+            self._runs.wake_when_defined(run.workflow_name, self.cell, self._summon)
         else:
             self.cell.mailbox.extendleft(reversed(self._deferred))
             self._deferred = []
 
     def _start(self, run: RunState, start: Start) -> None:
-        if run.flow_name:  # the same id gives the same run
+        if run.workflow_name:  # the same id gives the same run
             return
-        flow = self._flow = start.flow
+        flow, self._flow = start.flow, start.flow._node
         run.nonce = os.urandom(16).hex()
         run.mode, run.options, run.values = start.mode, start.options or {}, start.values or {}
         deadlines = (start.deadline, flow.deadline, self._runs.default_deadline)
         run.deadline = next(deadline for deadline in deadlines if deadline is not None)
-        signals.adopt(run, flow)
+        signals.set_workflow(run, flow._node)
         begin_trace(run, start.scope)
         self._frame = start.scope.within(run.traceparent, run.tracestate)
         if start.given is not None:
@@ -229,18 +240,18 @@ class RunHost(AgentHost):
         if record.store is not None:
             yield from self._load(call)
         run: RunState = record.state
-        before = run.count, run.mode, run.cancelled
+        before = run.seq, run.mode, run.cancelled
         reports = self._crew.take_reports()
         refusal = self._decide(call, run, reports, apply)
         plan = None
-        directives = [order for order in run.orders if type(order) is not StartStep and type(order) is not CancelStep]
+        directives = [order for order in run.commands if type(order) is not StartStep and type(order) is not CancelStep]
         if run.blocked is None and (directives or seen or record.store is not None):
             plan = self._plan(call, run, directives, seen, refusal)
-            changed = before != (run.count, run.mode, run.cancelled)
+            changed = before != (run.seq, run.mode, run.cancelled)
             if not (yield from self._commit(run, plan, reports, changed=changed)):
                 plan, refusal = None, run.blocked
-        orders, happened, run.orders, run.events = run.orders, run.events, [], []
-        if run.moved is not None:
+        orders, happened, run.commands, run.events = run.commands, run.events, [], []
+        if run.to_trace is not None:
             self._spans = self._spans or Spans(self.cell)
             self._spans.follow(run)
         for event, data in happened:
@@ -261,14 +272,14 @@ class RunHost(AgentHost):
         """
         self._summoned = False
         run = self.record.state
-        if tracing.active() or run.reporting or (reports := self._crew.take_plain_reports()) is None:
+        if tracing.active() or run.wants_events or (reports := self._crew.take_plain_reports()) is None:
             return False
         inputs = len(run.inputs)
         self._decide(None, run, reports, None)
-        if run.events or not _are_launches(map(type, run.orders)):
+        if run.events or not _are_launches(map(type, run.commands)):
             self._crew.forget(reports)
             return False
-        orders, run.orders = run.orders, []
+        orders, run.commands = run.commands, []
         self._go_on(run, orders, reports)
         if not (reports and run.tasks and len(run.inputs) == inputs):  # else it was at work, and still is
             self._show_status(run)
@@ -285,12 +296,12 @@ class RunHost(AgentHost):
         if record.watches:
             record.watches = queries.answer(record.watches, run)
         if self._strategy is None:
-            self._runs.keep(self.cell, is_over=not run.inputs and (run.status in ENDED or not run.flow_name))
+            self._runs.keep(self.cell, is_over=not run.inputs and (run.status in ENDED or not run.workflow_name))
 
     def _load(self, call: TurnCall) -> Effects[Any]:
         run = self.record.state
-        lacks_definition = run is not ASLEEP and run.flow is None and run.flow_name
-        if lacks_definition and self._definition(run.flow_name) is not self._tried:
+        lacks_definition = run is not ASLEEP and run.workflow is None and run.workflow_name
+        if lacks_definition and self._definition(run.workflow_name) is not self._tried:
             self.record.state = ASLEEP  # the definition that it lacked may be back
         try:
             yield from sleeping.thaw(self, call)
@@ -307,11 +318,11 @@ class RunHost(AgentHost):
     ) -> TutelaError | None:
         """The part of a turn with no I/O. Returns why the letter was refused, if it was."""
         runtime, refusal = self.cell.runtime, None
-        run.reporting, run.moved = runtime.bus.listening, [] if tracing.active() else None
+        run.wants_events, run.to_trace = runtime.bus.listening, [] if tracing.active() else None
         try:
-            if run.interrupted:
-                run.interrupted = False
-                recovery.go_on(run, runtime.clock.time())
+            if run.needs_resume:
+                run.needs_resume = False
+                recovery.resume(run, runtime.clock.time())
             run.pass_time(runtime.clock.time())
             for report in reports:
                 self._crew.apply(call, run, report)
@@ -328,7 +339,7 @@ class RunHost(AgentHost):
         return refusal
 
     def _block(self, run: RunState, reason: str) -> None:
-        self._tried = self._definition(run.flow_name)
+        self._tried = self._definition(run.workflow_name)
         run.block(reason)
 
     def _plan(
@@ -355,8 +366,8 @@ class RunHost(AgentHost):
         if change is None or not (changed or run.changed or change.parts or change.deletes):
             return True
         try:
-            if run.flow is not None:
-                recovery.write_changes(run, record.key, change)
+            if run.workflow is not None:
+                serialization.write_changes(run, record.key, change)
         except Exception as error:
             self._block(run, summary(error))
             return False
@@ -394,6 +405,6 @@ class RunHost(AgentHost):
 
 
 def _why_unable(run: RunState) -> TutelaError:
-    if not run.flow_name:
+    if not run.workflow_name:
         return RunEndedError(f"there is no run {run.id!r}: it was deleted, or never started", {"run_id": run.id})
-    return run.blocked or ConfigurationError(f"this instance was given no workflow named {run.flow_name!r}")
+    return run.blocked or ConfigurationError(f"this instance was given no workflow named {run.workflow_name!r}")

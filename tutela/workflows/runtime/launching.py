@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from tutela.actors.future import Future
 from tutela.actors.ref import ActorRef
@@ -21,13 +21,22 @@ from tutela.exec.failures import as_error
 from tutela.exec.pipeline import perform, perform_handler
 from tutela.exec.result import Result
 from tutela.supervision.supervisor import child_set_of
-from tutela.workflows.definitions.tasks import ActionNode, Delegate
-from tutela.workflows.engine.commands import StartStep, StepResult, StepRetry
+from tutela.workflows.definitions.nodes.tasks import ActionNode, DelegateNode
+from tutela.workflows.engine.commands import StartStep
+from tutela.workflows.engine.results import StepResult, TaskId
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.runtime import events
 
 if TYPE_CHECKING:
     from tutela.workflows.runtime.driver import RunHost
+
+
+class StepRetry(NamedTuple):
+    """Asks the run to store the number of a task's next attempt. The attempt begins once `counted` is done."""
+
+    task: TaskId
+    attempt: int
+    counted: Future[None]
 
 
 class _StepCall(Call):
@@ -37,7 +46,7 @@ class _StepCall(Call):
     done: Callable[[StepResult | StepRetry], None]
 
     def report_retry(self, attempt: int) -> Future[None]:
-        self.done(retry := StepRetry(self.order.number, attempt, Future()))
+        self.done(retry := StepRetry(self.order.task, attempt, Future()))
         return retry.counted
 
     def _begin(self, effect: Effect) -> bool:
@@ -47,7 +56,7 @@ class _StepCall(Call):
         order = self.order
         super()._conclude(None, None)
         self.done(
-            value if error is None else StepResult(order.number, error=as_error(f"step {order.visit.name!r}", error))
+            value if error is None else StepResult(order.task, error=as_error(f"step {order.step.name!r}", error))
         )
 
 
@@ -60,8 +69,8 @@ def launch(
     only_clean_up: bool,
 ) -> Call:
     """Whatever goes wrong, from copying the params to copying the output, comes back as the report's error."""
-    node = order.visit.node
-    call = _StepCall(host.cell.runtime.service(Engine), scope, host.cell, node._label)
+    node = order.step.node
+    call = _StepCall(host.cell.runtime.service(Engine), scope, host.cell, node.label)
     call.order, call.done, call.draining = order, done, only_clean_up
     if host.record.store is not None:
         call.log = StoredAttempts(order.follows_lost_attempt, host.record.is_surely_ours, call.report_retry)
@@ -71,17 +80,17 @@ def launch(
 
 
 def _perform(host: RunHost, run: RunState, order: StartStep, call: Call) -> Effects[Any]:
-    visit = order.visit
+    visit = order.step
     node = visit.node
-    key = f"{run.nonce}-{visit.id}{'-undo' * order.undo}"
-    used = (visit.undo_attempts if order.undo else visit.attempts) - 1
+    key = f"{run.nonce}-{visit.id}-undo" if order.task.undo else f"{run.nonce}-{visit.id}"
+    used = (visit.undo_attempts if order.task.undo else visit.attempts) - 1
     if isinstance(node, ActionNode):
         values = {**run.values, **node.values} if node.values else run.values
         inputs = make_inputs((values, None, None, run.id, visit.ambient, key, used))
-        if order.undo:
+        if order.task.undo:
             assert node.action._spec.undo is not None
             yield from perform_handler(call, node.action._spec.undo, *node.undo_values(visit), inputs)
-            return StepResult(order.number)
+            return StepResult(order.task)
         options = {**run.options, **node.options} if run.options else node.options
         # An inline action is handed the very objects, and must not be able to change the context through them.
         params = order.params
@@ -90,24 +99,22 @@ def _perform(host: RunHost, run: RunState, order: StartStep, call: Call) -> Effe
             params = detached(params)
         value = yield from perform(call, node.action, params, inputs, options, call.scope.deadline, direct=False)
     else:
-        assert isinstance(node, Delegate)
+        assert isinstance(node, DelegateNode)
         trace = {"traceparent": call.scope.traceparent, "tracestate": call.scope.tracestate}
         signal = Signal(node.signal_type, detached(order.params), extensions=trace)
         agent, letter = _definition(host, run, node, visit.path), Delegated(signal, visit.ambient, key)
         value = yield from _delegate(host, call, agent, f"{visit.path}#{visit.id}", letter, used)
     if type(value) is Result:
-        return StepResult(order.number, plain(value.value), value.outcome, value.directives)
-    return tuple.__new__(StepResult, (order.number, value if type(value) in SCALARS else plain(value), "ok", (), None))
+        return StepResult(order.task, plain(value.value), value.outcome, value.directives)
+    return StepResult(order.task, value if type(value) in SCALARS else plain(value))
 
 
-def _definition(host: RunHost, run: RunState, node: Delegate, step: str) -> Agent[Any]:
+def _definition(host: RunHost, run: RunState, node: DelegateNode, step: str) -> Agent[Any]:
     try:
         agent = host.record.directory.definition(node.agent) if isinstance(node.agent, str) else node.agent
     except ConfigurationError as error:
-        events.publish(host.cell.runtime.bus, run, "child_missing", {"step": step, "agent": node._label})
-        raise ConfigurationError(
-            f"step {step!r} cannot be delegated: {error.message}", {"agent": node._label}
-        ) from None
+        events.publish(host.cell.runtime.bus, run, "child_missing", {"step": step, "agent": node.label})
+        raise ConfigurationError(f"step {step!r} cannot be delegated: {error.message}", {"agent": node.label}) from None
     if agent._host_class is not None:
         raise ConfigurationError(f"step {step!r} is delegated to a workflow; make the workflow itself the step")
     return agent

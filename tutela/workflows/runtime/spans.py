@@ -22,7 +22,9 @@ def begin_trace(run: RunState, caller: CallScope) -> None:
     """A run goes on with its caller's trace, or has one of its own."""
     parent, state = caller.traceparent, caller.tracestate
     if tracing.active():
-        span = tracing.Span(f"start {run.flow_name}", parent, state, {"run_id": run.id, "workflow": run.flow_name})
+        span = tracing.Span(
+            f"start {run.workflow_name}", parent, state, {"run_id": run.id, "workflow": run.workflow_name}
+        )
         span.end()
         parent, state = span.traceparent, span.tracestate
     if not (isinstance(parent, str) and _TRACEPARENT.match(parent)):
@@ -37,20 +39,20 @@ class Spans:
 
     def follow(self, run: RunState) -> None:
         """Once a turn is committed: open and end the spans of the steps that it started and finished."""
-        moved, run.moved = run.moved or [], None
+        moved, run.to_trace = run.to_trace or [], None
         for visit in moved:
-            if visit.started is not None and visit.id in run.visits:
+            if visit.started is not None and visit.id in run.steps:
                 self._of(run, visit)
-        for visit in sorted(moved, key=lambda visit: visit.order):
-            if visit.order and (span := self._open.pop(visit.id, None)) is not None:
+        for visit in sorted(moved, key=lambda visit: visit.finish_seq):
+            if visit.finish_seq and (span := self._open.pop(visit.id, None)) is not None:
                 span.end(visit.error)
         if not run.inputs:  # those of a graph that was replaced
             self._end_all()
 
     def frame_for(self, run: RunState, order: StartStep, scope: CallScope) -> CallScope:
         """The span of a step that is being undone has ended, so its undo goes under what is still going."""
-        visit = order.visit
-        while visit.order and visit.parent is not None:
+        visit = order.step
+        while visit.finish_seq and visit.parent is not None:
             visit = visit.parent
         span = self._of(run, visit)
         return scope.within(span.traceparent, span.tracestate)
@@ -58,8 +60,8 @@ class Spans:
     def _of(self, run: RunState, visit: StepRun) -> tracing.Span:
         if (span := self._open.get(visit.id)) is None:
             around = run if visit.parent is None else self._of(run, visit.parent)
-            name = f"run {run.flow_name}" if visit.parent is None else f"step {visit.name}"
-            about = {"run_id": run.id, "workflow": run.flow_name, "step": visit.path or None}
+            name = f"run {run.workflow_name}" if visit.parent is None else f"step {visit.name}"
+            about = {"run_id": run.id, "workflow": run.workflow_name, "step": visit.path or None}
             span = self._open[visit.id] = tracing.Span(name, around.traceparent, around.tracestate, about)
         return span
 

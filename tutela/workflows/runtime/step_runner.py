@@ -13,9 +13,11 @@ from tutela.agents.plan import Plan
 from tutela.core.errors import InvalidOutputError, TaskCancelledError
 from tutela.exec.call import Call, CallScope
 from tutela.exec.failures import as_error
-from tutela.workflows.engine.commands import CancelStep, StartStep, StepResult, StepRetry
+from tutela.workflows.engine.commands import CancelStep, StartStep
+from tutela.workflows.engine.results import StepResult, TaskId
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.runtime import launching
+from tutela.workflows.runtime.launching import StepRetry
 
 if TYPE_CHECKING:
     from tutela.workflows.runtime.driver import RunHost
@@ -24,8 +26,8 @@ if TYPE_CHECKING:
 
 class Crew:
     def __init__(self, host: RunHost, summon: Callable[[], None]) -> None:
-        self.calls: dict[int, Call] = {}
-        """By number, until its report has been committed."""
+        self.calls: dict[TaskId, Call] = {}
+        """By task, until its report has been committed."""
         self._host = host
         self._summon = summon
         self._reports: deque[StepResult | StepRetry] = deque()
@@ -58,15 +60,14 @@ class Crew:
             if type(report) is StepRetry:
                 report.counted.try_set(None)
             else:
-                self.calls.pop(report.number, None)
+                self.calls.pop(report.task, None)
 
     def apply(self, turn: Call | None, run: RunState, report: StepResult | StepRetry) -> None:
         if not isinstance(report, StepRetry):
             is_harmless = not report.directives and (run.changed is None or report.value is None)
-            run.take_report(report if is_harmless else self._vetted(turn, run, report))
-        elif report.number in run.tasks:
-            run.visits[report.number].attempts = report.attempt
-            run.touch(run.visits[report.number])
+            run.take_result(report if is_harmless else self._vetted(turn, run, report))
+        else:
+            run.record_attempt(report.task, report.attempt)
 
     def _vetted(self, turn: Call | None, run: RunState, report: StepResult) -> StepResult:
         """An output or a directive that the turn could not commit fails its step, and not the turn."""
@@ -80,24 +81,24 @@ class Crew:
                 if trial.stopping and self._host.record.agent.name == RUNS_AGENT:
                     raise InvalidOutputError("a step cannot Stop its run; return an outcome that ends it")
         except Exception as error:
-            return StepResult(report.number, error=as_error("a step's directive", error))
+            return StepResult(report.task, error=as_error("a step's directive", error))
         return report
 
     def carry_out(self, run: RunState, orders: list[Any], scope: CallScope, spans: Spans | None) -> None:
         """And set the alarm for what falls due next."""
         aborted = (
-            {order.number for order in orders if type(order) is CancelStep} if CancelStep in map(type, orders) else ()
+            {order.task for order in orders if type(order) is CancelStep} if CancelStep in map(type, orders) else ()
         )
         for order in orders:
-            if type(order) is CancelStep and (call := self.calls.get(order.number)) is not None:
+            if type(order) is CancelStep and (call := self.calls.get(order.task)) is not None:
                 call.cancel(f" with run {run.id!r}") if order.kill else call.drain()
-            elif type(order) is not StartStep or order.number not in run.tasks:
+            elif type(order) is not StartStep or order.task not in run.tasks:
                 continue
-            elif order.number in aborted and not order.follows_lost_attempt:  # in the very turn that made it ready
-                self._receive(StepResult(order.number, error=TaskCancelledError("it did not start")))
+            elif order.task in aborted and not order.follows_lost_attempt:  # in the very turn that made it ready
+                self._receive(StepResult(order.task, error=TaskCancelledError("it did not start")))
             else:
-                own, only_clean_up = spans.frame_for(run, order, scope) if spans else scope, order.number in aborted
-                self.calls[order.number] = launching.launch(self._host, run, order, own, self._receive, only_clean_up)
+                own, only_clean_up = spans.frame_for(run, order, scope) if spans else scope, order.task in aborted
+                self.calls[order.task] = launching.launch(self._host, run, order, own, self._receive, only_clean_up)
         if run.alarms or self._alarm is not None:
             self._set_alarm(run.next_due())
 

@@ -1,0 +1,88 @@
+"""Descriptions of single steps. The engine makes them because a run keeps the history of inputs that it has dropped."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from typing import Any
+
+from tutela.core.errors import TutelaError
+from tutela.workflows.engine.step_run import StepRun
+from tutela.workflows.status import StepStatus
+
+
+@dataclasses.dataclass(slots=True)
+class StepSnapshot:
+    """One step of a run, or one undo, as it stood when the snapshot was taken.
+
+    Attributes:
+        name: The step's name. That of a nested step includes the steps around it, as in `review.syntax`.
+        status: Where the step stands.
+        action: The name of what it runs or waits for, such as an action, a workflow, an agent or a type of signal.
+        outcome: `"ok"`, `"error"`, or the outcome that the step gave. None until there is one.
+        input: What the step was given.
+        output: What the step produced.
+        error: Why the step, or its undo, failed.
+        started_at: When it started, in UTC.
+        finished_at: When it finished, in UTC.
+        waiting_for: A signal's type, a request's id, or the names of the steps that must settle first.
+        id: A number that is unique within the run, or 0 if the step has not been reached.
+        sources: The ids of the steps, or of the input, that it came from.
+        order: A number that sorts steps by when they finished, or 0 if it has not.
+    """
+
+    name: str
+    status: StepStatus
+    action: str = ""
+    outcome: str | None = None
+    input: Any = None
+    output: Any = None
+    error: TutelaError | None = None
+    started_at: datetime | None = None
+    finished_at: datetime | None = None
+    waiting_for: tuple[str, ...] = ()
+    id: int = 0
+    sources: tuple[int, ...] = ()
+    order: int = dataclasses.field(default=0, repr=False)
+
+
+def describe_step(step: StepRun) -> StepSnapshot:
+    """Describe a step. The result shares the step's input and output, so copy them before a user sees it."""
+    return StepSnapshot(
+        step.path,
+        StepStatus(step.status),
+        step.action,
+        step.outcome,
+        step.input,
+        step.output,
+        step.error,
+        as_datetime(step.started),
+        as_datetime(step.finished),
+        (),
+        step.id,
+        tuple(step.sources or ()),
+        step.finish_seq,
+    )
+
+
+def history_of(root: StepRun) -> Iterator[StepSnapshot]:
+    """Yield an entry for each step below `root` that started and finished, and one for each finished undo."""
+    for step in root.walk():
+        if step is not root and step.finish_seq and step.started is not None:
+            yield (entry := describe_step(step))
+            if step.undo_status is not None:
+                yield dataclasses.replace(
+                    entry,
+                    status=StepStatus(step.undo_status),
+                    action=step.undo_action,
+                    output=None,
+                    error=step.undo_error,
+                    started_at=None,
+                    finished_at=as_datetime(step.undo_finished),
+                    order=step.undo_seq,
+                )
+
+
+def as_datetime(timestamp: float | None) -> datetime | None:
+    return None if timestamp is None else datetime.fromtimestamp(timestamp, UTC)

@@ -1,0 +1,160 @@
+"""The stored format of a run: a header, and a part for each step and each buffered signal.
+
+The keys in `_HEADER_KEYS` and `_STEP_KEYS` are in users' stores and never change. A new field needs a default, because
+older records lack it.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
+
+from tutela.core.codec import PLAIN
+from tutela.core.errors import TutelaError, error_from_dict
+from tutela.core.storable import encode_for_store
+from tutela.exec.options import read_options, write_options
+from tutela.storage.batch import Key, StateRow, StoredEntity, WriteBatch
+from tutela.workflows.engine.parts import NAMES_PART, PART_KINDS, SIGNAL_PART, STEP_PART
+from tutela.workflows.engine.results import TaskId
+from tutela.workflows.engine.run_state import RunState
+from tutela.workflows.engine.step_run import StepRun
+from tutela.workflows.status import PENDING
+
+
+def _same(names: str) -> dict[str, str]:
+    return {name: name for name in names.split()}
+
+
+_HEADER_KEYS = {
+    "workflow_name": "flow_name",
+    **_same("version nonce trace_id traceparent tracestate mode deadline values cancelled"),
+    "seq": "count",
+    "productions": "productions",
+}
+"""The stored key of each attribute of a `RunState`."""
+_STEP_KEYS = {
+    **_same("name kind action sources status outcome input output started finished"),
+    "finish_seq": "order",
+    "attempts": "attempts",
+    "success_seq": "returned",
+    **_same("ending due request answer awaits own_ambient undo_action undo_attempts undo_status"),
+    "undo_seq": "undo_order",
+    "undo_finished": "undo_finished",
+}
+"""The stored key of each attribute of a `StepRun`, other than its errors and its parent."""
+
+
+def header_of(run: RunState) -> dict[str, Any]:
+    return {**{key: getattr(run, name) for name, key in _HEADER_KEYS.items()}, "options": write_options(run.options)}
+
+
+def all_parts(run: RunState) -> Iterator[tuple[str, int, Any]]:
+    """Yield the kind, number and plain data of every part of the run."""
+    yield NAMES_PART, 0, run.step_names
+    yield from ((STEP_PART, step.id, _write_step(step)) for step in run.steps.values())
+    for signal_type, buffered in run.buffered_signals.items():
+        yield from ((SIGNAL_PART, seq, [signal_type, data]) for seq, data in buffered)
+
+
+def write_changes(run: RunState, key: Key, batch: WriteBatch) -> None:
+    """Add to the batch what has changed since the last commit.
+
+    Most steps change nothing in the header but the sequence number. The header is then not written, since `read` can
+    compute that number from the parts. It cannot once a part has been deleted, so a deletion writes the header too.
+    """
+    assert run.changed is not None
+    what = f"run {run.id!r}"
+    status = run.status
+    header = status, run.mode, run.cancelled, run.productions
+    for (kind, number), part in run.changed.items():
+        if part is None or kind == NAMES_PART:
+            run.last_header = None
+        data = _write_step(part) if kind == STEP_PART and part is not None else part
+        batch.parts[*key, kind, f"{number:012d}"] = None if part is None else encode_for_store(what, data)
+    run.changed = {}
+    if header != run.last_header:
+        run.last_header = header
+        batch.state_rows[key] = StateRow(1, encode_for_store(what, header_of(run)), status)
+
+
+def read(run_id: str, header: Mapping[str, Any], parts: Collection[tuple[str, int, Any]]) -> RunState:
+    """Build a run from plain data. It can be described, but not advanced until `recovery.attach` gives it nodes."""
+    run = RunState(run_id)
+    for name, key in _HEADER_KEYS.items():
+        setattr(run, name, header[key])
+    run.options = read_options(header["options"])
+    for kind, number, data in sorted(parts, key=lambda part: part[1]):
+        run.seq = max(run.seq, number)
+        if kind == NAMES_PART:
+            run.step_names = data
+        elif kind == SIGNAL_PART:
+            run.buffered_signals.setdefault(data[0], deque()).append((number, data[1]))
+        else:
+            step = _read_step(number, run.steps[data["parent"]] if data["parent"] else None, data)
+            run.seq = max(run.seq, step.finish_seq, step.success_seq, step.undo_seq)
+            _index_step(run, step)
+    return run
+
+
+def read_stored(run_id: str, stored: StoredEntity) -> RunState:
+    """Build a run as its owner last committed it, with its tasks and held steps. No definition is needed."""
+    assert stored.row is not None
+    parts = [(kind, int(name), PLAIN.decode(data)) for (kind, name), data in stored.parts.items() if kind in PART_KINDS]
+    run = read(run_id, PLAIN.decode(stored.row.state), parts)
+    run.changed = {}
+    for step in run.steps.values():
+        if step.undo_attempts and step.undo_status is None:
+            run.tasks.add(TaskId(step.id, undo=True))
+        elif step.attempts and not step.is_finished and not step.success_seq:
+            run.tasks.add(TaskId(step.id))
+        elif step.status == PENDING and run.mode == "step" and step.parent is step.root:
+            run.held.append(step)
+    return run
+
+
+def stored_workflow(row: StateRow | None) -> tuple[str, int] | None:
+    """Return the name and version of a stored run's workflow, or None if the header is missing or unreadable."""
+    try:
+        header = PLAIN.decode(row.state if row else b"")
+        return header["flow_name"], header["version"]
+    except (TutelaError, KeyError, TypeError):
+        return None
+
+
+def _write_step(step: StepRun) -> dict[str, Any]:
+    record = {_STEP_KEYS[name]: value for name, value in step.__dict__.items() if name in _STEP_KEYS}
+    if step.error is not None:
+        record["error"] = step.error.to_dict()
+    if step.undo_error is not None:
+        record["undo_error"] = step.undo_error.to_dict()
+    record["parent"] = 0 if step.parent is None else step.parent.id
+    return record
+
+
+def _read_step(step_id: int, parent: StepRun | None, record: Mapping[str, Any]) -> StepRun:
+    step = StepRun(step_id, parent, record["name"])
+    for name, key in _STEP_KEYS.items():
+        if key in record:
+            setattr(step, name, record[key])
+    for name in ("error", "undo_error"):
+        if name in record:
+            setattr(step, name, error_from_dict(record[name]))
+    return step
+
+
+def _index_step(run: RunState, step: StepRun) -> None:
+    """Add a step to its parent and to the run's indexes."""
+    run.steps[step.id] = step
+    if step.parent is not None:
+        step.parent.add_child(step)
+        if not step.is_finished:
+            step.parent.unfinished += 1
+    elif step.is_finished:
+        run.latest = step
+    else:
+        run.inputs[step.id] = step
+    if not step.is_finished and step.request is not None:
+        run.requests[step.id] = step
+    elif not step.is_finished and step.awaits is not None:
+        run.waiters.setdefault(step.awaits, {})[step.id] = step
