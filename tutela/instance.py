@@ -113,7 +113,8 @@ class Instance(RunMethods):
             self._runtime = Runtime(name, clock)
             self._engine = Engine(self._runtime, defaults)
             self._runtime.provide(Engine, self._engine)
-            self._pool = Pool(self._engine, max_workers, modules)
+            self._pool = self._engine.pool = Pool(self._engine, max_workers, modules)
+            self._runtime.activities.append(self._pool.activity)
             allow_process_actors(self._runtime, modules)
             self._root = Root(self._runtime)
             _open[name] = self

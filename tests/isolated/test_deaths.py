@@ -130,7 +130,7 @@ def test_restarts_leave_no_descriptor_thread_or_zombie(spawn):
 
 
 def test_it_survives_its_spawner_which_a_close_then_ends(monkeypatch):
-    monkeypatch.setattr(process_manager, "KILL_LIMIT", 0)
+    monkeypatch.setattr(process_manager, "CONFIRM_LIMIT", 0)
     with Instance("spawners") as instance:
         ref = instance.spawn(process_child())
         first = psutil.Process(ref.ask(pid))

@@ -1,4 +1,4 @@
-"""Workers from wherever the user is, and what becomes of them when that host ends."""
+"""Workers start from every kind of main program, and end when their host does."""
 
 import contextlib
 import http.client

@@ -21,7 +21,7 @@ _PRELOAD = ["tests.worker_support.actions"]
 
 @pytest.fixture(scope="package")
 def pool():
-    """Shared, because a spawner takes a while to start."""
+    """An instance that a package's tests share, because a spawner takes a while to start."""
     instance = tutela.Instance("workers", default_retries=0, default_backoff=0, preload=_PRELOAD)
     yield instance
     instance.close(2)
@@ -36,7 +36,7 @@ def single():
 
 @pytest.fixture(scope="package")
 def loops():
-    """For `async def` actions, whose workers would upset the tests that count processes."""
+    """An instance for `async def` actions, whose workers would upset the tests that count processes."""
     instance = tutela.Instance("loops", default_retries=0, default_backoff=0, preload=_PRELOAD)
     yield instance
     instance.close(2)
@@ -76,9 +76,9 @@ def python(tmp_path):
 
 
 @pytest.fixture
-def patient(monkeypatch):
-    """A loaded machine must not look like a worker that will not yield."""
-    monkeypatch.setattr(async_monitor, "YIELD_LIMIT", WAIT_LIMIT)
+def long_stop_limit(monkeypatch):
+    """Give async workers longer to stop an attempt, so that a loaded machine does not get one killed."""
+    monkeypatch.setattr(async_monitor, "STOP_LIMIT", WAIT_LIMIT)
 
 
 class Neighbour:

@@ -1,4 +1,4 @@
-"""What tests see of other processes."""
+"""Ways for tests to observe other processes."""
 
 import os
 import time
@@ -37,7 +37,7 @@ def pids_of(instance, kind="worker"):
 
 
 def output_of(process, typed=None):
-    """Of a script that must succeed in silence."""
+    """Return the stdout of a script, which must succeed and write nothing to stderr."""
     out, err = process.communicate(typed, timeout=60)
     assert (process.returncode, err) == (0, "")
     return out

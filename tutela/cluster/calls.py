@@ -1,4 +1,4 @@
-"""A client's plain actions, each run by the node whose workers have the least to do."""
+"""Running a cluster client's actions on the nodes. Each call goes to the node whose workers have the least to do."""
 
 from __future__ import annotations
 
@@ -25,8 +25,10 @@ if TYPE_CHECKING:
 
 
 class RemoteCalls:
-    def __init__(self, front: ClientRegistry) -> None:
-        self._front = front
+    """The `CallForwarder` of a cluster's client."""
+
+    def __init__(self, registry: ClientRegistry) -> None:
+        self._registry = registry
 
     def scope(self) -> CallScope:
         return TOP
@@ -42,8 +44,9 @@ class RemoteCalls:
         *,
         direct: bool,
     ) -> Effects[Any]:
+        """Run an action on a node. Losing the node uses up one attempt, and the call is then sent to another."""
         if isinstance(action, WorkflowTarget):
-            self._front.check_given(action)
+            self._registry.check_given(action)
             return (yield from call.engine.workflows().perform(action, call, params, inputs, options, limit))
         assert isinstance(action, Action)
         settings = action._spec.settings(call.engine.defaults, options)
@@ -55,10 +58,10 @@ class RemoteCalls:
                 body = TO_WORKER.encode([sendable_action(action), params, list(inputs), dict(options), direct, *trace])
             except CodecError as error:
                 raise unsendable_call(TO_WORKER, action, params, error) from None
-            errand = Request(CALL, ("", ""), body, Future(), lambda body: [TO_HOST.decode(body)], limit)
-            yield _Remote(self._front.wire, errand)
+            request = Request(CALL, ("", ""), body, Future(), lambda body: [TO_HOST.decode(body)], limit)
+            yield _RemoteWait(self._registry.wire, request)
             try:
-                if (answer := errand.reply.get()) is not None:
+                if (answer := request.reply.get()) is not None:
                     return answer[0]
             except NodeLost:
                 inputs = inputs._replace(attempts_used=inputs.attempts_used + 1)
@@ -70,14 +73,16 @@ class RemoteCalls:
         raise call.cancellation()
 
 
-class _Remote(Effect):
-    def __init__(self, wire: Transport, errand: Request) -> None:
-        self._wire = wire
-        self._errand = errand
+class _RemoteWait(Effect):
+    """Sends a request to a node, and waits for its reply."""
+
+    def __init__(self, transport: Transport, request: Request) -> None:
+        self._transport = transport
+        self._request = request
 
     def begin(self, call: Call) -> None:
-        self._wire.send(self._errand)
-        self._errand.reply.add_done_callback(lambda _: call.wake())
+        self._transport.send(self._request)
+        self._request.reply.add_done_callback(lambda _: call.wake())
 
     def cancel(self, grace: float) -> None:
-        self._wire.cancel(self._errand, grace)
+        self._transport.cancel(self._request, grace)

@@ -1,13 +1,14 @@
-"""Driving the pipeline's steps: on the caller's thread for `run`, from the dispatcher for `submit`.
+"""A `Call` drives a generator of effects: on the caller's thread for `run`, and on dispatcher threads for `submit`.
 
-One thread at a time advances the steps. Any thread may cancel: it sets the flag and then cancels the effect, while
+One thread at a time advances the generator. Any thread may cancel: it sets the flag and then cancels the effect, while
 the driver sets the effect and then reads the flag, so a cancel is never missed.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
+from types import MethodType
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from tutela.actors.future import Future, finished
@@ -18,12 +19,16 @@ if TYPE_CHECKING:
     from tutela.actors.cell import Cell
     from tutela.actors.runtime import Runtime
     from tutela.actors.thread_context import ThreadContext
-    from tutela.exec.engine import Engine
+    from tutela.exec.action import Action
+    from tutela.exec.context import CallInputs
+    from tutela.exec.options import Options, Settings
+    from tutela.exec.targets import Runnable, WorkflowTarget
 
 CANCEL_GRACE = 1.0
-_PATIENCE_IN_PLACE = 0.02
-"""How long a blocking caller waits on the worker's socket itself before it leaves that to the pool."""
-_DISPATCHER_PATIENCE = 0.002
+_CALLER_WAIT = 0.02
+"""Seconds for which a blocking caller waits on the worker's socket itself, before it leaves that to the pool."""
+_DISPATCHER_WAIT = 0.002
+"""The same for a dispatcher thread, which has other actors to serve."""
 
 
 class CallScope(NamedTuple):
@@ -33,59 +38,70 @@ class CallScope(NamedTuple):
     deadline: float = math.inf
     depth: int = 0
     worker_level: int = 0
-    """How many workers are waiting for this call."""
+    """How many workers are blocked waiting for this call. Each level has workers of its own."""
     traceparent: str | None = None
     tracestate: str | None = None
     parent_attempt: int = 0
-    """In a worker that runs several, the one that makes the call."""
+    """In an async worker, the number of the attempt that makes the call."""
 
     def within(self, traceparent: str | None, tracestate: str | None) -> CallScope:
+        """Return the same scope under another span."""
         return self._replace(traceparent=traceparent, tracestate=tracestate)
 
 
 TOP = CallScope()
+"""The scope of a call that no action made."""
+
+_ScopeFields: TypeAlias = "tuple[Runtime | None, float, int, int, str | None, str | None, int]"
+_FIELDS_MATCH: _ScopeFields = TOP  # mypy rejects this line once `CallScope` and `_ScopeFields` differ.
+
+make_scope: Callable[[_ScopeFields], CallScope] = MethodType(tuple.__new__, CallScope)
+"""Build a `CallScope` from a tuple of all its fields. Hot paths use this because it runs no Python code."""
 
 
 class Effect:
-    """Something that the steps wait for. It ends by calling `call.wake()`, exactly once."""
+    """Something that a call waits for. It ends by calling `call.wake()`, exactly once."""
 
     __slots__ = ()
 
     def begin(self, call: Call) -> None:
         raise NotImplementedError
 
-    def begin_in_place(self, call: Call, patience: float) -> bool:
-        """Like `begin`, but it may use the calling thread for a while. True if it ended there, with no wake."""
+    def begin_in_place(self, call: Call, timeout: float) -> bool:
+        """Like `begin`, but may block for `timeout` seconds. Return True if it ended here, with no wake to come."""
         self.begin(call)
         return False
 
     def is_quick(self) -> bool:
+        """Return True if the effect is expected to end within about a millisecond."""
         return False
 
     def cancel(self, grace: float) -> None:
-        """Harmless once it has ended."""
+        """End the effect early, giving it `grace` seconds to clean up. This does nothing once it has ended."""
 
     def where(self) -> tuple[str, int | None]:
-        """A status and a pid, for the tree."""
+        """Return the status and the pid that the instance's tree shows for the call."""
         return "waiting", None
 
 
 class Pause(Effect):
+    """Waits for some seconds on the instance's clock."""
+
     def __init__(self, seconds: float) -> None:
         self._seconds = seconds
-        self._over: Future[None] | None = None
+        self._elapsed: Future[None] | None = None
 
     def begin(self, call: Call) -> None:
-        self._over = call.engine.runtime.sleep(self._seconds)
-        self._over.add_done_callback(lambda _: call.wake())
+        self._elapsed = call.engine.runtime.sleep(self._seconds)
+        self._elapsed.add_done_callback(lambda _: call.wake())
 
     def cancel(self, grace: float) -> None:
-        if self._over is not None:
-            self._over.try_set(None)
+        if self._elapsed is not None:
+            self._elapsed.try_set(None)
 
 
 class Wait(Effect):
-    """For a future that has a limit of its own. A cancel does not cut it short."""
+    """Waits for a future that has a time limit of its own. A cancel does not cut the wait short."""
 
     def __init__(self, future: Future[Any]) -> None:
         self._future = future
@@ -95,12 +111,14 @@ class Wait(Effect):
 
 
 class CancellableWait(Wait):
+    """Waits for a future, which a cancel sets to None."""
+
     def cancel(self, grace: float) -> None:
         self._future.try_set(None)
 
 
 class SwitchToDispatcher(Effect):
-    """Go on from a dispatcher thread, so that `submit` never runs an action on its caller's."""
+    """Continues the call on a dispatcher thread, so that `submit` never runs an action on its caller's thread."""
 
     def begin(self, call: Call) -> None:
         call.wake()
@@ -124,38 +142,105 @@ class AttemptLog(Protocol):
         """Store the number of the attempt that is about to begin, so that a crash cannot give it back."""
 
 
+class WorkerAttempt(Effect):
+    """One attempt of an action in a worker. `began` says afterwards whether the action was reached."""
+
+    __slots__ = ()
+    began: bool
+
+    def output(self) -> Any:
+        """Return the action's value, or raise its error, once the attempt has ended."""
+
+
+class WorkerPool(Protocol):
+    """Runs attempts in worker processes."""
+
+    def new_attempt(
+        self, action: Action[..., Any], request: bytes, settings: Settings, deadline: float, call: Call
+    ) -> WorkerAttempt: ...
+
+
+class CallForwarder(Protocol):
+    """Sends calls to another process: from a worker to its host, or from a cluster's client to a node."""
+
+    def scope(self) -> CallScope:
+        """Return the scope of a call that is made outside any inline action."""
+
+    def forward(
+        self,
+        call: Call,
+        action: Runnable,
+        params: dict[str, Any],
+        inputs: CallInputs,
+        options: Options,
+        limit: float,
+        *,
+        direct: bool,
+    ) -> Effects[Any]: ...
+
+
+class WorkflowRunner(Protocol):
+    """Runs a workflow as one call."""
+
+    def perform(
+        self,
+        workflow: WorkflowTarget,
+        call: Call,
+        params: dict[str, Any],
+        inputs: CallInputs,
+        options: Options,
+        limit: float,
+    ) -> Effects[Any]: ...
+
+
+class CallEngine(Protocol):
+    """The parts of `Engine` that a running call uses. They are described there."""
+
+    runtime: Runtime
+    defaults: Settings
+    calls: dict[Call, None]
+    attempts_metric: int
+    pool: WorkerPool
+    forwarder: CallForwarder | None
+    workflows: Callable[[], WorkflowRunner]
+
+
 class Call:
+    """One run of a target, from its first effect to its result. Subclasses override `_begin` and `_conclude`."""
+
     __slots__ = (
         *("engine", "scope", "owner", "name", "effects", "effect", "cancelled", "shielded", "must_switch", "future"),
-        *("_generation", "_gate", "_grace", "_registered", "inline", "draining", "log"),
+        *("_generation", "_wakeup", "_grace", "_registered", "inline", "draining", "log"),
     )
 
     effects: Effects[Any]
 
-    def __init__(self, engine: Engine, scope: CallScope, owner: Cell | None, name: str) -> None:
+    def __init__(self, engine: CallEngine, scope: CallScope, owner: Cell | None, name: str) -> None:
         self.engine = engine
         self.scope = scope
         self.owner = owner
         self.name = name
         self.effect: Effect | None = None
         self.cancelled: str | None = None
-        """Why, once it has been."""
+        """None until the call is cancelled. Then it is the reason, as the end of a sentence, which may be empty."""
         self.shielded = False
-        """A compensation is running, which no cancel may touch."""
+        """Whether a compensation is running. A cancel does not reach it."""
         self.must_switch = False
+        """Whether the call is still on the thread that submitted it, where no inline action may run."""
         self.draining = False
+        """Whether no further attempt may begin."""
         self.inline = False
-        """An action is running on a thread of this process, where nothing can stop it."""
+        """Whether an action is running on a thread of this process, where nothing can stop it."""
         self.log: AttemptLog | None = None
-        """Where its attempts are counted, if it is stored work."""
+        """Where the attempts are counted, if the call is stored work."""
         self.future: Future[Any] | None = None
         self._generation = 0 if owner is None else owner.generation
-        self._gate: Future[None] | None = None
+        self._wakeup: Future[None] | None = None
         self._grace = 0.0
         self._registered = False
 
     def start(self, effects: Effects[Any]) -> Future[Any]:
-        """Take the first steps here, and the rest in the background."""
+        """Run up to the first effect on this thread, and the rest in the background."""
         self.effects = effects
         future = self.future = Future()
         self.register()
@@ -163,7 +248,7 @@ class Call:
         return future
 
     def start_elsewhere(self, effects: Effects[Any]) -> Future[Any]:
-        """Take even the first steps in the background."""
+        """Run everything in the background, including the part before the first effect."""
         self.effects = effects
         future = self.future = Future()
         self.register()
@@ -171,7 +256,7 @@ class Call:
         return future
 
     def finish_here(self, effects: Effects[Any]) -> Any:
-        """Take every step on this thread, and return their result."""
+        """Run everything on this thread, blocking on each effect, and return the result."""
         self.effects = effects
         in_background = False
         try:
@@ -181,23 +266,24 @@ class Call:
                 except StopIteration as stop:
                     self._conclude(stop.value, None)
                     return stop.value
-                gate = self._gate = Future()
+                wakeup = self._wakeup = Future()
                 self.register()
                 self.effect = effect
                 try:
-                    if not effect.begin_in_place(self, _PATIENCE_IN_PLACE):
-                        self._pass_on_cancel()
-                        gate.wait(None)
+                    if not effect.begin_in_place(self, _CALLER_WAIT):
+                        self.pass_on_cancel()
+                        wakeup.wait(None)
                 except BaseException:
                     in_background = True
-                    self._leave_to_background(gate)
+                    self._leave_to_background(wakeup)
                     raise
-        except BaseException as error:  # Ctrl-C too, wherever it lands
+        except BaseException as error:  # This includes Ctrl-C, at any line.
             if not in_background:
                 self._conclude(None, error)
             raise
 
     def advance(self) -> None:
+        """Run the generator until it waits for an effect or ends."""
         outcome: tuple[object, BaseException | None] | None = None
         while outcome is None:
             self.effect = None
@@ -213,23 +299,24 @@ class Call:
         self._conclude(*outcome)
 
     def _begin(self, effect: Effect) -> bool:
-        """True if it has already ended, with no wake to come."""
+        """Begin an effect. Return True if it has already ended, with no wake to come."""
         effect.begin(self)
-        self._pass_on_cancel()
+        self.pass_on_cancel()
         return False
 
     def _begin_here_if_quick(self, effect: Effect) -> bool:
-        """With nothing else for a dispatcher thread to do, waiting a moment for a quick action saves two hand-overs."""
+        """Like `_begin`, but wait here for a quick effect if the dispatcher is idle. That saves two thread switches."""
         if not effect.is_quick() or self.engine.runtime.dispatcher.ready:
             effect.begin(self)
-        elif effect.begin_in_place(self, _DISPATCHER_PATIENCE):
+        elif effect.begin_in_place(self, _DISPATCHER_WAIT):
             return True
-        self._pass_on_cancel()
+        self.pass_on_cancel()
         return False
 
     def wake(self) -> None:
-        if self._gate is not None:
-            self._gate.try_set(None)
+        """Continue the call, because its effect has ended."""
+        if self._wakeup is not None:
+            self._wakeup.try_set(None)
         else:
             self.engine.runtime.dispatcher.submit(self)
 
@@ -238,9 +325,10 @@ class Call:
         self.advance()
 
     def cancel(self, why: str, grace: float = CANCEL_GRACE) -> None:
+        """Cancel the call. The first reason and the shortest grace are kept."""
         self._grace = grace if self.cancelled is None else min(grace, self._grace)
         self.cancelled = self.cancelled or why
-        self._pass_on_cancel()
+        self.pass_on_cancel()
 
     def drain(self) -> None:
         """Let an attempt that has begun finish, and begin no other."""
@@ -253,7 +341,7 @@ class Call:
         return TaskCancelledError(f"task {self.name!r} was cancelled{self.cancelled or ''}", {"action": self.name})
 
     def register(self) -> None:
-        """Become known to the instance and the owner, so that either can end this call."""
+        """Add this call to the instance's and the owner's calls, so that either can end it."""
         if self._registered:
             return
         self._registered = True
@@ -267,6 +355,7 @@ class Call:
                 self.cancel(" because its owner had ended")
 
     def end_with_owner(self) -> Future[Any]:
+        """Cancel the call because its owner has ended. The future does not wait for an inline action."""
         self.cancel(
             f" because its owner, {self.owner}, ended", self.engine.runtime.cap_timeout(CANCEL_GRACE, busy=True)
         )
@@ -278,22 +367,24 @@ class Call:
         status, pid = ("running", None) if effect is None else effect.where()
         return TreeNode(self.name, "task", status, pid=pid)
 
-    def _pass_on_cancel(self) -> None:
-        effect = self.effect  # read first: a compensation raises the shield before it sets its effect
+    def pass_on_cancel(self) -> None:
+        """If the call has been cancelled, cancel its current effect. Call this after setting `effect`."""
+        effect = self.effect  # Read this first: a compensation sets `shielded` before it sets its effect.
         if self.cancelled is not None and effect is not None and not self.shielded:
             effect.cancel(self._grace)
 
-    def _leave_to_background(self, gate: Future[None]) -> None:
-        """Ctrl-C reached the caller. The task is cancelled, and its compensation still runs."""
+    def _leave_to_background(self, wakeup: Future[None]) -> None:
+        """After Ctrl-C, cancel the call and let the dispatcher finish it, so that its compensation still runs."""
 
         def resume(_: object) -> None:
-            self._gate = None
+            self._wakeup = None
             self.wake()
 
         self.cancel(" because its caller was interrupted")
-        gate.add_done_callback(resume)
+        wakeup.add_done_callback(resume)
 
     def _conclude(self, value: object, error: BaseException | None) -> None:
+        """Publish the outcome, and undo `register`."""
         self.effect = None
         if self._registered:
             if self.owner is not None and self.owner.tasks:

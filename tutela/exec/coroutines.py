@@ -1,6 +1,6 @@
-"""An `async def` action on an event loop of its own: inline, or in a worker that it has to itself.
+"""Running an `async def` action on a private event loop: inline, or in a worker that it has to itself.
 
-One thread runs it. Any other, or a signal's handler, may cancel it.
+One thread runs it. Any other thread, or a signal handler, may cancel it.
 """
 
 from __future__ import annotations
@@ -17,6 +17,8 @@ from tutela.exec.call import Effect
 
 
 class CoroutineRunner(Effect):
+    """Runs one coroutine to its end. It is an `Effect` only so that a call's cancel reaches it."""
+
     def __init__(self, name: str, coroutine: Coroutine[Any, Any, Any]) -> None:
         self._name = name
         self._coroutine = coroutine
@@ -24,14 +26,14 @@ class CoroutineRunner(Effect):
         self._cancel_task: Callable[[], object] | None = None
 
     def run(self) -> Any:
-        """The coroutine's value, or None if `cancel` ended it."""
+        """Return the coroutine's value, or None if `cancel` ended it."""
         if not on_event_loop():
             return self._run_here()
         from concurrent.futures import ThreadPoolExecutor
 
         scope = thread.context.scope
 
-        def run_aside() -> Any:  # a thread has room for one running loop
+        def run_aside() -> Any:  # A thread can run only one event loop.
             thread.context.scope = scope
             return self._run_here()
 
@@ -39,13 +41,13 @@ class CoroutineRunner(Effect):
             try:
                 return aside.submit(contextvars.copy_context().run, run_aside).result()
             finally:
-                self.cancel(0)  # after Ctrl-C
+                self.cancel(0)  # After Ctrl-C, the coroutine is still running.
 
     def cancel(self, grace: float) -> None:
         self._cancelled = True
         cancel_task, self._cancel_task = self._cancel_task, None
         if cancel_task is not None:
-            with contextlib.suppress(RuntimeError):  # the loop has closed
+            with contextlib.suppress(RuntimeError):  # The loop has already closed.
                 cancel_task()
 
     def where(self) -> tuple[str, int | None]:

@@ -1,10 +1,13 @@
-"""Where calls enter the pipeline. `calls` is a dict used as a set: any thread adds and removes, with no lock."""
+"""The entry point of `run` and `submit`.
+
+`Engine.calls` is a dict used as a set. Any thread adds to it and removes from it, with no lock.
+"""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any
 
 from tutela.actors.future import Future
 from tutela.actors.runtime import Runtime
@@ -12,53 +15,25 @@ from tutela.actors.thread_context import thread
 from tutela.core import tracing
 from tutela.core.errors import MailboxFullError, TutelaError
 from tutela.exec import options as settings
-from tutela.exec.call import TOP, Call, CallScope, Effects
+from tutela.exec.call import TOP, Call, CallForwarder, CallScope, Effects, WorkerPool, WorkflowRunner
 from tutela.exec.context import CallInputs
 from tutela.exec.options import Options, Settings
 from tutela.exec.pipeline import perform
-from tutela.exec.targets import Params, Runnable, Target, WorkflowTarget, as_mapping, as_target
+from tutela.exec.targets import Params, Runnable, Target, as_mapping, as_target
 from tutela.exec.task import Task
 
-if TYPE_CHECKING:
-    from tutela.exec.pool.pool import Pool
+__all__ = ["Engine", "WorkflowRunner"]
 
 MAX_TASKS = 1_000_000
 
-_EMPTY_SCENE = CallInputs()
-
-
-class CallForwarder(Protocol):
-    def scope(self) -> CallScope: ...
-
-    def forward(
-        self,
-        call: Call,
-        action: Runnable,
-        params: dict[str, Any],
-        inputs: CallInputs,
-        options: Options,
-        limit: float,
-        *,
-        direct: bool,
-    ) -> Effects[Any]: ...
-
-
-class WorkflowRunner(Protocol):
-    """Runs a workflow as one call."""
-
-    def perform(
-        self,
-        workflow: WorkflowTarget,
-        call: Call,
-        params: dict[str, Any],
-        inputs: CallInputs,
-        options: Options,
-        limit: float,
-    ) -> Effects[Any]: ...
+_NO_INPUTS = CallInputs()
 
 
 class Engine:
-    pool: Pool
+    """Starts calls, and holds what the calls of one instance share."""
+
+    pool: WorkerPool
+    """Set by the instance. An engine in a child process has none, because it forwards its calls."""
     workflows: Callable[[], WorkflowRunner]
     """Returns the part that runs workflows, which the instance builds at its first use."""
 
@@ -66,17 +41,20 @@ class Engine:
         self.runtime = runtime
         self.defaults = defaults
         self.calls: dict[Call, None] = {}
+        """The unfinished calls."""
         self.attempts_metric = 0
-        """How many have begun, for the dashboard and the metrics."""
+        """How many attempts this process has begun. Only the dashboard and the metrics read it, never a retry."""
         self.forwarder: CallForwarder | None = None
-        """What runs the calls that are not inline: a worker's host, or a cluster's nodes."""
+        """If set, calls that are not inline go to another process through it."""
 
     def run(self, target: Target, params: Params, context: Params, options: Mapping[str, Any]) -> Any:
+        """Run a target on this thread, and return its result."""
         runnable = as_target(target)
         call = self.new_call(runnable.name)
         return call.finish_here(_enter(call, runnable, params, context, options and settings.checked(options)))
 
     def submit(self, target: Target, params: Params, context: Params, options: Mapping[str, Any]) -> Task[Any]:
+        """Start a target in the background, and return its task."""
         runnable = as_target(target)
         if len(self.calls) >= MAX_TASKS:
             raise MailboxFullError(f"instance {self.runtime.name!r} already has {MAX_TASKS:,} unfinished tasks")
@@ -85,12 +63,13 @@ class Engine:
         options = options and settings.checked(options)
         try:
             return Task(call, call.start(_enter(call, runnable, params, context, options)))
-        except TutelaError as error:  # bad input is the task's outcome, as it is when it fails validation
+        except TutelaError as error:  # Bad input becomes the task's outcome, as a validation error does.
             failed: Future[Any] = Future()
             failed.try_set(None, error)
             return Task(call, failed)
 
     def new_call(self, name: str) -> Call:
+        """Make a call that inherits its scope, span and owner from whatever this thread is running."""
         if self.runtime.closed:
             self.runtime.check_open()
         this_thread = thread.context
@@ -100,6 +79,7 @@ class Engine:
         return Call(self, scope, this_thread.cell, name)  # type: ignore[arg-type]  # a cast would cost a call
 
     def activity(self) -> int | None:
+        """Return None while any call is unfinished, for the runtime's check that the instance is quiet."""
         return None if self.calls else 0
 
     def cancel_all(self, why: str, grace: float) -> None:
@@ -107,11 +87,12 @@ class Engine:
             call.cancel(why, grace)
 
     def wait_for_calls(self, until: float) -> None:
+        """Wait until the monotonic time `until` for the calls to end. Inline actions are not waited for."""
         for call in list(self.calls):
             if call.future is not None and not call.inline:
                 call.future.wait(max(0, until - time.monotonic()))
 
 
 def _enter(call: Call, target: Runnable, params: Params, context: Params, options: Options) -> Effects[Any]:
-    inputs = _EMPTY_SCENE if context is None else CallInputs(dict(as_mapping("context", context)))
+    inputs = _NO_INPUTS if context is None else CallInputs(dict(as_mapping("context", context)))
     return perform(call, target, dict(as_mapping("params", params)), inputs, options, call.scope.deadline, direct=True)

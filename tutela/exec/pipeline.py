@@ -1,6 +1,6 @@
-"""The one pipeline: validate, budget, attempt, compensate, retry.
+"""The pipeline that every action goes through: validate, set the time limit, attempt, compensate, retry.
 
-These are generators that yield what they wait for, so the same steps serve a blocking call, a task and a turn.
+These are generators that yield what they wait for, so the same code serves a blocking call, a task and a turn.
 """
 
 from __future__ import annotations
@@ -28,11 +28,11 @@ from tutela.core.text import brief
 from tutela.core.values import fields_of, is_model
 from tutela.exec import failures, retry
 from tutela.exec.action import Action, Handler
-from tutela.exec.call import Call, CallScope, CancellableWait, Effects, Pause, SwitchToDispatcher
+from tutela.exec.call import Call, CancellableWait, Effects, Pause, SwitchToDispatcher, make_scope
 from tutela.exec.context import AttemptContext, CallInputs
 from tutela.exec.coroutines import CoroutineRunner
+from tutela.exec.messages import encode_request
 from tutela.exec.options import Options, Settings
-from tutela.exec.pool.attempt import Attempt, encode_request
 from tutela.exec.result import Directive, Result
 from tutela.exec.targets import Chain, Instruction, Runnable
 from tutela.exec.traced import CallSpan, traced
@@ -52,7 +52,7 @@ def perform(
     *,
     direct: bool,
 ) -> Effects[Any]:
-    """Steps that run any target. `limit` is the inherited deadline, on the monotonic clock.
+    """Return the effects that run any target. `limit` is the inherited deadline, on the monotonic clock.
 
     In a `direct` call the caller's params and options win over an instruction's, and unknown params are refused.
     """
@@ -75,15 +75,15 @@ def perform(
 def perform_handler(
     call: Call, handler: Handler, params: dict[str, Any], second: object, inputs: CallInputs
 ) -> Effects[Any]:
-    """A compensation: on a budget of its own, and out of reach of a cancel."""
+    """Run a compensation handler. It gets time limits of its own, and a cancel does not reach it."""
     outer, call.shielded = call.shielded, True
     name = call.name
     try:
         arguments = handler.arguments(params, second)
-        steps = perform(call, handler, arguments, inputs, _NO_OPTIONS, math.inf, direct=False)
+        effects = perform(call, handler, arguments, inputs, _NO_OPTIONS, math.inf, direct=False)
         if tracing.active():
-            steps = traced(call, steps, f"compensate {name}", handler=handler.name)
-        return (yield from steps)
+            effects = traced(call, effects, f"compensate {name}", handler=handler.name)
+        return (yield from effects)
     finally:
         call.shielded, call.name = outer, name
 
@@ -97,6 +97,7 @@ def _perform_action(
     limit: float,
     direct: bool,
 ) -> Effects[Any]:
+    """Attempt an action until it succeeds or may not be retried. This is one function to keep the hot path short."""
     name = call.name = action.name
     if call.scope.depth >= MAX_DEPTH:
         raise ConfigurationError(f"action {name!r} is nested more than {MAX_DEPTH} calls deep", {"action": name})
@@ -118,17 +119,18 @@ def _perform_action(
         if reporting := bus.listening:
             bus.report("tutela.action.started", action=name, attempt=attempt)
             began = time.monotonic()
-        job = None
+        in_worker = None
         span = CallSpan(call, f"attempt {name}", action=name, attempt=attempt) if tracing.active() else None
         try:
             if settings.timeout:
                 request = encode_request(action, arguments, params, inputs, attempt, key, call.scope)
-                job = Attempt(action, request, settings, limit, call)
-                yield job
-                output = job.output()
+                in_worker = call.engine.pool.new_attempt(action, request, settings, limit, call)
+                yield in_worker
+                output = in_worker.output()
             else:
                 output = _attempt_inline(call, action, arguments, params, inputs, attempt, key, limit)
-                if call.cancelled is not None and not call.shielded:  # it could not be stopped, but `cancel` said True
+                # An inline action cannot be stopped, but `Task.cancel` has already returned True.
+                if call.cancelled is not None and not call.shielded:
                     raise call.cancellation()
             output = signature.accept(output)
         except TutelaError as failure:
@@ -147,7 +149,7 @@ def _perform_action(
             span.end(error)
         error.details.setdefault("action", name)
         error.details["attempts"] = attempt
-        started = job.began if job is not None else not settings.timeout
+        started = in_worker.began if in_worker is not None else not settings.timeout
         if started and settings.compensate and action._spec.on_error is not None:
             yield from _compensate(
                 call, action._spec.on_error, {**params, **arguments}, error, inputs._replace(key=key)
@@ -160,7 +162,7 @@ def _perform_action(
         bus.report("tutela.action.retrying", action=name, attempt=attempt + 1, wait=wait)
         if wait:
             yield Pause(wait)
-        if call.log is not None and not (call.shielded or call.draining or call.cancelled):
+        if call.log is not None and call.cancelled is None and not (call.shielded or call.draining):
             yield CancellableWait(call.log.record_retry(attempt + 1))
         if call.draining:
             raise error
@@ -169,10 +171,11 @@ def _perform_action(
 def _after_lost_attempt(
     call: Call, action: Action[..., Any], params: dict[str, Any], inputs: CallInputs, settings: Settings
 ) -> Effects[Any]:
-    """Compensate for an attempt that ended with its host. Raises if no other may follow."""
+    """Compensate for an attempt that was lost with its host. Raise if no further attempt may follow."""
     spent = inputs.attempts_used > settings.retries
+    ending = ", and has no attempt left" if spent else ""
     error = WorkerCrashedError(
-        f"action {action.name!r} was cut off when its instance ended{', and has no attempt left' * spent}",
+        f"action {action.name!r} was cut off when its instance ended{ending}",
         {"action": action.name, "attempts": inputs.attempts_used},
     )
     if call.log is not None and call.log.recovering and settings.compensate and action._spec.on_error is not None:
@@ -182,6 +185,7 @@ def _after_lost_attempt(
 
 
 def _check_may_begin(call: Call, name: str, limit: float, attempts: int) -> None:
+    """Raise if the call has been cancelled, is draining, or is past its deadline."""
     if (call.cancelled is not None or call.draining) and not call.shielded:
         error = call.cancellation()
         error.details["attempts"] = attempts
@@ -202,16 +206,15 @@ def _attempt_inline(
     key: str,
     limit: float,
 ) -> Any:
+    """Run an action on this thread, with a scope that the calls it makes will inherit."""
     scope = call.scope
     if (context_name := action._spec.signature.context_name) is not None:
         context = AttemptContext(inputs, action._spec.info, params, attempt, key, scope.traceparent, limit)
         arguments = {**arguments, context_name: context}
     this_thread = thread.context
     outer = this_thread.scope
-    _, _, depth, tier, traceparent, tracestate, job = scope
-    this_thread.scope = tuple.__new__(
-        CallScope, (call.engine.runtime, limit, depth + 1, tier, traceparent, tracestate, job)
-    )
+    _, _, depth, level, traceparent, tracestate, parent = scope
+    this_thread.scope = make_scope((call.engine.runtime, limit, depth + 1, level, traceparent, tracestate, parent))
     call.inline = True
     try:
         if traceparent is not None and tracing.active():
@@ -227,12 +230,13 @@ def _attempt_inline(
 
 
 def _awaited(call: Call, output: Any) -> Any:
+    """Return an inline action's output, first running it to its end if it is a coroutine."""
     if type(output) is not CoroutineType:
         return output
-    loop = call.effect = CoroutineRunner(call.name, output)
-    call._pass_on_cancel()
+    runner = call.effect = CoroutineRunner(call.name, output)
+    call.pass_on_cancel()
     try:
-        return loop.run()
+        return runner.run()
     finally:
         call.effect = None
 
@@ -240,6 +244,7 @@ def _awaited(call: Call, output: Any) -> Any:
 def _compensate(
     call: Call, handler: Handler, params: dict[str, Any], error: TutelaError, inputs: CallInputs
 ) -> Effects[Any]:
+    """Run an `on_error` handler, and record in the error's details whether it succeeded."""
     try:
         yield from perform_handler(call, handler, params, error, inputs._replace(attempts_used=0))
     except TutelaError as failure:
@@ -260,6 +265,7 @@ def _retry_allowed(settings: Settings, error: TutelaError) -> bool:
 def _perform_chain(
     call: Call, chain: Chain, params: dict[str, Any], inputs: CallInputs, options: Options, limit: float
 ) -> Effects[Any]:
+    """Run a chain's steps in order, merging each output into the params of the next."""
     limit = min(limit, time.monotonic() + options.get("deadline", math.inf))
     options = {name: value for name, value in options.items() if name != "deadline"}
     if call.log is not None:
@@ -268,8 +274,8 @@ def _perform_chain(
     directives: list[Directive] = []
     for position, step in enumerate(chain.steps):
         check_interruption(chain.interrupt_check, position, step.name, merged)
-        step_scene = inputs._replace(key=f"{inputs.key}.{position}") if inputs.key else inputs
-        output = yield from perform(call, step, merged, step_scene, options, limit, direct=False)
+        step_inputs = inputs._replace(key=f"{inputs.key}.{position}") if inputs.key else inputs
+        output = yield from perform(call, step, merged, step_inputs, options, limit, direct=False)
         if type(output) is Result:
             directives += output.directives
             output, outcome = output.value, output.outcome
@@ -278,6 +284,7 @@ def _perform_chain(
 
 
 def check_interruption(check: Callable[[], object] | None, position: int, name: str, merged: dict[str, Any]) -> None:
+    """Raise ChainInterruptedError if a chain's `interrupt_check` asks to stop before this step."""
     if check is not None and failures.guarded("a chain's interrupt_check", check):
         interruption = ChainInterruptedError(
             f"the chain was interrupted before step {position + 1}, {name!r}", {"step": name}
@@ -287,6 +294,7 @@ def check_interruption(check: Callable[[], object] | None, position: int, name: 
 
 
 def as_update(name: str, output: Any) -> Mapping[str, Any]:
+    """Return a chain step's output as the mapping to merge. Raise InvalidOutputError if it cannot be one."""
     if output is None:
         return {}
     if is_model(output):

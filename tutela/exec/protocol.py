@@ -1,55 +1,63 @@
-"""What passes between the host and one worker. They share three things and no lock:
+"""The protocol between the host and one worker. They share three things, and no lock:
 
-- a socket, which carries frames;
-- a pipe of tickets. A job that is queued behind another starts only if the worker reads its ticket, and the host takes
-  jobs back by reading the tickets first. The kernel gives each ticket to exactly one of them;
-- a page of memory, where the worker notes which job it has reached and when that began. The host reads it when a limit
-  passes or the worker dies, which saves a message for each job.
+- A socket carries frames (`process/framing.py`). A frame's number is that of an attempt, an action or a nested call.
+- A pipe holds start tokens, one byte each. An attempt that is queued behind another starts only if the worker reads a
+  token, and the host takes attempts back by reading the tokens first. The kernel gives each token to only one of them.
+- A status page in shared memory records which attempt the worker has reached and when that began. The host reads it
+  when a limit passes or the worker dies, which saves a message for each attempt.
 
-After SHARE a worker runs many jobs at once, so it has no use for tickets and reports each as BEGUN. It answers a STOP
-with STOPPED.
+After GO_ASYNC a worker runs many attempts at once. It then uses no tokens, reports each attempt as BEGUN, and answers a
+STOP with STOPPED.
 """
 
 from __future__ import annotations
 
-import socket
 import struct
 
-FRAME = struct.Struct("<IBq")
-"""The length of the body, a kind, and the number of a job, an action or a nested call."""
+# The kinds of frame are plain ints, because reading an enum's member costs several times as much on each round trip.
 
-# To the worker.
-SETTINGS, SURROUNDINGS, DEFINE, RUN, ANSWER_VALUE, ANSWER_ERROR, SHARE, STOP = range(8)
-# To the host. QUICK_VALUE is a VALUE that took under QUICK seconds; a REFUSAL is an ERROR from before the action.
+# From the host to the worker.
+SETTINGS, ENVIRONMENT, DEFINE, RUN, ANSWER_VALUE, ANSWER_ERROR, GO_ASYNC, STOP = range(8)
+NESTED_ANSWERS = frozenset({ANSWER_VALUE, ANSWER_ERROR})
+
+# From the worker to the host. QUICK_VALUE is a VALUE that took less than QUICK seconds. REFUSAL is an ERROR that was
+# raised before the action began.
 QUICK_VALUE, VALUE, ERROR, REFUSAL, STDOUT, STDERR, LOG, CALL, CANCEL_CALL, BEGUN, STOPPED, SPAN = range(10, 22)
-OUTPUT = STDOUT, STDERR, LOG, SPAN
+VALUES = frozenset({QUICK_VALUE, VALUE})
+RESULTS = VALUES | {ERROR, REFUSAL}
+OUTPUT = frozenset({STDOUT, STDERR, LOG, SPAN})
 
-RUN_HEAD = struct.Struct("<qdd???")
-"""The action's number, the timeout, the deadline, whether it needs a ticket, whether another follows, and whether a
-commit comes before the next."""
+RUN_HEADER = struct.Struct("<qdd???")
+"""The start of a RUN frame's body, before the `RunRequest`.
+
+It holds the action's number, the timeout, the deadline, whether the attempt needs a start token, whether another
+attempt follows it, and whether the host will commit to its store before it sends the next.
+"""
 
 TAKEN, BEGAN_AT, BEGAN, ENDED = range(4)
-"""Positions in the page: the last job read, the time and number of the last whose action began, and the last ended."""
+"""Positions in the status page.
+
+They hold the last attempt that the worker read, the start time and number of the last whose action began, and the
+last that ended.
+"""
 PAGE_SIZE = 32
 NOT_LOADING = -1
-"""What a shared worker notes as TAKEN once it has read a job."""
-
-NO_SIGPIPE = getattr(socket, "MSG_NOSIGNAL", 0)
-"""For each send, since a host may have given that signal back its power to kill."""
+"""What an async worker writes to TAKEN once it has loaded an attempt's action and input."""
 
 QUICK = 0.001
-SMALL = 16_384
-"""Bytes. A larger body is not copied to join its header, and its job is not queued behind another."""
+"""An action that returns within this many seconds counts as quick. It is worth spinning for, and may be batched."""
 
-THROUGH_A_COMMIT = 0.004
-"""Seconds for which a worker stays awake between two stored steps. One that sleeps there takes twice as long."""
+SPIN_THROUGH_COMMIT = 0.004
+"""Seconds for which a worker spins between two stored steps. A step takes twice as long if the worker sleeps there."""
+
 _CALL_BITS = 24
 
 
 def call_number(parent: int, count: int) -> int:
-    """A nested call's number holds that of the job which made it, for a worker that has several."""
+    """Return a nested call's number. It includes the number of the parent attempt, since an async worker has many."""
     return parent << _CALL_BITS | count % (1 << _CALL_BITS)
 
 
 def parent_of(call: int) -> int:
+    """Return the number of the attempt that made a nested call."""
     return call >> _CALL_BITS

@@ -1,7 +1,7 @@
-"""The spans that actions make, from a worker to the host's own exporters, as log records go to its handlers.
+"""Sending the spans that actions make from a worker to the host's exporters.
 
-The API cannot hand over a finished span with its ids, so this needs the host's provider to be the SDK's. Under any
-other, a worker still gets the trace context.
+OpenTelemetry's API cannot accept a finished span with its ids, so this needs the host's provider to be the SDK's. With
+any other provider, a worker still gets the trace context.
 """
 
 from __future__ import annotations
@@ -9,23 +9,31 @@ from __future__ import annotations
 import contextlib
 import sys
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from tutela.core import tracing
 from tutela.core.codec import PLAIN
 from tutela.exec import protocol
+from tutela.process import compat
 
 if TYPE_CHECKING:
     from opentelemetry.sdk.trace import ReadableSpan
     from opentelemetry.trace import SpanContext
 
-    from tutela.exec.worker.channel import Channel
 
 SDK = "opentelemetry.sdk.trace"
 
 
+class FrameSender(Protocol):
+    """A worker's channel to its host."""
+
+    open: bool
+
+    def send(self, kind: int, number: int, body: bytes) -> None: ...
+
+
 class Trace(NamedTuple):
-    """What an attempt takes to its worker."""
+    """The trace context that an attempt takes to its worker, and what the host can do with spans."""
 
     traceparent: str | None = None
     tracestate: str | None = None
@@ -34,13 +42,15 @@ class Trace(NamedTuple):
 
 
 def host_exports() -> bool:
+    """In the host: return True if its tracer provider can accept the spans of workers."""
     if SDK not in sys.modules or not tracing.active():
         return False
-    return isinstance(sys.modules["opentelemetry.trace"].get_tracer_provider(), sys.modules[SDK].TracerProvider)
+    provider = sys.modules["opentelemetry.trace"].get_tracer_provider()
+    return isinstance(provider, sys.modules[SDK].TracerProvider) and compat.span_receiver(provider) is not None
 
 
-def joining(trace: Trace, channel: Channel) -> contextlib.AbstractContextManager[None]:
-    """In a worker, around an action."""
+def join_trace(trace: Trace, channel: FrameSender) -> contextlib.AbstractContextManager[None]:
+    """In a worker: return a context manager that makes the attempt's span the parent of the action's spans."""
     if trace.host_exports and not tracing.active():
         _send_spans_through(channel)
     if trace.host_traces or tracing.active():
@@ -49,7 +59,7 @@ def joining(trace: Trace, channel: Channel) -> contextlib.AbstractContextManager
 
 
 def export(body: bytes) -> None:
-    """In the host."""
+    """In the host: rebuild a worker's span, and pass it to the provider's processors."""
     from opentelemetry import trace
     from opentelemetry.sdk.trace import Event, ReadableSpan
     from opentelemetry.sdk.util.instrumentation import InstrumentationScope
@@ -70,11 +80,12 @@ def export(body: bytes) -> None:
         end_time=times[1],
         instrumentation_scope=scope and InstrumentationScope(*scope),
     )
-    provider._active_span_processor.on_end(span)
+    if (receive := compat.span_receiver(provider)) is not None:
+        receive(span)
 
 
-def _send_spans_through(channel: Channel) -> None:
-    from opentelemetry import trace
+def _send_spans_through(channel: FrameSender) -> None:
+    """In a worker: install a provider that sends each finished span to the host."""
     from opentelemetry.sdk.resources import Resource
     from opentelemetry.sdk.trace import SpanProcessor, TracerProvider
 
@@ -85,7 +96,7 @@ def _send_spans_through(channel: Channel) -> None:
 
     provider = TracerProvider(resource=Resource.get_empty(), shutdown_on_exit=False)
     provider.add_span_processor(ToHost())
-    trace._TRACER_PROVIDER = provider  # `set_tracer_provider` works once, and an action may want it
+    compat.install_tracer_provider(provider)
 
 
 def _fields_of(span: ReadableSpan) -> list[Any]:
@@ -105,7 +116,7 @@ def _fields_of(span: ReadableSpan) -> list[Any]:
 
 
 def _plain(value: Any) -> Any:
-    """The SDK lets subclasses through, such as an enum or a NumPy float."""
+    """Convert a value to exact built-in types. The SDK accepts subclasses, such as an enum or a NumPy float."""
     if isinstance(value, Mapping):
         return {_plain(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

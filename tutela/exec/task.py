@@ -16,6 +16,13 @@ R = TypeVar("R")
 
 
 class Task(Generic[R]):
+    """A call that `submit` started in the background.
+
+    Get its result with `result()`, or `await` it. Cancelling the coroutine that awaits a task cancels the task too.
+    A task is not stored, so it does not survive a crash. One that an actor submitted belongs to that actor: it is
+    cancelled when the actor ends, and other actors may not wait on it or cancel it.
+    """
+
     __slots__ = ("_call", "_future", "_timed_out")
 
     def __init__(self, call: Call, future: Future[R]) -> None:
@@ -24,10 +31,25 @@ class Task(Generic[R]):
         self._timed_out: ActionTimeoutError | None = None
 
     def done(self) -> bool:
+        """Return whether the task has ended, with a result or an error."""
         return self._future.done()
 
     def result(self, timeout: Duration | None = None) -> R:
-        """The result, or the task's error. Running out of time kills the task and raises `ActionTimeoutError`."""
+        """Wait for the task, and return its result or raise its error.
+
+        Args:
+            timeout: How long to wait, in seconds or as a `timedelta`. Running out of time kills the task. With None,
+                only the task's own limits apply.
+
+        Returns:
+            The result of the call.
+
+        Raises:
+            ActionTimeoutError: `timeout` passed, or the task ran out of its own time.
+            TaskCancelledError: The task was cancelled.
+            NotOwnerError: The caller is an actor, and the task belongs to another.
+            TutelaError: The call failed with this error.
+        """
         self._check_caller("wait on")
         limit = None if timeout is None else seconds("timeout", timeout)
         if not self._future.done() and not self._future.wait(limit):
@@ -47,9 +69,16 @@ class Task(Generic[R]):
             raise self._timed_out from None
 
     def cancel(self) -> bool:
-        """End the task, giving `finally` blocks a second. False if it finished first.
+        """End the task, giving its `finally` blocks one second.
 
-        It returns once the task is over, except on an event loop, which it never blocks.
+        This returns once the task is over. It does not wait on an event loop, which it never blocks, nor for an inline
+        action, which cannot be stopped.
+
+        Returns:
+            True if the task was cancelled, or False if it finished first.
+
+        Raises:
+            NotOwnerError: The caller is an actor, and the task belongs to another.
         """
         self._check_caller("cancel")
         if self._future.done():
@@ -73,7 +102,7 @@ class Task(Generic[R]):
         return f"<Task {self._call.name!r} {'done' if self.done() else 'pending'}>"
 
     def _wait_for_end(self) -> bool:
-        """False if it is running inline, where nothing can stop it."""
+        """Wait for a cancelled task to end. Return False if it is running inline, where nothing can stop it."""
         while not self._future.wait(0.1):
             if self._call.inline:
                 return False

@@ -1,4 +1,4 @@
-"""Steps as a span."""
+"""Tracing a call's effects as a span."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from tutela.exec.call import Call, Effects
 
 
 class CallSpan(tracing.Span):
-    """Until it ends, it is the parent of whatever the call does."""
+    """A span that is the parent of whatever the call does until the span ends."""
 
     def __init__(self, call: Call, name: str, **attributes: Any) -> None:
         self._call, self._outer = call, call.scope
@@ -23,7 +23,7 @@ class CallSpan(tracing.Span):
 
 
 def traced(call: Call, effects: Effects[Any], name: str, **attributes: Any) -> Effects[Any]:
-    """The same steps, in a span. Only for use when tracing is active."""
+    """Run the effects inside a span. Call this only when tracing is active."""
     span = CallSpan(call, name, **attributes)
     try:
         value = yield from effects

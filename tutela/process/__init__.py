@@ -1,1 +1,1 @@
-"""Child processes: forking them, killing their trees, and what travels to them."""
+"""Child processes: how they are forked and killed, and how frames, code and the environment reach them."""

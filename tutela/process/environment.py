@@ -10,18 +10,18 @@ import logging
 import os
 import sys
 import time
-from typing import Any
 
 from tutela.core.codec import PLAIN
+from tutela.process import compat
 
-# Both are private, and both make the check on each call a microsecond instead of a hundred. `logging` empties its
-# cache whenever any level changes, so an entry of our own shows that none has.
-_environment: dict[Any, Any] = os.environ._data  # type: ignore[attr-defined]
-_level_cache: dict[int, bool] = logging.root._cache  # type: ignore[attr-defined]
+# This check runs on every call. `logging` empties its cache whenever any level changes, so finding our marker still in
+# the cache shows cheaply that none has. Without the cache, the levels themselves are compared.
+_environment = compat.raw_environment()
+_level_cache = compat.root_level_cache()
 _MARKER_LEVEL = 7919
 
-# `os.getcwd` lets go of the interpreter, so a loop that submits would change places with the pool's thread at each
-# task. This does not, which also makes one buffer enough.
+# `os.getcwd` releases the GIL, so a loop that submits tasks would switch to the pool's thread at each task. A PyDLL
+# call keeps the GIL, which also makes one buffer enough.
 _getcwd = ctypes.PyDLL(None).getcwd if sys.platform != "win32" else None
 _path_buffer = ctypes.create_string_buffer(4096)
 if _getcwd is not None:
@@ -29,19 +29,19 @@ if _getcwd is not None:
 
 
 class EnvironmentSnapshot:
+    """This process's import path, working directory, environment and log levels at one moment."""
+
     def __init__(self) -> None:
         logging.root.isEnabledFor(_MARKER_LEVEL)
         self._path = list(sys.path)
         self._directory = _directory()
         self._environment = dict(_environment)
-        loggers = {"": logging.root, **logging.root.manager.loggerDict}
-        self._levels = {
-            name: getattr(each, "level", 0) for name, each in loggers.items() if getattr(each, "level", 0) or not name
-        }
+        self._levels = _log_levels()
 
-    def still_hold(self) -> bool:
+    def is_current(self) -> bool:
+        """Return True if nothing in the snapshot has changed in this process."""
         return (
-            _MARKER_LEVEL in _level_cache
+            (_log_levels() == self._levels if _level_cache is None else _MARKER_LEVEL in _level_cache)
             and sys.path == self._path
             and _environment == self._environment
             and _directory() == self._directory
@@ -58,14 +58,15 @@ _latest: EnvironmentSnapshot | None = None
 
 
 def current() -> EnvironmentSnapshot:
+    """Return a snapshot of this process. It is the same object for as long as nothing changes."""
     global _latest
-    if _latest is None or not _latest.still_hold():
+    if _latest is None or not _latest.is_current():
         _latest = EnvironmentSnapshot()
     return _latest
 
 
 def adopt(encoded: bytes) -> EnvironmentSnapshot:
-    """In a worker: become like the host."""
+    """In a child: apply the host's encoded snapshot, and return a snapshot of the result."""
     sys.path[:], directory, environment, levels = PLAIN.decode(encoded)
     with contextlib.suppress(OSError):
         os.chdir(directory)
@@ -82,10 +83,17 @@ def adopt(encoded: bytes) -> EnvironmentSnapshot:
 
 
 _levelled: set[str] = set()
+"""The loggers whose level the host has set at some time. Levels that only the worker's modules set are left alone."""
+
+
+def _log_levels() -> dict[str, int]:
+    """Return the root's level, under the name "", and that of each logger that has one."""
+    loggers = {"": logging.root, **logging.root.manager.loggerDict}
+    return {name: getattr(each, "level", 0) for name, each in loggers.items() if getattr(each, "level", 0) or not name}
 
 
 def _directory() -> bytes:
-    """Empty if it has been removed."""
+    """Return the working directory, or empty bytes if it has been removed."""
     if _getcwd is not None and (found := _getcwd(_path_buffer, len(_path_buffer))):
         return found  # type: ignore[no-any-return]
     try:

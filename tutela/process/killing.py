@@ -12,7 +12,7 @@ from collections.abc import Collection
 
 import psutil
 
-from tutela.process.process_tree import children_of
+from tutela.process.process_tree import children_of, is_alive, processes, tree_of
 
 _PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
 
@@ -25,17 +25,20 @@ def _prctl(option: int, value: int) -> bool:
 
 
 def adopt_orphans() -> bool:
-    """Become the parent of descendants that lose theirs, so that none can slip away. False where there is no way."""
+    """Become the parent of descendants that lose theirs, so that none escapes a kill. Return False off Linux."""
     return _prctl(_PR_SET_CHILD_SUBREAPER, 1)
 
 
 def signal_when_parent_dies(number: int) -> None:
-    """Linux sends it when the parent *thread* ends, which is why a single-threaded spawner does the forking."""
+    """Ask Linux for a signal when the parent *thread* ends. This is why a single-threaded spawner does the forking."""
     _prctl(_PR_SET_PDEATHSIG, number)
 
 
 def kill_own_children(spare: Collection[int] = ()) -> None:
-    """In a process that adopts orphans: each round kills one generation, and inherits the next."""
+    """Kill and reap this process's children, except those in `spare`.
+
+    In a process that adopts orphans this reaches every descendant: each round kills one generation and adopts the next.
+    """
     while strays := [pid for pid in children_of(os.getpid()) if pid not in spare]:
         killed = []
         for pid in strays:
@@ -43,37 +46,50 @@ def kill_own_children(spare: Collection[int] = ()) -> None:
                 with contextlib.suppress(ProcessLookupError):
                     os.kill(pid, signal.SIGKILL)
                 killed.append(pid)
-            except PermissionError:  # it became another user
+            except PermissionError:  # The child now runs as another user.
                 spare = {*spare, pid}
         for pid in killed:
             with contextlib.suppress(ChildProcessError):
                 os.waitpid(pid, 0)
 
 
-def kill_tree(root: psutil.Process, patience: float = 1) -> None:
-    """From outside: stop the tree so that it cannot grow, then kill it. psutil guards against reused pids."""
+def kill_trees(roots: Collection[psutil.Process]) -> set[psutil.Process]:
+    """Send SIGKILL to these processes and all their descendants, without waiting. Return those that were alive.
+
+    Each process is stopped before its children are listed, so none can fork one that escapes. psutil guards against
+    reused pids.
+    """
     found: set[psutil.Process] = set()
-    fresh = {root}
+    fresh = set(roots)
     while fresh:
         for process in fresh:
             with contextlib.suppress(psutil.Error):
                 process.suspend()
         found |= fresh
-        try:
-            fresh = set(root.children(recursive=True)) - found
-        except psutil.Error:
-            break
-    for process in found:
+        fresh = {member for root in roots for member in _members(root)} - found
+    killed = set()
+    for process, was_alive in [(process, is_alive(process)) for process in found]:
         with contextlib.suppress(psutil.Error):
             process.kill()
-    give_up = time.monotonic() + patience
-    for process in found:
-        with contextlib.suppress(psutil.Error):
-            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE and time.monotonic() < give_up:
-                time.sleep(0.001)
+            if was_alive:
+                killed.add(process)
+    return killed
+
+
+def kill_tree(root: psutil.Process, timeout: float = 1) -> None:
+    """Kill a process and all its descendants, and wait up to `timeout` seconds for them to die."""
+    killed = kill_trees([root])
+    give_up = time.monotonic() + timeout
+    while any(map(is_alive, killed)) and time.monotonic() < give_up:
+        time.sleep(0.001)
+
+
+def _members(root: psutil.Process) -> list[psutil.Process]:
+    return processes(tree_of(root.pid)) if root.is_running() else []
 
 
 def describe_exit(code: int | None) -> str:
+    """Describe an exit code as the rest of a sentence, such as "was killed by SIGKILL"."""
     if code is None:
         return "was lost with its spawner"
     if code >= 0:

@@ -1,9 +1,10 @@
-"""Which processes are below one."""
+"""Listing the descendants of a process."""
 
 from __future__ import annotations
 
 import contextlib
 import os
+from collections.abc import Iterable
 
 import psutil
 
@@ -11,7 +12,10 @@ _LISTED = os.path.exists(f"/proc/self/task/{os.getpid()}/children")
 
 
 def children_of(pid: int) -> list[int]:
-    """Empty once it has gone. Linux lists them, a hundred times faster than psutil's look at every process."""
+    """Return a process's children, or nothing if it has gone.
+
+    Linux lists them in /proc, which is a hundred times faster than psutil's scan of every process.
+    """
     found: list[int] = []
     with contextlib.suppress(OSError, psutil.Error):
         if not _LISTED:
@@ -23,8 +27,25 @@ def children_of(pid: int) -> list[int]:
 
 
 def tree_of(pid: int) -> list[int]:
-    """A process, then its descendants."""
+    """Return a process's pid, followed by those of all its descendants."""
     tree = [pid]
     for member in tree:
         tree += children_of(member)
     return tree
+
+
+def processes(pids: Iterable[int]) -> list[psutil.Process]:
+    """Return a handle for each of these pids that still exists."""
+    found = []
+    for pid in pids:
+        with contextlib.suppress(psutil.Error):
+            found.append(psutil.Process(pid))
+    return found
+
+
+def is_alive(process: psutil.Process) -> bool:
+    """Return False for a process that has gone or is a zombie."""
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return False

@@ -1,4 +1,4 @@
-"""The host's end of the spawner. One thread owns each `Spawner`."""
+"""The host's handle on one spawner process. `spawner_owner.py` says which thread may call what."""
 
 from __future__ import annotations
 
@@ -12,46 +12,51 @@ from collections.abc import Iterator, Sequence
 import psutil
 
 from tutela.core.errors import ConfigurationError
-from tutela.process import killing
+from tutela.process import compat, killing
 from tutela.process.spawner_main import EXITED, FAILED, KILL, MESSAGE, READY, SPAWN, SPAWNED
 
-# Not the host's main module, and not `-m`: multiprocessing inside an action would run that module again.
+# The spawner starts with `-c`. If it had a main module, multiprocessing inside an action would run that module again.
 _BOOT = (
-    "import sys; told = sys.argv[1:5]; sys.path[:] = sys.argv[5:]; del sys.argv[1:]; "
-    "from tutela.process.spawner_main import main; main(*told)"
+    "import sys; args = sys.argv[1:5]; sys.path[:] = sys.argv[5:]; del sys.argv[1:]; "
+    "from tutela.process.spawner_main import main; main(*args)"
 )
 _WORTH_SHARING = (
     *("tutela.instance", "tutela.agents.agent", "tutela.workflows.runs"),
     *("pydantic.main", "pydantic.fields", "pydantic.plugin._loader"),
 )
-"""What the program has needed of these, its modules will need in a worker. The spawner imports them once for all."""
+"""The spawner imports those of these that the host has imported, because the workers would each need them too."""
 
 
 def check_platform() -> None:
+    """Raise ConfigurationError on a system that cannot fork."""
     if sys.platform == "win32":
         raise ConfigurationError("worker processes need Linux or macOS; on Windows use WSL, or timeout=0 to run inline")
 
 
 class Spawner:
+    """A running spawner and its control socket."""
+
     def __init__(self, entry: str, preload: Sequence[str]) -> None:
         """`entry` names the module whose `serve(descriptors)` each child runs."""
         self.ready = False
         self.failure: str | None = None
+        """Why it could not start, if it said so."""
+        self.exit_code: int | None = None
         self.socket, theirs = socket.socketpair()
         self._received = b""
         self._children: dict[int, psutil.Process] = {}
         package_home = os.path.dirname(os.path.dirname(os.path.dirname(os.path.abspath(__file__))))
         path = [*(entry for entry in sys.path if isinstance(entry, str)), package_home]
         shared = [name for name in _WORTH_SHARING if name in sys.modules]
-        told = [str(theirs.fileno()), str(os.getpid()), entry, ",".join([*shared, *preload])]
-        options = subprocess._args_from_interpreter_flags()  # type: ignore[attr-defined]  # as multiprocessing does
+        args = [str(theirs.fileno()), str(os.getpid()), entry, ",".join([*shared, *preload])]
+        options = compat.interpreter_options()
         with theirs:
             try:
                 self._process = subprocess.Popen(
-                    [sys.executable, *options, "-c", _BOOT, *told, *path],
+                    [sys.executable, *options, "-c", _BOOT, *args, *path],
                     stdin=subprocess.DEVNULL,
                     pass_fds=[theirs.fileno()],
-                    start_new_session=True,  # Ctrl-C is for the host, which then stops its workers in order
+                    start_new_session=True,  # Only the host gets Ctrl-C, and it then stops its workers in order.
                 )
             except BaseException:
                 self.socket.close()
@@ -60,15 +65,15 @@ class Spawner:
         self.pid = self._process.pid
 
     def spawn(self, number: int, descriptors: Sequence[int]) -> None:
-        with contextlib.suppress(OSError):  # a dead or stuck spawner shows in its silence
+        with contextlib.suppress(OSError):  # The owner notices a dead or stuck spawner when no reply comes.
             socket.send_fds(self.socket, [MESSAGE.pack(SPAWN, number, 0)], descriptors)
 
     def kill(self, number: int, grace: float) -> None:
         with contextlib.suppress(OSError):
             self.socket.send(MESSAGE.pack(KILL, number, grace))
 
-    def news(self) -> Iterator[tuple[int, int, int]]:
-        """Yields (SPAWNED, number, pid) and (EXITED, number, code). Raises EOFError once the spawner has gone."""
+    def read_events(self) -> Iterator[tuple[int, int, int]]:
+        """Yield (SPAWNED, number, pid) and (EXITED, number, code). Raise EOFError once the spawner has gone."""
         try:
             data = self.socket.recv(65536)
         except BlockingIOError:
@@ -79,7 +84,7 @@ class Spawner:
             raise EOFError
         self._received += data
         while len(self._received) >= MESSAGE.size:
-            kind, number, figure = MESSAGE.unpack_from(self._received)
+            kind, number, value = MESSAGE.unpack_from(self._received)
             if kind == FAILED:
                 self.failure = self._received[MESSAGE.size :].decode(errors="replace")
                 return
@@ -89,22 +94,22 @@ class Spawner:
                 continue
             if kind == SPAWNED:
                 with contextlib.suppress(psutil.Error):
-                    self._children[number] = psutil.Process(int(figure))
+                    self._children[number] = psutil.Process(int(value))
             elif kind == EXITED:
                 self._children.pop(number, None)
-            yield kind, number, int(figure)
+            yield kind, number, int(value)
 
-    def close(self, patience: float) -> int:
-        """Have it kill its children and exit; do both for it if it does not. Returns its exit code."""
+    def close(self, timeout: float) -> None:
+        """Tell the spawner to kill its children and exit. If it has not within `timeout` seconds, kill them all."""
         with contextlib.suppress(OSError):
             self.socket.shutdown(socket.SHUT_RDWR)
         self.socket.close()
         try:
-            self._process.wait(patience if self.ready else 0.05)
+            self._process.wait(timeout if self.ready else 0.05)
         except subprocess.TimeoutExpired:
             with contextlib.suppress(psutil.Error):
                 killing.kill_tree(psutil.Process(self.pid))
         for child in self._children.values():
             if child.is_running():
                 killing.kill_tree(child)
-        return self._process.wait()
+        self.exit_code = self._process.wait()

@@ -1,7 +1,7 @@
-"""The spawner: a fresh, single-threaded interpreter that forks workers and kills them.
+"""The spawner: a fresh, single-threaded interpreter that forks workers and kills them when the host asks.
 
-It is each worker's parent, so it learns of a death from the process itself and can never signal a reused pid. It
-adopts what a dead worker leaves behind and kills that before it reports the exit. When the host goes, it kills all.
+It is each worker's parent, so it learns of a death from the system and can never signal a reused pid. It adopts the
+processes that a dead worker leaves, and kills them before it reports the exit. When the host ends, it kills them all.
 """
 
 from __future__ import annotations
@@ -27,26 +27,29 @@ from tutela.core.text import summary
 from tutela.process import killing, process_tree
 
 MESSAGE = struct.Struct("<Bqd")
-"""A kind, a child's number, and a figure: seconds of grace, a pid, an exit code, or the length of a text to follow."""
+"""A kind, a child's number, and a value: seconds of grace, a pid, an exit code, or the length of a text to follow."""
 SPAWN, KILL, READY, SPAWNED, EXITED, FAILED = range(6)
 MAX_DESCRIPTORS = 4
 
-_HOST_CHECK = 0.5  # a process that the host forked may keep the socket open
+_HOST_CHECK = 0.5
+"""Seconds between checks that the host lives. End of file is not enough: a fork of the host may hold the socket."""
 
 
 def interrupt_signal() -> int:
-    """Asks a worker to unwind. Not SIGTERM, which users' code and outside tools have their own uses for."""
+    """Return the signal that asks a worker to unwind. It is not SIGTERM, which users' code and other tools use."""
     return signal.SIGUSR1
 
 
 class _Spawner:
+    """The spawner's main loop."""
+
     def __init__(self, control: socket.socket, host: int, entry: Callable[[list[int]], None]) -> None:
         self._control = control
         self._host = host
         self._entry = entry
         self._children: dict[int, BaseProcess] = {}
         self._kill_at: dict[int, float] = {}
-        self._preloads_own = process_tree.children_of(os.getpid())
+        self._started_by_preloads = process_tree.children_of(os.getpid())
         self._adopts = killing.adopt_orphans()
         self._woken, self._waker = socket.socketpair()
         self._waker.setblocking(False)
@@ -65,7 +68,7 @@ class _Spawner:
                 for descriptor, _ in poller.poll(max(wait, 0) * 1000):
                     if descriptor == self._woken.fileno():
                         self._woken.recv(4096)
-                    elif not self._obey():
+                    elif not self._handle_command():
                         return
                 for number in [number for number, due in self._kill_at.items() if due <= time.monotonic()]:
                     self._kill(number)
@@ -78,7 +81,8 @@ class _Spawner:
                 self._kill(number)
             killing.kill_own_children()
 
-    def _obey(self) -> bool:
+    def _handle_command(self) -> bool:
+        """Carry out one SPAWN or KILL. Return False if the host has closed the socket."""
         data, descriptors, _, _ = socket.recv_fds(self._control, MESSAGE.size, MAX_DESCRIPTORS)
         if len(data) < MESSAGE.size:
             return False
@@ -97,7 +101,7 @@ class _Spawner:
         )
         try:
             child.start()
-        except OSError:  # out of processes or memory
+        except OSError:  # The system is out of processes or memory.
             self._send(EXITED, number, os.EX_OSERR)
         else:
             self._children[number] = child
@@ -106,6 +110,7 @@ class _Spawner:
             os.close(descriptor)
 
     def _become_child(self, descriptors: list[int]) -> None:
+        """In the new child: undo the spawner's own setup, start a session, and run the entry point."""
         signal.set_wakeup_fd(-1)
         for number in (signal.SIGCHLD, signal.SIGTERM):
             signal.signal(number, signal.SIG_DFL)
@@ -115,11 +120,12 @@ class _Spawner:
             os.set_inheritable(descriptor, False)
         os.setsid()
         killing.adopt_orphans()
-        signal.signal(signal.SIGUSR2, _die_of)
+        signal.signal(signal.SIGUSR2, _die_with_descendants)
         killing.signal_when_parent_dies(signal.SIGUSR2)
         self._entry(descriptors)
 
     def _kill(self, number: int) -> None:
+        """Send SIGKILL to a child and its process group. `_report_exits` then kills any descendants that are left."""
         self._kill_at.pop(number, None)
         child = self._children[number]
         if child.exitcode is None:
@@ -135,6 +141,7 @@ class _Spawner:
                 os.killpg(child.pid, signal.SIGKILL)
 
     def _report_exits(self) -> None:
+        """Kill what the dead children left behind, and only then tell the host that they have exited."""
         exited = {number: child for number, child in self._children.items() if child.exitcode is not None}
         if not exited:
             return
@@ -143,32 +150,35 @@ class _Spawner:
             self._kill_at.pop(number, None)
             if not self._adopts:
                 self._kill_group(child)
-        killing.kill_own_children(spare={*self._preloads_own, *(each.pid or 0 for each in self._children.values())})
+        killing.kill_own_children(
+            spare={*self._started_by_preloads, *(each.pid or 0 for each in self._children.values())}
+        )
         for number, child in exited.items():
             self._send(EXITED, number, child.exitcode or 0)
             child.close()
 
-    def _send(self, kind: int, number: int, figure: float) -> None:
-        self._control.sendall(MESSAGE.pack(kind, number, figure))
+    def _send(self, kind: int, number: int, value: float) -> None:
+        self._control.sendall(MESSAGE.pack(kind, number, value))
 
 
-def leave() -> NoReturn:
-    """End this worker now, with its descendants, in case no spawner is left to do it."""
+def exit_with_descendants() -> NoReturn:
+    """End this child now. It kills its own descendants first, in case no spawner is left to do that."""
     killing.kill_own_children()
     os._exit(0)
 
 
-def _die_of(number: int, _: object) -> None:
+def _die_with_descendants(number: int, _: object) -> None:
     killing.kill_own_children()
     signal.signal(number, signal.SIG_DFL)
     signal.raise_signal(number)
 
 
 def main(descriptor: str, host: str, entry: str, preload: str) -> None:
+    """Import the entry module and the preloads, then serve the host until it ends."""
     control = socket.socket(fileno=int(descriptor))
     control.set_inheritable(False)
     signal.pthread_sigmask(signal.SIG_SETMASK, [])
-    killing.signal_when_parent_dies(signal.SIGKILL)  # an import may hang, and there is no worker to see to yet
+    killing.signal_when_parent_dies(signal.SIGKILL)  # An import may hang, and there is no worker to kill yet.
     if os.getppid() != int(host):
         return
     for name in [entry, *filter(None, preload.split(","))]:
@@ -178,8 +188,9 @@ def main(descriptor: str, host: str, entry: str, preload: str) -> None:
             text = f"workers cannot preload {name!r}: {summary(error)}".encode(errors="backslashreplace")
             control.sendall(MESSAGE.pack(FAILED, 0, len(text)) + text)
             return
-    killing.signal_when_parent_dies(signal.SIGCONT)  # even if it was paused, it must kill the workers
-    gc.freeze()  # or each worker's first collection would copy every page it shares with the spawner
-    spawner = _Spawner(control, int(host), sys.modules[entry].serve)  # named, so its sockets last until the exit
+    killing.signal_when_parent_dies(signal.SIGCONT)  # Even a paused spawner must wake to kill the workers.
+    gc.freeze()  # Otherwise each worker's first collection would copy every page that it shares with the spawner.
+    # The variable keeps the sockets open until the process exits.
+    spawner = _Spawner(control, int(host), sys.modules[entry].serve)
     spawner.serve()
     os._exit(0)

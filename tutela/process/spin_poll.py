@@ -1,7 +1,7 @@
 """Waiting for a socket to have data. One thread at a time uses a `SpinPoller`.
 
-Waking an idle core costs more than a quick action, so data that is expected soon is looked for busily. On a crowded
-machine that takes the processor from the very process that is awaited, so looks that mostly fail are made more seldom.
+Waking an idle core costs more than a quick action, so the poller spins when data is expected soon. On a crowded machine
+spinning takes the processor from the very process that is awaited, so the poller spins less often when spins fail.
 """
 
 from __future__ import annotations
@@ -11,39 +11,44 @@ import select
 import socket
 import time
 
-_PUSHED_ASIDE = 0.0005
-"""Seconds between two looks which show that something else wanted this core."""
-_LONGEST_REST = 32
+from tutela.core import fast_paths
+
+_PREEMPTED = 0.0005
+"""A gap of this many seconds between two polls shows that another process wanted this core."""
+_MAX_BACKOFF = 32
 
 
-def next_rest(rest: float, *, paid_off: bool) -> float:
-    """How many waits go without looking busily, after the next look that fails."""
-    return rest / 2 if paid_off else min(2 * rest + 1, _LONGEST_REST)
+def next_backoff(backoff: float, *, succeeded: bool) -> float:
+    """Return how many waits will skip spinning after the next spin that fails."""
+    return backoff / 2 if succeeded else min(2 * backoff + 1, _MAX_BACKOFF)
 
 
 class SpinPoller:
+    """Polls one socket, spinning first while that pays."""
+
     def __init__(self, watched: socket.socket) -> None:
         self._poller = select.poll()
         self._poller.register(watched, select.POLLIN)
-        self._rest = self._resting_for = 0.0
+        self._backoff = self._spins_to_skip = 0.0
 
-    def wait(self, patience: float | None, *, busily: float) -> bool:
-        """False if nothing came. It looks `busily` for that many seconds first."""
-        if busily and self._resting_for >= 1:
-            self._resting_for -= 1
-        elif busily:
-            paid_off = self._look_busily(busily)
-            self._resting_for, self._rest = self._rest * (not paid_off), next_rest(self._rest, paid_off=paid_off)
-            if paid_off:
+    def wait(self, timeout: float | None, *, spin: float) -> bool:
+        """Spin for up to `spin` seconds, then sleep for up to `timeout`. Return False if no data came."""
+        if spin and self._spins_to_skip >= 1:
+            self._spins_to_skip -= 1
+        elif spin and fast_paths.enabled:
+            succeeded = self._spin(spin)
+            self._spins_to_skip = 0 if succeeded else self._backoff
+            self._backoff = next_backoff(self._backoff, succeeded=succeeded)
+            if succeeded:
                 return True
-        return bool(self._poller.poll(None if patience is None else patience * 1000))
+        return bool(self._poller.poll(None if timeout is None else timeout * 1000))
 
-    def _look_busily(self, seconds: float) -> bool:
-        looked = time.monotonic()
-        give_up = looked + seconds
+    def _spin(self, seconds: float) -> bool:
+        now = time.monotonic()
+        give_up = now + seconds
         while not self._poller.poll(0):
             os.sched_yield()
-            before, looked = looked, time.monotonic()
-            if looked > give_up or looked - before > _PUSHED_ASIDE:
+            before, now = now, time.monotonic()
+            if now > give_up or now - before > _PREEMPTED:
                 return False
         return True

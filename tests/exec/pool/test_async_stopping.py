@@ -15,7 +15,7 @@ from tests.worker_support.coroutines import FOREVER, double, hang, pid
 from tutela.exec.pool import async_monitor
 
 
-@pytest.mark.usefixtures("patient")
+@pytest.mark.usefixtures("long_stop_limit")
 class TestStopping:
     def test_a_timeout_cancels_it_and_spares_its_neighbour(self, one_loop, marks, neighbour):
         limited = tutela.action(hang)

@@ -12,7 +12,8 @@ from tests.waiting import WAIT_LIMIT, Heard, is_running, until
 from tests.worker_support import actions
 from tests.worker_support.marks import pids_of
 from tutela import ActionTimeoutError, TaskCancelledError, WorkerCrashedError
-from tutela.exec.pool.worker_handle import Worker
+from tutela.core import fast_paths
+from tutela.exec.pool.worker_handle import SyncWorker
 
 
 def gone(pids):
@@ -151,7 +152,7 @@ def test_a_worker_killed_halfway_through_a_large_reply(single):
     def die_while_replying():
         import socket
 
-        def half(self, data):
+        def half(self, data, flags=0):
             self.send(data[: len(data) // 2] if len(data) > 2**20 else data)
             if len(data) > 2**20:
                 os.kill(os.getpid(), signal.SIGKILL)
@@ -289,10 +290,11 @@ class TestBudgets:
         assert pool.run(lambda: (os.getpid(), threading.get_ident()), timeout=0) == (os.getpid(), threading.get_ident())
 
 
+@pytest.mark.skipif(not fast_paths.enabled, reason="only the fast path talks to a worker from the caller's thread")
 @pytest.mark.parametrize("method", ["give", "answer_within"])
 @pytest.mark.parametrize("after", [False, True])
 def test_ctrl_c_in_the_middle_of_a_quick_call_loses_neither_call_nor_worker(single, monkeypatch, method, after):
-    original = getattr(Worker, method)
+    original = getattr(SyncWorker, method)
 
     def interrupted(*arguments):
         if after:
@@ -300,9 +302,9 @@ def test_ctrl_c_in_the_middle_of_a_quick_call_loses_neither_call_nor_worker(sing
         raise KeyboardInterrupt
 
     single.run(actions.pid)
-    until(lambda: single._pool._tiers[0].idle)
+    until(lambda: single._pool._sync.groups[0].idle)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Worker, method, interrupted)
+        patch.setattr(SyncWorker, method, interrupted)
         single.run(actions.pid)
     until(lambda: not single._engine.calls)
     assert single.run(actions.pid, deadline=WAIT_LIMIT)

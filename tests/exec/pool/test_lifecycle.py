@@ -14,8 +14,7 @@ from tests.waiting import is_running, until
 from tests.worker_support import actions
 from tests.worker_support.marks import pids_of
 from tutela import ActionTimeoutError, ConfigurationError, Instance, TaskCancelledError, WorkerCrashedError
-from tutela.exec.pool import monitor, worker_handle
-from tutela.exec.pool import pool as pool_module
+from tutela.exec.pool import monitor, sync_monitor, worker_handle
 
 
 @pytest.fixture
@@ -131,7 +130,7 @@ def test_timeout_does_not_count_a_cold_import(pool, module):
 @pytest.mark.capped
 def test_an_import_that_hangs_meets_the_load_limit(single, module, monkeypatch):
     worker = single.run(actions.pid)
-    monkeypatch.setattr(monitor, "LOAD_LIMIT", 0.2)
+    monkeypatch.setattr(sync_monitor, "LOAD_LIMIT", 0.2)
     with pytest.raises(ConfigurationError, match="could not load action 'act'"):
         single.run(importlib.import_module(module(in_workers("time.sleep(600)"))).act)
     assert not is_running(worker)
@@ -153,7 +152,7 @@ def test_a_paused_spawner_does_not_stop_a_kill(single, marks, monkeypatch):
     task = single.submit(actions.spin_with_descendants, {"marks": marks})
     marks.wait_for("running")
     (spawner,) = pids_of(single, "spawner")
-    monkeypatch.setattr(monitor, "_SPAWNER_LIMIT", 0.2)
+    monkeypatch.setattr(monitor, "CONFIRM_LIMIT", 0.2)
     os.kill(spawner, signal.SIGSTOP)
     with pytest.raises(ActionTimeoutError):
         task.result(0)
@@ -164,14 +163,14 @@ def test_a_paused_spawner_does_not_stop_a_start(single, monkeypatch):
     with pytest.raises(ActionTimeoutError):
         single.run(actions.nap, timeout=0.001)
     (spawner,) = pids_of(single, "spawner")
-    monkeypatch.setattr(monitor, "_SPAWNER_LIMIT", 0.5)
+    monkeypatch.setattr(monitor, "CONFIRM_LIMIT", 0.5)
     os.kill(spawner, signal.SIGSTOP)
     assert single.run(actions.pid, deadline=20)
     assert not is_running(spawner)
 
 
 def test_idle_workers_retire_and_busy_ones_do_not(instance, marks, monkeypatch):
-    monkeypatch.setattr(pool_module, "RETIRE_AFTER", 0.05)
+    monkeypatch.setattr(monitor, "RETIRE_AFTER", 0.05)
     busy = instance.submit(actions.hold, {"marks": marks}, retries=0)
     marks.wait_for("holding")
     idle = instance.run(actions.pid)

@@ -118,7 +118,7 @@ async def remaining(ctx: tutela.Context):
     return ctx.remaining()
 
 
-@pytest.mark.usefixtures("patient")
+@pytest.mark.usefixtures("long_stop_limit")
 class TestNesting:
     def test_each_child_inherits_from_its_own_parent(self, one_loop):
         async def parent():

@@ -113,7 +113,7 @@ def test_log_records_keep_their_fields_and_follow_the_hosts_levels(single, caplo
 
 
 def test_handlers_set_up_at_import_write_each_record_once(python, tmp_path):
-    for name in ("jobs", "lazy"):
+    for name in ("attempts", "lazy"):
         (tmp_path / f"{name}.py").write_text(
             "import logging, sys\n"
             "logging.basicConfig(stream=sys.stdout, level='INFO', format='root %(message)s')\n"
@@ -126,5 +126,5 @@ def test_handlers_set_up_at_import_write_each_record_once(python, tmp_path):
             "    own.info('two')\n"
             "    lazy.own.info('three')\n"
         )
-    host = python(script="import jobs, lazy, tutela; tutela.run(jobs.act)")
+    host = python(script="import attempts, lazy, tutela; tutela.run(attempts.act)")
     assert output_of(host) == "root one\ntwo\nthree\n"

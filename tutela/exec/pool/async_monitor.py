@@ -1,7 +1,7 @@
-"""The host's side of the workers that `async def` actions share. It all runs on the pool's thread.
+"""The monitor of the workers that `async def` actions share. Everything here runs on the pool's thread.
 
-At its limit a job is told to stop, and fails once its worker reports that nothing of it is left. A worker that does not
-report in time is killed.
+At its limit an attempt is told to stop, and it fails once its worker reports that nothing of it is left. A worker that
+does not report in time is killed.
 """
 
 from __future__ import annotations
@@ -9,241 +9,258 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
 
 from tutela.core.clock import Alarm, TimerHeap
 from tutela.core.codec import PLAIN
 from tutela.core.errors import TutelaError
 from tutela.exec import protocol
-from tutela.exec.pool import nested_server
+from tutela.exec.pool import nested_server, placement
 from tutela.exec.pool.attempt import LEAST_GRACE, Attempt
-from tutela.exec.pool.monitor import LOAD_LIMIT, MAX_STRIKES, WorkerMonitor, too_slow_to_load
+from tutela.exec.pool.monitor import LOAD_LIMIT, MAX_FAILED_STARTS, WorkerMonitor, load_timeout_error
 from tutela.exec.pool.output import OutputForwarder
-from tutela.exec.pool.worker_handle import Worker
+from tutela.exec.pool.placement import WorkerGroup
+from tutela.exec.pool.worker_handle import Fork, Worker
 from tutela.process.killing import describe_exit
 
-if TYPE_CHECKING:
-    from tutela.exec.pool.placement import WorkerGroup
-
-YIELD_LIMIT = 0.5
-"""Seconds past the grace for a worker to report that a job has stopped."""
-_YIELD_PER_STOP = 0.002
-"""More for each stop that the worker has to see to first."""
+STOP_LIMIT = 0.5
+"""Seconds past the grace within which a worker must report that an attempt has stopped."""
+_EXTRA_PER_STOP = 0.002
+"""Further seconds for each other stop that the worker has to handle first."""
 _READS_BEFORE_ALARM = 8
 _AUDIT_EVERY = 1.0
 MAX_SLOTS = 10_000
 _MAX_NOT_BEGUN = 128
 _STUCK = 0.05
-"""Seconds without beginning what it was sent, after which a worker is passed over."""
+"""A worker that has not begun an attempt this many seconds after it was sent gets new attempts last."""
 
 
-class Seat:
-    __slots__ = ("job", "began", "has_timeout", "alarms")
+class Slot:
+    """One attempt in an async worker, with the alarms that are set for it."""
 
-    def __init__(self, job: Attempt) -> None:
-        self.job = job
+    __slots__ = ("attempt", "began", "has_timeout", "alarms")
+
+    def __init__(self, attempt: Attempt) -> None:
+        self.attempt = attempt
         self.began = False
         self.has_timeout = False
         self.alarms: list[Alarm] = []
 
 
 class AsyncWorker(Worker):
-    def __init__(self, *args: Any) -> None:
-        super().__init__(*args)
-        self.send(protocol.SHARE, 0, b"")
-        self.seats: dict[int, Seat] = {}
+    """A worker that runs many attempts at once on an event loop."""
+
+    def __init__(self, level: int, fork: Fork, settings: bytes) -> None:
+        super().__init__(level, fork, settings)
+        self.send(protocol.GO_ASYNC, 0, b"")
+        self.slots: dict[int, Slot] = {}
         self.not_begun: dict[int, float] = {}
-        """When each was sent, oldest first."""
+        """When each attempt that has not begun was sent, oldest first."""
         self.stopping: set[int] = set()
-        self.agenda = TimerHeap()
-        self.relay: OutputForwarder | None = None
+        self.timers = TimerHeap()
+        self.forwarder: OutputForwarder | None = None
         self.audit_at = 0.0
         self.suspect: int | None = None
-        """The job that had not begun at the last audit, though nothing seemed to be in its way."""
-        self.unyielding: Attempt | None = None
-        """The job that it was killed for."""
+        """The attempt that had not begun at the last audit, although no other was running or loading."""
+        self.killed_for: Attempt | None = None
+        """The attempt that would not stop, if the worker is being killed for one."""
 
     def is_busy(self) -> bool:
-        return bool(self.seats)
+        return bool(self.slots)
 
-    def seat(self, job: Attempt) -> None:
-        self.seats[job.number], self.not_begun[job.number] = Seat(job), time.monotonic()
-        self.unsent.extend(self._frames_for([job]))
+    def give(self, attempt: Attempt) -> None:
+        """Queue an attempt's frames. The caller flushes them."""
+        self.slots[attempt.number], self.not_begun[attempt.number] = Slot(attempt), time.monotonic()
+        self.unsent.extend(self._frames_for([attempt]))
 
     def has_room(self) -> bool:
-        return not self.doomed and len(self.seats) < MAX_SLOTS and len(self.not_begun) < _MAX_NOT_BEGUN
+        return not self.dying and len(self.slots) < MAX_SLOTS and len(self.not_begun) < _MAX_NOT_BEGUN
 
-    def burden(self, now: float) -> tuple[bool, bool, int]:
-        """The worker with the least gets the next job."""
-        return self.is_spent(), now - next(iter(self.not_begun.values()), now) > _STUCK, len(self.seats)
+    def load(self, now: float) -> tuple[bool, bool, int]:
+        """Return a sort key. The worker with the lowest gets the next attempt."""
+        return self.is_spent(), now - next(iter(self.not_begun.values()), now) > _STUCK, len(self.slots)
 
     def loading(self) -> int | None:
-        """The job whose action or input it is reading, which may mean a slow import."""
+        """Return the number of the attempt whose action or input the worker is loading, which may be a slow import."""
         taken = int(self._page[protocol.TAKEN])
         return taken if taken > 0 else None
 
 
-class AsyncWorkerMonitor(WorkerMonitor):
-    def place(self, tier: WorkerGroup) -> None:
-        """Seat the waiting jobs: each in a worker with no other, while there may be more workers; then evenly."""
-        pool, now = self._pool, time.monotonic()
-        workers: list[Any] = [*tier.idle, *(worker for worker in pool.busy if worker.tier is tier)]
+class AsyncWorkerMonitor(WorkerMonitor[AsyncWorker]):
+    """Spreads attempts over the event loops, and stops them at their limits."""
+
+    worker_class = AsyncWorker
+
+    def _place(self, group: WorkerGroup[AsyncWorker]) -> None:
+        """Give each waiting attempt an empty worker while more may be started, and after that the least loaded."""
+        now = time.monotonic()
+        workers = [*group.idle, *(worker for worker in self._busy if self.groups[worker.level] is group)]
         used: set[AsyncWorker] = set()
-        for job in self.take_waiting(tier):
-            worker = min(filter(AsyncWorker.has_room, workers), key=lambda each: each.burden(now), default=None)
-            if worker is None or worker.seats:
+        for attempt in self._take_waiting(group):
+            worker = min(filter(AsyncWorker.has_room, workers), key=lambda each: each.load(now), default=None)
+            if worker is None or worker.slots:
                 try:
-                    if (added := pool.grow(tier, job)) is not None:
+                    if (added := self._grow(group, attempt)) is not None:
                         workers.append(worker := added)
                 except TutelaError as error:
-                    self.fail(job, error)
+                    self._fail(attempt, error)
                     continue
             if worker is None:
-                tier.waiting.appendleft(job)
+                group.waiting.appendleft(attempt)
                 break
-            if worker not in pool.busy:
-                pool.take_from_idle(worker)
-                pool.busy.add(worker)
-            worker.seat(job)
+            if worker not in self._busy:
+                self._take_from_idle(worker)
+                self._busy.add(worker)
+            worker.give(attempt)
             used.add(worker)
         for worker in used:
             worker.flush()
             self.adopt(worker)
 
-    def reconsider(self, job: Attempt) -> None:
-        worker = job.worker
-        if job.over or job.abort is None or not isinstance(worker, AsyncWorker):
-            super().reconsider(job)
-        elif job.number in worker.seats:
-            self._stop(worker, worker.seats[job.number])
+    def _wants_another(self, attempt: Attempt) -> bool:
+        return placement.should_add_async(worker for worker in self.workers.values() if worker.level == attempt.level)
+
+    def _abort_in(self, worker: AsyncWorker, attempt: Attempt) -> None:
+        if attempt.number in worker.slots:
+            self._stop(worker, worker.slots[attempt.number])
             self.review(worker)
 
-    def _review_jobs(self, worker: Any, now: float) -> None:
-        for _ in range(_READS_BEFORE_ALARM):  # this thread may be the one that is late
-            if worker.agenda.next_due() > now or not worker.receive():
+    def _review_attempts(self, worker: AsyncWorker, now: float) -> None:
+        for _ in range(_READS_BEFORE_ALARM):  # It may be this thread that is late, and not the worker.
+            if worker.timers.next_due() > now or not worker.receive():
                 break
-            self._take_frames(worker)
-        while worker.agenda.next_due() <= now:
-            worker.agenda.pop().ring()
+            self._handle_frames(worker)
+        while worker.timers.next_due() <= now:
+            worker.timers.pop().ring()
         if worker.not_begun and worker.audit_at <= now:
             self._audit(worker, now)
         worker.flush()
         audit_at = worker.audit_at if worker.not_begun else math.inf
-        worker.check_at = min(worker.agenda.next_due(), audit_at) if worker.seats else now
+        worker.check_at = min(worker.timers.next_due(), audit_at) if worker.slots else now
 
     def _audit(self, worker: AsyncWorker, now: float) -> None:
-        """A job that has not begun has no timeout yet, so something else must see that it does not wait for ever."""
+        """Keep an attempt that has not begun from waiting for ever. Its timeout starts only when it begins."""
         oldest, sent = next(iter(worker.not_begun.items()))
         loading, suspect = worker.loading(), worker.suspect
         worker.audit_at, worker.suspect = now + _AUDIT_EVERY, None
-        if loading in worker.seats:
+        if loading in worker.slots:
             if now - sent >= LOAD_LIMIT:
-                job = worker.seats[loading].job
-                job.abort = job.abort or too_slow_to_load(job)
-                self._kill_over(worker, job)
-        elif len(worker.not_begun) == len(worker.seats) and (worker.has_taken_any() or now - sent >= LOAD_LIMIT):
+                attempt = worker.slots[loading].attempt
+                attempt.abort_error = attempt.abort_error or load_timeout_error(attempt)
+                self._kill_for(worker, attempt)
+        elif len(worker.not_begun) == len(worker.slots) and (worker.has_taken_any() or now - sent >= LOAD_LIMIT):
             worker.suspect = oldest
-            if suspect == oldest:  # what an earlier action left running holds the loop, and the kill harms nobody
-                self.doom(worker, 0)
+            # Something that an earlier action left running is blocking the loop. No attempt has begun, so none is lost.
+            if suspect == oldest:
+                self.kill(worker, 0)
 
-    def _relay_of(self, worker: Any) -> OutputForwarder | None:
-        return worker.relay  # type: ignore[no-any-return]
+    def _forwarder_of(self, worker: AsyncWorker) -> OutputForwarder | None:
+        return worker.forwarder
 
-    def _stop(self, worker: AsyncWorker, seat: Seat) -> None:
-        job = seat.job
-        grace = max(job.grace, LEAST_GRACE)
-        worker.stopping.add(job.number)
-        worker.send(protocol.STOP, job.number, PLAIN.encode(grace))
-        patience = grace + YIELD_LIMIT + _YIELD_PER_STOP * len(worker.stopping)
-        self._set_alarm(worker, seat, time.monotonic() + patience, self._give_up)
-        for child in (job.children or {}).values():
-            child.cancel(" with its parent", job.grace)
+    def _stop(self, worker: AsyncWorker, slot: Slot) -> None:
+        """Tell the worker to stop an attempt, and set the alarm that kills the worker if it does not."""
+        attempt = slot.attempt
+        grace = max(attempt.grace, LEAST_GRACE)
+        worker.stopping.add(attempt.number)
+        worker.send(protocol.STOP, attempt.number, PLAIN.encode(grace))
+        timeout = grace + STOP_LIMIT + _EXTRA_PER_STOP * len(worker.stopping)
+        self._set_alarm(worker, slot, time.monotonic() + timeout, self._kill_unless_importing)
+        nested_server.cancel_all(attempt)
 
-    def _time_out(self, worker: AsyncWorker, seat: Seat) -> None:
-        if seat.job.number not in worker.stopping:
-            seat.job.abort = seat.job.abort or seat.job.timed_out(by_deadline=False)
-            self._stop(worker, seat)
+    def _time_out(self, worker: AsyncWorker, slot: Slot) -> None:
+        if slot.attempt.number not in worker.stopping:
+            slot.attempt.abort_error = slot.attempt.abort_error or slot.attempt.timeout_error(by_deadline=False)
+            self._stop(worker, slot)
 
-    def _give_up(self, worker: AsyncWorker, seat: Seat) -> None:
+    def _kill_unless_importing(self, worker: AsyncWorker, slot: Slot) -> None:
+        """Kill a worker that has not stopped an attempt, unless it is importing and other attempts would be lost."""
         starting = worker.loading() is not None or not worker.has_taken_any()
-        if starting and worker.seats.keys() - worker.not_begun.keys() - worker.stopping:  # an import is no reason
-            self._set_alarm(worker, seat, time.monotonic() + YIELD_LIMIT, self._wait_again)
+        if starting and worker.slots.keys() - worker.not_begun.keys() - worker.stopping:
+            self._set_alarm(worker, slot, time.monotonic() + STOP_LIMIT, self._wait_again)
         else:
-            self._kill_over(worker, seat.job)
+            self._kill_for(worker, slot.attempt)
 
-    def _wait_again(self, worker: AsyncWorker, seat: Seat) -> None:
-        """The import may have ended only just now."""
-        self._set_alarm(worker, seat, time.monotonic() + YIELD_LIMIT, self._give_up)
+    def _wait_again(self, worker: AsyncWorker, slot: Slot) -> None:
+        """Wait once more before the next check, because the import may have only just ended."""
+        self._set_alarm(worker, slot, time.monotonic() + STOP_LIMIT, self._kill_unless_importing)
 
-    def _kill_over(self, worker: AsyncWorker, job: Attempt) -> None:
-        worker.unyielding = worker.unyielding or job
-        self.doom(worker, 0)
+    def _kill_for(self, worker: AsyncWorker, attempt: Attempt) -> None:
+        worker.killed_for = worker.killed_for or attempt
+        self.kill(worker, 0)
 
     def _set_alarm(
-        self, worker: AsyncWorker, seat: Seat, due: float, then: Callable[[AsyncWorker, Seat], None]
+        self, worker: AsyncWorker, slot: Slot, due: float, then: Callable[[AsyncWorker, Slot], None]
     ) -> None:
-        seat.alarms.append(worker.agenda.add(due, lambda: then(worker, seat)))
+        slot.alarms.append(worker.timers.add(due, lambda: then(worker, slot)))
 
-    def _take_frames(self, worker: Any) -> None:
+    def _handle_frames(self, worker: AsyncWorker) -> None:
         for kind, number, body in worker.frames():
             if kind in (protocol.CALL, protocol.CANCEL_CALL):
-                seat = worker.seats.get(protocol.parent_of(number))
-                parent = None if seat is None or worker.doomed or seat.job.number in worker.stopping else seat.job
+                slot = worker.slots.get(protocol.parent_of(number))
+                parent = (
+                    None if slot is None or worker.dying or slot.attempt.number in worker.stopping else slot.attempt
+                )
                 if kind == protocol.CALL:
-                    nested_server.start(self._pool, worker, parent, number, body, self.review)
+                    self._start_nested(worker, parent, number, body)
                 else:
                     nested_server.cancel(parent, number, body)
             elif kind in protocol.OUTPUT:
-                worker.relay = worker.relay or OutputForwarder(self._pool.engine.runtime.dispatcher)
-                worker.relay.pass_on(kind, body)
-            elif (seat := worker.seats.get(number)) is not None:
-                self._take_news(worker, seat, kind, body)
+                worker.forwarder = worker.forwarder or OutputForwarder(self._pool.engine.runtime.dispatcher)
+                worker.forwarder.pass_on(kind, body)
+            elif (slot := worker.slots.get(number)) is not None:
+                self._handle_progress(worker, slot, kind, body)
 
-    def _take_news(self, worker: AsyncWorker, seat: Seat, kind: int, body: bytes) -> None:
-        job = seat.job
+    def _handle_progress(self, worker: AsyncWorker, slot: Slot, kind: int, body: bytes) -> None:
+        """Handle a BEGUN, STOPPED or result frame. The result of an attempt that is being stopped is ignored."""
+        attempt = slot.attempt
         if kind == protocol.BEGUN:
-            seat.began = True
-            del worker.not_begun[job.number]
-            limit = PLAIN.decode(body) + job.timeout
-            seat.has_timeout = limit < job.deadline
-            if seat.has_timeout:  # a deadline has an alarm of its own
-                self._set_alarm(worker, seat, limit, self._time_out)
+            slot.began = True
+            del worker.not_begun[attempt.number]
+            limit = PLAIN.decode(body) + attempt.timeout
+            slot.has_timeout = limit < attempt.deadline
+            if slot.has_timeout:  # A deadline already has an alarm, on the attempt.
+                self._set_alarm(worker, slot, limit, self._time_out)
         elif kind == protocol.STOPPED:
-            job.abort = job.abort or job.timed_out(by_deadline=not seat.has_timeout)
-            worker.spent |= PLAIN.decode(body)
-            self._vacate(worker, seat)
-            self.fail(job, job.abort, began=seat.began)
-        elif job.number not in worker.stopping:
-            self._vacate(worker, seat)
-            job.answered(kind, body, began=seat.began)
-            self._conclude(job)
+            attempt.abort_error = attempt.abort_error or attempt.timeout_error(by_deadline=not slot.has_timeout)
+            worker.wants_replacing |= PLAIN.decode(body)
+            self._free(worker, slot)
+            self._fail(attempt, attempt.abort_error, began=slot.began)
+        elif attempt.number not in worker.stopping:
+            self._free(worker, slot)
+            attempt.set_reply(kind, body, began=slot.began)
+            self._conclude(attempt)
 
-    def _vacate(self, worker: AsyncWorker, seat: Seat) -> None:
-        job = seat.job
-        del worker.seats[job.number]
-        worker.not_begun.pop(job.number, None)
-        worker.stopping.discard(job.number)
-        for alarm in seat.alarms:
+    def _free(self, worker: AsyncWorker, slot: Slot) -> None:
+        """Remove an attempt from its worker. If output is still being written, the attempt's call will wait for it."""
+        attempt = slot.attempt
+        del worker.slots[attempt.number]
+        worker.not_begun.pop(attempt.number, None)
+        worker.stopping.discard(attempt.number)
+        for alarm in slot.alarms:
             alarm.cancel()
-        if worker.relay is not None and not worker.relay.is_drained():
-            job.relay = worker.relay
+        if worker.forwarder is not None and not worker.forwarder.is_drained():
+            attempt.forwarder = worker.forwarder
 
-    def _bury(self, worker: Any) -> None:
-        self._hear_the_last(worker)
-        seats, loading, taken_any = list(worker.seats.values()), worker.loading(), worker.has_taken_any()
-        fate = describe_exit(worker.exit_code)
-        if (culprit := worker.unyielding) is not None:
-            self._report_kill(worker, culprit, culprit.abort)
-            fate = f"was killed, because action {culprit.action.name!r} could not be stopped in any other way"
-        self._pool.forget(worker)
-        untouched = []
-        for seat in seats:
-            job = seat.job
-            self._vacate(worker, seat)
-            job.strikes += not taken_any and culprit is None
-            if seat.began or (job.number == loading and culprit is None) or job.strikes >= MAX_STRIKES:
-                crash = job.crashed(fate, began=seat.began, pid=worker.pid, exit_code=worker.exit_code)
-                self.fail(job, job.abort or crash, began=seat.began)
+    def _handle_death(self, worker: AsyncWorker) -> None:
+        slots, loading, taken_any = list(worker.slots.values()), worker.loading(), worker.has_taken_any()
+        how = describe_exit(worker.exit_code)
+        if (culprit := worker.killed_for) is not None:
+            assert culprit.abort_error is not None
+            self._report_kill(worker, culprit, culprit.abort_error)
+            how = f"was killed, because action {culprit.action.name!r} could not be stopped in any other way"
+        self._forget(worker)
+        unstarted = []
+        for slot in slots:
+            attempt = slot.attempt
+            self._free(worker, slot)
+            if not taken_any and culprit is None:
+                attempt.failed_starts += 1
+            if (
+                slot.began
+                or (attempt.number == loading and culprit is None)
+                or attempt.failed_starts >= MAX_FAILED_STARTS
+            ):
+                crash = attempt.crash_error(how, began=slot.began, pid=worker.pid, exit_code=worker.exit_code)
+                self._fail(attempt, attempt.abort_error or crash, began=slot.began)
             else:
-                untouched.append(job)
-        self._requeue(untouched)
+                unstarted.append(attempt)
+        self._requeue(unstarted)

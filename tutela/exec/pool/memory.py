@@ -1,4 +1,4 @@
-"""How much memory a worker holds, with all that it started."""
+"""Measuring the memory of a worker and all its descendants."""
 
 from __future__ import annotations
 
@@ -10,56 +10,60 @@ import psutil
 
 from tutela.process.process_tree import tree_of
 
-_LOOK_EVERY = 0.02
-_REST_PER_SECOND_OF_LOOKING = 10
-"""A large tree is slow to measure, and the pool's thread has other limits to keep."""
+_POLL_EVERY = 0.02
+_PAUSE_PER_SECOND_MEASURING = 10
+"""A large tree is slow to measure, so it is measured less often. The pool's thread has other limits to enforce."""
 
 
 class MemoryMonitor:
-    """Watches one attempt."""
+    """Checks one attempt against its memory limit. `due` is the time of the next check."""
 
     def __init__(self, pid: int, limit: float) -> None:
         self.due = 0.0
         self._pid = pid
         self._limit = limit
-        self._knows_peak = _forget_peak(pid)
+        self._knows_peak = _reset_peak(pid)
 
     def excess(self) -> int | None:
-        """The bytes in use, if they are over the limit."""
+        """Return the bytes in use if they are over the limit, and otherwise None."""
         began = time.monotonic()
         used = held(self._pid, exact_above=self._limit)
-        if self._knows_peak:  # a spike may fall between two looks
-            used = max(used, _kibibytes(self._pid, "status", "VmHWM") or 0)
+        if self._knows_peak:  # The peak catches a spike between two measurements.
+            used = max(used, _proc_bytes(self._pid, "status", "VmHWM") or 0)
         now = time.monotonic()
-        self.due = now + max(_LOOK_EVERY, (now - began) * _REST_PER_SECOND_OF_LOOKING)
+        self.due = now + max(_POLL_EVERY, (now - began) * _PAUSE_PER_SECOND_MEASURING)
         return used if used > self._limit else None
 
 
 def held(pid: int, *, exact_above: float) -> int:
-    """Resident bytes. Counting a page that forked processes share only once is slow, so it waits until it matters."""
+    """Return the resident bytes of a process tree.
+
+    Pages that forks share are counted only once when the total is above `exact_above`, because that is slow.
+    """
     sizes = {member: _resident(member) for member in tree_of(pid)}
     if (total := sum(sizes.values())) <= exact_above or len(sizes) == 1:
         return total
-    shares = (_kibibytes(member, "smaps_rollup", "Pss") or _resident(member) for member in sizes)
+    shares = (_proc_bytes(member, "smaps_rollup", "Pss") or _resident(member) for member in sizes)
     return max(*sizes.values(), sum(shares))
 
 
 def _resident(pid: int) -> int:
     try:
         return psutil.Process(pid).memory_info().rss
-    except (psutil.Error, OSError):  # psutil passes on what it has no class for
+    except (psutil.Error, OSError):  # psutil lets through the OSErrors that it has no class for.
         return 0
 
 
-def _kibibytes(pid: int, file: str, field: str) -> int | None:
-    """A figure that only Linux gives, in bytes."""
-    with contextlib.suppress(OSError), open(f"/proc/{pid}/{file}", errors="replace") as figures:
-        if found := re.search(rf"^{field}:\s*(\d+)", figures.read(), re.MULTILINE):
+def _proc_bytes(pid: int, file: str, field: str) -> int | None:
+    """Read a field in kibibytes from a file in Linux's /proc, and return it in bytes. Return None if it is missing."""
+    with contextlib.suppress(OSError), open(f"/proc/{pid}/{file}", errors="replace") as text:
+        if found := re.search(rf"^{field}:\s*(\d+)", text.read(), re.MULTILINE):
             return int(found[1]) * 1024
     return None
 
 
-def _forget_peak(pid: int) -> bool:
+def _reset_peak(pid: int) -> bool:
+    """Reset the process's peak resident size. Return False if the system cannot."""
     try:
         with open(f"/proc/{pid}/clear_refs", "w") as control:
             control.write("5")

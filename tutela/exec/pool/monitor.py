@@ -1,316 +1,350 @@
-"""Seeing busy workers' jobs to their end: answers, limits, kills and deaths. It all runs on the pool's thread.
+"""Starting, watching and killing workers, whatever their kind. `WorkerMonitor.kill` is where every worker is killed.
 
-A doomed worker is never given another job, so a kill cannot land on the next task. Its victim fails only once the
-spawner has reported the worker and all its descendants dead.
+Everything here runs on the pool's thread, except that any thread may call `enqueue`.
+
+A dying worker is never given another attempt, so a kill cannot land on the next task. The attempt that it is killed for
+fails only once the spawner has reported the worker and all its descendants dead.
 """
 
 from __future__ import annotations
 
+import contextlib
 import math
 import selectors
 import time
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from typing import Generic, Protocol
 
 from tutela.actors.future_runner import all_of, run_generator
-from tutela.core.errors import ConfigurationError, TutelaError
+from tutela.core.errors import ConfigurationError, TutelaError, WorkerCrashedError
+from tutela.core.text import summary
 from tutela.exec import protocol
-from tutela.exec.pool import memory, nested_server, placement
+from tutela.exec.call import CallEngine
+from tutela.exec.pool import nested_server
 from tutela.exec.pool.attempt import Attempt
 from tutela.exec.pool.output import OutputForwarder
-from tutela.exec.pool.placement import STALL, WorkerGroup
+from tutela.exec.pool.placement import STALL, W, WorkerGroup
 from tutela.exec.pool.worker_handle import Worker
-from tutela.process.killing import describe_exit
-
-if TYPE_CHECKING:
-    from tutela.exec.pool.pool import Pool
+from tutela.process.pickling import TO_WORKER
+from tutela.process.spawner_owner import CONFIRM_LIMIT, SpawnerOwner
 
 LOAD_LIMIT = 120.0
 """Seconds for the spawner to start, or for a worker to import an action."""
-_SPAWNER_LIMIT = 5.0
-"""Seconds for the spawner to confirm a start or a kill, after which the host kills it and its workers itself."""
-_ANSWER_LIMIT = 1.0
+RETIRE_AFTER = 30.0
+"""Seconds after which an idle worker is killed."""
+MAX_FAILED_STARTS = 3
 _HOLD_FOR = 0.1
-_REMIND_EVERY = 0.1
-"""Python misses a signal that comes just before it blocks, so one that asks an action to unwind is sent again."""
-MAX_STRIKES = 3
+_RESIGNAL_EVERY = 0.1
+"""Python misses a signal that comes just before it blocks, so the one that asks an action to unwind is repeated."""
 
 
-def _spawner_due(worker: Worker) -> float:
-    return worker.dead_by if worker.pid is not None else min(worker.dead_by, worker.since + _SPAWNER_LIMIT)
+class PoolServices(Protocol):
+    """The parts of `Pool` that its monitors use. They are described there."""
+
+    engine: CallEngine
+    max_workers: int
+    selector: selectors.BaseSelector
+    spawners: SpawnerOwner[Worker]
+
+    def command(self, function: Callable[[], object]) -> None: ...
+
+    def deliver(self, attempt: Attempt) -> None: ...
+
+    def prepare_spawner(self) -> bool: ...
+
+    def read_spawner(self) -> None: ...
+
+    def stop_spawner(self, timeout: float = 0) -> None: ...
 
 
-def too_slow_to_load(job: Attempt) -> ConfigurationError:
-    return ConfigurationError(f"a worker could not load action {job.action.name!r} in {LOAD_LIMIT:g} seconds")
+def load_timeout_error(attempt: Attempt) -> ConfigurationError:
+    return ConfigurationError(f"a worker could not load action {attempt.action.name!r} in {LOAD_LIMIT:g} seconds")
 
 
-def _speaker(worker: Worker) -> Attempt | None:
-    """The job whose output is arriving."""
-    return worker.victim[0] if worker.victim else worker.jobs[0] if worker.jobs else None
+class WorkerMonitor(Generic[W]):
+    """Owns the workers of one kind, and the attempts that wait for them."""
 
+    worker_class: type[W]
 
-class WorkerMonitor:
-    def __init__(self, pool: Pool) -> None:
+    def __init__(self, pool: PoolServices) -> None:
+        self.groups: defaultdict[int, WorkerGroup[W]] = defaultdict(WorkerGroup)
+        """By level of nesting."""
+        self.workers: dict[int, W] = {}
+        self._busy: set[W] = set()
+        """The workers that the pool's thread is watching. The others are idle, or with a blocking caller."""
         self._pool = pool
+        self._retire_at = self._grow_at = math.inf
 
-    def adopt(self, worker: Worker) -> None:
-        self._pool.busy.add(worker)
+    # Each kind of worker implements these.
+
+    def _place(self, group: WorkerGroup[W]) -> None:
+        """Give a group's waiting attempts to workers, starting new ones where that helps."""
+        raise NotImplementedError
+
+    def _wants_another(self, attempt: Attempt) -> bool:
+        """Return True if a new worker would get this waiting attempt done sooner."""
+        raise NotImplementedError
+
+    def _abort_in(self, worker: W, attempt: Attempt) -> None:
+        """Start ending an attempt that this worker has been given."""
+        raise NotImplementedError
+
+    def _review_attempts(self, worker: W, now: float) -> None:
+        """Enforce the limits of a busy worker's attempts, and set `check_at`."""
+        raise NotImplementedError
+
+    def _handle_frames(self, worker: W) -> None:
+        """Act on the frames that have been received."""
+        raise NotImplementedError
+
+    def _handle_death(self, worker: W) -> None:
+        """Forget a dead worker. Fail the attempts that it had begun, and requeue the others."""
+        raise NotImplementedError
+
+    def _forwarder_of(self, worker: W) -> OutputForwarder | None:
+        """Return the forwarder that the worker's output is going to."""
+        raise NotImplementedError
+
+    def _review_dying(self, worker: W, now: float) -> None:
+        """Set `check_at` for a worker that is being killed, and do whatever its grace calls for."""
+        worker.check_at = math.inf
+
+    # The pool calls these.
+
+    def enqueue(self, attempt: Attempt, *, first: bool) -> None:
+        """Put an attempt in its group's queue, and set the alarm for its deadline."""
+        attempt.queued, attempt.worker = True, None
+        if attempt.deadline != math.inf and attempt.alarm is None:
+            clock = self._pool.engine.runtime.real_clock
+            attempt.alarm = clock.call_later(attempt.deadline - time.monotonic(), attempt.expire)
+        waiting = self.groups[attempt.level].waiting
+        (waiting.appendleft if first else waiting.append)(attempt)
+
+    def place_waiting(self) -> None:
+        """Give out as many waiting attempts as the workers can take."""
+        self._grow_at = math.inf
+        for group in list(self.groups.values()):
+            if group.waiting:
+                self._place(group)
+
+    def next_due(self) -> float:
+        """Return the time by which the pool's thread must wake for this monitor."""
+        return min(self._retire_at, self._grow_at, *[worker.check_at for worker in self._busy])
+
+    def review_due(self, now: float) -> None:
+        """Review the workers whose time has come, and retire those that have been idle for too long."""
+        for worker in [worker for worker in self._busy if worker.check_at <= now]:
+            self.review(worker)
+        if self._retire_at <= now:
+            self._retire_at = now + RETIRE_AFTER / 2 if self.workers else math.inf
+            for worker in list(self.workers.values()):
+                if (worker.exited or now - worker.since >= RETIRE_AFTER) and self._take_from_idle(worker):
+                    self.kill(worker, 0)
+                    self.adopt(worker)
+
+    def abort(self, attempt: Attempt) -> None:
+        """Start ending an attempt whose `abort_error` has been set."""
+        if attempt.ended or attempt.abort_error is None:
+            return
+        if attempt.queued:
+            self._fail(attempt, attempt.abort_error)
+        elif attempt.worker is not None and (worker := self.workers.get(attempt.worker.number)) is not None:
+            self._abort_in(worker, attempt)
+
+    def notice_exit(self, number: int) -> None:
+        """Deal with a worker's death, unless a blocking caller has the worker, in which case it will hand it over."""
+        worker = self.workers.get(number)
+        if worker is not None and (worker in self._busy or self._take_from_idle(worker)):
+            self.adopt(worker)
+
+    def fail_waiting(self, error: Callable[[], TutelaError]) -> None:
+        """Fail every queued attempt, each with a new error."""
+        for group in list(self.groups.values()):
+            while group.waiting:
+                with contextlib.suppress(IndexError):
+                    if not (attempt := group.waiting.popleft()).ended:
+                        self._fail(attempt, error())
+
+    def adopt_idle(self) -> None:
+        """After the pool has closed: forget the idle workers, which are all dead."""
+        for worker in list(self.workers.values()):
+            if self._take_from_idle(worker):
+                self.adopt(worker)
+
+    def adopt(self, worker: W) -> None:
+        """Start watching a worker that has been given work, or that a blocking caller has handed over."""
+        self._busy.add(worker)
         if worker.exited:
-            self._bury(worker)
+            while worker.receive():  # Its last prints and answers still count.
+                self._handle_frames(worker)
+            self._handle_frames(worker)
+            self._watch(worker, 0)
+            self._handle_death(worker)
         else:
-            self._take_frames(worker)
+            self._handle_frames(worker)
             self.review(worker)
 
-    def place(self, tier: WorkerGroup) -> None:
-        """Give the waiting jobs to idle workers, and to new ones."""
-        for job in self.take_waiting(tier):
-            try:
-                worker: Worker | None = tier.idle.pop()
-            except IndexError:
-                worker = None
-            try:
-                worker = worker or self._pool.grow(tier, job)
-            except TutelaError as error:
-                self.fail(job, error)
-                continue
-            if worker is None:
-                tier.waiting.appendleft(job)
-                return
-            if job.ordinary or self._prepare(worker, job):
-                worker.give(placement.take_batch(job, tier.waiting, tier.size) if worker.pid else [job])
-                self.adopt(worker)
-            else:
-                tier.waiting.appendleft(job)
-
-    def take_waiting(self, tier: WorkerGroup) -> Iterator[Attempt]:
-        while tier.waiting:
-            job = tier.waiting.popleft()
-            if job.over:
-                continue
-            if job.abort is not None:
-                self.fail(job, job.abort)
-            elif job.must_wait():
-                self._hold(job)
-            else:
-                yield job
-
-    def _hold(self, job: Attempt) -> None:
-        def offer_again() -> None:
-            if not job.over:
-                self._pool.enqueue(job, first=False)
-
-        self._pool.engine.runtime.real_clock.call_later(_HOLD_FOR, lambda: self._pool.command(offer_again))
-
-    def _prepare(self, worker: Worker, job: Attempt) -> bool:
-        """Before a job with a memory limit. False, and the worker goes, if earlier jobs left it too large."""
-        if worker.pid is None:
-            return True
-        if worker.has_taken_any() and memory.held(worker.pid, exact_above=job.memory_limit / 2) > job.memory_limit / 2:
-            self.doom(worker, 0)
-            self.adopt(worker)
-            return False
-        worker.gauge = memory.MemoryMonitor(worker.pid, job.memory_limit)
-        return True
-
-    def reconsider(self, job: Attempt) -> None:
-        if job.over or job.abort is None:
-            return
-        if job.queued:
-            self.fail(job, job.abort)
-        elif (worker := job.worker) is not None and worker in self._pool.busy:
-            if worker.doomed:
-                self.doom(worker, job.grace)  # the grace may now be shorter
-            else:
-                self._requeue(worker.take_back())
-                self.review(worker)
-
-    def review(self, worker: Worker) -> None:
-        """Decide what a worker needs now, and when to look at it again."""
-        if worker not in self._pool.busy:
+    def review(self, worker: W) -> None:
+        """Decide what a worker needs now, and when to review it again."""
+        if worker not in self._busy:
             return
         now = time.monotonic()
-        if now >= _spawner_due(worker):
+        if now >= _confirmation_due(worker):
             worker.check_at = now
-            self._pool.hear_spawner()  # it may be this thread that is late
-            if worker in self._pool.busy and now >= _spawner_due(worker):
-                self._pool.lose_spawner()
+            self._pool.read_spawner()  # It may be this thread that is late, and not the spawner.
+            if worker in self._busy and now >= _confirmation_due(worker):
+                self._pool.stop_spawner()
             return
-        if worker.doomed:
-            if now >= worker.remind_at:
-                worker.remind_at = math.inf
-                self.doom(worker, worker.victim[0].grace if worker.victim else 0)
-            worker.check_at = worker.remind_at
-            if worker.gauge and (worker.victim is None or self._excess(worker, worker.victim[0], now)):
-                worker.gauge = None  # grace gives time, not memory
-                self.doom(worker, 0)
+        if worker.dying:
+            self._review_dying(worker, now)
         elif worker.hung_up:
-            self.doom(worker, 0)
+            self.kill(worker, 0)
         elif worker.is_busy():
-            self._review_jobs(worker, now)
+            self._review_attempts(worker, now)
         else:
-            self._watch(worker, 0)
-            self._pool.rest(worker)
+            self._release(worker)
             return
-        flooding = (relay := self._relay_of(worker)) is not None and relay.is_full()
-        worker.check_at = min(worker.check_at, _spawner_due(worker), now + STALL if flooding else math.inf)
-        if worker.gauge is not None:
-            worker.check_at = min(worker.check_at, worker.gauge.due)
+        flooding = (forwarder := self._forwarder_of(worker)) is not None and forwarder.is_full()
+        worker.check_at = min(worker.check_at, _confirmation_due(worker), now + STALL if flooding else math.inf)
         reading = 0 if worker.hung_up or flooding else selectors.EVENT_READ
         self._watch(worker, reading | (selectors.EVENT_WRITE if worker.unsent else 0))
 
-    def doom(self, worker: Worker, grace: float) -> None:
-        worker.doomed = True
-        if self._pool.spawner is not None and not worker.exited:
-            self._pool.spawner.kill(worker.number, grace)
-        worker.dead_by = min(worker.dead_by, time.monotonic() + grace + _SPAWNER_LIMIT)
-        if grace and worker.remind_at == math.inf:
-            worker.remind_at = time.monotonic() + _REMIND_EVERY
-        worker.check_at = min(worker.check_at, worker.dead_by, worker.remind_at)
+    def kill(self, worker: W, grace: float) -> None:
+        """Kill a worker and all its descendants, after giving its action `grace` seconds to unwind.
 
-    def fail(self, job: Attempt, error: TutelaError, *, began: bool = False) -> None:
-        job.failed(error, began=began)
-        self._conclude(job)
+        The spawner sends the signals and reports the death. If it has not done so by `dead_by`, `review` stops the
+        spawner, which kills all its workers from the host.
+        """
+        worker.dying = True
+        self._pool.spawners.kill(worker, grace)
+        worker.dead_by = min(worker.dead_by, time.monotonic() + grace + CONFIRM_LIMIT)
+        if grace and worker.resignal_at == math.inf:
+            worker.resignal_at = time.monotonic() + _RESIGNAL_EVERY
+        worker.check_at = min(worker.check_at, worker.dead_by, worker.resignal_at)
 
-    def _review_jobs(self, worker: Worker, now: float) -> None:
-        job = worker.jobs[0]
-        if not job.ordinary and self._kill_if_too_large(worker, now):
-            return
-        began_at = worker.began_at(job)
-        own_limit = worker.since + LOAD_LIMIT if began_at is None else began_at + job.timeout
-        limit = min(own_limit, job.deadline)
-        ending = job.abort is not None or now >= limit
-        if len(worker.jobs) > 1 and (ending or now >= worker.since + STALL):
-            if began_at is not None and worker.in_action_since() == began_at:
-                job.action._spec.quick = False
-            self._requeue(worker.take_back())
-        if not ending:
-            stalls_at = max(worker.since, now - STALL / 2) + STALL if len(worker.jobs) > 1 else math.inf
-            worker.check_at = min(limit, stalls_at, now + job.timeout if began_at is None else math.inf)
-            return
-        # The answer may have come while this thread waited for the interpreter.
-        if worker.receive():
-            self._take_frames(worker)
-        if not worker.jobs or worker.jobs[0] is not job:
-            worker.check_at = now
-        elif len(worker.jobs) > 1 and now < worker.since + _ANSWER_LIMIT:
-            worker.check_at = now + 0.001  # it has claimed the next job, so this one's answer is on its way
-        elif began_at is None and job.abort is None and limit == own_limit:
-            self._kill_for(worker, too_slow_to_load(job))
+    # The subclasses call these.
+
+    def _take_waiting(self, group: WorkerGroup[W]) -> Iterator[Attempt]:
+        """Remove and yield the attempts that may start now. Aborted ones fail, and those that must wait are held."""
+        while group.waiting:
+            attempt = group.waiting.popleft()
+            if attempt.ended:
+                continue
+            if attempt.abort_error is not None:
+                self._fail(attempt, attempt.abort_error)
+            elif attempt.must_wait():
+                self._hold(attempt)
+            else:
+                yield attempt
+
+    def _hold(self, attempt: Attempt) -> None:
+        def enqueue_again() -> None:
+            if not attempt.ended:
+                self.enqueue(attempt, first=False)
+
+        self._pool.engine.runtime.real_clock.call_later(_HOLD_FOR, lambda: self._pool.command(enqueue_again))
+
+    def _grow(self, group: WorkerGroup[W], attempt: Attempt) -> W | None:
+        """Start a worker for a waiting attempt, if that is allowed and would help. Raise if none can ever start."""
+        pool = self._pool
+        try:
+            if not pool.prepare_spawner() or group.size >= pool.max_workers or not self._wants_another(attempt):
+                return None
+            worker = self.worker_class(attempt.level, pool.spawners.fork, TO_WORKER.encode(pool.engine.defaults))
+        except OSError as error:  # The system is out of descriptors or processes.
+            if group.size:
+                return None
+            raise WorkerCrashedError(f"no worker could be started: {summary(error)}") from error
+        self.workers[worker.number] = worker
+        group.size += 1
+        self._retire_at = min(self._retire_at, time.monotonic() + RETIRE_AFTER)
+        return worker
+
+    def _release(self, worker: W) -> None:
+        """Make a worker that has no attempts idle, or kill it if it is spent."""
+        self._watch(worker, 0)
+        if worker.is_spent():
+            self.kill(worker, 0)
         else:
-            self._kill_for(worker, job.abort or job.timed_out(by_deadline=limit < own_limit))
+            self._busy.discard(worker)
+            worker.since = time.monotonic()
+            self.groups[worker.level].idle.append(worker)
 
-    def _excess(self, worker: Worker, job: Attempt, now: float) -> int | None:
-        if worker.pid is None:
-            return None
-        worker.gauge = worker.gauge or memory.MemoryMonitor(worker.pid, job.memory_limit)
-        return worker.gauge.excess() if now >= worker.gauge.due else None
-
-    def _kill_if_too_large(self, worker: Worker, now: float) -> bool:
-        job = worker.jobs[0]
-        if (used := self._excess(worker, job, now)) is None:
+    def _take_from_idle(self, worker: W) -> bool:
+        try:
+            self.groups[worker.level].idle.remove(worker)
+        except ValueError:
             return False
-        job.grace, worker.gauge = 0, None
-        self._kill_for(worker, job.abort or job.outgrew(used))
         return True
 
-    def _kill_for(self, worker: Worker, error: TutelaError) -> None:
-        job = worker.jobs.popleft()
-        worker.victim = job, error
-        self.doom(worker, job.grace)
-        for child in (job.children or {}).values():
-            child.cancel(" with its parent", job.grace)
+    def _forget(self, worker: W) -> None:
+        self._busy.discard(worker)
+        del self.workers[worker.number]
+        self.groups[worker.level].size -= 1
+        worker.close()
 
-    def _watch(self, worker: Worker, events: int) -> None:
+    def _watch(self, worker: W, events: int) -> None:
         if events == worker.watched_events:
             return
         if worker.watched_events:
             self._pool.selector.unregister(worker.socket)
         if events:
-            self._pool.selector.register(worker.socket, events, lambda mask: self._hear(worker, mask))
+            self._pool.selector.register(worker.socket, events, lambda mask: self._on_ready(worker, mask))
         worker.watched_events = events
 
-    def _hear(self, worker: Worker, mask: int) -> None:
-        if worker not in self._pool.busy:
+    def _on_ready(self, worker: W, mask: int) -> None:
+        if worker not in self._busy:
             return
         if mask & selectors.EVENT_WRITE:
             worker.flush()
         if mask & selectors.EVENT_READ and worker.receive():
-            self._take_frames(worker)
+            self._handle_frames(worker)
         self.review(worker)
 
-    def _take_frames(self, worker: Worker) -> None:
-        for kind, number, body in worker.frames():
-            job = worker.jobs[0] if worker.jobs else None
-            if kind <= protocol.REFUSAL:
-                if job is not None and job.number == number:
-                    if not job.ordinary:
-                        if not worker.exited and self._kill_if_too_large(worker, math.inf):
-                            continue
-                        worker.gauge = None
-                    worker.jobs.popleft()
-                    worker.since = time.monotonic()
-                    job.answered(kind, body, began=kind != protocol.REFUSAL)
-                    self._conclude(job)
-            elif kind == protocol.CALL:
-                nested_server.start(self._pool, worker, None if worker.doomed else job, number, body, self.review)
-            elif kind == protocol.CANCEL_CALL:
-                nested_server.cancel(job, number, body)
-            else:
-                self._relay_for(_speaker(worker)).pass_on(kind, body)
-
-    def _relay_of(self, worker: Worker) -> OutputForwarder | None:
-        job = _speaker(worker)
-        return None if job is None else job.relay
-
-    def _relay_for(self, job: Attempt | None) -> OutputForwarder:
-        relay = (job and job.relay) or OutputForwarder(self._pool.engine.runtime.dispatcher)
-        if job is not None:
-            job.relay = relay
-        return relay
-
-    def _hear_the_last(self, worker: Worker) -> None:
-        while worker.receive():
-            self._take_frames(worker)
-        self._take_frames(worker)
-        self._watch(worker, 0)
-
-    def _report_kill(self, worker: Worker, job: Attempt, error: TutelaError) -> None:
-        bus = self._pool.engine.runtime.bus
-        bus.report("tutela.worker.killed", pid=worker.pid, action=job.action.name, reason=error.type)
-
-    def _bury(self, worker: Worker) -> None:
-        self._hear_the_last(worker)
-        ended = [(job, error, worker.began_at(job) is not None) for job, error in filter(None, [worker.victim])]
-        for job, error, _ in ended:
-            self._report_kill(worker, job, error)
-        untouched = []
-        for job in worker.jobs:
-            job.strikes += not worker.has_taken_any()
-            if worker.has_taken(job) or job.strikes >= MAX_STRIKES:
-                began, code = worker.began_at(job) is not None, worker.exit_code
-                crash = job.crashed(describe_exit(code), began=began, pid=worker.pid, exit_code=code)
-                ended.append((job, job.abort or crash, began))
-            else:
-                untouched.append(job)
-        self._pool.forget(worker)
-        self._requeue(untouched)
-        for job, error, began in ended:
-            self.fail(job, error, began=began)
-
-    def _requeue(self, jobs: list[Attempt]) -> None:
-        for job in reversed(jobs):
-            if job.abort is None:
-                self._pool.enqueue(job, first=True)
-            else:
-                self.fail(job, job.abort)
-
-    def _conclude(self, job: Attempt) -> None:
-        """The caller hears only after the job's nested calls have ended and its prints have been passed on."""
-        if not job.children and job.relay is None:
-            self._pool.deliver(job)
+    def _start_nested(self, worker: W, parent: Attempt | None, number: int, body: bytes) -> None:
+        """Run a nested call, and send the worker its answer. Without a running parent, the call is refused."""
+        if parent is None:
+            worker.send(protocol.ANSWER_ERROR, number, nested_server.refusal())
             return
-        awaited = [] if job.relay is None else [job.relay.drained()]
-        for child in list((job.children or {}).values()):
+
+        def answer(kind: int, encoded: bytes) -> None:
+            assert parent.children is not None
+            del parent.children[number]
+            if not parent.ended and worker in self._busy:
+                worker.send(kind, number, encoded)
+                self.review(worker)
+
+        started = nested_server.start(parent, number, body)
+        started.add_done_callback(lambda done: self._pool.command(lambda: answer(*done.get())))
+
+    def _report_kill(self, worker: W, attempt: Attempt, error: TutelaError) -> None:
+        bus = self._pool.engine.runtime.bus
+        bus.report("tutela.worker.killed", pid=worker.pid, action=attempt.action.name, reason=error.type)
+
+    def _requeue(self, attempts: list[Attempt]) -> None:
+        for attempt in reversed(attempts):
+            if attempt.abort_error is None:
+                self.enqueue(attempt, first=True)
+            else:
+                self._fail(attempt, attempt.abort_error)
+
+    def _fail(self, attempt: Attempt, error: TutelaError, *, began: bool = False) -> None:
+        attempt.set_error(error, began=began)
+        self._conclude(attempt)
+
+    def _conclude(self, attempt: Attempt) -> None:
+        """Wake an ended attempt's call, once its nested calls have ended and its output has been written."""
+        if not attempt.children and attempt.forwarder is None:
+            self._pool.deliver(attempt)
+            return
+        awaited = [] if attempt.forwarder is None else [attempt.forwarder.drained()]
+        for child in list((attempt.children or {}).values()):
             child.cancel(" with its parent", 0)
             awaited.append(child.end_with_owner())
-        run_generator(all_of(awaited)).add_done_callback(lambda _: self._pool.deliver(job))
+        run_generator(all_of(awaited)).add_done_callback(lambda _: self._pool.deliver(attempt))
+
+
+def _confirmation_due(worker: Worker) -> float:
+    """Return the time by which the spawner must have reported the worker's fork, or its death if it is dying."""
+    return worker.dead_by if worker.pid is not None else min(worker.dead_by, worker.since + CONFIRM_LIMIT)

@@ -1,4 +1,8 @@
-"""Prints, log records and spans, from a worker to the host's own streams and handlers."""
+"""The host's side of output forwarding: a child's prints, log records and spans go to the host's streams and handlers.
+
+The thread that reads the child's socket adds to the backlog. One dispatcher thread at a time, which holds `_writing`,
+writes it out, so a slow stream never delays the reader.
+"""
 
 from __future__ import annotations
 
@@ -23,18 +27,17 @@ _MAX_BACKLOG_BYTES = 2**20
 
 
 class OutputForwarder:
-    """In the host: the output of one job, or of one shared worker, in order.
-
-    The pool's thread adds to it, and a dispatcher thread writes it.
-    """
+    """Writes out, in order, the output of one attempt, one async worker or one actor's process."""
 
     def __init__(self, dispatcher: Dispatcher) -> None:
         self._dispatcher = dispatcher
         self._backlog: deque[Callable[[], object]] = deque()
-        self._turn = threading.Lock()
-        self._bytes_in = self._bytes_out = 0  # two counts, so that each has one writer
+        self._writing = threading.Lock()
+        self._bytes_in = self._bytes_out = 0  # With two counters, each has one writing thread and needs no lock.
 
     def pass_on(self, kind: int, body: bytes) -> None:
+        """Queue one output frame to be written."""
+
         def write() -> None:
             self._bytes_out += len(body)
             _write(kind, body)
@@ -43,27 +46,29 @@ class OutputForwarder:
         self._add(write)
 
     def is_full(self) -> bool:
+        """Return True while the reader should stop reading, which makes the child wait."""
         return len(self._backlog) >= _MAX_BACKLOG or self._bytes_in - self._bytes_out >= _MAX_BACKLOG_BYTES
 
     def is_drained(self) -> bool:
-        return not self._backlog and not self._turn.locked()
+        return not self._backlog and not self._writing.locked()
 
     def drained(self) -> Future[None]:
+        """Return a future that is done once everything queued so far has been written."""
         future: Future[None] = Future()
         self._add(future.set)
         return future
 
     def run(self, this_thread: ThreadContext) -> None:
         while self._backlog:
-            with contextlib.suppress(Exception):  # a closed stream must not fail the task
+            with contextlib.suppress(Exception):  # A closed stream must not fail the task.
                 self._backlog.popleft()()
-        self._turn.release()
-        if self._backlog and self._turn.acquire(False):
+        self._writing.release()
+        if self._backlog and self._writing.acquire(False):
             self._dispatcher.submit(self)
 
-    def _add(self, step: Callable[[], object]) -> None:
-        self._backlog.append(step)
-        if self._turn.acquire(False):
+    def _add(self, write: Callable[[], object]) -> None:
+        self._backlog.append(write)
+        if self._writing.acquire(False):
             self._dispatcher.submit(self)
 
 

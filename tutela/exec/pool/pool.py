@@ -1,346 +1,291 @@
-"""An instance's workers, and the thread that tends them.
+"""An instance's worker pool, and the thread that runs it.
 
-That thread owns the spawner, the queues' heads and every busy worker. Others reach it through `_commands`, or append
-to a tier's `waiting`, and then `_poke` it. A blocking caller may take a worker from a tier's `idle` and talk to it
-directly, which saves two hand-overs between threads; at the first thing out of the ordinary it gives the worker to this
-thread. No user code runs here, so nothing that users do can delay a kill.
+That thread owns the spawner, the heads of the queues and every busy worker. Other threads reach it by appending to
+`_commands` or to a group's `waiting`, and then calling `_wake`. No user code runs on it, so nothing that users do can
+delay a kill.
+
+A blocking caller may take a worker from a group's `idle` and talk to it directly, which saves two thread switches. If
+anything but a prompt value comes back, the caller hands the worker to the pool's thread.
 """
 
 from __future__ import annotations
 
 import contextlib
-import itertools
 import math
 import selectors
 import socket
 import threading
 import time
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 from tutela.core.errors import ConfigurationError, TaskCancelledError, TutelaError, WorkerCrashedError
 from tutela.core.log import log
-from tutela.core.text import summary
 from tutela.core.tree import TreeNode
 from tutela.exec import spans
-from tutela.exec.pool import placement
-from tutela.exec.pool.async_monitor import AsyncWorker, AsyncWorkerMonitor
+from tutela.exec.action import Action
+from tutela.exec.call import Call, CallEngine
+from tutela.exec.options import Settings
+from tutela.exec.pool.async_monitor import AsyncWorkerMonitor
 from tutela.exec.pool.attempt import Attempt
-from tutela.exec.pool.monitor import LOAD_LIMIT, WorkerMonitor
-from tutela.exec.pool.placement import WorkerGroup
-from tutela.exec.pool.worker_handle import Worker
-from tutela.exec.protocol import SMALL
+from tutela.exec.pool.monitor import LOAD_LIMIT
+from tutela.exec.pool.sync_monitor import SyncWorkerMonitor
+from tutela.exec.pool.worker_handle import SyncWorker, Worker
 from tutela.process import pickling
+from tutela.process.framing import SMALL
 from tutela.process.killing import describe_exit
-from tutela.process.pickling import TO_WORKER
-from tutela.process.spawner import Spawner, check_platform
-from tutela.process.spawner_main import SPAWNED
+from tutela.process.spawner import check_platform
+from tutela.process.spawner_owner import SpawnerOwner
 
-if TYPE_CHECKING:
-    from tutela.exec.engine import Engine
-
-RETIRE_AFTER = 30.0
-# Unlike epoll it needs no system call to change what is watched, and each call may cost a wait for the interpreter.
+# Unlike epoll, poll needs no system call to change what is watched. Each system call may cost a wait for the GIL.
 _Selector = getattr(selectors, "PollSelector", selectors.DefaultSelector)
 
 
 class Pool:
-    def __init__(self, engine: Engine, max_workers: int, preload: Sequence[str]) -> None:
+    """Runs attempts in worker processes. It starts no process until the first attempt arrives."""
+
+    def __init__(self, engine: CallEngine, max_workers: int, preload: Sequence[str]) -> None:
         self.engine = engine
-        self.selector = _Selector()
-        self.spawner: Spawner | None = None
-        self.busy: set[Worker] = set()
-        self._max_workers = max_workers
+        self.max_workers = max_workers
+        """The limit for each group of workers."""
+        self.selector: selectors.BaseSelector = _Selector()
+        self.spawners: SpawnerOwner[Worker] = SpawnerOwner("tutela.exec.worker.sync_worker")
         self._preload = preload
-        self._is_copy = bool(pickling.importing)
-        self._minder, self._shared_minder = WorkerMonitor(self), AsyncWorkerMonitor(self)
-        self._tiers: defaultdict[int, WorkerGroup] = defaultdict(WorkerGroup)
-        self._workers: dict[int, Worker] = {}
-        self._numbers = itertools.count(1)
+        self._opened_in_worker = bool(pickling.importing)
+        self._sync, self._async = self._monitors = SyncWorkerMonitor(self), AsyncWorkerMonitor(self)
         self._unfinished: dict[Attempt, None] = {}
         self._finished = 0
         self._commands: deque[Callable[[], object]] = deque()
         self._asleep = False
         self._closed = False
         self._closing = threading.RLock()
-        self._spawner_due = self._retire_at = self._grow_at = math.inf
-        self._poked, self._poker = socket.socketpair()
-        self._poker.setblocking(False)
-        self.selector.register(self._poked, selectors.EVENT_READ, lambda _: self._poked.recv(4096))
-        self._thread = threading.Thread(target=self._tend, name=f"tutela-{engine.runtime.name}-pool", daemon=True)
+        self._spawner_due = math.inf
+        self._woken, self._waker = socket.socketpair()
+        self._waker.setblocking(False)
+        self.selector.register(self._woken, selectors.EVENT_READ, lambda _: self._woken.recv(4096))
+        self._thread = threading.Thread(target=self._run, name=f"tutela-{engine.runtime.name}-pool", daemon=True)
         self._thread.start()
-        engine.pool = self
-        engine.runtime.activities.append(lambda: None if self._unfinished else self._finished)
 
-    # For any thread.
+    # Any thread may call these.
 
-    def submit(self, job: Attempt) -> None:
-        self._unfinished[job] = None
-        self.enqueue(job, first=job.call.shielded)
+    def new_attempt(
+        self, action: Action[..., Any], request: bytes, settings: Settings, deadline: float, call: Call
+    ) -> Attempt:
+        """Return the effect that runs one attempt in this pool."""
+        return Attempt(self, action, request, settings, deadline, call)
+
+    def submit(self, attempt: Attempt) -> None:
+        """Queue an attempt. A compensation goes to the front."""
+        self._unfinished[attempt] = None
+        monitor = self._async if attempt.shares_worker else self._sync
+        monitor.enqueue(attempt, first=attempt.call.shielded)
         try:
-            if self._tiers[job.tier].waiting[0] is not job:
-                return  # whatever lets the job ahead go on does so for this one, and each poke costs the pool a turn
+            if monitor.groups[attempt.level].waiting[0] is not attempt:
+                return  # Whatever wakes the pool for the attempt ahead serves this one too, and a wake is not free.
         except IndexError:
             pass
-        self._poke()
+        self._wake()
 
-    def run_in_place(self, job: Attempt, patience: float) -> bool:
-        """True if the job was answered within `patience`. If not, it goes on as if it had been submitted."""
-        tier = self._tiers[job.tier]
+    def run_in_place(self, attempt: Attempt, timeout: float) -> bool:
+        """Run an attempt from this thread, on an idle worker. Return True if its value came within `timeout`.
+
+        Otherwise the attempt goes on as if it had been submitted.
+        """
+        group = self._sync.groups[attempt.level]
         worker = None
         try:
-            if not tier.waiting and len(job.request) <= SMALL:
+            if not group.waiting and len(attempt.request) <= SMALL:
                 try:
-                    for worker in iter(tier.idle.pop, None):  # noqa: B007 - Ctrl-C cannot fall between pop and store
+                    # With `for`, Ctrl-C cannot fall between the pop and the assignment, and lose the worker.
+                    for worker in iter(group.idle.pop, None):  # noqa: B007
                         break
                 except IndexError:
                     pass
             if worker is not None:
-                worker.give([job])
-                answered = worker.answer_within(max(0, min(patience, job.timeout, job.deadline - worker.since)))
+                worker.give([attempt])
+                answered = worker.answer_within(max(0, min(timeout, attempt.timeout, attempt.deadline - worker.since)))
         except BaseException:
-            self.command(lambda: self._pick_up(job, worker))
+            self.command(lambda: self._recover_from_interrupt(attempt, worker))
             raise
         if worker is None:
-            self.submit(job)
+            self.submit(attempt)
             return False
         if answered and not worker.is_spent():
-            tier.idle.append(worker)
-            if tier.waiting or self._closed:
-                self._poke()
+            group.idle.append(worker)
+            if group.waiting or self._closed:
+                self._wake()
         else:
             if not answered:
-                self._unfinished[job] = None
-            self.command(lambda: self._minder_of(worker).adopt(worker))
+                self._unfinished[attempt] = None
+            self.command(lambda: self._sync.adopt(worker))
         return answered
 
-    def reconsider(self, job: Attempt) -> None:
-        self.command(lambda: (self._minder if job.tier >= 0 else self._shared_minder).reconsider(job))
+    def abort(self, attempt: Attempt) -> None:
+        """Have the pool's thread end an attempt whose `abort_error` has been set."""
+        self.command(lambda: (self._async if attempt.shares_worker else self._sync).abort(attempt))
 
     def command(self, function: Callable[[], object]) -> None:
+        """Have the pool's thread call a function."""
         self._commands.append(function)
-        self._poke()
+        self._wake()
+
+    def deliver(self, attempt: Attempt) -> None:
+        """Wake the call of an attempt that has ended."""
+        if attempt.alarm is not None:
+            attempt.alarm.cancel()
+        attempt.call.wake()
+        self._finished += 1
+        self._unfinished.pop(attempt, None)
+
+    def activity(self) -> int | None:
+        """Return None while any attempt is unfinished, and else a count that changes whenever one has finished."""
+        return None if self._unfinished else self._finished
 
     def node(self) -> TreeNode:
-        spawner = self.spawner
+        """Return the pool's part of the instance's tree."""
+        spawner = self.spawners.spawner
         below = [] if spawner is None else [TreeNode("spawner", "spawner", pid=spawner.pid)]
-        for worker in list(self._workers.values()):
-            status = "stopping" if worker.doomed else "busy" if worker.is_busy() else "idle"
+        for worker in self._workers():
+            status = "stopping" if worker.dying else "busy" if worker.is_busy() else "idle"
             below.append(TreeNode(f"worker-{worker.number}", "worker", status, pid=worker.pid))
-        waiting = sum(len(tier.waiting) for tier in list(self._tiers.values()))
+        waiting = sum(len(group.waiting) for monitor in self._monitors for group in monitor.groups.copy().values())
         return TreeNode("workers", "supervisor", mailbox=waiting, children=tuple(below))
 
     def close(self) -> None:
-        """Kill whatever still runs. When this returns, no process is left."""
+        """Kill whatever still runs, and return once no process is left."""
         self.command(self._shut_down)
         self._thread.join()
 
     def disown(self) -> None:
-        """In a forked child: let go of the parent's channels, without a word on them."""
-        for worker in self._workers.values():
+        """In a fork of the host: close the copies of the parent's sockets, without sending anything on them."""
+        for worker in self._workers():
             worker.socket.close()
-        if self.spawner is not None:
-            self.spawner.socket.close()
+        if self.spawners.spawner is not None:
+            self.spawners.spawner.socket.close()
 
-    def _poke(self) -> None:
+    def _workers(self) -> list[Worker]:
+        workers: list[Worker] = [*self._sync.workers.values(), *self._async.workers.values()]
+        return sorted(workers, key=lambda worker: worker.number)
+
+    def _wake(self) -> None:
         if self._closed:
-            self._after_close()
+            self._work_after_close()
         elif self._asleep:
             self._asleep = False
             with contextlib.suppress(OSError):
-                self._poker.send(b"!")
+                self._waker.send(b"!")
 
-    # For the pool's own thread.
+    # Only the pool's thread calls these.
 
-    def enqueue(self, job: Attempt, *, first: bool) -> None:
-        job.queued, job.worker = True, None
-        if job.deadline != math.inf and job.alarm is None:
-            job.alarm = self.engine.runtime.real_clock.call_later(job.deadline - time.monotonic(), job.expire)
-        waiting = self._tiers[job.tier].waiting
-        (waiting.appendleft if first else waiting.append)(job)
+    def prepare_spawner(self) -> bool:
+        """Start the spawner if there is none. Return True once it is ready to fork."""
+        if self.spawners.spawner is not None:
+            return self.spawners.spawner.ready
+        check_platform()
+        if self._opened_in_worker:  # Its workers would import the same module and start more workers, without end.
+            raise ConfigurationError(
+                f"instance {self.engine.runtime.name!r} was opened while a worker was importing its module, and cannot "
+                "start workers; open it in a function, or under `if __name__ == '__main__':`"
+            )
+        spawner = self.spawners.start([*self._preload, spans.SDK] if spans.host_exports() else self._preload)
+        self._spawner_due = time.monotonic() + LOAD_LIMIT
+        self.selector.register(spawner.socket, selectors.EVENT_READ, lambda _: self.read_spawner())
+        return False
 
-    def deliver(self, job: Attempt) -> None:
-        if job.alarm is not None:
-            job.alarm.cancel()
-        job.call.wake()
-        self._finished += 1
-        self._unfinished.pop(job, None)
-
-    def _pick_up(self, job: Attempt, worker: Worker | None) -> None:
-        """Ctrl-C broke into `run_in_place`, at any line. The call goes on in the background, so it must be woken."""
-        if worker is not None and job in worker.jobs:
-            job.worker, self._unfinished[job] = worker, None
+    def read_spawner(self) -> None:
+        """Act on the forks and exits that the spawner has reported."""
+        try:
+            for worker in self.spawners.read_changes():
+                if worker.exited:
+                    self._notice_exit(worker)
+                else:
+                    worker.check_at = 0  # It now has a pid, so its memory can be measured.
+        except EOFError:
+            self.stop_spawner(0.5)
         else:
-            if not job.over:
-                job.failed(TaskCancelledError("the caller was interrupted"), began=job.worker is not None)
-            self.deliver(job)
-        if worker is not None:
-            self._minder_of(worker).adopt(worker)
+            if self.spawners.spawner is not None and self.spawners.spawner.ready:
+                self._spawner_due = math.inf
 
-    def rest(self, worker: Worker) -> None:
-        if worker.is_spent():
-            self._minder_of(worker).doom(worker, 0)
-        else:
-            self.busy.discard(worker)
-            worker.since = time.monotonic()
-            worker.tier.idle.append(worker)
-
-    def forget(self, worker: Worker) -> None:
-        self.busy.discard(worker)
-        del self._workers[worker.number]
-        worker.tier.size -= 1
-        worker.close()
-
-    def lose_spawner(self, patience: float = 0) -> None:
-        """It died, hangs, or is no longer wanted. Its workers go with it; the next job starts a new one."""
-        spawner, self.spawner, self._spawner_due = self.spawner, None, math.inf
+    def stop_spawner(self, timeout: float = 0) -> None:
+        """End a spawner that died, hangs or is not needed, with its workers. The next attempt starts a new one."""
+        spawner, self._spawner_due = self.spawners.spawner, math.inf
         if spawner is None:
             return
         self.selector.unregister(spawner.socket)
-        code = spawner.close(patience)
+        lost = self.spawners.stop(timeout)
         if failure := spawner.failure:
             self._fail_waiting(lambda: ConfigurationError(failure))
         elif not spawner.ready and not self._closed:
-            self._fail_waiting(lambda: WorkerCrashedError(f"the spawner {describe_exit(code)} while starting"))
-        for worker in list(self._workers.values()):
-            if not worker.exited:
-                self._note_exit(worker, None)
+            how = describe_exit(spawner.exit_code)
+            self._fail_waiting(lambda: WorkerCrashedError(f"the spawner {how} while starting"))
+        for worker in lost:
+            self._notice_exit(worker)
 
-    def _minder_of(self, worker: Worker) -> WorkerMonitor:
-        return self._shared_minder if type(worker) is AsyncWorker else self._minder
-
-    def _tend(self) -> None:
+    def _run(self) -> None:
         while not self._closed:
             try:
-                self._turn()
+                self._run_once()
             except Exception:
                 log.exception("the worker pool met an unexpected error")
 
-    def _turn(self) -> None:
-        self._asleep = True  # before the last look at the queues, so that a poke cannot be missed
+    def _run_once(self) -> None:
+        """Run the commands, place waiting attempts, sleep until something happens, and act on it."""
+        self._asleep = True  # This is set before the queues are read, so that a wake cannot be missed.
         while self._commands:
             self._commands.popleft()()
         if self._closed:
             return
-        self._grow_at = math.inf
-        for level, tier in list(self._tiers.items()):
-            if tier.waiting:
-                (self._minder if level >= 0 else self._shared_minder).place(tier)
-        due = min(self._spawner_due, self._retire_at, self._grow_at, *(worker.check_at for worker in self.busy))
+        for monitor in self._monitors:
+            monitor.place_waiting()
+        due = min(self._spawner_due, self._sync.next_due(), self._async.next_due())
         events = self.selector.select(min(max(due - time.monotonic(), 0), 3600))
         self._asleep = False
         for key, mask in events:
             key.data(mask)
         now = time.monotonic()
-        for worker in [worker for worker in self.busy if worker.check_at <= now]:
-            self._minder_of(worker).review(worker)
+        for monitor in self._monitors:
+            monitor.review_due(now)
         if self._spawner_due <= now:
-            self.lose_spawner()
-        if self._retire_at <= now:
-            self._retire(now)
+            self.stop_spawner()
 
-    def grow(self, tier: WorkerGroup, job: Attempt) -> Worker | None:
-        try:
-            if self.spawner is None:
-                self._start_spawner()
-            if self.spawner is None or not self.spawner.ready or not self._wants_another(tier, job):
-                return None
-            kind = Worker if job.tier >= 0 else AsyncWorker
-            worker = kind(next(self._numbers), tier, self.spawner, TO_WORKER.encode(self.engine.defaults))
-        except OSError as error:  # out of descriptors or processes
-            if tier.size:
-                return None
-            raise WorkerCrashedError(f"no worker could be started: {summary(error)}") from error
-        self._workers[worker.number] = worker
-        tier.size += 1
-        self._retire_at = min(self._retire_at, time.monotonic() + RETIRE_AFTER)
-        return worker
-
-    def _wants_another(self, tier: WorkerGroup, job: Attempt) -> bool:
-        if tier.size >= self._max_workers:
-            return False
-        if job.tier < 0:
-            return placement.should_add_shared(worker for worker in self._workers.values() if worker.tier is tier)
-        now = time.monotonic()
-        self._grow_at = now + placement.STALL
-        running = [worker for worker in self.busy if worker.tier is tier and worker.jobs]
-        return placement.should_grow(job, running, now)
-
-    def _start_spawner(self) -> None:
-        check_platform()
-        if self._is_copy:  # its workers would import the same module, and start workers in their turn, without end
-            raise ConfigurationError(
-                f"instance {self.engine.runtime.name!r} was opened while a worker was importing its module, and cannot "
-                "start workers; open it in a function, or under `if __name__ == '__main__':`"
-            )
-        preload = [*self._preload, spans.SDK] if spans.host_exports() else self._preload
-        self.spawner = Spawner("tutela.exec.worker.sync_worker", preload)
-        self._spawner_due = time.monotonic() + LOAD_LIMIT
-        self.selector.register(self.spawner.socket, selectors.EVENT_READ, lambda _: self.hear_spawner())
-
-    def hear_spawner(self) -> None:
-        if self.spawner is None:
-            return
-        try:
-            for kind, number, figure in self.spawner.news():
-                if kind == SPAWNED:
-                    self._workers[number].pid = figure
-                    self._workers[number].check_at = 0  # its memory can be watched from now on
-                else:
-                    self._note_exit(self._workers[number], figure)
-        except EOFError:
-            self.lose_spawner(0.5)
+    def _recover_from_interrupt(self, attempt: Attempt, worker: SyncWorker | None) -> None:
+        """Take over after Ctrl-C broke into `run_in_place`, at any line. The call goes on, so it must be woken."""
+        if worker is not None and attempt in worker.attempts:
+            attempt.worker, self._unfinished[attempt] = worker, None
         else:
-            if self.spawner.ready:
-                self._spawner_due = math.inf
+            if not attempt.ended:
+                attempt.set_error(TaskCancelledError("the caller was interrupted"), began=attempt.worker is not None)
+            self.deliver(attempt)
+        if worker is not None:
+            self._sync.adopt(worker)
 
-    def _note_exit(self, worker: Worker, code: int | None) -> None:
-        worker.exited, worker.exit_code = True, code
-        if worker in self.busy or self.take_from_idle(worker):  # else a caller has it, and will bring it back
-            self._minder_of(worker).adopt(worker)
-
-    def take_from_idle(self, worker: Worker) -> bool:
-        try:
-            worker.tier.idle.remove(worker)
-        except ValueError:
-            return False
-        return True
-
-    def _retire(self, now: float) -> None:
-        self._retire_at = now + RETIRE_AFTER / 2 if self._workers else math.inf
-        for worker in list(self._workers.values()):
-            if (worker.exited or now - worker.since >= RETIRE_AFTER) and self.take_from_idle(worker):
-                self._minder_of(worker).doom(worker, 0)
-                self._minder_of(worker).adopt(worker)
+    def _notice_exit(self, worker: Worker) -> None:
+        (self._sync if isinstance(worker, SyncWorker) else self._async).notice_exit(worker.number)
 
     def _fail_waiting(self, error: Callable[[], TutelaError]) -> None:
-        for tier in list(self._tiers.values()):
-            while tier.waiting:
-                with contextlib.suppress(IndexError):
-                    if not (job := tier.waiting.popleft()).over:
-                        self._minder.fail(job, error())
+        for monitor in self._monitors:
+            monitor.fail_waiting(error)
 
     def _closed_error(self) -> TutelaError:
         return TaskCancelledError(f"the task was cancelled because instance {self.engine.runtime.name!r} closed")
 
     def _shut_down(self) -> None:
-        for job in list(self._unfinished):
-            job.abort = job.abort or self._closed_error()
+        for attempt in list(self._unfinished):
+            attempt.abort_error = attempt.abort_error or self._closed_error()
         with self._closing:
             self._closed = True
-            self.lose_spawner(2)
+            self.stop_spawner(2)
             self.selector.close()
-            self._poked.close()
-            self._poker.close()
-            self._after_close()
+            self._woken.close()
+            self._waker.close()
+            self._work_after_close()
 
-    def _after_close(self) -> None:
-        """The pool's thread has gone, so whoever comes late does its work, and finds only dead workers."""
+    def _work_after_close(self) -> None:
+        """Do the work of the pool's thread, which has ended, on the thread of a late caller. Every worker is dead."""
         with self._closing:
             while self._commands:
                 self._commands.popleft()()
             self._fail_waiting(self._closed_error)
-            for worker in list(self._workers.values()):
-                if self.take_from_idle(worker):
-                    self._minder_of(worker).adopt(worker)
+            for monitor in self._monitors:
+                monitor.adopt_idle()

@@ -1,4 +1,7 @@
-"""The host's end of one worker. A worker belongs to whichever thread took it from the idle list."""
+"""The host's handle on one worker: its socket, token pipe and status page (see `exec/protocol.py`).
+
+A worker belongs to whichever thread took it from the idle list. Only the pool's thread sets the `ChildProcess` fields.
+"""
 
 from __future__ import annotations
 
@@ -10,121 +13,91 @@ import socket
 import tempfile
 import time
 from collections import deque
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, TypeAlias
 
 from tutela.exec import protocol
-from tutela.exec.protocol import FRAME, RUN_HEAD, SMALL
+from tutela.exec.protocol import RUN_HEADER
+from tutela.process.framing import HEADER, NO_SIGPIPE, SMALL, Frame, frame_parts, sole_frame, take_frames
+from tutela.process.spawner_owner import ChildProcess
 from tutela.process.spin_poll import SpinPoller
 
 if TYPE_CHECKING:
     from tutela.core.errors import TutelaError
     from tutela.exec.pool.attempt import Attempt
     from tutela.exec.pool.memory import MemoryMonitor
-    from tutela.exec.pool.placement import WorkerGroup
-    from tutela.process.spawner import Spawner
 
 _READ_SIZE = 2**16
-MAX_KNOWN_ACTIONS = 2000  # a worker keeps each function that it was sent
+MAX_KNOWN_ACTIONS = 2000
+"""A worker keeps every function that it was sent, so it is replaced after this many."""
+
+Fork: TypeAlias = "Callable[[Worker, Sequence[int]], None]"
+"""Asks the spawner for the worker's process, which gets copies of the descriptors."""
 
 
-class Worker:
-    def __init__(self, number: int, tier: WorkerGroup, spawner: Spawner, settings: bytes) -> None:
-        self.number = number
-        self.tier = tier
-        self.pid: int | None = None
-        self.jobs: deque[Attempt] = deque()
-        """Sent and not answered. The first is running, or about to."""
+class Worker(ChildProcess):
+    """What sync and async workers have in common."""
+
+    def __init__(self, level: int, fork: Fork, settings: bytes) -> None:
+        super().__init__()
+        self.level = level
         self.since = time.monotonic()
-        """When the first job became the first, or when the worker became idle."""
+        """When the worker started, moved on to its current attempt, or became idle."""
         self.check_at = math.inf
-        self.doomed = False
+        """When its monitor must review it next."""
+        self.dying = False
+        """Whether it has been told to die. It then gets no more attempts."""
         self.dead_by = math.inf
-        """Once doomed, when the spawner must have reported its death."""
-        self.remind_at = math.inf
-        self.victim: tuple[Attempt, TutelaError] | None = None
-        self.gauge: MemoryMonitor | None = None
-        """While its job has a memory limit."""
-        self.spent = False
-        """It should be replaced once it has no job."""
+        """Once it is dying, the time by which the spawner must have reported its death."""
+        self.resignal_at = math.inf
+        self.wants_replacing = False
         self.hung_up = False
-        self.exited = False
-        self.exit_code: int | None = None
         self.watched_events = 0
         self.known_actions: set[int] = set()
         self.unsent: deque[bytes | memoryview] = deque()
         self._received = bytearray()
-        self._surroundings: object = None
+        self._environment: object = None
         with contextlib.ExitStack() as on_failure, contextlib.ExitStack() as theirs:
             self.socket, their_socket = socket.socketpair()
             theirs.enter_context(their_socket)
             on_failure.enter_context(self.socket)
-            self._tickets_out, self._tickets_in = os.pipe()
-            on_failure.callback(os.close, self._tickets_out)
-            on_failure.callback(os.close, self._tickets_in)
+            self._tokens_out, self._tokens_in = os.pipe()
+            on_failure.callback(os.close, self._tokens_out)
+            on_failure.callback(os.close, self._tokens_in)
             page_file = _memory_file()
             theirs.callback(os.close, page_file)
             os.ftruncate(page_file, protocol.PAGE_SIZE)
             self._memory = mmap.mmap(page_file, protocol.PAGE_SIZE)
-            os.set_blocking(self._tickets_out, False)
-            spawner.spawn(number, [their_socket.fileno(), self._tickets_out, page_file])
+            os.set_blocking(self._tokens_out, False)
+            fork(self, [their_socket.fileno(), self._tokens_out, page_file])
             on_failure.pop_all()
         self._page = memoryview(self._memory).cast("d")
         self.socket.setblocking(False)
-        self._vigil = SpinPoller(self.socket)
         self.send(protocol.SETTINGS, 0, settings)
 
     def is_busy(self) -> bool:
-        return bool(self.jobs)
+        raise NotImplementedError
 
     def is_spent(self) -> bool:
-        return self.spent or len(self.known_actions) > MAX_KNOWN_ACTIONS
+        """Return True if the worker should be replaced once it has no attempt."""
+        return self.wants_replacing or len(self.known_actions) > MAX_KNOWN_ACTIONS
 
-    def give(self, jobs: list[Attempt]) -> None:
-        """To an idle worker. All but the first can still be taken back."""
-        self.since = time.monotonic()
-        self.jobs.extend(jobs)
-        if len(jobs) > 1:
-            os.write(self._tickets_in, bytes(len(jobs) - 1))
-        self.unsent.extend(self._frames_for(jobs))
-        self.flush()
-
-    def _frames_for(self, jobs: list[Attempt]) -> list[bytes]:
-        last = len(jobs) - 1
-        parts: list[bytes] = []
-        for position, job in enumerate(jobs):
-            job.worker, job.queued, definition = self, False, job.definition
-            if job.surroundings is not self._surroundings:
-                self._surroundings = job.surroundings
-                parts += _frame(protocol.SURROUNDINGS, 0, job.surroundings.encoded)
-            if definition.number not in self.known_actions:
-                self.known_actions.add(definition.number)
-                parts += _frame(protocol.DEFINE, definition.number, definition)
-            is_stored = job.call.log is not None
-            parts += (
-                FRAME.pack(RUN_HEAD.size + len(job.request), protocol.RUN, job.number),
-                RUN_HEAD.pack(definition.number, job.timeout, job.deadline, position > 0, position < last, is_stored),
-                job.request,
-            )
-        return parts if len(jobs[0].request) > SMALL else [b"".join(parts)]
-
-    def take_back(self) -> list[Attempt]:
-        """The queued jobs that the worker will now never start."""
-        try:
-            count = len(os.read(self._tickets_out, 4096)) if len(self.jobs) > 1 else 0
-        except BlockingIOError:
-            count = 0
-        return [self.jobs.pop() for _ in range(count)][::-1]
+    def has_taken_any(self) -> bool:
+        """Return True once the worker has read any attempt, which shows that it started up."""
+        return bool(self._page[protocol.TAKEN])
 
     def send(self, kind: int, number: int, body: bytes) -> None:
-        self.unsent.extend(_frame(kind, number, body))
+        """Queue a frame for `flush`."""
+        self.unsent.extend(frame_parts(kind, number, body))
 
     def flush(self) -> None:
+        """Write as much of `unsent` as the socket takes without blocking."""
         unsent = self.unsent
         try:
             while unsent:
                 if len(unsent) > 1 and len(unsent[0]) <= SMALL:
                     self._join_small_parts()
-                sent = self.socket.send(unsent[0], protocol.NO_SIGPIPE)
+                sent = self.socket.send(unsent[0], NO_SIGPIPE)
                 if sent < len(unsent[0]):
                     unsent[0] = memoryview(unsent[0])[sent:]
                     return
@@ -132,18 +105,10 @@ class Worker:
         except BlockingIOError:
             pass
         except OSError:
-            unsent.clear()  # reading will show that it has gone
-
-    def _join_small_parts(self) -> None:
-        """After each send, this thread may wait 5 ms to get the interpreter back from a busy one."""
-        parts, size = [], 0
-        while self.unsent and len(self.unsent[0]) <= SMALL and size < _READ_SIZE:
-            parts.append(self.unsent.popleft())
-            size += len(parts[-1])
-        self.unsent.appendleft(b"".join(parts))
+            unsent.clear()  # The next read will show that the worker has gone.
 
     def receive(self) -> bool:
-        """Read what has arrived. False if nothing had."""
+        """Read what has arrived into the buffer. Return False if nothing had."""
         try:
             data = self.socket.recv(_READ_SIZE if len(self._received) < _READ_SIZE else 2**20)
         except BlockingIOError:
@@ -154,61 +119,110 @@ class Worker:
         self.hung_up = not data
         return not self.hung_up
 
-    def frames(self) -> list[tuple[int, int, bytes]]:
-        """Take those that have arrived whole."""
-        frames, taken, size = [], 0, len(self._received)
-        with memoryview(self._received) as view:
-            while (start := taken + FRAME.size) <= size:
-                length, kind, number = FRAME.unpack_from(view, taken)
-                if start + length > size:
-                    break
-                taken = start + length
-                frames.append((kind, number, view[start:taken].tobytes()))
-        del self._received[:taken]
-        return frames
-
-    def answer_within(self, patience: float) -> bool:
-        """Wait for the only job's answer. False if anything else comes, or nothing: the pool's thread takes over."""
-        if self.unsent or self._received:
-            return False
-        busily = protocol.QUICK * self.jobs[0].action._spec.quick
-        if not self._vigil.wait(patience, busily=busily) or not self.receive():
-            return False
-        received = self._received
-        if len(received) < FRAME.size:
-            return False
-        length, kind, _ = FRAME.unpack_from(received)
-        if kind > protocol.VALUE or len(received) != FRAME.size + length:
-            return False
-        self.jobs.pop().answered(kind, bytes(received[FRAME.size :]), began=True)
-        received.clear()
-        return True
-
-    def has_taken(self, job: Attempt) -> bool:
-        return bool(self._page[protocol.TAKEN] == job.number)
-
-    def has_taken_any(self) -> bool:
-        return bool(self._page[protocol.TAKEN])
-
-    def began_at(self, job: Attempt) -> float | None:
-        return self._page[protocol.BEGAN_AT] if self._page[protocol.BEGAN] == job.number else None
-
-    def in_action_since(self) -> float | None:
-        """By the worker's own account, which is right even when the host is late in reading its answers."""
-        page = self._page
-        return None if page[protocol.BEGAN] == page[protocol.ENDED] else page[protocol.BEGAN_AT]
+    def frames(self) -> list[Frame]:
+        """Take the frames that have arrived whole."""
+        return take_frames(self._received)
 
     def close(self) -> None:
         if self.socket.fileno() >= 0:
             self.socket.close()
             self._page.release()
             self._memory.close()
-            os.close(self._tickets_out)
-            os.close(self._tickets_in)
+            os.close(self._tokens_out)
+            os.close(self._tokens_in)
+
+    def _frames_for(self, attempts: list[Attempt]) -> list[bytes]:
+        """Assign attempts to this worker. Return their RUN frames, after any environment or action that it lacks."""
+        last = len(attempts) - 1
+        parts: list[bytes] = []
+        for position, attempt in enumerate(attempts):
+            attempt.worker, attempt.queued, definition = self, False, attempt.definition
+            if attempt.environment is not self._environment:
+                self._environment = attempt.environment
+                parts += frame_parts(protocol.ENVIRONMENT, 0, attempt.environment.encoded)
+            action = definition.number
+            if action not in self.known_actions:
+                self.known_actions.add(action)
+                parts += frame_parts(protocol.DEFINE, action, definition)
+            is_stored = attempt.call.log is not None
+            parts += (  # The body is in two parts, so that a large request is not copied.
+                HEADER.pack(RUN_HEADER.size + len(attempt.request), protocol.RUN, attempt.number),
+                RUN_HEADER.pack(action, attempt.timeout, attempt.deadline, position > 0, position < last, is_stored),
+                attempt.request,
+            )
+        return parts if len(attempts[0].request) > SMALL else [b"".join(parts)]
+
+    def _join_small_parts(self) -> None:
+        """Join small parts into one send. After each send, this thread may wait 5 ms to get the GIL back."""
+        parts, size = [], 0
+        while self.unsent and len(self.unsent[0]) <= SMALL and size < _READ_SIZE:
+            parts.append(self.unsent.popleft())
+            size += len(parts[-1])
+        self.unsent.appendleft(b"".join(parts))
 
 
-def _frame(kind: int, number: int, body: bytes) -> tuple[bytes, bytes]:
-    return FRAME.pack(len(body), kind, number), body
+class SyncWorker(Worker):
+    """A worker that runs one attempt at a time."""
+
+    def __init__(self, level: int, fork: Fork, settings: bytes) -> None:
+        super().__init__(level, fork, settings)
+        self.attempts: deque[Attempt] = deque()
+        """Those that were sent and not yet answered. The first is running, or about to."""
+        self.killed_for: tuple[Attempt, TutelaError] | None = None
+        """The attempt that the worker is being killed for, and the error that it gets once the worker is dead."""
+        self.memory_monitor: MemoryMonitor | None = None
+        """Set while its attempt has a memory limit."""
+        self._poller = SpinPoller(self.socket)
+
+    def is_busy(self) -> bool:
+        return bool(self.attempts)
+
+    def give(self, attempts: list[Attempt]) -> None:
+        """Send attempts to this idle worker. All but the first can still be taken back."""
+        self.since = time.monotonic()
+        self.attempts.extend(attempts)
+        if len(attempts) > 1:
+            os.write(self._tokens_in, bytes(len(attempts) - 1))
+        self.unsent.extend(self._frames_for(attempts))
+        self.flush()
+
+    def take_back(self) -> list[Attempt]:
+        """Read the remaining start tokens, and return the queued attempts that the worker will now never start."""
+        try:
+            count = len(os.read(self._tokens_out, 4096)) if len(self.attempts) > 1 else 0
+        except BlockingIOError:
+            count = 0
+        return [self.attempts.pop() for _ in range(count)][::-1]
+
+    def answer_within(self, timeout: float) -> bool:
+        """Wait for the value of the only attempt.
+
+        Return False if it is late or anything else comes. The pool's thread must then take the worker over.
+        """
+        if self.unsent or self._received:
+            return False
+        spin = protocol.QUICK if self.attempts[0].action._spec.quick else 0
+        if not self._poller.wait(timeout, spin=spin) or not self.receive():
+            return False
+        frame = sole_frame(self._received)
+        if frame is None or frame[0] not in protocol.VALUES:
+            return False
+        self.attempts.pop().set_reply(frame[0], frame[2], began=True)
+        self._received.clear()
+        return True
+
+    def has_taken(self, attempt: Attempt) -> bool:
+        """Return True if this is the last attempt that the worker read."""
+        return bool(self._page[protocol.TAKEN] == attempt.number)
+
+    def began_at(self, attempt: Attempt) -> float | None:
+        """Return when the attempt's action began, if it is the last that did."""
+        return self._page[protocol.BEGAN_AT] if self._page[protocol.BEGAN] == attempt.number else None
+
+    def in_action_since(self) -> float | None:
+        """Return when the running action began, if any. This is right even if the host is behind with the answers."""
+        page = self._page
+        return None if page[protocol.BEGAN] == page[protocol.ENDED] else page[protocol.BEGAN_AT]
 
 
 def _memory_file() -> int:

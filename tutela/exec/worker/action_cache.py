@@ -1,4 +1,4 @@
-"""What the host has told a worker: its settings, its surroundings and its actions."""
+"""A worker's cache of what the host has sent it, and the frames that report an attempt's failure."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from tutela.core.errors import ConfigurationError, InvalidInputError, InvalidOut
 from tutela.core.text import summary
 from tutela.exec import failures, protocol
 from tutela.exec.context import AttemptContext
-from tutela.exec.pool.attempt import decode_request
+from tutela.exec.messages import decode_request
 from tutela.exec.spans import Trace
 from tutela.exec.worker import output
 from tutela.process import environment, pickling
@@ -21,24 +21,28 @@ Prepared = tuple[str, Callable[..., Any], dict[str, Any], Trace | None, AttemptC
 
 
 class ActionCache:
+    """The instance's settings, the host's environment and the actions. An action is loaded at its first use."""
+
     def __init__(self) -> None:
         self.settings = b""
         self.loaded: dict[int, tuple[str, Callable[..., Any]]] = {}
         self._definitions: dict[int, bytes] = {}
-        self._hosts_surroundings = b""
-        self._surroundings: environment.EnvironmentSnapshot | None = None
+        self._host_environment = b""
+        self._environment: environment.EnvironmentSnapshot | None = None
 
-    def hear(self, kind: int, number: int, body: bytes) -> None:
+    def store(self, kind: int, number: int, body: bytes) -> None:
+        """Keep the body of a DEFINE, ENVIRONMENT or SETTINGS frame."""
         if kind == protocol.DEFINE:
             self._definitions[number] = body
-        elif kind == protocol.SURROUNDINGS:
-            self._hosts_surroundings, self._surroundings = body, None
+        elif kind == protocol.ENVIRONMENT:
+            self._host_environment, self._environment = body, None
         elif kind == protocol.SETTINGS:
             self.settings = body
 
     def prepare(self, action: int, request: memoryview) -> Prepared:
-        if self._surroundings is None or not self._surroundings.still_hold():  # an action may have changed them
-            self._surroundings = environment.adopt(self._hosts_surroundings)
+        """Restore the host's environment, load the action and decode its input."""
+        if self._environment is None or not self._environment.is_current():  # An action may have changed it.
+            self._environment = environment.adopt(self._host_environment)
         try:
             return (self.loaded.get(action) or self._load(action)) + decode_request(request)
         except CodecError as error:
@@ -52,19 +56,21 @@ class ActionCache:
         except BaseException as raised:
             raise ConfigurationError(f"a worker cannot load action {name!r}: {summary(raised)}") from raised
         del self._definitions[action]
-        self._surroundings = (
-            environment.EnvironmentSnapshot()
-        )  # what an import sets up, such as a path, is meant to last
+        # What an import sets up, such as an entry in the path, is meant to last, so it becomes part of the snapshot.
+        self._environment = environment.EnvironmentSnapshot()
         return self.loaded[action]
 
 
 def refusal(error: TutelaError) -> tuple[int, bytes]:
+    """Return the frame for an error that came before the action began."""
     return protocol.REFUSAL, failures.pack(TO_HOST, error)
 
 
 def failure(name: str, raised: BaseException) -> tuple[int, bytes]:
+    """Return the frame for an error that the action raised."""
     return protocol.ERROR, failures.pack(TO_HOST, failures.as_error(f"action {name!r}", raised))
 
 
 def bad_result(name: str, error: CodecError) -> tuple[int, bytes]:
+    """Return the frame for a result that cannot be sent."""
     return failure(name, unsendable(InvalidOutputError, f"the result of action {name!r}", error))

@@ -1,6 +1,6 @@
-"""In a worker that `async def` actions share: what each attempt has started, so that it can all be ended with it.
+"""In an async worker: tracking the tasks, threads and processes that each attempt starts, so that they end with it.
 
-The loop's thread owns everything here. Other threads only add to it, and discard their own futures.
+The event loop's thread owns everything here. Other threads only add to it, and discard their own futures.
 """
 
 from __future__ import annotations
@@ -11,7 +11,6 @@ import contextvars
 import functools
 import multiprocessing.util
 import os
-import signal
 import subprocess
 import threading
 import time
@@ -21,39 +20,45 @@ from typing import Any
 
 import psutil
 
-from tutela.process.process_tree import children_of, tree_of
+from tutela.process.killing import kill_trees
+from tutela.process.process_tree import children_of, is_alive, processes
 
-MARK = "TUTELA_ATTEMPT"
-"""In a subprocess's environment. It still tells whose a process is after the process has lost its parent."""
+OWNER_VARIABLE = "TUTELA_ATTEMPT"
+"""Holds the attempt's number in a subprocess's environment, which identifies the owner even of an orphan."""
 
 _THREADS = 64
 _SWEEP_EVERY = 1.0
-_LOOK_EVERY = 0.01
+_POLL_EVERY = 0.01
 _CANCEL_EVERY = 0.05
 _POSITION_OF_ENV = 10
 
 _owner: contextvars.ContextVar[AttemptResources | None] = contextvars.ContextVar("tutela.owner", default=None)
 _started_by: dict[int, int] = {}
-"""The attempt behind each direct child, by pid."""
+"""The number of the attempt that started each direct child, by pid."""
 _starting = threading.RLock()
-"""Without it, one attempt's fork could inherit the pipes of another's half-started subprocess, and hold them open."""
+"""Held while a process starts, so that a fork cannot inherit the pipes of another attempt's half-started subprocess."""
 
 
 class AttemptResources:
+    """The unfinished tasks and thread jobs of one attempt, and a way to find its processes."""
+
     def __init__(self, number: int) -> None:
         self.number = number
         self.tasks: set[asyncio.Future[Any]] = set()
         self.threads: set[Future[Any]] = set()
 
     def context(self) -> contextvars.Context:
-        """Whatever starts in it belongs here."""
+        """Return a context in which whatever starts belongs to this attempt."""
         context = contextvars.Context()
         context.run(_owner.set, self)
         return context
 
     async def end(self, *, every_process: bool) -> bool:
-        """Return once nothing is left. True if there was a process to kill."""
-        killed: set[int] = set()
+        """Cancel and kill until nothing of the attempt is left. Return True if there was a process to kill.
+
+        `every_process` kills all the worker's children, which is right when no other attempt is running.
+        """
+        killed: set[psutil.Process] = set()
         cancel_at = 0.0
         while True:
             if time.monotonic() >= cancel_at:
@@ -62,29 +67,31 @@ class AttemptResources:
                     task.cancel()
                 for queued in self.threads.copy():
                     queued.cancel()
-            busy = bool(self.tasks or self.threads)  # before the look at processes, since these can start more
-            fresh = _kill([pid for pid in children_of(os.getpid()) if every_process or self._owns(pid)])
+            busy = bool(self.tasks or self.threads)  # Check these first, because they can start more processes.
+            fresh = kill_trees(processes(pid for pid in children_of(os.getpid()) if every_process or self._owns(pid)))
             killed |= fresh
             if not busy and not fresh:
                 break
-            every_process = False  # a neighbour may begin from here on
-            await asyncio.sleep(_LOOK_EVERY)
-            while any(map(_is_alive, killed)):
-                await asyncio.sleep(_LOOK_EVERY)
-        for pid in killed:
-            _reap(pid)
+            every_process = False  # Another attempt may begin during the sleep.
+            await asyncio.sleep(_POLL_EVERY)
+            while any(map(is_alive, killed)):
+                await asyncio.sleep(_POLL_EVERY)
+        for process in killed:
+            _reap(process.pid)
         return bool(killed)
 
     def _owns(self, pid: int) -> bool:
         if pid in _started_by:
             return _started_by[pid] == self.number
         try:
-            return psutil.Process(pid).environ().get(MARK) == str(self.number)
+            return psutil.Process(pid).environ().get(OWNER_VARIABLE) == str(self.number)
         except psutil.Error:
             return False
 
 
 class _Threads(ThreadPoolExecutor):
+    """The loop's default executor, which records the attempt that submits each function."""
+
     def submit(self, function: Any, /, *args: Any, **kwargs: Any) -> Future[Any]:
         future = super().submit(contextvars.copy_context().run, function, *args, **kwargs)
         if (owner := _owner.get()) is not None:
@@ -93,20 +100,20 @@ class _Threads(ThreadPoolExecutor):
         return future
 
 
-def keep_track(loop: asyncio.AbstractEventLoop) -> None:
-    """From now on, note the owner of each task, of each use of the loop's threads, and of each process."""
+def install_tracking(loop: asyncio.AbstractEventLoop) -> None:
+    """From now on, record the owner of each task, of each use of the loop's threads, and of each process."""
     loop.set_task_factory(_new_task)
     loop.set_default_executor(_Threads(_THREADS, "tutela-action"))
     loop.call_later(_SWEEP_EVERY, _sweep, loop, set())
     # Python has no hook that tells a parent the pid of a new child, so the ways to start one are wrapped.
-    subprocess.Popen.__init__ = _marking(subprocess.Popen.__init__)  # type: ignore[method-assign]
+    subprocess.Popen.__init__ = _with_marker(subprocess.Popen.__init__)  # type: ignore[method-assign]
     for module, name in (
         (os, "fork"),
         (os, "posix_spawn"),
         (os, "posix_spawnp"),
         (multiprocessing.util, "spawnv_passfds"),
     ):
-        setattr(module, name, _noting(getattr(module, name)))
+        setattr(module, name, _with_record(getattr(module, name)))
 
 
 def _new_task(loop: asyncio.AbstractEventLoop, coroutine: Any, **options: Any) -> asyncio.Task[Any]:
@@ -117,59 +124,38 @@ def _new_task(loop: asyncio.AbstractEventLoop, coroutine: Any, **options: Any) -
     return task
 
 
-def _marking(start: Callable[..., None]) -> Callable[..., None]:
+def _with_marker(start: Callable[..., None]) -> Callable[..., None]:
+    """Wrap `Popen.__init__` to record the owner, and to name it in the child's environment."""
+
     @functools.wraps(start)
     def start_marked(self: subprocess.Popen[Any], *args: Any, **options: Any) -> None:
         if (owner := _owner.get()) is not None and len(args) <= _POSITION_OF_ENV:
             given = options.get("env")
-            options["env"] = {**(os.environ if given is None else given), MARK: str(owner.number)}
+            options["env"] = {**(os.environ if given is None else given), OWNER_VARIABLE: str(owner.number)}
         with _starting:
             start(self, *args, **options)
-        _note(self.pid)
+        _record_owner(self.pid)
 
     return start_marked
 
 
-def _noting(start: Callable[..., int]) -> Callable[..., int]:
+def _with_record(start: Callable[..., int]) -> Callable[..., int]:
+    """Wrap a function that returns a new child's pid, to record the owner."""
+
     @functools.wraps(start)
     def start_noted(*args: Any, **options: Any) -> int:
         with _starting:
             pid = start(*args, **options)
         if pid:
-            _note(pid)
+            _record_owner(pid)
         return pid
 
     return start_noted
 
 
-def _note(pid: int) -> None:
+def _record_owner(pid: int) -> None:
     owner = _owner.get()
     _started_by[pid] = 0 if owner is None else owner.number
-
-
-def _kill(roots: list[int]) -> set[int]:
-    """Those that were alive. Each is stopped before its children are listed, so that none can slip away."""
-    found: set[int] = set()
-    while fresh := {pid for root in roots for pid in tree_of(root)} - found:
-        found |= fresh
-        _signal(fresh, signal.SIGSTOP)
-    return _signal(set(filter(_is_alive, found)), signal.SIGKILL)
-
-
-def _signal(pids: set[int], number: int) -> set[int]:
-    reached = set()
-    for pid in pids:
-        with contextlib.suppress(ProcessLookupError, PermissionError):
-            os.kill(pid, number)
-            reached.add(pid)
-    return reached
-
-
-def _is_alive(pid: int) -> bool:
-    try:
-        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
-    except psutil.Error:
-        return False
 
 
 def _reap(pid: int) -> None:
@@ -178,12 +164,12 @@ def _reap(pid: int) -> None:
 
 
 def _sweep(loop: asyncio.AbstractEventLoop, dead_before: set[int]) -> None:
-    """Collect the orphans that this process has adopted. Whoever started a child gets time to collect it first."""
+    """Reap the orphans that this process has adopted, one sweep after they die, so their starters can reap first."""
     noted, children = list(_started_by), set(children_of(os.getpid()))
     for pid in noted:
         if pid not in children and not psutil.pid_exists(pid):
             del _started_by[pid]
-    dead = {pid for pid in children if pid not in _started_by and not _is_alive(pid)}
+    dead = {child.pid for child in processes(children - _started_by.keys()) if not is_alive(child)}
     for pid in dead & dead_before:
         _reap(pid)
     loop.call_later(_SWEEP_EVERY, _sweep, loop, dead)

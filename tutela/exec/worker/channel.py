@@ -1,7 +1,7 @@
-"""A worker's end of its socket.
+"""A worker's end of its socket to the host.
 
-Any thread may send, under the lock. The main thread reads between tasks, until an action makes a call of its own; from
-then on a reader thread does, since answers arrive while the main thread is in the action.
+Any thread may send, under the lock. The main thread reads between attempts, until an action makes a nested call. From
+then on a reader thread reads, because answers arrive while the main thread is inside the action.
 """
 
 from __future__ import annotations
@@ -16,17 +16,18 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from tutela.exec.protocol import ANSWER_ERROR, ANSWER_VALUE, FRAME, QUICK, SMALL
-from tutela.process.spawner_main import leave
+from tutela.exec.protocol import NESTED_ANSWERS, QUICK
+from tutela.process.framing import Frame, FrameReader, send_frame
+from tutela.process.spawner_main import exit_with_descendants
 from tutela.process.spin_poll import SpinPoller
 
 
 class _Incoming(io.RawIOBase):
-    """Waits with poll, since a blocked read is also woken, for nothing, each time the host reads."""
+    """The socket as a raw stream. It waits with poll, because a blocked read also wakes each time the host reads."""
 
     def __init__(self, source: socket.socket) -> None:
         self._source = source
-        self._vigil = SpinPoller(source)
+        self._poller = SpinPoller(source)
         self.expected_within = QUICK
         self._last_wait = math.inf
 
@@ -35,82 +36,74 @@ class _Incoming(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         began = time.monotonic()
-        self._vigil.wait(None, busily=self.expected_within * (self._last_wait < self.expected_within))
+        self._poller.wait(None, spin=self.expected_within if self._last_wait < self.expected_within else 0)
         self._last_wait = time.monotonic() - began
         return self._source.recv_into(buffer)
 
 
 class Channel:
+    """Sends and receives frames. If the host has gone, the process exits."""
+
     def __init__(self, descriptor: int) -> None:
-        self.next_frame: Callable[[], tuple[int, int, bytes]] = self._read
         self.open = True
+        """False in a process that an action has forked."""
         self._sender: int | None = None
-        self._put_off: int | None = None
+        self._deferred_signal: int | None = None
         self._socket = socket.socket(fileno=descriptor)
         self.incoming = _Incoming(self._socket)
-        self._reader = io.BufferedReader(self.incoming, 2**16)
+        self._read = FrameReader(
+            io.BufferedReader(self.incoming, 2**16).read, lambda _: exit_with_descendants()
+        ).next_frame
+        self.next_frame: Callable[[], Frame] = self._read
         self._lock = threading.RLock()
 
     def send(self, kind: int, number: int, body: bytes) -> None:
-        header = FRAME.pack(len(body), kind, number)
         with self._lock:
             self._sender = threading.get_ident()
             try:
-                if len(body) > SMALL:
-                    self._socket.sendall(header)
-                    self._socket.sendall(body)
-                else:
-                    self._socket.sendall(header + body)
+                send_frame(self._socket, kind, number, body)
             except OSError:
-                leave()
+                exit_with_descendants()
             finally:
                 self._sender = None
-            if (put_off := self._put_off) is not None:
-                self._put_off = None
-                signal.raise_signal(put_off)
+            if (deferred := self._deferred_signal) is not None:
+                self._deferred_signal = None
+                signal.raise_signal(deferred)
 
-    def put_off(self, signal_number: int) -> bool:
-        """For a signal's handler: True if it broke into a frame. The signal then comes again after the frame."""
+    def defer_signal(self, signal_number: int) -> bool:
+        """In a signal handler: return True if the signal interrupted a send. It is raised again after the frame."""
         if self._sender != threading.get_ident():
             return False
-        self._put_off = signal_number
+        self._deferred_signal = signal_number
         return True
 
     def read_in_background(
         self,
         answer: Callable[[int, int, bytes], None],
-        other: Callable[[tuple[int, int, bytes]], None] | None = None,
+        other: Callable[[Frame], None] | None = None,
     ) -> None:
-        """Frames that are not answers go to `other`, or else wait for `next_frame`. A second call does nothing."""
+        """Start the reader thread, unless it is running.
+
+        Answers to nested calls go to `answer`. Other frames go to `other` if it is given, and else to `next_frame`.
+        """
         if self.next_frame != self._read:
             return
-        for_main: queue.SimpleQueue[tuple[int, int, bytes]] = queue.SimpleQueue()
+        for_main: queue.SimpleQueue[Frame] = queue.SimpleQueue()
 
         def sort_frames() -> None:
             while True:
                 frame = self._read()
-                if frame[0] in (ANSWER_VALUE, ANSWER_ERROR):
+                if frame[0] in NESTED_ANSWERS:
                     answer(*frame)
                 else:
                     (other or for_main.put)(frame)
-                del frame
+                del frame  # A large body must not stay in memory during the next wait.
 
         self.next_frame = for_main.get
-        threading.Thread(target=sort_frames, name="tutela-host-link", daemon=True).start()
+        threading.Thread(target=sort_frames, name="tutela-host-client", daemon=True).start()
 
     def disown(self) -> None:
-        """In a process that the action forked."""
+        """In a process that the action forked: close this copy of the socket, so that only the worker uses it."""
         self.open = False
         self._lock = threading.RLock()
         self._socket.close()
-
-    def _read(self) -> tuple[int, int, bytes]:
-        try:
-            header = self._reader.read(FRAME.size)
-            if len(header) == FRAME.size:
-                length, kind, number = FRAME.unpack(header)
-                if len(body := self._reader.read(length)) == length:
-                    return kind, number, body
-        except OSError:
-            pass
-        return leave()

@@ -1,4 +1,7 @@
-"""A worker's side of the calls that its action makes. Any of its threads may call; the reader thread answers."""
+"""The worker's side of the calls that an action makes. `pool/nested_server.py` is the host's side.
+
+Any thread of the worker may make a call. The channel's reader thread delivers the answers.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +21,7 @@ from tutela.exec.action import Action, as_action
 from tutela.exec.call import Call, CallScope, Effect, Effects
 from tutela.exec.context import CallInputs
 from tutela.exec.engine import Engine
+from tutela.exec.messages import NestedCall
 from tutela.exec.options import Options, Settings
 from tutela.process.pickling import TO_HOST, unsendable
 from tutela.supervision.supervisor import Root
@@ -27,24 +31,26 @@ if TYPE_CHECKING:
     from tutela.exec.worker.channel import Channel
 
 
-class _Forwarded(Effect):
-    def __init__(self, link: NestedCallClient, body: bytes, parent: int) -> None:
-        self._link = link
+class _ForwardedCall(Effect):
+    """Sends a nested call to the host, and waits for its answer."""
+
+    def __init__(self, client: NestedCallClient, body: bytes, parent: int) -> None:
+        self._client = client
         self._body = body
-        self._number = protocol.call_number(parent, next(link.numbers))
+        self._number = protocol.call_number(parent, next(client.numbers))
         self.answer: tuple[int, bytes] | None = None
 
     def begin(self, call: Call) -> None:
         self.call = call
-        self._link.waiting.setdefault(call.scope.parent_attempt, {})[self._number] = self
-        self._link.channel.send(protocol.CALL, self._number, self._body)
+        self._client.waiting.setdefault(call.scope.parent_attempt, {})[self._number] = self
+        self._client.channel.send(protocol.CALL, self._number, self._body)
 
     def cancel(self, grace: float) -> None:
-        self._link.channel.send(protocol.CANCEL_CALL, self._number, PLAIN.encode(grace))
+        self._client.channel.send(protocol.CANCEL_CALL, self._number, PLAIN.encode(grace))
 
 
 def unsendable_call(codec: Codec, action: Runnable, params: dict[str, Any], error: CodecError) -> Exception:
-    """If the fault is in the params, the path starts from them."""
+    """Return the error for a call that cannot be encoded. If the fault is in the params, its path starts from them."""
     try:
         codec.encode(params, "params")
     except CodecError as in_params:
@@ -53,27 +59,32 @@ def unsendable_call(codec: Codec, action: Runnable, params: dict[str, Any], erro
 
 
 def sendable_action(action: Action[..., Any]) -> object:
-    """A plain function goes up without its wrapper, which the host would take for a new action each time."""
+    """Return a plain function without its wrapper, which the receiver would take for a new action each time."""
     function = action._spec.function
     try:
         return function if not action._spec.options and as_action(function) is action else action
-    except ConfigurationError:  # its annotations name locals of the host's
+    except ConfigurationError:  # Its annotations name local variables that exist only in the host.
         return action
 
 
 class NestedCallClient:
+    """The `CallForwarder` of a worker or an actor's process."""
+
     def __init__(self, channel: Channel) -> None:
         self.channel = channel
         self.running: CallScope | None = None
-        """What the running action passes on. None between tasks."""
-        self.on_loop: ContextVar[CallScope | None] = ContextVar("tutela.frame", default=None)
-        """The same, where many actions run at once."""
+        """The scope that nested calls inherit from the running action. It is None between attempts."""
+        self.running_async: ContextVar[CallScope | None] = ContextVar("tutela.scope", default=None)
+        """The same in an async worker, where many actions run at once."""
         self.numbers = itertools.count(1)
-        self.waiting: dict[int, dict[int, _Forwarded]] = {}
-        """By the job that made the call, then by its own number."""
+        self.waiting: dict[int, dict[int, _ForwardedCall]] = {}
+        """The unanswered calls, by the number of the attempt that made each, and then by its own."""
 
     def route_calls_to_host(self, defaults: Callable[[], Settings], listen: Callable[[], object]) -> None:
-        """Have `tutela.run` in this process come here. Threads start at the first call, so most workers have one."""
+        """Make `tutela.run` in this process use this client.
+
+        The runtime and its threads start at the first call, so most workers keep a single thread.
+        """
         starting, started = threading.Lock(), list[Runtime]()
 
         def runtime() -> Runtime:
@@ -92,7 +103,7 @@ class NestedCallClient:
         os.register_at_fork(after_in_child=lambda: setattr(current, "linked_to_host", None))
 
     def scope(self) -> CallScope:
-        if (scope := self.running or self.on_loop.get()) is None:
+        if (scope := self.running or self.running_async.get()) is None:
             raise ConfigurationError(
                 "an action was run while a worker was importing its module, after its task had ended, or by a thread "
                 "that an `async def` action started without asyncio.to_thread; "
@@ -111,14 +122,22 @@ class NestedCallClient:
         *,
         direct: bool,
     ) -> Effects[Any]:
-        plain_scene = list(inputs._replace(values=dict(inputs.values), ambient=dict(inputs.ambient)))
+        plain_inputs = list(inputs._replace(values=dict(inputs.values), ambient=dict(inputs.ambient)))
+        scope = call.scope
         try:
-            target = sendable_action(action) if isinstance(action, Action) else action
-            scope = call.scope
-            request = [target, params, plain_scene, dict(options), limit, scope.depth, direct, call.shielded]
-            forwarded = _Forwarded(
-                self, TO_HOST.encode([*request, scope.traceparent, scope.tracestate]), scope.parent_attempt
+            request = NestedCall(
+                target=sendable_action(action) if isinstance(action, Action) else action,
+                params=params,
+                inputs=plain_inputs,
+                options=dict(options),
+                deadline=limit,
+                depth=scope.depth,
+                direct=direct,
+                shielded=call.shielded,
+                traceparent=scope.traceparent,
+                tracestate=scope.tracestate,
             )
+            forwarded = _ForwardedCall(self, TO_HOST.encode(list(request)), scope.parent_attempt)
         except CodecError as error:
             raise unsendable_call(TO_HOST, action, params, error) from None
         if call.cancelled is None or call.shielded:
@@ -131,18 +150,20 @@ class NestedCallClient:
         return TO_HOST.decode(body)
 
     def answer(self, kind: int, number: int, body: bytes) -> None:
+        """Wake the call that this frame from the host answers."""
         if (forwarded := self.waiting.get(protocol.parent_of(number), {}).pop(number, None)) is not None:
             forwarded.answer = kind, body
             forwarded.call.wake()
 
     def end_task(self) -> None:
+        """In a sync worker: forget the attempt that has just ended."""
         self.running = None
         if self.waiting:
             self.end_waits(0)
 
-    def end_waits(self, job: int) -> None:
-        """The host ends the job's children; this ends the waits for them."""
-        waiting = self.waiting.pop(job, {})
+    def end_waits(self, attempt: int) -> None:
+        """Wake, as cancelled, the calls that an ended attempt left waiting. The host cancels the calls themselves."""
+        waiting = self.waiting.pop(attempt, {})
         for number in list(waiting):
             if (forwarded := waiting.pop(number, None)) is not None:
                 forwarded.call.cancelled = " with its parent"

@@ -1,4 +1,4 @@
-"""Prints, log records and spans, from a worker to the host's own streams and handlers."""
+"""The child's side of output forwarding: prints and log records become frames. `pool/output.py` writes them out."""
 
 from __future__ import annotations
 
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 
 class _Stream(io.RawIOBase):
+    """A raw stream that sends what is written to the host. In an action's fork it writes to the real descriptor."""
+
     def __init__(self, channel: Channel, kind: int, descriptor: int) -> None:
         self._channel = channel
         self._kind = kind
@@ -31,7 +33,7 @@ class _Stream(io.RawIOBase):
         return True
 
     def close(self) -> None:
-        """The next task needs it too."""
+        """Stay open, because the next attempt needs the stream too."""
 
     def fileno(self) -> int:
         return self._descriptor
@@ -43,14 +45,16 @@ class _Stream(io.RawIOBase):
         return len(data)
 
 
-class _Forwarder(logging.Handler):
+class _LogForwarder(logging.Handler):
+    """A handler that sends each record to the host."""
+
     def __init__(self, channel: Channel) -> None:
         super().__init__()
         self._channel = channel
 
     def emit(self, record: logging.LogRecord) -> None:
         try:
-            text = self.format(record)  # also fills in the message and the traceback's text
+            text = self.format(record)  # This also sets the record's `message` and `exc_text`.
             fields = {**vars(record), "msg": record.message, "args": None, "exc_info": None}
             if self._channel.open:
                 self._channel.send(protocol.LOG, 0, PLAIN.encode(jsonable(fields)))
@@ -68,7 +72,7 @@ class Streams:
         self._install()
 
     def end_task(self) -> None:
-        """Send what is left, and undo whatever the action did to them."""
+        """Flush the streams, and install new ones if the action closed or replaced them."""
         try:
             sys.stdout.flush()
             sys.stderr.flush()
@@ -79,28 +83,31 @@ class Streams:
         self._install()
 
     def flush(self) -> None:
-        with contextlib.suppress(ValueError):  # an action closed one
+        with contextlib.suppress(ValueError):  # An action closed one of them.
             self._out.flush()
             self._err.flush()
 
     def _install(self) -> None:
-        # No buffer in between: it would send a line again if the task was interrupted just after sending it.
+        # There is no BufferedWriter, which would send a line twice if the action was interrupted just after the send.
         self._out, self._err = sys.stdout, sys.stderr = [
             io.TextIOWrapper(raw, "utf-8", "backslashreplace", line_buffering=True) for raw in self._raw
         ]
 
 
 def forward_logs(channel: Channel) -> None:
-    """In a worker: send log records to the host."""
+    """Replace this process's log handlers with one that sends each record to the host."""
     _drop_handlers_except(set())
-    logging.root.addHandler(_Forwarder(channel))
+    logging.root.addHandler(_LogForwarder(channel))
 
 
 @contextlib.contextmanager
 def without_new_handlers() -> Iterator[None]:
-    """Around an import that the host has made too: its handlers will get each record there, and once is enough."""
+    """Drop the log handlers that an import adds.
+
+    The host has imported the same module and has the same handlers, so each record would be written twice.
+    """
     before = {handler for logger in _loggers() for handler in logger.handlers}
-    forwarders = [handler for handler in logging.root.handlers if isinstance(handler, _Forwarder)]
+    forwarders = [handler for handler in logging.root.handlers if isinstance(handler, _LogForwarder)]
     try:
         yield
     finally:

@@ -1,4 +1,7 @@
-"""A worker process. Actions run on its main thread, one at a time, unless it is told to share itself."""
+"""The main loop of a worker process.
+
+Actions run on the main thread, one at a time, until a GO_ASYNC frame hands the process to `async_worker.py`.
+"""
 
 from __future__ import annotations
 
@@ -12,15 +15,15 @@ from typing import Any
 from tutela.core.codec import CodecError
 from tutela.core.errors import TutelaError
 from tutela.exec import protocol, spans
-from tutela.exec.call import CallScope
+from tutela.exec.call import make_scope
 from tutela.exec.coroutines import CoroutineRunner
-from tutela.exec.protocol import RUN_HEAD
+from tutela.exec.protocol import RUN_HEADER
 from tutela.exec.worker import output
 from tutela.exec.worker.action_cache import ActionCache, bad_result, failure, refusal
 from tutela.exec.worker.channel import Channel
 from tutela.exec.worker.nested_client import NestedCallClient
 from tutela.process.pickling import TO_HOST
-from tutela.process.spawner_main import interrupt_signal, leave
+from tutela.process.spawner_main import exit_with_descendants, interrupt_signal
 
 _UNTRACED = spans.Trace()
 
@@ -29,22 +32,24 @@ class TaskInterrupted(BaseException):
     """Raised inside an action so that its `finally` blocks run before the worker is killed."""
 
 
-class _Process:
-    def __init__(self, channel: int, tickets: int, page: int) -> None:
+class _SyncWorkerLoop:
+    """Reads frames from the host, and runs the attempts that they ask for."""
+
+    def __init__(self, channel: int, tokens: int, page: int) -> None:
         self._channel = Channel(channel)
-        self._link = NestedCallClient(self._channel)
-        self._tickets = tickets
+        self._client = NestedCallClient(self._channel)
+        self._tokens = tokens
         self._page = memoryview(mmap.mmap(page, protocol.PAGE_SIZE)).cast("d")
         os.close(page)
         self._streams = output.Streams(self._channel)
         output.forward_logs(self._channel)
-        self._repertoire = ActionCache()
-        self._own_loop: CoroutineRunner | None = None
-        self._has_ticket = False
+        self._actions = ActionCache()
+        self._coroutine: CoroutineRunner | None = None
+        self._has_token = False
         self._interrupted = False
-        self._link.route_calls_to_host(
-            lambda: TO_HOST.decode(self._repertoire.settings),
-            lambda: self._channel.read_in_background(self._link.answer),
+        self._client.route_calls_to_host(
+            lambda: TO_HOST.decode(self._actions.settings),
+            lambda: self._channel.read_in_background(self._client.answer),
         )
         os.register_at_fork(after_in_child=self._channel.disown)
         signal.signal(interrupt_signal(), self._interrupt)
@@ -53,49 +58,50 @@ class _Process:
         while not self._interrupted:
             kind, number, body = self._channel.next_frame()
             if kind == protocol.RUN:
-                self._take_job(number, body)
-            elif kind == protocol.SHARE:
-                from tutela.exec.worker.async_worker import (
-                    Loop,  # asyncio is slow to import, and most workers do without
-                )
+                self._handle_run(number, body)
+            elif kind == protocol.GO_ASYNC:
+                # asyncio is slow to import, and most workers do not need it.
+                from tutela.exec.worker.async_worker import AsyncWorkerLoop
 
-                Loop(self._channel, self._link, self._streams, self._repertoire, self._page).serve()
+                AsyncWorkerLoop(self._channel, self._client, self._streams, self._actions, self._page).serve()
             else:
-                self._repertoire.hear(kind, number, body)
-            del body
+                self._actions.store(kind, number, body)
+            del body  # A large body must not stay in memory during the next wait.
 
-    def _take_job(self, number: int, body: bytes) -> None:
-        action, timeout, deadline, needs_ticket, followed, is_stored = RUN_HEAD.unpack_from(body)
-        if needs_ticket and not self._has_ticket:
+    def _handle_run(self, number: int, body: bytes) -> None:
+        """Run one attempt and send its result, unless the host has taken the attempt back."""
+        action, timeout, deadline, needs_token, followed, is_stored = RUN_HEADER.unpack_from(body)
+        if needs_token and not self._has_token:
             return
         self._page[protocol.TAKEN] = number
-        kind, answer = self._attempt(number, action, memoryview(body)[RUN_HEAD.size :], timeout, deadline)
-        if not self._channel.open:  # the action forked, and its child has returned from it
+        kind, answer = self._attempt(number, action, memoryview(body)[RUN_HEADER.size :], timeout, deadline)
+        if not self._channel.open:  # This is a fork that the action made, and it has returned from the action.
             os._exit(0)
         self._streams.end_task()
         if self._interrupted:
             return
-        # Before the answer, so that a host which has every answer knows that no ticket will be read later.
-        self._has_ticket = followed and self._claim_ticket()
+        # The token is claimed before the answer is sent, so a host with every answer knows that no more will be read.
+        self._has_token = followed and self._claim_token()
         self._channel.send(kind, number, answer)
-        if not self._has_ticket:
-            self._channel.incoming.expected_within = protocol.THROUGH_A_COMMIT if is_stored else protocol.QUICK
+        if not self._has_token:
+            self._channel.incoming.expected_within = protocol.SPIN_THROUGH_COMMIT if is_stored else protocol.QUICK
             _reap_orphans()
 
-    def _claim_ticket(self) -> bool:
+    def _claim_token(self) -> bool:
         try:
-            return bool(os.read(self._tickets, 1))
+            return bool(os.read(self._tokens, 1))
         except BlockingIOError:
             return False
 
     def _attempt(
         self, number: int, action: int, request: memoryview, timeout: float, deadline: float
     ) -> tuple[int, bytes]:
+        """Run the action, recording its progress in the status page. Return the kind and body of the result's frame."""
         try:
-            name, function, arguments, trace, context = self._repertoire.prepare(action, request)
+            name, function, arguments, trace, context = self._actions.prepare(action, request)
         except TutelaError as error:
             return refusal(error)
-        joined = None if trace is None else spans.joining(trace, self._channel)
+        joined = None if trace is None else spans.join_trace(trace, self._channel)
         began = time.monotonic()
         limit = min(began + timeout, deadline)
         if context is not None:
@@ -103,7 +109,7 @@ class _Process:
         self._page[protocol.BEGAN_AT] = began
         self._page[protocol.BEGAN] = number
         traceparent, tracestate, _, _ = trace or _UNTRACED
-        self._link.running = tuple.__new__(CallScope, (None, limit, 1, 0, traceparent, tracestate, 0))
+        self._client.running = make_scope((None, limit, 1, 0, traceparent, tracestate, 0))
         try:
             if joined is None:
                 if type(value := function(**arguments)) is CoroutineType:
@@ -115,7 +121,7 @@ class _Process:
             return failure(name, raised)
         finally:
             self._page[protocol.ENDED] = number
-            self._link.end_task()
+            self._client.end_task()
         try:
             answer = TO_HOST.encode(value, "result")
         except CodecError as error:
@@ -125,25 +131,26 @@ class _Process:
     def _awaited(self, name: str, value: Any) -> Any:
         if type(value) is not CoroutineType:
             return value
-        self._own_loop = CoroutineRunner(name, value)
+        self._coroutine = CoroutineRunner(name, value)
         try:
-            return self._own_loop.run()
+            return self._coroutine.run()
         finally:
-            self._own_loop = None
+            self._coroutine = None
 
     def _interrupt(self, number: int, _: object) -> None:
-        # Half a frame would garble what the `finally` blocks print.
-        if not self._interrupted and not self._channel.put_off(number):
+        """Handle the signal that asks the action to unwind before the worker is killed."""
+        # Raising in the middle of a send would leave half a frame, and garble what the `finally` blocks print.
+        if not self._interrupted and not self._channel.defer_signal(number):
             self._interrupted = True
-            if self._link.running is None:
-                leave()
-            if self._own_loop is None:
+            if self._client.running is None:
+                exit_with_descendants()
+            if self._coroutine is None:
                 raise TaskInterrupted
-            self._own_loop.cancel(0)
+            self._coroutine.cancel(0)
 
 
 def _reap_orphans() -> None:
-    """This process adopts what its descendants leave behind, so it must collect them too."""
+    """Reap dead children. This process adopts the orphans of its descendants, which would otherwise stay zombies."""
     try:
         while os.waitpid(-1, os.WNOHANG)[0]:
             pass
@@ -152,8 +159,9 @@ def _reap_orphans() -> None:
 
 
 def serve(descriptors: list[int]) -> None:
+    """Run a worker. The spawner calls this in each process that it forks for the pool."""
     try:
-        _Process(*descriptors).serve()
+        _SyncWorkerLoop(*descriptors).serve()
     except TaskInterrupted:
         pass
-    leave()
+    exit_with_descendants()

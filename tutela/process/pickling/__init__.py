@@ -1,7 +1,7 @@
 """How functions, classes and other objects travel between a host and its own workers.
 
-What can be imported goes by name. The rest goes down by value with a token, and comes back up as the token alone, so
-the host gets its own class back and not a copy. The tables below are only ever added to, by any thread.
+Whatever can be imported travels by name. Anything else goes to the worker by value, with a token, and comes back as
+the token alone, so the host gets its own class back and not a copy. Any thread may add to the tables below.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ from __future__ import annotations
 import copyreg
 import functools
 import importlib
+import inspect
 import io
 import itertools
 import operator
@@ -25,56 +26,59 @@ from tutela.core.codec import Codec, CodecError, Refusal
 from tutela.core.errors import ConfigurationError, TutelaError
 from tutela.core.ids import new_id
 from tutela.core.text import shorten, summary
-from tutela.process.pickling.closure_snapshot import Captured, globals_read
+from tutela.process.pickling.closure_snapshot import ClosureSnapshot, globals_read
 from tutela.process.pickling.reducers import OTEL_SDK, REDUCERS, annotation_globals, code_with_source, tracer_reducers
 
 importing: list[str] = []
-"""Not empty while a worker imports a module that the host has already run."""
+"""The modules that this worker is importing now. The host has already run them, so their side effects are skipped."""
 
 _tokens: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
 _by_token: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
 _from_host: weakref.WeakSet[Any] = weakref.WeakSet()
 _class_definitions: weakref.WeakKeyDictionary[type, bytes] = weakref.WeakKeyDictionary()
-_judged_modules: dict[str, tuple[types.ModuleType, bool]] = {}
+_checked_modules: dict[str, tuple[types.ModuleType, bool]] = {}
 _loads: dict[str, tuple[object, int]] = {}
 _numbers = itertools.count(1)
 _named_classes: set[type] = set()
-"""Classes that were found to go by name. Judging one costs more than pickling a small model."""
+"""A cache of the classes that go by name. Checking a class costs more than pickling a small model."""
 _MAX_NAMED_CLASSES = 4096
 
 
 class PickledByName:
-    """A definition that keeps its identity across processes, as a function does."""
+    """The base of definitions, such as actions and agents, that keep their identity across processes."""
 
     _module = ""
 
     def __tutela_address__(self) -> tuple[str, str]:
-        """The module and name under which it may be found."""
+        """Return the module and the name under which this object can be imported."""
         names = getattr(sys.modules.get(self._module), "__dict__", {})
         return self._module, next((name for name, value in list(names.items()) if value is self), "<unnamed>")
 
 
 def defining_module() -> str:
-    """The module of the nearest caller outside Tutela."""
-    frame: types.FrameType | None = sys._getframe(1)
+    """Return the name of the module of the nearest caller outside Tutela."""
+    frame: types.FrameType | None = inspect.currentframe()
     while frame is not None and (name := frame.f_globals.get("__name__", "")).startswith("tutela."):
         frame = frame.f_back
     return str(name)
 
 
 class Definition(bytes):
-    """What a worker needs to load a function. Workers remember it by its number."""
+    """The bytes from which a worker loads a function. Workers cache the function by `number`."""
 
     number: int
-    captured: Captured
+    captured: ClosureSnapshot
 
 
-_SHAREABLE = (type, types.FunctionType, PickledByName)
+_DEFINITION_TYPES = (type, types.FunctionType, PickledByName)
 
 
 @functools.lru_cache(maxsize=1)
 def _reducers(registered: int, has_tracers: bool) -> dict[type, Any]:
-    """cloudpickle's table as a plain dict, made anew when `copyreg` grows. Its chain costs a microsecond an object."""
+    """Return cloudpickle's dispatch table as a plain dict, because its ChainMap costs a microsecond for each object.
+
+    The arguments are only the cache's key: the table is rebuilt when `copyreg` grows or the tracing SDK is imported.
+    """
     return {**cloudpickle.Pickler.dispatch_table, **dict.fromkeys(REDUCERS, _by_name_or_value), **tracer_reducers()}
 
 
@@ -89,40 +93,40 @@ def _by_name_or_value(obj: Any) -> Any:
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    def __init__(self, *, upward: bool, defining: bool = False) -> None:
+    """Pickles one value. With `defining`, classes are written in full and not taken from `_class_definitions`."""
+
+    def __init__(self, *, to_host: bool, defining: bool = False) -> None:
         self._file = io.BytesIO()
         self.dispatch_table = _reducers(len(copyreg.dispatch_table), OTEL_SDK in sys.modules)
         super().__init__(self._file, protocol=5)
-        self._upward = upward
+        self._to_host = to_host
         self._defining = defining
         self.by_value: list[Any] = []
 
     def pickled(self, value: object) -> bytes:
         self.dump(value)
-        if self.by_value:  # the memo is shared, so this adds only references
+        if self.by_value:  # Both dumps share one memo, so the second adds only references.
             self.dump([(_token_of(each), each) for each in self.by_value])
         return self._file.getvalue()
 
     def reducer_override(self, obj: Any) -> Any:
         if type(obj) is types.CodeType:
             return code_with_source(obj)
-        if not isinstance(obj, _SHAREABLE):
+        if not isinstance(obj, _DEFINITION_TYPES):
             return NotImplemented
         if obj in _named_classes and getattr(sys.modules.get(obj.__module__), obj.__qualname__, None) is obj:
             return NotImplemented
-        if self._upward and obj in _from_host:
+        if self._to_host and obj in _from_host:
             return _by_its_token, (_tokens[obj],)
-        if isinstance(obj, type) and not self._defining and not self._upward and obj in _class_definitions:
+        if isinstance(obj, type) and not self._defining and not self._to_host and obj in _class_definitions:
             return _class_from, (_tokens[obj], _class_definitions[obj])
         if (by_name := _by_name(obj)) is not None:
             return by_name
         reduced = super().reducer_override(obj)
         generic = getattr(obj, "__pydantic_generic_metadata__", None)
-        if generic and generic["origin"] and (self._upward or reduced is NotImplemented):
-            return operator.getitem, (
-                generic["origin"],
-                generic["args"],
-            )  # `Page[int]` exists only where it was written
+        if generic and generic["origin"] and (self._to_host or reduced is NotImplemented):
+            # A class such as `Page[int]` exists only in a process that has evaluated that expression.
+            return operator.getitem, (generic["origin"], generic["args"])
         if reduced is NotImplemented and not isinstance(obj, PickledByName):
             if isinstance(obj, type) and len(_named_classes) < _MAX_NAMED_CLASSES:
                 _named_classes.add(obj)
@@ -130,23 +134,25 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         if isinstance(obj, types.FunctionType) and obj.__annotations__:
             reduced[2][1]["__globals__"].update(annotation_globals(obj))
         if isinstance(obj, type) and len(reduced) > 2:
-            if "__pydantic_parent_namespace__" in reduced[2][0]:  # every local of the function that defined the model
+            if "__pydantic_parent_namespace__" in reduced[2][0]:  # It holds every local of the defining function.
                 reduced[2][0]["__pydantic_parent_namespace__"] = None
-            if not self._defining and not self._upward:  # pickle a class once, not with each of its instances
-                _class_definitions[obj] = _Pickler(upward=False, defining=True).pickled(obj)
+            if not self._defining and not self._to_host:  # A class is pickled once, not with each instance.
+                _class_definitions[obj] = _Pickler(to_host=False, defining=True).pickled(obj)
                 return self.reducer_override(obj)
-        if not self._upward:
+        if not self._to_host:
             self.by_value.append(obj)
         return reduced
 
 
 class _Pickles:
-    def __init__(self, *, upward: bool) -> None:
-        self._upward = upward
+    """The codec's fallback for values that are not plain data."""
+
+    def __init__(self, *, to_host: bool) -> None:
+        self._to_host = to_host
 
     def dumps(self, value: object) -> bytes:
         try:
-            return _Pickler(upward=self._upward).pickled(value)
+            return _Pickler(to_host=self._to_host).pickled(value)
         except Exception as error:
             steps, culprit = _locate(value)
             reason = f"a value of type {type(culprit).__name__} cannot be sent ({shorten(summary(error))})"
@@ -156,12 +162,13 @@ class _Pickles:
         return _unpickle(data)
 
 
-TO_WORKER = Codec(_Pickles(upward=False))
-TO_HOST = Codec(_Pickles(upward=True))
+TO_WORKER = Codec(_Pickles(to_host=False))
+TO_HOST = Codec(_Pickles(to_host=True))
 
 
 def define(name: str, function: Any) -> Definition:
-    pickler = _Pickler(upward=False, defining=True)
+    """Pickle an action's function for workers. Raise ConfigurationError, naming the variable, if that fails."""
+    pickler = _Pickler(to_host=False, defining=True)
     try:
         code = pickler.pickled(function)
     except Exception as error:
@@ -176,12 +183,12 @@ def define(name: str, function: Any) -> Definition:
     if module_name not in _loads or _loads[module_name][0] is not spec:
         _loads[module_name] = spec, next(_numbers)
     definition = Definition(TO_WORKER.encode([name, module_name, _loads[module_name][1], code]))
-    definition.number, definition.captured = next(_numbers), Captured(pickler.by_value)
+    definition.number, definition.captured = next(_numbers), ClosureSnapshot(pickler.by_value)
     return definition
 
 
 def load(module_name: str, load_number: int, code: bytes) -> Any:
-    """In a worker: the function that `define` described. A module that the host has reloaded is read again."""
+    """In a worker: load the function that `define` pickled. A module that the host has reloaded is imported again."""
     if _loads.get(module_name, (None, load_number))[1] != load_number and module_name != "__main__":
         sys.modules.pop(module_name, None)
     _loads[module_name] = None, load_number
@@ -191,7 +198,7 @@ def load(module_name: str, load_number: int, code: bytes) -> Any:
         function = _unpickle(code)
     finally:
         importing.pop()
-    if module_name == "__main__":  # so that multiprocessing, inside the action, finds the script's functions by name
+    if module_name == "__main__":  # This lets multiprocessing, inside the action, find the script's functions by name.
         used = getattr(function, "__globals__", {})
         vars(sys.modules["__main__"]).update({name: value for name, value in used.items() if name[:2] != "__"})
     return function
@@ -235,7 +242,7 @@ def _wrapped_by(module_name: str, name: str) -> Any:
 
 
 def _by_name(obj: Any) -> tuple[Any, ...] | None:
-    """A reduction for what pickle would not find by name itself: a definition, or the function inside an action."""
+    """Reduce what pickle cannot find by name itself: a `PickledByName`, or the function that an action wraps."""
     module_name, name = (
         obj.__tutela_address__() if isinstance(obj, PickledByName) else (obj.__module__, obj.__qualname__)
     )
@@ -254,17 +261,17 @@ def _by_name(obj: Any) -> tuple[Any, ...] | None:
 
 
 def _importable(module_name: str | None) -> bool:
-    """Whether a worker would find this very module. If not, cloudpickle is told to send its contents by value."""
+    """Return True if a worker would import this same module. If not, tell cloudpickle to send its contents by value."""
     module = sys.modules.get(module_name or "")
     if module is None or module_name is None or module_name == "__main__":
         return False
-    judged, importable = _judged_modules.get(module_name, (None, False))
-    if judged is not module:
+    checked, importable = _checked_modules.get(module_name, (None, False))
+    if checked is not module:
         written_in_python = (getattr(module, "__file__", None) or ("" if module.__spec__ else ".py")).endswith(".py")
         importable = not written_in_python or _found_on_path(module_name.partition(".")[0])
         if not importable and module.__name__ in sys.modules:
             cloudpickle.register_pickle_by_value(module)
-        _judged_modules[module_name] = module, importable
+        _checked_modules[module_name] = module, importable
     return importable
 
 
@@ -279,7 +286,7 @@ def _found_on_path(package: str) -> bool:
 
 
 def _locate(value: object) -> tuple[list[str], object]:
-    """The steps from an object that cannot be pickled to the part that is to blame."""
+    """Return the path from an object that cannot be pickled to the part that is the cause, and that part."""
     steps: list[str] = []
     seen = {id(value)}
     while len(steps) < 20:
@@ -308,13 +315,14 @@ def _parts(value: Any) -> Iterator[tuple[str, object]]:
 
 def _picklable(value: object) -> bool:
     try:
-        _Pickler(upward=False, defining=True).pickled(value)
+        _Pickler(to_host=False, defining=True).pickled(value)
     except Exception:
         return False
     return True
 
 
 def unsendable(kind: type[TutelaError], what: str, error: CodecError) -> TutelaError:
+    """Build an error of class `kind` which says that `what` cannot be sent, with the path of the value at fault."""
     path = error.details.get("path")
     details = {"path": path, "fields": {path: error.details["reason"]}} if path else {}
     return kind(f"{what} cannot be sent: {error.message}", details)

@@ -1,4 +1,4 @@
-"""The variables that functions took with them when they were sent by value."""
+"""Detecting that a function which was sent by value must be sent again."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from typing import Any
 _UNSET = object()
 
 
-class Captured:
-    """Notices when one is bound to something else, as when a notebook cell redefines a helper."""
+class ClosureSnapshot:
+    """The globals and closure cells that some functions read, as they were when the functions were pickled."""
 
     def __init__(self, sent: Iterable[object]) -> None:
         functions = [each for each in sent if isinstance(each, types.FunctionType)]
@@ -23,6 +23,7 @@ class Captured:
         self._cells = [(cell, _contents(cell)) for function in functions for cell in function.__closure__ or ()]
 
     def changed(self) -> bool:
+        """Return True if any variable has been rebound, as when a notebook cell redefines a helper."""
         # Plain loops: this runs on every call, and a generator would cost more than the checks.
         for scope, name, value in self._globals:
             if scope.get(name, _UNSET) is not value:
@@ -34,6 +35,7 @@ class Captured:
 
 
 def globals_read(code: types.CodeType) -> Iterator[str]:
+    """Yield the names of the globals that a code object, or any nested in it, reads."""
     yield from (step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):

@@ -1,4 +1,4 @@
-"""What a script's functions need in a worker, and cloudpickle would leave behind."""
+"""Extra reducers, for things that a script's functions need in a worker and that cloudpickle leaves out."""
 
 from __future__ import annotations
 
@@ -14,9 +14,11 @@ from typing import Any
 
 import typing_extensions
 
+from tutela.process import compat
+
 
 def annotation_globals(function: types.FunctionType) -> dict[str, Any]:
-    """The globals named in annotations that are strings. A worker resolves them when an action runs this function."""
+    """Return the globals that a function's string annotations name. A worker needs them to run it as an action."""
     texts = " ".join(hint for hint in function.__annotations__.values() if isinstance(hint, str))
     scope = function.__globals__
     named = {name: scope[name] for name in re.findall(r"(?<![.\w])\w+", texts) if name in scope}
@@ -24,7 +26,10 @@ def annotation_globals(function: types.FunctionType) -> dict[str, Any]:
 
 
 def code_with_source(code: types.CodeType) -> tuple[Any, ...]:
-    """For a traceback's lines: cloudpickle would drop the file's name, and a notebook's cell has no file at all."""
+    """Reduce a code object so that tracebacks can show its lines.
+
+    cloudpickle would drop the file's name, and a notebook's cell has no file, so its source travels too.
+    """
     known: Any = linecache.cache.get(code.co_filename, ())
     only_in_memory = len(known) == 4 and known[1] is None
     return _code, (marshal.dumps(code), known if only_in_memory else None)
@@ -56,14 +61,14 @@ REDUCERS: dict[type, Callable[[Any], tuple[Any, ...]]] = {
         lambda alias: (_alias, (type(alias), alias.__name__, alias.__value__, alias.__type_params__)),
     ),
 }
-"""For objects that pickle sends only by name."""
+"""Reducers that send by value the objects that pickle can send only by name."""
 
 
 OTEL_SDK = "opentelemetry.sdk.trace"
 
 
 def tracer_reducers() -> dict[type, Callable[[Any], Any]]:
-    """A script's tracer holds locks, so it travels to workers as its name."""
+    """Return a reducer that sends an OpenTelemetry tracer by its name, because a tracer holds locks."""
     tracer = getattr(sys.modules.get(OTEL_SDK), "Tracer", None)
     return {} if tracer is None else {tracer: _tracer_by_name}
 
@@ -71,5 +76,4 @@ def tracer_reducers() -> dict[type, Callable[[Any], Any]]:
 def _tracer_by_name(tracer: Any) -> Any:
     from opentelemetry import trace
 
-    scope = tracer._instrumentation_scope
-    return trace.get_tracer, (scope.name, scope.version)
+    return trace.get_tracer, compat.tracer_identity(tracer)
