@@ -27,7 +27,7 @@ test-slow-paths: .venv/.dev  ## with every shortcut off, so that the general rou
 
 RACES := tests/actors tests/supervision tests/agents tests/test_instance.py tests/exec/test_tasks.py \
 	tests/exec/pool/test_queueing.py tests/storage/test_hibernation.py tests/workflows/test_handle.py \
-	tests/workflows/test_approvals.py
+	tests/workflows/definitions/test_waits.py
 test-races: .venv/.dev  ## ROUNDS=30 of the concurrency tests, on more processes than cores
 	for round in $$(seq $(or $(ROUNDS),30)); do \
 		$(BIN)/python -m pytest -q -n 4 --switch-interval 1e-6 -k "not postgres" $(RACES) || exit; done

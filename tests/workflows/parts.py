@@ -10,7 +10,7 @@ from tutela import ActionError, Result, Workflow, action
 
 
 def line(nodes, name="line", **options):
-    """Each node after the one before, whatever its outcome, unless it fails or is rejected."""
+    """Return a state machine that runs the nodes in order, until one fails or is rejected."""
     names = list(nodes)
     transitions = {(state, "*"): to for state, to in zip(names, [*names[1:], "done"], strict=True)}
     transitions |= {("*", "error"): "failed", ("*", "rejected"): "failed"}
@@ -31,7 +31,7 @@ def statuses(snapshot):
 
 
 class Ledger(list):
-    """What inline steps and their undos did, in order."""
+    """Records what inline steps and their undos did, in order."""
 
     def step(self, name, *, first=lambda: None, undo_first=lambda: None):
         @action(name=name)
@@ -49,7 +49,7 @@ class Ledger(list):
 
 
 class Hold:
-    """Called from an inline step, it keeps the step running until it is let go."""
+    """Blocks the inline step that calls it until the test calls `let_go`."""
 
     def __init__(self):
         self._entered, self._free = threading.Event(), threading.Event()

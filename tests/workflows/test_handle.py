@@ -31,11 +31,11 @@ gated = line({"gate": Human("Go?")}, "gated")
 
 def test_the_same_id_gives_the_same_run_from_any_thread(shop):
     ledger = Ledger()
-    flow = line({"a": ledger.step("a")})
+    workflow = line({"a": ledger.step("a")})
     with ThreadPoolExecutor(4) as threads:
-        runs = set(threads.map(lambda n: shop.start(flow, {"n": n}, id="r"), range(8)))
+        runs = set(threads.map(lambda n: shop.start(workflow, {"n": n}, id="r"), range(8)))
     first = runs.pop().result()
-    assert shop.start(flow, {"n": 99}, id="r").result() == shop.find_run("r").result() == first
+    assert shop.start(workflow, {"n": 99}, id="r").result() == shop.find_run("r").result() == first
     assert (runs, ledger) == (set(), ["a"])
 
 
@@ -68,8 +68,8 @@ def test_running_out_of_time_kills_nothing(shop):
 
 
 def test_cancel_kills_what_runs_and_closes_requests(open_shop, tmp_path):
-    flow = line({"fan": FanOut({"slow": hangs, "gate": Human("Go?")}), "next": gives()})
-    run = open_shop().start(flow, {"pid_file": str(tmp_path / "pid")})
+    workflow = line({"fan": FanOut({"slow": hangs, "gate": Human("Go?")}), "next": gives()})
+    run = open_shop().start(workflow, {"pid_file": str(tmp_path / "pid")})
     pid = pid_in(tmp_path / "pid")
     run.cancel()
     with pytest.raises(TaskCancelledError):
@@ -147,21 +147,23 @@ def test_a_run_can_be_driven_from_an_event_loop(shop):
 
 
 def test_a_run_answers_another_process_in_plain_data(open_shop, tmp_path):
-    flow = line({"fan": FanOut({"a": fails, "b": gives((1, 2))}, on_error="collect_partial", timeout=0), "gate": gated})
-    run = open_shop(tmp_path / "shop.db").start(flow)
+    workflow = line(
+        {"fan": FanOut({"a": fails, "b": gives((1, 2))}, on_error="collect_partial", timeout=0), "gate": gated}
+    )
+    run = open_shop(tmp_path / "shop.db").start(workflow)
     seen = snapshot.read(PLAIN.decode(PLAIN.encode(run._ref._command(Query("wait", from_afar=True)))))
     assert seen.to_dict() == run.snapshot().to_dict()
     assert (seen.steps["fan.a"].error.type, seen.steps["fan.b"].output) == ("ActionError", (1, 2))
 
 
 def test_an_agent_can_signal_a_run_and_makes_none_by_mistake(shop, caplog):
-    flow, bank = line({"paid": Await("paid")}, "order"), Agent("bank")
+    workflow, bank = line({"paid": Await("paid")}, "order"), Agent("bank")
 
     @bank.on("pay")
     def pay(order):
         return Result(None, Emit(Signal("paid", 5), to=("order", order)))
 
-    run = shop.start(flow, id="o1")
+    run = shop.start(workflow, id="o1")
     for order in ("missing", "o1"):
         shop.agent(bank).ask(Signal("pay", {"order": order}))
     assert run.result() == {"paid": 5}

@@ -17,7 +17,7 @@ def stage_of(name):
 
 
 def test_it_ends_as_it_would_have_and_nothing_finished_runs_again(storage_url, tmp_path):
-    command = [sys.executable, "-m", "tests.workflows.victim", storage_url, tmp_path]
+    command = [sys.executable, "-m", "tests.workflows.kill_at_commits", storage_url, tmp_path]
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True, timeout=110)
     assert done.returncode == 0, done.stderr
     kills = repeats = 0

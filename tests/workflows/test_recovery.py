@@ -1,4 +1,4 @@
-"""Runs that outlive their instance, their definition, or a spell without their store."""
+"""Runs that outlive their instance, their definition, or an outage of their store."""
 
 import contextlib
 import os
@@ -52,45 +52,45 @@ def test_an_approval_is_answered_after_a_restart(open_shop, storage_url):
     def ship(ctx: Context, odd):
         return [odd, ctx.ambient["token"]]
 
-    flow = line({"a": ledger.step("a"), "gate": Human("Go?"), "ship": ship}, ambient=["token"])
-    before = open_shop(storage_url).start(flow, {"odd": odd, "token": "t"}, id="r").wait()
-    (run,) = open_shop(storage_url, flow).runs(status="suspended")
+    workflow = line({"a": ledger.step("a"), "gate": Human("Go?"), "ship": ship}, ambient=["token"])
+    before = open_shop(storage_url).start(workflow, {"odd": odd, "token": "t"}, id="r").wait()
+    (run,) = open_shop(storage_url, workflow).runs(status="suspended")
     assert run.snapshot() == before
     run.respond(before.requests[0].id, "approved")
     assert (run.result()["ship"], ledger) == ([odd, "t"], ["a"])
-    run = open_shop(storage_url, flow).find_run("r")
+    run = open_shop(storage_url, workflow).find_run("r")
     run.respond(before.requests[0].id, "approved")
     assert run.result()["ship"] == [odd, "t"]
 
 
 def test_timeouts_and_deadlines_go_on_unasked(open_shop, storage_url, clock):
-    flow = line({"gate": Human("Go?", timeout=10), "paid": Await("paid")}, deadline=20)
-    open_shop(storage_url).start(flow, id="r")
+    workflow = line({"gate": Human("Go?", timeout=10), "paid": Await("paid")}, deadline=20)
+    open_shop(storage_url).start(workflow, id="r")
     clock.advance(9)
-    heard = Heard(open_shop(storage_url, flow), "tutela.run.*")
+    heard = Heard(open_shop(storage_url, workflow), "tutela.run.*")
     clock.advance(1)
     assert heard.next().data["response"] == "timeout"
-    heard = Heard(open_shop(storage_url, flow), "tutela.run.timed_out")
+    heard = Heard(open_shop(storage_url, workflow), "tutela.run.timed_out")
     clock.advance(10)
     assert heard.next().data["elapsed"] == 20
 
 
 def test_no_step_starts_when_a_timeout_and_the_deadline_both_passed_meanwhile(open_shop, file, clock):
     ledger = Ledger()
-    flow = line({"gate": Human("Go?", timeout=10), "ship": ledger.step("ship")}, deadline=20)
-    open_shop(file).start(flow, id="r")
+    workflow = line({"gate": Human("Go?", timeout=10), "ship": ledger.step("ship")}, deadline=20)
+    open_shop(file).start(workflow, id="r")
     open_shop()
     clock.advance(60)
-    ended = open_shop(file, flow).find_run("r").wait()
+    ended = open_shop(file, workflow).find_run("r").wait()
     assert (ended.status, ended.steps["ship"].status, ledger) == ("timed_out", "timed_out", [])
 
 
 def test_an_early_signal_survives_and_is_used_once(open_shop, file):
-    flow = line({"gate": Human("Go?"), "a": Await("paid"), "b": Await("paid")})
-    open_shop(file).start(flow, id="r").send(Signal("paid", 1))
-    run = open_shop(file, flow).find_run("r")
+    workflow = line({"gate": Human("Go?"), "a": Await("paid"), "b": Await("paid")})
+    open_shop(file).start(workflow, id="r").send(Signal("paid", 1))
+    run = open_shop(file, workflow).find_run("r")
     run.respond(run.wait().requests[0], "approved")
-    run = open_shop(file, flow).find_run("r")
+    run = open_shop(file, workflow).find_run("r")
     run.send(Signal("paid", 2))
     assert (run.result()["a"], run.result()["b"]) == (1, 2)
 
@@ -105,10 +105,10 @@ def test_a_step_that_was_cut_off_has_used_an_attempt(open_shop, file, tmp_path, 
             time.sleep(100)
         return ctx.attempt, ctx.idempotency_key
 
-    flow = line({"slow": slow})
-    open_shop(file).start(flow, id="r")
+    workflow = line({"slow": slow})
+    open_shop(file).start(workflow, id="r")
     pid = pid_in(tmp_path / "pid")
-    run = open_shop(file, flow).find_run("r")
+    run = open_shop(file, workflow).find_run("r")
     assert not is_running(pid)
     if retries:
         assert run.result() == {"slow": (2, (tmp_path / "key").read_text())}
@@ -160,8 +160,8 @@ def saga(first, gate="gate", node=None, **options):
     ],
 )
 def test_a_run_that_no_longer_fits_is_blocked_and_untouched(open_shop, file, clock, caplog, deployed, reason):
-    flow = saga(Ledger().step("a"))
-    (request,) = open_shop(file).start(flow, id="r", deadline=1000).wait().requests
+    workflow = saga(Ledger().step("a"))
+    (request,) = open_shop(file).start(workflow, id="r", deadline=1000).wait().requests
     before = records(file)
     shop = open_shop(file, *deployed)
     (run,) = shop.runs(status="blocked")
@@ -170,19 +170,19 @@ def test_a_run_that_no_longer_fits_is_blocked_and_untouched(open_shop, file, clo
         with pytest.raises(RunBlockedError, match=reason):
             refused()
     assert (shop.runs(status="suspended"), records(file), caplog.text.count("is blocked")) == ([], before, 1)
-    shop.start(flow, id="another")
+    shop.start(workflow, id="another")
     run.respond(request.id, "approved")
     assert run.wait().status == "success"
 
 
 def test_a_stored_signal_waits_for_a_blocked_run(open_shop, file, caplog):
-    flow, bank = line({"paid": Await("paid")}), Agent("bank")
+    workflow, bank = line({"paid": Await("paid")}), Agent("bank")
     bank.on("pay")(lambda: Result(None, Emit(Signal("paid", 5), to=("line", "r"))))
-    open_shop(file).start(flow, id="r")
+    open_shop(file).start(workflow, id="r")
     shop = open_shop(file, line({"paid": Await("paid")}, version=2))
     shop.agent(bank).ask(Signal("pay"))
     until(lambda: "failed on signal 'paid'" in caplog.text)
-    assert shop.start(flow, id="r").result(WAIT_LIMIT) == {"paid": 5}
+    assert shop.start(workflow, id="r").result(WAIT_LIMIT) == {"paid": 5}
 
 
 def test_a_finished_run_can_be_read_with_no_definition(open_shop, file):
@@ -210,23 +210,23 @@ def test_the_store_alone_describes_a_run_as_its_host_does(open_shop, file):
 
 
 def test_a_record_that_cannot_be_read_is_an_error_and_is_left_alone(open_shop, file):
-    flow = line({"gate": Human("Go?")})
-    open_shop(file).start(flow, id="r")
+    workflow = line({"gate": Human("Go?")})
+    open_shop(file).start(workflow, id="r")
     open_shop()
     sql(file, "UPDATE tutela_parts SET data = x'c1' WHERE kind = 'visit'")
-    before, shop = records(file), open_shop(file, flow)
-    for use in (shop.find_run("r").result, lambda: shop.start(flow, id="r")):
+    before, shop = records(file), open_shop(file, workflow)
+    for use in (shop.find_run("r").result, lambda: shop.start(workflow, id="r")):
         with pytest.raises(StorageError, match="cannot be read"):
             use()
     assert ([run.id for run in shop.runs("blocked")], records(file)) == (["r"], before)
 
 
 def test_what_cannot_be_stored_is_refused_and_changes_nothing(open_shop, file):
-    shop, flow = open_shop(file), line({"both": FanOut({"gate": Human("Go?"), "paid": Await("paid")})})
-    run = shop.start(flow)
+    shop, workflow = open_shop(file), line({"both": FanOut({"gate": Human("Go?"), "paid": Await("paid")})})
+    run = shop.start(workflow)
     before = run.wait()
     for refused in (
-        lambda: shop.start(flow, {"x": object()}),
+        lambda: shop.start(workflow, {"x": object()}),
         lambda: run.respond(before.requests[0].id, "approved", {"x": object()}),
         lambda: run.send(Signal("paid", {"x": object()})),
     ):

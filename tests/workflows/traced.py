@@ -16,14 +16,14 @@ provider.add_span_processor(SimpleSpanProcessor(exporter))
 trace.set_tracer_provider(provider)
 
 nodes = {"fan": FanOut({"a": Ledger().step("charge")}, timeout=0), "gate": Human("Go?"), "check": fails}
-flow = line(nodes, "order", saga=True, ambient=["token"])
+workflow = line(nodes, "order", saga=True, ambient=["token"])
 
 with (
     Instance(storage=sys.argv[1], default_timeout=0) as shop,
     trace.get_tracer("test").start_as_current_span("request"),
 ):
-    (request,) = shop.start(flow, {"token": "hunter2"}, id="r").wait().requests
-with Instance(storage=sys.argv[1], agents=[flow], default_timeout=0) as shop:
+    (request,) = shop.start(workflow, {"token": "hunter2"}, id="r").wait().requests
+with Instance(storage=sys.argv[1], agents=[workflow], default_timeout=0) as shop:
     run = shop.find_run("r")
     run.respond(request, "approved")
     trace_id = run.wait().trace_id

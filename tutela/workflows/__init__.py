@@ -1,1 +1,1 @@
-"""State machines and dataflows: their nodes, and the run driver they share."""
+"""Durable workflows: their definitions, the engine that holds their rules, and the runtime that drives their runs."""

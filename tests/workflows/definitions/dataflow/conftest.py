@@ -1,6 +1,6 @@
 import pytest
 
-from tests.workflows.dataflow.stage import Stage
+from tests.workflows.definitions.dataflow.stage import Stage
 from tutela import Instance
 
 

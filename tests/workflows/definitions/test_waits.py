@@ -31,8 +31,8 @@ class Window(BaseModel):
     hour: int
 
 
-def asked(shop, flow, params=None):
-    run = shop.start(flow, params)
+def asked(shop, workflow, params=None):
+    run = shop.start(workflow, params)
     return run, *run.wait().requests
 
 
@@ -88,7 +88,7 @@ def test_of_approval_rejection_and_expiry_at_once_exactly_one_wins(shop, clock):
     ledger, outcomes = Ledger(), ("approved", "rejected", "timeout")
     nodes = {"gate": Human("Go?", timeout=1), **{outcome: ledger.step(outcome) for outcome in outcomes}}
     transitions = {**{("gate", outcome): outcome for outcome in outcomes}, ("*", "ok"): "done"}
-    flow, together = Workflow("race", initial="gate", nodes=nodes, transitions=transitions), threading.Barrier(4)
+    workflow, together = Workflow("race", initial="gate", nodes=nodes, transitions=transitions), threading.Barrier(4)
 
     def compete(outcome):
         together.wait()
@@ -100,7 +100,7 @@ def test_of_approval_rejection_and_expiry_at_once_exactly_one_wins(shop, clock):
 
     with ThreadPoolExecutor(4) as threads:
         for _ in range(15):
-            run, request = asked(shop, flow)
+            run, request = asked(shop, workflow)
             accepted = set(threads.map(compete, ("approved", *outcomes))) - {None, "timeout"}
             winner = run.result()["gate"]["response"]
             assert (ledger, accepted) == ([winner], {winner} - {"timeout"})
@@ -116,7 +116,7 @@ def test_two_open_requests_each_get_their_own_answer(shop):
     assert [answer["response"] for answer in run.result()["all"]] == ["approved", "rejected"]
 
 
-def test_each_visit_of_a_gate_has_its_own_request_and_answer(shop):
+def test_each_execution_of_a_gate_has_its_own_request_and_answer(shop):
     transitions = {("gate", "rejected"): "gate", ("gate", "approved"): "done"}
     run, first = asked(shop, Workflow("w", initial="gate", nodes={"gate": Human("Go?")}, transitions=transitions))
     run.respond(first.id, "rejected", {"why": "typo"})
@@ -151,9 +151,9 @@ def test_an_action_that_suspends_is_not_run_again(shop):
 
 
 def test_suspended_runs_hold_no_thread_and_no_task(open_shop):
-    shop, flow = open_shop(), line({"gate": Human("Go?")})
+    shop, workflow = open_shop(), line({"gate": Human("Go?")})
     before = threading.active_count()
-    runs = [shop.start(flow) for _ in range(500)]
+    runs = [shop.start(workflow) for _ in range(500)]
     assert {run.status for run in runs} == {"suspended"}
     assert threading.active_count() - before < 20
     assert not any(node.kind == "task" or node.pid for node in shop.tree().walk())

@@ -8,7 +8,7 @@ import pytest
 from pydantic import BaseModel
 
 from tests.waiting import WAIT_LIMIT, Heard, is_running, until
-from tests.workflows.dataflow.stage import as_dataflow, as_machine, fails, gives, inline, sees
+from tests.workflows.definitions.dataflow.stage import as_dataflow, as_machine, fails, gives, inline, sees
 from tests.workflows.parts import hangs, pid_in, statuses
 from tutela import (
     ActionError,
@@ -34,7 +34,7 @@ class Quote(BaseModel):
 
 
 def paths_of(agent, node, above=()):
-    """Of the children that are started from `agent`, at or below a node of the tree."""
+    """Yield the paths of the children started from `agent`, at or below a node of the tree."""
     for child in node.children:
         path = (*above, child.name)
         if child.name.startswith(f"{agent.name}/"):
@@ -97,8 +97,8 @@ def test_a_child_agent_that_crashes_fails_its_step(instance):
 
 
 def test_cancelling_the_run_kills_what_its_child_is_doing(instance, tmp_path):
-    flow = Dataflow("d", {"child": Agent("sleeper", routes={"go": hangs})})
-    run = instance.start(flow, {"pid_file": str(tmp_path / "pid")})
+    workflow = Dataflow("d", {"child": Agent("sleeper", routes={"go": hangs})})
+    run = instance.start(workflow, {"pid_file": str(tmp_path / "pid")})
     pid = pid_in(tmp_path / "pid")
     run.cancel()
     assert statuses(run.wait(WAIT_LIMIT)) == {"child": "cancelled"}
@@ -146,8 +146,8 @@ def test_ambient_values_are_forked_on_the_way_in(instance, outer, inner):
         return ctx.ambient["depth"]
 
     forks = {"deeper": lambda ambient: {"depth": ambient["depth"] + 1}}
-    flow = outer({"nested": inner({"depth": depth})}, ambient=["depth"], fork_fns=forks)
-    assert instance.run(flow, {"depth": 0}) == {"nested": {"depth": 1}}
+    workflow = outer({"nested": inner({"depth": depth})}, ambient=["depth"], fork_fns=forks)
+    assert instance.run(workflow, {"depth": 0}) == {"nested": {"depth": 1}}
 
 
 def test_the_deadline_of_a_nested_graph_is_an_error_that_the_outer_one_can_handle(timed, clock):

@@ -34,10 +34,10 @@ def any_node(chance, depth):
             return FanOut({name: any_node(chance, depth - 1) for name in "ab"}, **limits)
         case 1:
             return Map(any_node(chance, depth - 1), "items", **limits)
-    return any_flow(chance, depth - 1)
+    return any_workflow(chance, depth - 1)
 
 
-def any_flow(chance, depth):
+def any_workflow(chance, depth):
     a, b, c = (any_node(chance, depth) for _ in range(3))
     options = {
         "saga": chance.random() < 0.6,
@@ -54,19 +54,19 @@ def any_flow(chance, depth):
     return Dataflow("graph", steps, max_concurrency=chance.choice([None, 1]), **options)
 
 
-class Host:
-    def __init__(self, flow, *, forgetful):
-        self.flow, self.forgetful, self.parts = flow, forgetful, {}
+class Driver:
+    def __init__(self, workflow, *, forgetful):
+        self.workflow, self.forgetful, self.parts = workflow, forgetful, {}
         self.run = RunState("r")
         self.run.changed = {}
-        signals.set_workflow(self.run, flow._node)
+        signals.set_workflow(self.run, workflow._node)
 
     def turn(self, now, event):
         run = self.run
         run.pass_time(now)
         event(run)
         run.settle()
-        orders, run.commands, change = run.commands, [], WriteBatch()
+        commands, run.commands, change = run.commands, [], WriteBatch()
         serialization.write_changes(run, ("runs", "r"), change)
         self.parts |= {key[2:]: data for key, data in change.parts.items()}
         self.body = change.state_rows.get(("runs", "r")) or self.body
@@ -76,19 +76,21 @@ class Host:
         assert (read_back.seq, self.body.status) == (run.seq, run.status)
         if self.forgetful:
             self.run = read_back
-            recovery.attach(self.run, self.flow._node, still_running=run.tasks)
+            recovery.attach(self.run, self.workflow._node, still_running=run.tasks)
             recovery.resume(self.run, now)
-        return [(type(order), order.task) for order in orders if type(order) in (StartStep, CancelStep)]
+        return [(type(command), command.task) for command in commands if type(command) in (StartStep, CancelStep)]
 
 
-def any_event(chance, run, aborted):
+def any_event(chance, run, cancelled):
     if chance.random() < 0.02:
         signal = Signal("run.cancel")
     elif run.tasks and chance.random() < 0.8:
-        number, luck = chance.choice(sorted(run.tasks)), chance.random()
-        error = ActionError("no") if luck < 0.1 else TaskCancelledError() if number in aborted and luck < 0.6 else None
-        report = StepResult(number, {"n": number.step_id}, "suspend" if luck > 0.95 else "ok", error=error)
-        return lambda run: run.take_result(report)
+        task_id, luck = chance.choice(sorted(run.tasks)), chance.random()
+        error = (
+            ActionError("no") if luck < 0.1 else TaskCancelledError() if task_id in cancelled and luck < 0.6 else None
+        )
+        result = StepResult(task_id, {"n": task_id.step_id}, "suspend" if luck > 0.95 else "ok", error=error)
+        return lambda run: run.take_result(result)
     elif run.requests:
         request = chance.choice(sorted(request.id for request in describe(run).requests))
         signal = Signal("run.respond", {"request_id": request, "response": "approved"})
@@ -104,23 +106,23 @@ def any_event(chance, run, aborted):
 def test_a_run_ends_the_same_however_often_it_is_read_back(seed):
     chance = random.Random(seed)
     for _ in range(20):
-        flow = any_flow(chance, depth=2)
-        steady, forgetful = hosts = Host(flow, forgetful=False), Host(flow, forgetful=True)
-        orders, now = [], 0
+        workflow = any_workflow(chance, depth=2)
+        steady, forgetful = drivers = Driver(workflow, forgetful=False), Driver(workflow, forgetful=True)
+        commands, now = [], 0
 
-        def take_turn(event, now, orders=orders, hosts=hosts):
-            first, second = (host.turn(now, event) for host in hosts)
+        def take_turn(event, now, commands=commands, drivers=drivers):
+            first, second = (driver.turn(now, event) for driver in drivers)
             assert first == second
-            orders += first
+            commands += first
 
         take_turn(lambda run: signals.feed(run, {"items": [1, 2]}, {}), now)
         while steady.run.status not in ENDED:
             assert now < 1000, "it is stuck"
-            take_turn(any_event(chance, steady.run, {number for kind, number in orders if kind is CancelStep}), now)
+            take_turn(any_event(chance, steady.run, {task_id for kind, task_id in commands if kind is CancelStep}), now)
             take_turn(lambda run: None, now := now + 1)
         assert describe(forgetful.run).to_dict() == describe(steady.run).to_dict()
-        launched = [number for kind, number in orders if kind is StartStep]
+        launched = [task_id for kind, task_id in commands if kind is StartStep]
         assert (len(launched), steady.run.tasks, steady.run.requests) == (len(set(launched)), set(), {})
-        if flow.saga and steady.run.status != "success":
-            succeeded = {visit.id for visit in steady.run.steps.values() if visit.success_seq}
+        if workflow.saga and steady.run.status != "success":
+            succeeded = {step.id for step in steady.run.steps.values() if step.success_seq}
             assert {task.step_id for task in launched if task.undo} == succeeded

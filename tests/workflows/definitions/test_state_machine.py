@@ -52,9 +52,9 @@ def test_the_most_exact_transition_wins(open_shop, first):
     ends = [f"end{position}" for position in range(4)]
     transitions = dict(reversed(list(zip(keys, ends, strict=True))[first:]))
     nodes = {"a": gives(outcome="odd")}
-    flow = Workflow("w", initial="a", nodes=nodes, transitions=transitions, terminal_states=ends, success_states=[])
+    workflow = Workflow("w", initial="a", nodes=nodes, transitions=transitions, terminal_states=ends, success_states=[])
     with pytest.raises(WorkflowFailedError, match=f"ended in state 'end{first}', after 'a' ended with 'odd'"):
-        open_shop().run(flow)
+        open_shop().run(workflow)
 
 
 @pytest.mark.parametrize(
@@ -70,13 +70,13 @@ def test_the_original_error_comes_up_from_any_depth(shop):
     def divide():
         return 1 / 0
 
-    flow = line({"divide": divide})
+    workflow = line({"divide": divide})
     for depth in range(20):
-        flow = line({"in": FanOut({"branch": flow})}, f"level{depth}")
+        workflow = line({"in": FanOut({"branch": workflow})}, f"level{depth}")
     with pytest.raises(ActionError) as caught:
-        shop.run(flow)
+        shop.run(workflow)
     assert isinstance(caught.value.__cause__, ZeroDivisionError)
-    assert type(shop.start(flow).wait().error.__cause__) is ZeroDivisionError
+    assert type(shop.start(workflow).wait().error.__cause__) is ZeroDivisionError
 
 
 def test_an_error_that_was_recovered_from_is_seen_once_and_forgotten(shop):
@@ -93,14 +93,14 @@ def test_an_error_that_was_recovered_from_is_seen_once_and_forgotten(shop):
     assert [step.output for step in ended.history] == [None, "out of stock", None]
 
 
-def test_a_loop_merges_its_outputs_and_has_a_new_key_for_each_visit(shop):
+def test_a_loop_merges_its_outputs_and_has_a_new_key_for_each_execution(shop):
     def count(ctx: Context, count=None):
         keys = (count or {}).get("keys", {})
         return Result({"keys": {ctx.idempotency_key: True}}, outcome="again" if len(keys) < 2 else "ok")
 
     transitions = {("count", "again"): "count", ("count", "ok"): "done"}
-    flow = Workflow("w", initial="count", nodes={"count": count}, transitions=transitions)
-    assert len(shop.run(flow)["count"]["keys"]) == 3
+    workflow = Workflow("w", initial="count", nodes={"count": count}, transitions=transitions)
+    assert len(shop.run(workflow)["count"]["keys"]) == 3
     with pytest.raises(WorkflowFailedError, match="max_steps of 2"):
         shop.run(Workflow("w", initial="count", nodes={"count": count}, transitions=transitions, max_steps=2))
 
@@ -117,11 +117,11 @@ def test_a_long_run_does_not_deepen_the_stack(open_shop):
 
 def test_input_is_checked_and_bad_input_starts_no_run(shop):
     ledger = Ledger()
-    flow = line({"a": ledger.step("a")}, schema=Rows)
+    workflow = line({"a": ledger.step("a")}, schema=Rows)
     with pytest.raises(InvalidInputError, match="rows"):
-        shop.start(flow, {"rows": ["many"]}, id="r")
+        shop.start(workflow, {"rows": ["many"]}, id="r")
     assert (shop.runs(), shop.find_run("r"), ledger) == ([], None, [])
-    assert shop.start(flow, {"rows": ["7"]}, id="r").result()["rows"] == [7]
+    assert shop.start(workflow, {"rows": ["7"]}, id="r").result()["rows"] == [7]
 
 
 def test_nobody_can_change_the_context_through_a_value(shop):
@@ -146,9 +146,9 @@ def test_ambient_values_reach_every_depth_through_forks_and_show_nowhere(shop, c
     child.on("peek")(peek)
     inner = line({"peek": peek, "child": Delegate(child, "peek")}, "inner")
     forks = {"depth": lambda ambient: {**ambient, "depth": ambient.get("depth", 0) + 1}}
-    flow = line({"peek": peek, "inner": inner, "gate": Human("Go?")}, ambient=["token"], fork_fns=forks)
+    workflow = line({"peek": peek, "inner": inner, "gate": Human("Go?")}, ambient=["token"], fork_fns=forks)
     heard = Heard(shop, "tutela.**")
-    run = shop.start(flow, {"token": "hunter2"})
+    run = shop.start(workflow, {"token": "hunter2"})
     run.respond(run.wait().requests[0].id, "approved")
     result = run.result()
     assert [each["depth"] for each in (result["peek"], *result["inner"].values())] == [0, 1, 2]
@@ -233,13 +233,15 @@ def test_the_drawing_follows_the_table_and_keeps_names_as_text():
 
 
 def test_a_workflow_can_be_driven_by_hand_with_no_instance():
-    flow = line({"extract": extract, "gate": Human("Go?")})
-    begun, (task,) = flow.begin({"source": "csv"})
+    workflow = line({"extract": extract, "gate": Human("Go?")})
+    begun, (task,) = workflow.begin({"source": "csv"})
     assert task.instruction.params == {"source": "csv"}
-    asking, (suspend,) = flow.advance(begun, Signal(task.reply, {"result": 5}))
+    asking, (suspend,) = workflow.advance(begun, Signal(task.reply, {"result": 5}))
     assert isinstance(suspend, Suspend)
-    ended, _ = flow.advance(asking, Signal("run.respond", {"request_id": suspend.request.id, "response": "approved"}))
-    assert [flow.snapshot(state).status for state in (begun, asking, ended)] == ["running", "suspended", "success"]
+    ended, _ = workflow.advance(
+        asking, Signal("run.respond", {"request_id": suspend.request.id, "response": "approved"})
+    )
+    assert [workflow.snapshot(state).status for state in (begun, asking, ended)] == ["running", "suspended", "success"]
 
 
 def test_a_workflow_as_the_strategy_of_an_agent(shop):

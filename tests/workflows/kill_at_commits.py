@@ -38,11 +38,11 @@ def step(name):
 
 review = FanOut({"left": step("left"), "right": line({"deep": step("deep")}, "right")}, timeout=0)
 nodes = {"first": step("first"), "review": review, "gate": Human("Go?"), "last": step("last"), "check": fails}
-flow = line(nodes, saga=True)
+workflow = line(nodes, saga=True)
 
 
 def die_at_a_new_commit(side):
-    """Known by what has run before it, not by its number: parallel branches may or may not share a commit."""
+    """A commit is identified by what ran before it. Its number varies, since parallel branches may share one."""
     commit, commits = Database.commit, collections.Counter()
 
     def is_new():
@@ -62,8 +62,8 @@ def die_at_a_new_commit(side):
 
 
 def drive(name):
-    with Instance(name, storage=storage, agents=[flow], default_timeout=0) as shop:
-        run = shop.start(flow, id="r")
+    with Instance(name, storage=storage, agents=[workflow], default_timeout=0) as shop:
+        run = shop.start(workflow, id="r")
         while not (seen := run.wait(60)).done:
             run.respond(seen.requests[0].id, "approved")
         note("ended", seen.status, seen.error.message, statuses(seen))
@@ -73,11 +73,11 @@ def note_what_is_stored(name):
     with Instance(name, storage=storage) as shop:
         run = shop.find_run("r")
         for entry in run.snapshot().history if run else ():
-            note("stored", "undo " * (entry.status == "compensated") + entry.name.rpartition(".")[2])
+            note("stored", ("undo " if entry.status == "compensated" else "") + entry.name.rpartition(".")[2])
 
 
 def in_a_process(*work):
-    """Returns its exit code."""
+    """Return the exit code of the forked host."""
     if not (pid := os.fork()):
         try:
             for each in work:
@@ -90,7 +90,7 @@ def in_a_process(*work):
 
 
 def trial(name, side):
-    """False once a run has met no commit that is new."""
+    """Return False once a run has made no commit that was not tried before."""
     code = in_a_process(lambda: die_at_a_new_commit(side), lambda: drive(name))
     if code != 0:
         assert code == -signal.SIGKILL

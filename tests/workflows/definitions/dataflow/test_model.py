@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import pytest
 
-from tests.workflows.dataflow.stage import ByHand
+from tests.workflows.definitions.dataflow.stage import ByHand
 from tests.workflows.parts import statuses
 from tutela import Dataflow, Instruction, Step, action
 
@@ -17,7 +17,7 @@ class Planned(NamedTuple):
     on: dict
     join: str
     wanted: list
-    """For each input, as is `ends`."""
+    """This and `ends` have one entry for each input."""
     ends: list
 
 
@@ -30,7 +30,7 @@ def undo(params, result): ...
 
 
 def random_plan(rng, inputs):
-    """Parents come before their followers."""
+    """Return a random graph, in which parents come before their followers."""
     plan = {}
     for position in range(rng.randint(1, 9)):
         parents = rng.sample(sorted(plan), rng.randint(0, min(3, position)))
@@ -58,7 +58,7 @@ def ancestors(plan, name):
 
 
 def evaluate(plan, number):
-    """The outcome of each step that runs, and the result; None if the input fails."""
+    """Return the outcome of each step that runs, and the result, which is None if the input fails."""
     ran = {}
     for name, planned in plan.items():
         met = [ran.get(parent) == outcome for parent, outcome in planned.on.items()]
@@ -135,7 +135,7 @@ def test_a_dataflow_agrees_with_the_sequential_evaluator(batch, saga):
 
 
 def check_cut_short(plan, ran, number):
-    """Which steps began before a saga failed depends on the order. None lacked a cause, and no error step is missed."""
+    """Check that each step had a cause and that no error step was missed. The exact steps depend on timing."""
     assert "error" in ran.values()
     for name, planned in plan.items():
         met = [outcome for parent, outcome in planned.on.items() if ran.get(parent) == outcome]

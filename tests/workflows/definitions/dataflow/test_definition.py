@@ -1,6 +1,6 @@
 import pytest
 
-from tests.workflows.dataflow.stage import gives
+from tests.workflows.definitions.dataflow.stage import gives
 from tutela import ConfigurationError, Dataflow, DefinitionWarning, Human, Step
 
 NODE = gives()

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.waiting import WAIT_LIMIT, Heard, is_running, until
-from tests.workflows.dataflow.stage import ByHand, fails, gives
+from tests.workflows.definitions.dataflow.stage import ByHand, fails, gives
 from tests.workflows.parts import hangs, pid_in, statuses
 from tutela import ActionError, Await, Dataflow, DeadlineError, Human, Step
 
@@ -21,7 +21,7 @@ def order(stage, charge=None, reserve=None, **options):
 
 @pytest.fixture
 def pass_deadline(clock):
-    """`advance` would wait for the steps that the test is holding, so the run is made to look at the time instead."""
+    """Move the clock and give the run a turn. `advance` would wait for the steps that the test is holding."""
 
     def pass_deadline(run, seconds):
         now = clock.time() + seconds
@@ -110,8 +110,8 @@ def test_at_the_deadline_running_steps_finish_and_no_other_starts(timed, stage, 
 
 def test_with_kill_the_unwind_does_not_wait_for_a_running_step(timed, stage, pass_deadline, tmp_path):
     steps = {"a": stage.step("a"), "hang": Step(hangs, after=["a"])}
-    flow = Dataflow("d", steps, saga=True, deadline=5, on_deadline="kill")
-    run = timed.start(flow, {"pid_file": str(tmp_path / "pid")})
+    workflow = Dataflow("d", steps, saga=True, deadline=5, on_deadline="kill")
+    run = timed.start(workflow, {"pid_file": str(tmp_path / "pid")})
     pid = pid_in(tmp_path / "pid")
     pass_deadline(run, 5)
     assert statuses(run.wait(WAIT_LIMIT)) == {"a": "compensated", "hang": "timed_out"}

@@ -53,9 +53,9 @@ def add(ctx: Context[Tally], item: int = 1):
 
 
 def test_a_chain_and_an_instruction(shop):
-    flow = line({"chain": Chain([double, double]), "fixed": Instruction(double, {"n": 50})})
-    assert shop.run(flow, {"n": 1}) == {"n": 1, "chain": {"n": 4}, "fixed": {"n": 100}}
-    assert shop.start(flow, {"n": 1}).wait().steps["chain"].action == "chain"
+    workflow = line({"chain": Chain([double, double]), "fixed": Instruction(double, {"n": 50})})
+    assert shop.run(workflow, {"n": 1}) == {"n": 1, "chain": {"n": 4}, "fixed": {"n": 100}}
+    assert shop.start(workflow, {"n": 1}).wait().steps["chain"].action == "chain"
 
 
 def test_a_nested_workflow_gives_what_its_own_steps_made(shop):
@@ -70,8 +70,8 @@ def test_a_nested_workflow_checks_its_own_schema(shop):
 
 
 def test_agents_as_steps_each_start_fresh_and_end_with_the_step(shop):
-    flow = line({"bare": tally, "many": Map(Delegate(tally, "tally.add"), "sizes")})
-    result = shop.run(flow, {"sizes": [1, 2, 5]})
+    workflow = line({"bare": tally, "many": Map(Delegate(tally, "tally.add"), "sizes")})
+    result = shop.run(workflow, {"sizes": [1, 2, 5]})
     assert (result["bare"], result["many"]) == ({"total": 10}, [{"total": 10}, {"total": 5}, {"total": 2}])
     assert [node.name for node in shop.tree().walk() if "tally" in node.name] == []
 
@@ -103,8 +103,10 @@ def test_branches_run_at_once_and_are_merged(shop):
         return 1
 
     branches = dict.fromkeys("abc", meet)
-    flow = line({"plain": inline(branches), "merged": inline(branches, merge=lambda outputs: sum(outputs.values()))})
-    assert shop.run(flow) == {"plain": {"a": 1, "b": 1, "c": 1}, "merged": 3}
+    workflow = line(
+        {"plain": inline(branches), "merged": inline(branches, merge=lambda outputs: sum(outputs.values()))}
+    )
+    assert shop.run(workflow) == {"plain": {"a": 1, "b": 1, "c": 1}, "merged": 3}
 
 
 def test_max_concurrency_starts_a_branch_as_a_slot_frees(shop):
@@ -166,10 +168,10 @@ def test_a_map_keeps_the_order_and_gives_each_item_its_own_key(shop):
         second_done.set()
         return f"{prefix}{item}", ctx.idempotency_key
 
-    flow = line({"all": Map(label, "order.lines", timeout=0)})
-    labels, keys = zip(*shop.run(flow, {"order": {"lines": [0, 1, 1]}, "prefix": "#"})["all"], strict=True)
+    workflow = line({"all": Map(label, "order.lines", timeout=0)})
+    labels, keys = zip(*shop.run(workflow, {"order": {"lines": [0, 1, 1]}, "prefix": "#"})["all"], strict=True)
     assert (labels, len(set(keys))) == (("#0", "#1", "#1"), 3)
-    assert shop.run(flow, {"order": {"lines": []}})["all"] == []
+    assert shop.run(workflow, {"order": {"lines": []}})["all"] == []
 
 
 @pytest.mark.parametrize(("given", "words"), [({"row": []}, "did you mean 'row'"), ({"rows": "abc"}, "needs a list")])
@@ -234,7 +236,7 @@ def test_a_value_that_raises_when_it_is_read_fails_its_step(shop, use):
 
 
 @pytest.mark.parametrize(
-    "flow",
+    "workflow",
     [
         *(
             USES_OF_A_FUNCTION[use](lambda *_: {"x": object()})
@@ -244,8 +246,8 @@ def test_a_value_that_raises_when_it_is_read_fails_its_step(shop, use):
         line({"a": Instruction(Chain([gives()]), {"x": object()})}),
     ],
 )
-def test_a_value_that_cannot_be_stored_fails_its_step_by_path(open_shop, tmp_path, flow):
-    ended = open_shop(tmp_path / "shop.db").start(flow).wait(WAIT_LIMIT)
+def test_a_value_that_cannot_be_stored_fails_its_step_by_path(open_shop, tmp_path, workflow):
+    ended = open_shop(tmp_path / "shop.db").start(workflow).wait(WAIT_LIMIT)
     assert (ended.status, ended.steps["a"].status) == ("failure", "failure")
     assert "['x']" in ended.error.message
 

@@ -82,8 +82,8 @@ def test_a_step_is_not_retried_after_the_deadline(shop, clock):
 
 
 def test_a_deadline_can_kill(open_shop, clock, tmp_path):
-    flow = line({"slow": hangs}, on_deadline="kill")
-    run = open_shop().start(flow, {"pid_file": str(tmp_path / "pid")}, deadline=5)
+    workflow = line({"slow": hangs}, on_deadline="kill")
+    run = open_shop().start(workflow, {"pid_file": str(tmp_path / "pid")}, deadline=5)
     pid = pid_in(tmp_path / "pid")
     pass_deadline(clock, run, 5)
     assert statuses(run.wait()) == {"slow": "timed_out"}

@@ -1,7 +1,7 @@
 import pytest
 
 from tests.waiting import WAIT_LIMIT
-from tests.workflows.dataflow.stage import as_dataflow, as_machine, fails, gives, inline
+from tests.workflows.definitions.dataflow.stage import as_dataflow, as_machine, fails, gives, inline
 from tests.workflows.parts import statuses
 from tutela import Agent, ConfigurationError, Dataflow, Every, FanOut, Instance, Signal, Step
 
@@ -91,11 +91,11 @@ def test_the_deadline_passes_while_a_run_is_paused(timed, clock, stage, line):
 
 
 def test_a_paused_run_is_still_paused_after_a_restart(tmp_path, stage, line):
-    flow = line({name: stage.step(name) for name in "abc"})
+    workflow = line({name: stage.step(name) for name in "abc"})
     with Instance("shop", storage=tmp_path / "db") as shop:
-        (run := shop.start(flow, {}, id="r", mode="step")).step()
+        (run := shop.start(workflow, {}, id="r", mode="step")).step()
         run.wait(WAIT_LIMIT)
-    with Instance("shop", storage=tmp_path / "db", agents=[flow]) as shop:
+    with Instance("shop", storage=tmp_path / "db", agents=[workflow]) as shop:
         (run,) = shop.runs(status="paused")
         assert (run.snapshot().held, run.snapshot().current, stage.ran) == (1, "b", ["a"])
         run.resume()
@@ -103,8 +103,8 @@ def test_a_paused_run_is_still_paused_after_a_restart(tmp_path, stage, line):
 
 
 def test_a_timer_steps_an_agent(timed, clock, stage, line):
-    flow = line({name: stage.step(name) for name in "ab"})
-    ref = timed.agent(Agent("slow", strategy=flow, schedules=[Every(60, "run.step")]))
+    workflow = line({name: stage.step(name) for name in "ab"})
+    ref = timed.agent(Agent("slow", strategy=workflow, schedules=[Every(60, "run.step")]))
     ref.ask(Signal("run.set_mode", {"mode": "step"}))
     ref.ask(Signal("begin"))
     for ran in (["a"], ["a", "b"]):
@@ -115,8 +115,8 @@ def test_a_timer_steps_an_agent(timed, clock, stage, line):
 
 def test_a_generation_is_all_that_is_ready_within_the_limit(instance, stage):
     steps = {name: stage.step(name, held=True) for name in "abc"}
-    flow = Dataflow("d", {**steps, "d": Step(stage.step("d"), after=["a"])}, max_concurrency=2)
-    run = instance.start(flow, {}, mode="step")
+    workflow = Dataflow("d", {**steps, "d": Step(stage.step("d"), after=["a"])}, max_concurrency=2)
+    run = instance.start(workflow, {}, mode="step")
     assert run.snapshot().held == 3
     run.step()
     assert (run.snapshot().running, run.snapshot().queued, run.snapshot().held) == (2, 1, 0)

@@ -6,7 +6,7 @@ import pytest
 from pydantic import BaseModel
 
 from tests.waiting import WAIT_LIMIT, Heard, is_running, until
-from tests.workflows.dataflow.stage import ByHand, gives, inline, sees
+from tests.workflows.definitions.dataflow.stage import ByHand, gives, inline, sees
 from tests.workflows.parts import hangs, pid_in, statuses
 from tutela import (
     ActionError,
@@ -95,17 +95,17 @@ def test_each_signal_goes_to_the_oldest_input_that_waits(instance):
 
 
 def test_finished_inputs_are_let_go(instance):
-    def visits():
+    def live_steps():
         gc.collect()
         return sum(type(each) is StepRun for each in gc.get_objects())
 
     run = instance.start(INVERT, deadline=1000)
-    before = visits()
+    before = live_steps()
     for number in range(1200):
         run.feed({"n": number + 1})
     snapshot = run.wait(WAIT_LIMIT)
     assert (snapshot.productions, len(snapshot.history)) == (1200, 1001)
-    assert visits() - before < 20
+    assert live_steps() - before < 20
 
 
 def test_a_cancelled_run_takes_no_more_input(instance):
@@ -201,8 +201,8 @@ def test_another_agent_feeds_a_run_by_its_workflow_and_id(instance):
 
 
 def test_a_stored_agent_goes_on_with_its_waiting_inputs(tmp_path):
-    flow = Dataflow("d", {"paid": Await("payment"), "ship": Step(sees, after=["paid"])})
-    shipper = Agent("shipper", strategy=flow)
+    workflow = Dataflow("d", {"paid": Await("payment"), "ship": Step(sees, after=["paid"])})
+    shipper = Agent("shipper", strategy=workflow)
     with Instance("shop", storage=tmp_path / "db", agents=[shipper]) as shop:
         shop.agent(shipper).ask(Signal("order", {"n": 1}))
     with Instance("shop", storage=tmp_path / "db", agents=[shipper]) as shop:

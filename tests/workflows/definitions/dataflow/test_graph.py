@@ -7,7 +7,7 @@ import pytest
 from pydantic import BaseModel
 
 from tests.waiting import WAIT_LIMIT, Heard
-from tests.workflows.dataflow.stage import ByHand, fails, gives, inline, sees
+from tests.workflows.definitions.dataflow.stage import ByHand, fails, gives, inline, sees
 from tests.workflows.parts import statuses
 from tutela import (
     ActionError,
@@ -47,20 +47,20 @@ def test_a_step_sees_the_input_and_its_ancestors_and_nothing_else(instance):
 
 def test_naming_a_step_of_another_branch_does_not_reach_its_output(instance):
     peek = inline(lambda other="unseen": other)
-    flow = Dataflow("d", {"other": gives(2), "peek": Step(peek, after=["a"]), "a": gives()}, max_concurrency=1)
-    assert instance.run(flow)["peek"] == "unseen"
+    workflow = Dataflow("d", {"other": gives(2), "peek": Step(peek, after=["a"]), "a": gives()}, max_concurrency=1)
+    assert instance.run(workflow)["peek"] == "unseen"
 
 
 def test_an_output_is_merged_into_the_input_of_the_same_name(instance):
-    flow = Dataflow("d", {"user": gives({"address": {"zip": 1}}), "next": Step(sees, after=["user"])})
-    result = instance.run(flow, {"user": {"id": 7, "address": {"city": "Ulm"}}})
+    workflow = Dataflow("d", {"user": gives({"address": {"zip": 1}}), "next": Step(sees, after=["user"])})
+    result = instance.run(workflow, {"user": {"id": 7, "address": {"city": "Ulm"}}})
     assert result["next"] == {"user": {"id": 7, "address": {"city": "Ulm", "zip": 1}}}
 
 
 def test_neither_a_step_nor_a_condition_can_change_what_others_see(instance):
     spoil = Step(inline(lambda a: a.clear()), after=["a"], when=lambda context: context["a"].pop())
-    flow = Dataflow("d", {"a": gives([1, 2]), "spoil": spoil, "last": Step(sees, after=["spoil"])})
-    assert instance.run(flow)["last"]["a"] == [1, 2]
+    workflow = Dataflow("d", {"a": gives([1, 2]), "spoil": spoil, "last": Step(sees, after=["spoil"])})
+    assert instance.run(workflow)["last"]["a"] == [1, 2]
 
 
 def test_a_step_starts_without_waiting_for_other_branches(instance, stage):
@@ -98,10 +98,10 @@ def test_an_outcome_picks_a_branch_and_a_skip_goes_downstream(instance, join, st
 
 
 def test_a_run_that_produces_nothing_fails(instance):
-    flow = Dataflow("d", {"big": Step(gives(1), when=lambda context: context["size"] > 10)})
-    assert instance.run(flow, {"size": 11}) == {"big": 1}
+    workflow = Dataflow("d", {"big": Step(gives(1), when=lambda context: context["size"] > 10)})
+    assert instance.run(workflow, {"size": 11}) == {"big": 1}
     with pytest.raises(WorkflowFailedError, match="produced nothing"):
-        instance.run(flow, {"size": 1})
+        instance.run(workflow, {"size": 1})
 
 
 def test_a_condition_that_raises_fails_its_step(instance):
@@ -119,8 +119,8 @@ def test_an_error_step_gets_the_error_and_handles_it(instance):
 
 
 def test_a_step_followed_only_by_error_steps_is_a_last_step(instance):
-    flow = Dataflow("d", {"charge": gives(1), "alert": Step(sees, after=["charge"], on="error")})
-    assert instance.run(flow) == {"charge": 1}
+    workflow = Dataflow("d", {"charge": gives(1), "alert": Step(sees, after=["charge"], on="error")})
+    assert instance.run(workflow) == {"charge": 1}
 
 
 def test_a_failure_that_nothing_handled_fails_the_run_once_other_branches_are_done(instance):
@@ -161,12 +161,12 @@ def test_the_input_is_checked_and_ambient_keys_stay_out_of_sight(instance):
     def use(ctx: Context, cents):
         return cents, ctx.ambient["token"].upper()
 
-    flow = Dataflow("d", {"use": use, "look": sees}, schema=Price, ambient=["token"])
-    snapshot = instance.start(flow, {"cents": "5", "token": "secret"}).wait(WAIT_LIMIT)
+    workflow = Dataflow("d", {"use": use, "look": sees}, schema=Price, ambient=["token"])
+    snapshot = instance.start(workflow, {"cents": "5", "token": "secret"}).wait(WAIT_LIMIT)
     assert snapshot.result == {"use": (5, "SECRET"), "look": {"cents": 5}}
     assert "secret" not in repr(snapshot)
     with pytest.raises(InvalidInputError, match="cents"):
-        instance.start(flow, {"cents": "many"})
+        instance.start(workflow, {"cents": "many"})
 
 
 def test_a_chain_of_skips_does_not_deepen_the_stack(instance):
@@ -176,13 +176,13 @@ def test_a_chain_of_skips_does_not_deepen_the_stack(instance):
 
 
 def test_advancing_by_hand_leaves_the_earlier_state_as_it_was():
-    flow = Dataflow("d", {"a": gives(), "b": Step(sees, after=["a"])})
-    state, (task,) = flow.begin({"x": 1})
+    workflow = Dataflow("d", {"a": gives(), "b": Step(sees, after=["a"])})
+    state, (task,) = workflow.begin({"x": 1})
     for value in (1, 2):
-        later, (following,) = flow.advance(state, Signal(task.reply, {"result": value}))
+        later, (following,) = workflow.advance(state, Signal(task.reply, {"result": value}))
         assert following.instruction.params == {"x": 1, "a": value}
-    assert statuses(flow.snapshot(state)) == {"a": "running", "b": "pending"}
-    assert flow.advance(later, Signal(task.reply, {"result": 3}))[1] == []
+    assert statuses(workflow.snapshot(state)) == {"a": "running", "b": "pending"}
+    assert workflow.advance(later, Signal(task.reply, {"result": 3}))[1] == []
 
 
 @pytest.mark.parametrize("replacement", ["other", Human("?")])

@@ -74,19 +74,19 @@ class Stage:
 
 
 class ByHand:
-    """`tasks` are those that the dataflow has asked for and has had no answer to."""
+    """Drives a dataflow with no instance. `tasks` has those that it asked for and that have no answer yet."""
 
-    def __init__(self, flow, params=None):
-        self.flow, self.tasks = flow, []
-        self._take(*flow.begin(params))
+    def __init__(self, workflow, params=None):
+        self.workflow, self.tasks = workflow, []
+        self._take(*workflow.begin(params))
 
     @property
     def snapshot(self):
-        return self.flow.snapshot(self.state)
+        return self.workflow.snapshot(self.state)
 
     def send(self, signal_type, data=None):
-        """Returns the new tasks."""
-        return self._take(*self.flow.advance(self.state, Signal(signal_type, data)))
+        """Apply a signal, and return the new tasks."""
+        return self._take(*self.workflow.advance(self.state, Signal(signal_type, data)))
 
     def answer(self, task, **data):
         self.tasks = [other for other in self.tasks if other is not task]

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from tests.waiting import WAIT_LIMIT, until
-from tests.workflows.dataflow.stage import gives, sees
+from tests.workflows.definitions.dataflow.stage import gives, sees
 from tests.workflows.parts import statuses
 from tutela import Await, Dataflow, Instance, Signal, Step
 from tutela.testing import ManualClock
@@ -117,16 +117,16 @@ def reopen(tmp_path):
 
 
 def test_overlapping_inputs_keep_their_own_facts(reopen):
-    flow = Dataflow("d", {"a": sees, "paid": Await("payment"), "ship": Step(sees, after=["a", "paid"])})
-    with reopen(flow, flow, [{"n": 1}, {"n": 2}]) as run:
+    workflow = Dataflow("d", {"a": sees, "paid": Await("payment"), "ship": Step(sees, after=["a", "paid"])})
+    with reopen(workflow, workflow, [{"n": 1}, {"n": 2}]) as run:
         for number in (1, 2):
             run.send(Signal("payment", number))
             assert run.wait(WAIT_LIMIT).result == {"ship": {"n": number, "a": {"n": number}, "paid": number}}
 
 
 def test_a_deadline_that_passed_meanwhile_unwinds_the_saga(reopen, stage):
-    flow = Dataflow("d", {"a": stage.step("a"), "paid": Await("payment")}, saga=True, deadline=60)
-    with reopen(flow, flow, later=61) as run:
+    workflow = Dataflow("d", {"a": stage.step("a"), "paid": Await("payment")}, saga=True, deadline=60)
+    with reopen(workflow, workflow, later=61) as run:
         assert statuses(run.wait(WAIT_LIMIT)) == {"a": "compensated", "paid": "timed_out"}
 
 
