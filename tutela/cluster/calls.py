@@ -6,7 +6,7 @@ import time
 from typing import TYPE_CHECKING, Any
 
 from tutela.actors.future import Future
-from tutela.cluster.protocol import CALL
+from tutela.cluster.protocol import CALL, RemoteCall
 from tutela.cluster.router import NodeLost, Request
 from tutela.core.codec import CodecError
 from tutela.core.errors import WorkerCrashedError
@@ -55,7 +55,8 @@ class RemoteCalls:
         trace = call.scope.traceparent, call.scope.tracestate
         while call.cancelled is None:
             try:
-                body = TO_WORKER.encode([sendable_action(action), params, list(inputs), dict(options), direct, *trace])
+                message = RemoteCall(sendable_action(action), params, list(inputs), dict(options), direct, *trace)
+                body = TO_WORKER.encode(list(message))
             except CodecError as error:
                 raise unsendable_call(TO_WORKER, action, params, error) from None
             request = Request(CALL, ("", ""), body, Future(), lambda body: [TO_HOST.decode(body)], limit)

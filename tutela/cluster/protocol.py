@@ -22,6 +22,19 @@ COLLECT_WAIT = 1.0
 _MAX_BATCH, _MAX_BATCH_BYTES = 2000, 2**23
 
 
+class RemoteCall(NamedTuple):
+    """The body of a CALL request. It travels as a list of its fields."""
+
+    target: Any
+    params: dict[str, Any]
+    inputs: list[Any]
+    """The fields of a `CallInputs`."""
+    options: Any
+    direct: bool
+    traceparent: str | None
+    tracestate: str | None
+
+
 class WireRequest(NamedTuple):
     """One request, as a client sends it to a node."""
 

@@ -20,7 +20,7 @@ from tutela.agents import formats
 from tutela.agents.letters import Command, Query, Ticket, Ticketed
 from tutela.cluster import protocol
 from tutela.cluster.node_instance import NodeInstance, load
-from tutela.cluster.protocol import Report, Response, Subscriptions, WireRequest
+from tutela.cluster.protocol import RemoteCall, Report, Response, Subscriptions, WireRequest
 from tutela.core.bus import Sink
 from tutela.core.codec import PLAIN, CodecError
 from tutela.core.errors import InvalidInputError, InvalidOutputError
@@ -190,9 +190,11 @@ class Session:
 def _perform(call: Call, body: bytes, limit: float) -> Effects[Any]:
     """Decode a call, run it, and return its encoded result."""
     yield SwitchToDispatcher()  # Leave the event loop before unpickling, which may import modules.
-    target, params, inputs, options, direct, *trace = load(body)
-    action, call.scope = as_target(target), TOP._replace(deadline=limit).within(*trace)
-    output = yield from perform(call, action, params, CallInputs(*inputs), options, limit, direct=direct)
+    message = RemoteCall._make(load(body))
+    action = as_target(message.target)
+    call.scope = TOP._replace(deadline=limit).within(message.traceparent, message.tracestate)
+    inputs = CallInputs._make(message.inputs)
+    output = yield from perform(call, action, message.params, inputs, message.options, limit, direct=message.direct)
     try:
         return TO_HOST.encode(output, "result")
     except CodecError as error:

@@ -143,9 +143,9 @@ def test_an_action_that_kills_itself_runs_out_of_attempts(pool, marks, number):
 
 def test_an_idle_worker_killed_from_outside_costs_no_attempt(single):
     for _ in range(20):
-        victim = single.run(actions.pid)
-        os.kill(victim, signal.SIGKILL)
-        assert single.run(actions.pid) != victim
+        target = single.run(actions.pid)
+        os.kill(target, signal.SIGKILL)
+        assert single.run(actions.pid) != target
 
 
 def test_a_worker_killed_halfway_through_a_large_reply(single):
@@ -254,15 +254,15 @@ class TestCancel:
         for first in range(0, 400, 20):
             single.run(note, {"marks": marks, "number": "warm"})
             tasks = {n: single.submit(note, {"marks": marks, "number": n}) for n in range(first, first + 20)}
-            victim = first + first // 20
-            cancelled = tasks[victim].cancel()
-            ran_by_then = victim in marks.pids()
+            target = first + first // 20
+            cancelled = tasks[target].cancel()
+            ran_by_then = target in marks.pids()
             if cancelled:
                 with pytest.raises(TaskCancelledError):
-                    tasks.pop(victim).result()
+                    tasks.pop(target).result()
             for task in tasks.values():
                 task.result(WAIT_LIMIT)
-            assert (victim in marks.pids()) == ran_by_then
+            assert (target in marks.pids()) == ran_by_then
         assert len(marks.pids()) == len(set(marks.pids()))
 
 

@@ -137,7 +137,7 @@ class WorkerMonitor(Generic[W]):
         for worker in [worker for worker in self._busy if worker.check_at <= now]:
             self.review(worker)
         if self._retire_at <= now:
-            self._retire_at = now + RETIRE_AFTER / 2 if self.workers else math.inf
+            self._retire_at = now + RETIRE_AFTER / 2
             for worker in list(self.workers.values()):
                 if (worker.exited or now - worker.since >= RETIRE_AFTER) and self._take_from_idle(worker):
                     self.kill(worker, 0)

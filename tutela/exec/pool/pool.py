@@ -236,16 +236,21 @@ class Pool:
             self._commands.popleft()()
         if self._closed:
             return
+        due = math.inf
         for monitor in self._monitors:
-            monitor.place_waiting()
-        due = min(self._spawner_due, self._sync.next_due(), self._async.next_due())
-        events = self.selector.select(min(max(due - time.monotonic(), 0), 3600))
+            if monitor.groups:
+                monitor.place_waiting()
+        for monitor in self._monitors:  # This is a second pass, because placing can stop the spawner and all workers.
+            if monitor.workers:
+                due = min(due, monitor.next_due())
+        events = self.selector.select(min(max(min(due, self._spawner_due) - time.monotonic(), 0), 3600))
         self._asleep = False
         for key, mask in events:
             key.data(mask)
         now = time.monotonic()
         for monitor in self._monitors:
-            monitor.review_due(now)
+            if monitor.workers:
+                monitor.review_due(now)
         if self._spawner_due <= now:
             self.stop_spawner()
 

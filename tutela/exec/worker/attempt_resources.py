@@ -40,7 +40,7 @@ _starting = threading.RLock()
 
 
 class AttemptResources:
-    """The unfinished tasks and thread jobs of one attempt, and a way to find its processes."""
+    """The unfinished tasks and executor calls of one attempt, and a way to find its processes."""
 
     def __init__(self, number: int) -> None:
         self.number = number
