@@ -10,7 +10,7 @@ from typing import Any
 
 from chaos import workload
 from tutela import Instance
-from tutela.agents.plan import Plan
+from tutela.agents.planner import DirectivePlanner
 from tutela.storage.database import Database
 
 _kept: list[object] = []
@@ -39,8 +39,8 @@ def _skip_undo() -> None:
 
 
 PLANTS: dict[str, Callable[[], None]] = {
-    "drop-signals": _replace(Plan, "_emit", lambda call: None),
-    "repeat-timers": _replace(Plan, "_schedule", lambda call: (call(), call())),
+    "drop-signals": _replace(DirectivePlanner, "_emit", lambda call: None),
+    "repeat-timers": _replace(DirectivePlanner, "_schedule", lambda call: (call(), call())),
     "skip-undo": _skip_undo,
     "leak-memory": _leak(Database, "commit", lambda: [object() for _ in range(2000)]),
     "leak-thread": _leak(

@@ -1,6 +1,6 @@
-"""One named tree, wired together.
+"""`Instance`: one named supervision tree, as users see it.
 
-`_lock` guards the table of open instances. Any thread may use or close an instance.
+Any thread may use or close an instance. `_lock` guards the table of open instances.
 """
 
 from __future__ import annotations
@@ -30,26 +30,23 @@ from tutela.core.signal import Signal
 from tutela.core.tree import TreeNode
 from tutela.exec.api import RunMethods
 from tutela.exec.call import CANCEL_GRACE
-from tutela.exec.engine import Engine
 from tutela.exec.options import Settings, byte_limit, retry_backoff, retry_count
-from tutela.exec.pool.pool import Pool
-from tutela.exec.targets import Params, WorkflowTarget
-from tutela.isolated.proxy_actor import allow_process_actors
+from tutela.exec.targets import Params
 from tutela.process import pickling
 from tutela.supervision.backoff import Backoff
 from tutela.supervision.children import ChildSet
 from tutela.supervision.specs import Child, Supervisor
-from tutela.supervision.supervisor import Root, SupervisorRef
+from tutela.supervision.supervisor import SupervisorRef
+from tutela.wiring.role import Role
+from tutela.wiring.services import Config, Services
 
-if TYPE_CHECKING:  # imported at first use, so that a program of only actors and actions starts sooner
+if TYPE_CHECKING:  # These are imported at first use, so that a program of only actors and actions starts sooner.
     from tutela.agents.agent import Agent
-    from tutela.agents.directory import Directory
     from tutela.agents.ref import AgentRef
-    from tutela.storage.store import Store
+    from tutela.wiring.entities import EntityServices
     from tutela.workflows.definitions.dataflow import Dataflow
     from tutela.workflows.definitions.state_machine import Workflow
     from tutela.workflows.run import Run
-    from tutela.workflows.runs import Runs
 
 A = TypeVar("A", bound=Actor)
 S = TypeVar("S")
@@ -62,9 +59,29 @@ _lock = threading.RLock()
 
 
 class Instance(RunMethods):
-    """A supervision tree with its own threads, workers, agents and bus. It is ready once built."""
+    """A supervision tree with its own threads, workers, agents and bus.
 
-    _seat = ""
+    It is ready once built. Use it in `with` or `async with`, or call `close`. Instances share nothing, so several may
+    be open in one process.
+
+    Args:
+        name: The name that keeps it apart from other instances, in this process and in a store.
+        agents: The agents and workflows whose stored work it resumes.
+        storage: The path of a SQLite file, or a `sqlite:///` or `postgresql://` URL. With none, all is in memory.
+        max_workers: The most worker processes that run its actions at once.
+        preload: Modules to import once, before workers are forked, so that each worker starts at once.
+        default_timeout: The limit on one attempt of an action that sets none.
+        default_retries: The attempts after the first, for an action that sets none.
+        default_backoff: The first wait between attempts, which doubles, or a `Backoff`.
+        default_run_deadline: The limit on a run whose workflow and start set none.
+        memory_limit: The bytes that an attempt's processes may hold, for an action that sets none.
+        idle_timeout: How long a stored agent may be idle before it hibernates. By default it never does.
+        clock: The clock for timers, backoffs and deadlines, such as a `ManualClock` in a test.
+
+    Raises:
+        ConfigurationError: An option is not valid, or an instance of that name is already open.
+        StorageError: The store cannot be opened.
+    """
 
     def __init__(
         self,
@@ -81,59 +98,49 @@ class Instance(RunMethods):
         memory_limit: float | None = None,
         idle_timeout: Duration | None = None,
         clock: Clock | None = None,
+        _role: Role | None = None,
     ) -> None:
         self.name = checks.path_segment("an instance's name", name)
         if name == IMPLICIT and type(self) is not _Implicit:
             raise ConfigurationError(f"the name {IMPLICIT!r} is reserved")
         if clock is not None and not isinstance(clock, Clock):
             raise checks.bad_option("clock", "a clock", clock)
-        checks.whole_number("max_workers", max_workers, minimum=1)
-        modules = [checks.module_name("a module to preload", module) for module in checks.several("preload", preload)]
         definitions = checks.several("agents", agents)
-        defaults = Settings(
-            timeout=checks.seconds("default_timeout", default_timeout),
-            retries=retry_count("default_retries", default_retries),
-            backoff=retry_backoff("default_backoff", default_backoff),
-            memory_limit=byte_limit("memory_limit", memory_limit),
-        )
-        self._idle_timeout = math.inf if idle_timeout is None else checks.seconds("idle_timeout", idle_timeout)
-        self._run_deadline = (
-            math.inf if default_run_deadline is None else checks.seconds("default_run_deadline", default_run_deadline)
-        )
         self._is_copy = bool(pickling.importing)
-        if self._is_copy:  # a worker is importing the module that makes this instance: the host's does the work
+        if self._is_copy:  # A worker is importing the module that makes this instance. The host's does the work.
             storage, clock = None, SilentClock()
-        self._store: Store | None = None
+        config = Config(
+            name=name,
+            max_workers=checks.whole_number("max_workers", max_workers, minimum=1),
+            preload=[checks.module_name("a module to preload", each) for each in checks.several("preload", preload)],
+            defaults=Settings(
+                timeout=checks.seconds("default_timeout", default_timeout),
+                retries=retry_count("default_retries", default_retries),
+                backoff=retry_backoff("default_backoff", default_backoff),
+                memory_limit=byte_limit("memory_limit", memory_limit),
+            ),
+            idle_timeout=_seconds_or_no_limit("idle_timeout", idle_timeout),
+            run_deadline=_seconds_or_no_limit("default_run_deadline", default_run_deadline),
+            clock=clock,
+            role=_role or Role(),
+        )
         self._closed = threading.Event()
         self._subscribers: ChildSet | None = None
-        self._made_runs: Runs | None = None
         with _lock:
             if name in _open:
                 raise ConfigurationError(f"an instance named {name!r} is already open; close it, or pick another name")
-            self._runtime = Runtime(name, clock)
-            self._engine = Engine(self._runtime, defaults)
-            self._runtime.provide(Engine, self._engine)
-            self._pool = self._engine.pool = Pool(self._engine, max_workers, modules)
-            self._runtime.activities.append(self._pool.activity)
-            allow_process_actors(self._runtime, modules)
-            self._root = Root(self._runtime)
+            services = self._services = Services(config)
+            self._runtime, self._engine = services.runtime, services.engine
             _open[name] = self
-        atexit.unregister(_close_all)  # registered last, so it runs before the hooks of what actors may still use
+        # The hook is registered last, so that it runs before the hooks of libraries that actors may still use.
+        atexit.unregister(_close_all)
         atexit.register(_close_all)
         try:
-            if storage is not None:
-                from tutela.storage.store import open_store
-
-                self._store = open_store(storage, self._runtime, self._root, self._seat)
-            self._agents_group = self._root.group("agents")
-            self._engine.workflows = lambda: self._runs
+            services.open(storage)
             for each in definitions:
-                if isinstance(each, WorkflowTarget):
-                    self._runs.register(each)
-                else:
-                    self._agents.register(each)
-            if self._store is not None:
-                self._agents.resume()
+                services.entities.register(each)
+            if storage is not None:
+                services.entities.resume()
             self._runtime.clock.attach(self._wait_until_quiet)
         except BaseException:
             self.close(0)
@@ -146,31 +153,71 @@ class Instance(RunMethods):
     @overload
     def spawn(self, child: Child) -> ActorRef[Any]: ...
     def spawn(self, child: Any) -> ActorRef[Any]:
-        """Start a supervised actor or a whole subtree, and return once it has started."""
+        """Start a supervised actor or a whole subtree, and return once it has started.
+
+        Args:
+            child: An actor class, a `Child` or a `Supervisor`.
+
+        Returns:
+            Its ref, which stays valid through restarts.
+
+        Raises:
+            ConfigurationError: `child` is none of these, or its name is taken.
+            ActorDeadError: The instance is closed.
+        """
         self._runtime.check_open()
-        return self._root.spawn(child).ref
+        return self._services.root.spawn(child).ref
 
     def find(self, path: str) -> ActorRef[Any] | None:
-        cell = self._root.child_set.find(path)
+        """Look an actor up by its place in the tree.
+
+        Args:
+            path: The names from the top down, joined by slashes.
+
+        Returns:
+            Its ref, or None if there is no such actor.
+        """
+        cell = self._services.root.child_set.find(path)
         return None if cell is None else cell.ref
 
     def tree(self) -> TreeNode:
-        return TreeNode(
-            self.name, "instance", self._status(), children=(self._pool.node(), *self._root.child_set.nodes())
-        )
+        """Take a snapshot of the whole supervision tree.
+
+        Returns:
+            The instance's node, with the workers, actors, agents and tasks below it.
+        """
+        return self._services.tree()
 
     @overload
     def agent(self, agent: Agent[S], id: str = "default", *, state: Any = None) -> AgentRef[S]: ...
     @overload
     def agent(self, agent: str, id: str = "default", *, state: Any = None) -> AgentRef[Any]: ...
     def agent(self, agent: Any, id: str = "default", *, state: Any = None) -> AgentRef[Any]:
-        """Find the agent with that id, thaw it or start it. `state` is a new one's first state."""
-        self._check_usable()
-        return self._agents.loaded_ref(self._agents.register(agent), id, state)
+        """Find an agent, load it from the store, or start it.
+
+        Args:
+            agent: Its definition, or the name of one that the instance knows.
+            id: What tells it from the other agents of that definition.
+            state: The first state of a new agent. An existing agent keeps its own.
+
+        Returns:
+            The agent's ref.
+
+        Raises:
+            ConfigurationError: The name is unknown, or the instance has a different agent of that name.
+            InvalidInputError: `state` does not fit the agent's model.
+            StorageError: Its stored record cannot be read.
+        """
+        entities = self._entities()
+        return entities.directory.load(entities.agents.register(agent), id, state)
 
     def agents(self) -> list[AgentRef[Any]]:
-        """The agents that are running, children included."""
-        return self._agents.refs()
+        """List the agents that are running.
+
+        Returns:
+            Their refs, children included. Hibernated agents are left out.
+        """
+        return self._services.entities.directory.running()
 
     @overload
     def start(
@@ -204,9 +251,25 @@ class Instance(RunMethods):
         mode: Literal["auto", "step"] = "auto",
         block: bool = True,
     ) -> Run | Future[Run]:
-        """Start a run, and return once it is stored. The same id gives the same run."""
-        self._check_usable()
-        started = self._runs.begin(workflow, params, id, deadline, mode, self._engine.new_call("start").scope)
+        """Start a run of a workflow, and return once it is stored.
+
+        Args:
+            workflow: The definition.
+            params: The run's input.
+            id: The run's id. The same id gives the same run. By default a new one is made.
+            deadline: The limit on the whole run, in place of the workflow's.
+            mode: "step" holds each step until `Run.step` releases it.
+            block: False to get a future, which can also be awaited.
+
+        Returns:
+            The run's handle.
+
+        Raises:
+            InvalidInputError: The input does not fit the workflow's schema, or cannot be stored.
+            StorageError: The run could not be stored.
+        """
+        runs, scope = self._entities().runs, self._engine.new_call("start").scope
+        started = runs.start(workflow, params, id, deadline, mode, scope)
         return started.get() if block else started
 
     @overload
@@ -214,21 +277,59 @@ class Instance(RunMethods):
     @overload
     def find_run(self, id: str, *, block: Literal[False]) -> Future[Run | None]: ...
     def find_run(self, id: str, *, block: bool = True) -> Run | Future[Run | None] | None:
-        self._check_usable()
-        return self._runs.find(id) if block else self._runs.look_up(id)
+        """Look a run up, whichever process started it.
+
+        Args:
+            id: The run's id.
+            block: False to get a future, which can also be awaited.
+
+        Returns:
+            Its handle, or None if there is no such run.
+        """
+        found = self._entities().runs.find(id)
+        return found.get() if block else found
 
     def runs(self, status: str | None = None) -> list[Run]:
-        self._check_usable()
-        return self._runs.list(status)
+        """List runs.
+
+        Args:
+            status: A `RunStatus`, to list only the runs that have it.
+
+        Returns:
+            Their handles.
+
+        Raises:
+            ConfigurationError: There is no such status.
+        """
+        return self._entities().runs.list(status)
 
     def publish(self, signal: Signal) -> None:
+        """Put a signal on the instance's bus, for its subscribers.
+
+        Args:
+            signal: The signal.
+
+        Raises:
+            ConfigurationError: `signal` is not a `Signal`.
+        """
         if not isinstance(signal, Signal):
             raise checks.bad_option("what is published", "a Signal", signal)
         self._check_usable()
         self._runtime.bus.publish(signal)
 
     def subscribe(self, pattern: str, subscriber: Callable[[Signal], object] | ActorRef[Any]) -> Subscription:
-        """Call a function with each matching signal on the bus, or send it to an actor or agent."""
+        """Receive the matching signals that are published on the bus.
+
+        Args:
+            pattern: The signal types to receive, such as `"order.*"`.
+            subscriber: A function to call with each signal, or an actor or agent to send it to.
+
+        Returns:
+            The subscription, which has `cancel()` and works in `with`.
+
+        Raises:
+            ConfigurationError: The pattern is not valid, or the subscriber is `async def`.
+        """
         self._runtime.check_open()
         parsed = Pattern(pattern)
         if not isinstance(subscriber, ActorRef):
@@ -236,57 +337,42 @@ class Instance(RunMethods):
                 raise ConfigurationError("a subscriber cannot be `async def`; hand the signal to your event loop")
             child = Child(Subscriber, args=(checks.function("a subscriber", subscriber),))
             with _lock:
-                self._subscribers = self._subscribers or self._root.group("tutela.subscribers", stops_last=True)
+                root = self._services.root
+                self._subscribers = self._subscribers or root.group("tutela.subscribers", stops_last=True)
             subscriber = self._subscribers.start(child).ref
         return Subscription(self._runtime.bus, parsed, subscriber)
 
     def close(self, timeout: Duration = CLOSE_TIMEOUT) -> None:
-        """Let queued and running work go on until `timeout`, stop the tree, and kill what is left."""
-        patience, runtime = checks.seconds("timeout", timeout), self._runtime
+        """Let queued and running work go on for a while, then stop the tree and kill what is left.
+
+        Leaving a `with` or `async with` block calls this. Stored work goes on at the next start.
+
+        Args:
+            timeout: How long the whole close may take.
+        """
+        limit, runtime = checks.seconds("timeout", timeout), self._runtime
         if runtime.forked:
             return
         dispatcher, cell = thread_context.thread.context.dispatcher, thread_context.thread.context.cell
         if (dispatcher is not None and runtime.owns(dispatcher)) or (cell is not None and cell.runtime is runtime):
-            # The close would wait for this very thread.
-            threading.Thread(target=self.close, args=(patience,), name=f"tutela-{self.name}-close").start()
+            # The close would wait for this very thread, so another thread does it.
+            threading.Thread(target=self.close, args=(limit,), name=f"tutela-{self.name}-close").start()
             return
         with runtime.lock:
-            first, runtime.closing = not runtime.closing, True
-        if not first:
+            is_first, runtime.closing = not runtime.closing, True
+        if not is_first:
             self._closed.wait()
             return
-        stop_by = time.monotonic() + patience
+        stop_by = time.monotonic() + limit
         try:
             # The last tenth is kept for stopping, so that the whole close fits in the timeout.
-            if not runtime.wait_until_quiet(patience - min(patience / 10, CANCEL_GRACE), self._engine.activity):
-                log.warning("instance %r still had work after %g seconds; stopping it", self.name, patience)
-        except BaseException:  # a second Ctrl-C
+            if not self._services.wait_for_work(limit - min(limit / 10, CANCEL_GRACE)):
+                log.warning("instance %r still had work after %g seconds; stopping it", self.name, limit)
+        except BaseException:  # A second Ctrl-C ends the wait, and everything is killed at once.
             stop_by = 0
             raise
         finally:
             self._stop(stop_by)
-
-    def _stop(self, stop_by: float) -> None:
-        runtime = self._runtime
-        runtime.stop_by = stop_by
-        try:
-            self._root.child_set.halt().wait(None)
-            runtime.closed = True
-            self._engine.cancel_all(
-                f" because instance {self.name!r} closed", runtime.cap_timeout(CANCEL_GRACE, busy=True)
-            )
-            self._engine.wait_for_calls(stop_by)
-        finally:
-            runtime.closed = True
-            self._pool.close()
-            self._engine.wait_for_calls(time.monotonic() + 0.1)
-            if self._store is not None:
-                self._store.close()
-            self._root.child_set.terminate()
-            runtime.close()
-            with _lock:
-                _open.pop(self.name, None)
-            self._closed.set()
 
     def __enter__(self) -> Self:
         self._runtime.check_open()
@@ -312,40 +398,20 @@ class Instance(RunMethods):
     def __reduce__(self) -> Any:
         raise TypeError("an instance works only in the process that made it; inside an action, use tutela.run")
 
-    @property
-    def _agents(self) -> Directory:
-        return self._runs.directory
+    def _stop(self, stop_by: float) -> None:
+        try:
+            self._services.stop(stop_by)
+        finally:
+            with _lock:
+                _open.pop(self.name, None)
+            self._closed.set()
 
-    @property
-    def _runs(self) -> Runs:
-        if self._made_runs is None:
-            from tutela.workflows.runs import Runs
-
-            kind = self._directory_class()
-            with self._runtime.lock:
-                self._made_runs = self._made_runs or Runs(
-                    kind(self._runtime, self._agents_group, self._store, self._idle_timeout), self._run_deadline
-                )
-        return self._made_runs
-
-    def _directory_class(self) -> type[Directory]:
-        from tutela.agents.directory import Directory
-
-        return Directory
-
-    def _status(self) -> str:
-        return "stopped" if self._runtime.closed else "stopping" if self._runtime.closing else "running"
-
-    def _remote_trees(self) -> list[TreeNode]:
-        """Those of a cluster's nodes."""
-        return []
-
-    def _wait_for_work(self, patience: float) -> bool:
-        """For turns and tasks, and those that they begin. False if there still are some."""
-        return self._runtime.wait_until_quiet(patience, self._engine.activity)
+    def _entities(self) -> EntityServices:
+        self._check_usable()
+        return self._services.entities
 
     def _check_usable(self) -> None:
-        """A worker's copy has none of the host's agents, runs or subscribers: what it was told would be lost."""
+        """Refuse a worker's copy, which has none of the host's agents, runs or subscribers, and would lose the work."""
         self._runtime.check_open()
         if self._is_copy and not pickling.importing:
             raise ConfigurationError(
@@ -353,22 +419,23 @@ class Instance(RunMethods):
                 "return a directive such as Emit, or call tutela.run"
             )
 
-    def _wait_until_quiet(self, patience: float) -> bool:
-        return self._runtime.closed or self._runtime.wait_until_quiet(patience)
+    def _wait_until_quiet(self, timeout: float) -> bool:
+        return self._runtime.closed or self._runtime.wait_until_quiet(timeout)
 
     def _leave_scope(self) -> None:
         current.enclosing.set(tuple(runtime for runtime in current.enclosing.get() if runtime is not self._runtime))
 
 
 class _Implicit(Instance):
-    pass
+    """The instance that serves `tutela.run` and `Actor.start` outside any other. Only it may have its name."""
 
 
 def implicit_runtime() -> Runtime:
+    """Return the runtime of the implicit instance, opening that at its first use."""
     if (implicit := _open.get(IMPLICIT)) is None:
         with _lock:
             implicit = _open.get(IMPLICIT) or _Implicit(IMPLICIT)
-    return implicit._runtime
+    return implicit._services.runtime
 
 
 def open_instances() -> list[Instance]:
@@ -376,13 +443,17 @@ def open_instances() -> list[Instance]:
     return list(_open.values())
 
 
+def _seconds_or_no_limit(option: str, given: Duration | None) -> float:
+    return math.inf if given is None else checks.seconds(option, given)
+
+
 def _close_all() -> None:
     stop_by = time.monotonic() + CLOSE_TIMEOUT
     try:
-        for instance in reversed(list(_open.values())):
+        for instance in reversed(open_instances()):
             instance.close(max(0, stop_by - time.monotonic()))
     except KeyboardInterrupt:
-        for instance in list(_open.values()):
+        for instance in open_instances():
             instance.close(0)
 
 
@@ -390,10 +461,7 @@ def _disown_all() -> None:
     global _lock
     _lock = threading.RLock()
     for instance in _open.values():
-        instance._runtime.disown()
-        instance._pool.disown()
-        if instance._store is not None:
-            instance._store.disown()
+        instance._services.disown()
     _open.clear()
     thread_context.thread.context = thread_context.ThreadContext()
 

@@ -25,7 +25,7 @@ from benchmarks.figures import (
 )
 from benchmarks.libraries.clusters import NODES, Site
 from tutela import AgentRef, Instance, Signal
-from tutela.agents.formats import RECEIPT
+from tutela.durable.parts import RECEIPT
 
 AGENTS, RAY_ACTORS, IDLE_SECONDS = 2000, 30, 20
 CPU_EACH = {part: f"µs of {part} CPU each" for part in ("client", "node", "PostgreSQL")}

@@ -34,7 +34,7 @@ def add(item, subject=None, *then):
 def deliver(instance, capsys):
     def deliver(agents, signals, *, as_json=True, after_each=lambda delivery: None):
         for agent in agents:
-            instance._agents.register(agent)
+            instance._services.entities.register(agent)
         with contextlib.closing(Failures()) as failures:
             delivery = Delivery(instance, agents, failures, lambda: None)
             for line, signal in enumerate(signals, 1):

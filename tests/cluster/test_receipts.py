@@ -6,8 +6,8 @@ import pytest
 
 from tests.cluster import app
 from tutela import ActionError, Dataflow, Instance, Signal, StorageError, WorkerCrashedError
-from tutela.agents import formats, receipts
-from tutela.agents.letters import Ticket, Ticketed
+from tutela.durable import client_dedupe, parts
+from tutela.durable.messages import ClientSequence, SequencedSignal
 
 
 @pytest.fixture
@@ -16,8 +16,8 @@ def opened(storage_url):
 
 
 def ticketed(instance, number, signal="add", data=None, *, oldest_open=1, client="one", fence=None):
-    ticket = Ticket(client, number, oldest_open, True, fence or instance._store.membership.fence)
-    return Ticketed.of(Signal(signal, data), ticket)
+    sequence = ClientSequence(client, number, oldest_open, True, fence or instance._services.store.membership.fence)
+    return SequencedSignal.of(Signal(signal, data), sequence)
 
 
 def send(instance, *args, **options):
@@ -25,7 +25,7 @@ def send(instance, *args, **options):
 
 
 def stored_receipts(instance):
-    return instance._store.read(lambda database: database.parts(("counter", "default"), formats.RECEIPT)).get()
+    return instance._services.store.read(lambda database: database.parts(("counter", "default"), parts.RECEIPT)).get()
 
 
 def test_the_next_owner_knows_what_was_applied_and_what_failed(opened):
@@ -55,7 +55,7 @@ def test_a_run_takes_a_repeated_input_once(opened):
 
 def test_a_signal_given_under_an_ended_lease_has_no_turn(opened):
     with opened() as first:
-        ended = first._store.membership.fence
+        ended = first._services.store.membership.fence
     with opened() as second:
         with pytest.raises(StorageError, match="lease"):
             send(second, 1, fence=ended)
@@ -71,7 +71,7 @@ def test_receipts_do_not_grow(opened, monkeypatch):
         assert len(stored_receipts(instance)["one"]) == size
         send(instance, 1, client="two")
         assert stored_receipts(instance).keys() == {"one", "two"}
-        later = time.time() + receipts.KEPT_FOR + 1
-        monkeypatch.setattr(receipts, "time", type("Later", (), {"time": lambda: later}))
+        later = time.time() + client_dedupe.KEPT_FOR + 1
+        monkeypatch.setattr(client_dedupe, "time", type("Later", (), {"time": lambda: later}))
         send(instance, 1, client="three")
         assert stored_receipts(instance).keys() == {"three"}

@@ -28,7 +28,7 @@ from tutela import (
     Supervisor,
     Workflow,
 )
-from tutela.agents import plan
+from tutela.agents import planner
 from tutela.core.checks import MAX_NESTING
 from tutela.supervision.children import MAX_DEPTH
 
@@ -95,7 +95,7 @@ def test_the_deepest_definition_runs(wrap, tmp_path):
 
 @pytest.mark.parametrize("directive", [Schedule(3600, "later"), RunTask(nothing, "done")], ids=["timer", "task"])
 def test_what_an_agent_has_pending(instance, monkeypatch, directive):
-    monkeypatch.setattr(plan, "MAX_PENDING", 3)
+    monkeypatch.setattr(planner, "MAX_PENDING", 3)
     batches = iter([[Schedule(3600, "later")] * 2, [directive] * 2])
     ref = instance.agent(directing(lambda: next(batches)))
     ref.ask(Signal("go"))

@@ -13,9 +13,9 @@ from tutela import ActionError, Actor, Dataflow, Instance, MailboxFullError, Map
 from tutela.actors import dispatcher
 from tutela.exec import failures
 from tutela.exec.pool import async_monitor
-from tutela.workflows import runs
 from tutela.workflows.definitions import parallel
 from tutela.workflows.engine import run_state
+from tutela.workflows.runtime import finished
 
 
 @tutela.action(timeout=0)
@@ -112,7 +112,7 @@ def test_finished_runs_with_no_storage(instance):
     flow = Workflow("w", initial="a", nodes={"a": nothing}, transitions={("a", "ok"): "done"})
     held = instance.start(flow, id="held")
     held.wait()
-    for number in range(runs.KEPT_RUNS + 10):
+    for number in range(finished.KEPT_RUNS + 10):
         instance.start(flow, id=str(number)).wait()
     gc.collect()
     assert instance.find_run("0") is None

@@ -8,10 +8,11 @@ from typing import get_args
 
 from tutela import Actor, Instance, Supervisor, Workflow
 from tutela.actors import dispatcher
-from tutela.agents import plan, post
+from tutela.agents import planner
 from tutela.cli.signal_file import parse, send
-from tutela.cluster import client_registry, node, router, session
+from tutela.cluster import client_role, node, router, session
 from tutela.core import checks, codec, signal
+from tutela.durable import forwarding
 from tutela.exec import engine, failures, pipeline
 from tutela.exec.pool import async_monitor, monitor, output
 from tutela.inspection import monitor as web_monitor
@@ -22,10 +23,9 @@ from tutela.storage import leases, store
 from tutela.storage.backends import postgres, sqlite
 from tutela.supervision import children
 from tutela.web import bodies, create_app, routes, stream
-from tutela.workflows import runs
 from tutela.workflows.definitions import parallel
 from tutela.workflows.engine import run_state, signals, waits
-from tutela.workflows.runtime import queries
+from tutela.workflows.runtime import finished, queries
 
 MIB, YEAR = 2**20, 365 * 86_400
 
@@ -48,9 +48,9 @@ FIGURES = {
     "A sender's wait for room (`send_timeout`)": [Actor.send_timeout],
     "Restarts (`max_restarts`, `within`)": [Supervisor().max_restarts, Supervisor().within],
     "Depth of the supervision tree": [children.MAX_DEPTH],
-    "One agent's pending `Schedule`s and `RunTask`s": [plan.MAX_PENDING],
+    "One agent's pending `Schedule`s and `RunTask`s": [planner.MAX_PENDING],
     "Handlers that block at once": [dispatcher.MAX_THREADS],
-    "Unanswered signals to one agent in another process": [post.MAX_UNANSWERED],
+    "Unanswered signals to one agent in another process": [forwarding.MAX_UNANSWERED],
     "One attempt (`timeout`)": [default(Instance, "default_timeout")],
     "Workers (`max_workers`)": [default(Instance, "max_workers")],
     "`async` actions on one worker": [async_monitor.MAX_SLOTS],
@@ -71,13 +71,13 @@ FIGURES = {
     "A run's early signals of one type": [waits.MAX_BUFFERED_SIGNALS],
     "A `Map`'s actions at once (`max_concurrency`)": [parallel._TASKS_AT_ONCE],
     "History of a dataflow's earlier inputs": [run_state.KEPT_HISTORY],
-    "Finished runs, with no storage": [runs.KEPT_RUNS],
+    "Finished runs, with no storage": [finished.KEPT_RUNS],
     "Waiting for SQLite's write lock": [sqlite.BUSY_TIMEOUT],
     "SQLite's write-ahead log, between large commits": [sqlite.KEPT_LOG / MIB],
     "One PostgreSQL statement": [postgres.STATEMENT_TIMEOUT],
     "A store that does not answer": [store._SILENCE_LIMIT],
     "A lease that is not renewed": [leases.LEASE_SECONDS],
-    "A client's unanswered signals for one agent": [2 * client_registry._HALF_WINDOW],
+    "A client's unanswered signals for one agent": [2 * client_role._HALF_WINDOW],
     "Events that a client is behind a node": [session._MAX_BACKLOG],
     "Waiting while no node can be reached": [router.WAIT_LIMIT],
     "A client that is silent": [node._ABANDONED_AFTER],

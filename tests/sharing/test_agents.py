@@ -6,7 +6,7 @@ import pytest
 from tests.sharing.peer import counter, helper, item
 from tests.waiting import WAIT_LIMIT, until
 from tutela import ActionError, ActorDeadError, InvalidInputError, NoRouteError, Signal
-from tutela.agents import post
+from tutela.durable import forwarding
 
 
 def items(ref):
@@ -119,12 +119,12 @@ def test_work_goes_on_in_both_processes_after_the_server_restarts(peer, shop, po
 
 @pytest.mark.capped
 def test_signals_beyond_the_unanswered_limit_wait_in_the_mailbox(peer, shop, journal, monkeypatch):
-    monkeypatch.setattr(post, "MAX_UNANSWERED", 5)
+    monkeypatch.setattr(forwarding, "MAX_UNANSWERED", 5)
     peer("shop.agent(counter).tell(Signal('hold', {'item': 'held'}))")
     until(lambda: journal("holding"))
     ref = shop.agent(counter)
     replies = [ref.ask(item(number), block=False) for number in range(40)]
-    until(lambda: shop._agents.post.is_crowded(ref._record))
-    assert len(shop._agents.post._signals) == 5
+    until(lambda: shop._services.entities.core.forwarder.is_full(ref._entity))
+    assert len(shop._services.entities.core.forwarder._signals) == 5
     peer("gate.set()")
     assert replies[-1].get(timeout=WAIT_LIMIT)["items"] == ["held", *range(40)]

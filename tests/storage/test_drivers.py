@@ -95,7 +95,7 @@ def test_a_key_that_postgres_cannot_index_fails_no_other_claim(postgres_url):
     text = "".join(random.Random(0).choices(string.ascii_letters, k=3000))  # Random text cannot be compressed.
     keys = [("a", "first"), (text[:1000], text[1000:2000]), ("a", "last")]
     with Instance(text[2000:], storage=postgres_url) as shop:
-        store = shop._store
+        store = shop._services.store
         # The claims are queued from inside the writer, so that it serves all three together.
         first, bad, last = store.read(lambda _: [store.claim(Claim(key, bool, bool)) for key in keys]).get()
         assert first.get() == last.get() == store.membership.fence

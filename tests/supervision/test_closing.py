@@ -21,7 +21,7 @@ def close_when_idle(instance):
 def test_idle_timers_stop_and_disarm_even_with_no_time_left(instance, caplog):
     daily = Agent("daily", schedules=[Cron("0 6 * * *", "tick")])
     refs = [instance.agent(daily, str(index)) for index in range(200)]
-    jobs = [job for ref in refs for job in ref._record.jobs.values()]
+    jobs = [job for ref in refs for job in ref._background.jobs.values()]
     alarms = [alarm for job in jobs for alarm in job.cell.actor._alarms]
     close_when_idle(instance)
     assert len(alarms) == 200 and not any(alarm.callback for alarm in alarms)

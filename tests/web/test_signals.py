@@ -15,7 +15,7 @@ from cloudevents.v1.http import CloudEvent as OlderEvent
 from tests.waiting import WAIT_LIMIT, until
 from tests.web.serving import ok, problem, raw_request, send, serving
 from tutela import Agent, Signal
-from tutela.agents.host import AgentHost
+from tutela.durable.actor import DurableActor
 
 BATCH = {"Content-Type": "application/cloudevents-batch+json"}
 STRUCTURED = {"Content-Type": "application/cloudevents+json; charset=utf-8"}
@@ -110,7 +110,7 @@ def test_each_failure_has_its_status(api, shop):
 
 
 def test_a_full_mailbox_is_429_and_a_waiting_request_holds_up_no_other(open_shop, monkeypatch):
-    monkeypatch.setattr(AgentHost, "mailbox_size", 1)
+    monkeypatch.setattr(DurableActor, "mailbox_size", 1)
     entered, release, slow = threading.Event(), threading.Event(), Agent("slow")
 
     @slow.on("wait", timeout=0)

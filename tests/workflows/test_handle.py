@@ -22,8 +22,9 @@ from tutela import (
     TaskCancelledError,
     Timeout,
 )
-from tutela.agents.letters import Query
+from tutela.actors.ref import ActorRef
 from tutela.core.codec import PLAIN
+from tutela.durable.messages import Query
 from tutela.workflows import snapshot
 
 gated = line({"gate": Human("Go?")}, "gated")
@@ -151,7 +152,7 @@ def test_a_run_answers_another_process_in_plain_data(open_shop, tmp_path):
         {"fan": FanOut({"a": fails, "b": gives((1, 2))}, on_error="collect_partial", timeout=0), "gate": gated}
     )
     run = open_shop(tmp_path / "shop.db").start(workflow)
-    seen = snapshot.read(PLAIN.decode(PLAIN.encode(run._ref._command(Query("wait", from_afar=True)))))
+    seen = snapshot.read(PLAIN.decode(PLAIN.encode(ActorRef.ask(run._ref, Query("wait", remote=True)))))
     assert seen.to_dict() == run.snapshot().to_dict()
     assert (seen.steps["fan.a"].error.type, seen.steps["fan.b"].output) == ("ActionError", (1, 2))
 

@@ -26,7 +26,7 @@ from tutela import (
     action,
 )
 from tutela.actors import lifecycle
-from tutela.agents.record import ASLEEP
+from tutela.durable.entity import UNLOADED
 from tutela.storage.database import Database
 from tutela.workflows.engine.serialization import read_stored
 from tutela.workflows.snapshot import describe
@@ -132,7 +132,7 @@ def test_a_run_that_hibernated_still_expires(open_shop, file, clock):
     shop = open_shop(file, idle_timeout=1)
     run, heard = shop.start(line({"gate": Human("Go?", timeout=60)})), Heard(shop, "tutela.run.succeeded")
     clock.advance(2)
-    assert run._ref._record.state is ASLEEP
+    assert run._ref._entity.state is UNLOADED
     clock.advance(58)
     assert heard.next().data["run_id"] == run.id
 
@@ -196,7 +196,7 @@ def test_the_store_alone_describes_a_run_as_its_host_does(open_shop, file):
     run, seen = shop.start(line(nodes, saga=True), mode="step"), []
 
     def compare():
-        stored = shop._store.read(lambda database: database.load(run._ref._record.key)).get()
+        stored = shop._services.store.read(lambda database: database.load(run._ref._entity.key)).get()
         seen.append(describe(read_stored(run.id, stored)))
         assert seen[-1].to_dict() == run.snapshot().to_dict()
 

@@ -1,1 +1,1 @@
-"""Actors with typed state, whose work runs in supervised tasks."""
+"""Agents: definitions, routes, typed state and directives, as a behavior of the durable core."""

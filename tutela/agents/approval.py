@@ -1,4 +1,4 @@
-"""Asking a person."""
+"""Approval requests, by which an agent or a run asks a person."""
 
 from __future__ import annotations
 
@@ -14,6 +14,25 @@ from tutela.exec.result import Directive
 
 @dataclasses.dataclass(frozen=True)
 class ApprovalRequest:
+    """A question for a person. A run lists its open ones; for `Suspend`, build one with keywords.
+
+    Args:
+        id: What `Run.respond` takes to answer it. By default a new one is made.
+        run_id: The id of the run that asks, if a run does.
+        step: The path of the step that asks.
+        prompt: The question.
+        description: A longer explanation.
+        allowed_responses: The responses that are accepted.
+        response_schema: The JSON Schema of an answer's data.
+        context: What the person should see.
+        timeout: The seconds after which the request expires, or None for never.
+        timeout_outcome: The outcome of the step if the request expires.
+        expires_at: When the request expires.
+
+    Raises:
+        ConfigurationError: `timeout` is not a duration.
+    """
+
     id: str = dataclasses.field(default_factory=new_id)
     run_id: str | None = None
     step: str | None = None
@@ -21,9 +40,7 @@ class ApprovalRequest:
     description: str = ""
     allowed_responses: Sequence[str] = ("approved", "rejected")
     response_schema: dict[str, Any] | None = None
-    """The JSON Schema of an answer's data."""
     context: dict[str, Any] = dataclasses.field(default_factory=dict)
-    """What the person should see."""
     timeout: float | None = None
     timeout_outcome: str = "timeout"
     expires_at: datetime | None = None
@@ -35,7 +52,16 @@ class ApprovalRequest:
 
 @dataclasses.dataclass
 class Suspend(Directive):
-    """Publish an approval request, and start its timeout."""
+    """A directive that publishes an approval request as `tutela.approval.requested`, and starts its timeout.
+
+    When the timeout passes, the agent gets `tutela.approval.timed_out`, if it routes that.
+
+    Args:
+        request: The question.
+
+    Raises:
+        ConfigurationError: `request` is not an `ApprovalRequest`.
+    """
 
     request: ApprovalRequest
 

@@ -1,66 +1,32 @@
-"""What an action or a strategy asks its agent to do. They are data: nothing happens until the turn has succeeded."""
+"""The directives by which an action or a strategy asks its agent to act.
+
+They are only data. Nothing happens until the turn has succeeded and been committed.
+"""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from tutela.agents.agent import Agent
 from tutela.core.checks import bad_option, identifier
 from tutela.core.signal import Signal, as_signal
-from tutela.core.values import is_model
 from tutela.exec.result import Directive
 from tutela.exec.targets import Instruction, Target, WorkflowTarget
-
-if TYPE_CHECKING:
-    from tutela.agents.agent import Agent
-
-
-def _check_agent(option: str, agent: object) -> None:
-    from tutela.agents.agent import Agent
-
-    if not isinstance(agent, Agent | str | WorkflowTarget):
-        raise bad_option(option, "an Agent or its name", agent)
-
-
-def _check_state(option: str, state: object) -> None:
-    if not isinstance(state, Mapping) and not is_model(state):
-        raise bad_option(option, "a mapping or a model", state)
-
-
-@dataclasses.dataclass
-class SetState(Directive):
-    """Deep-merge into the state."""
-
-    mapping: Any
-
-    def __post_init__(self) -> None:
-        _check_state("what SetState sets", self.mapping)
-
-
-@dataclasses.dataclass
-class ReplaceState(Directive):
-    state: Any
-
-    def __post_init__(self) -> None:
-        _check_state("the state of ReplaceState", self.state)
-
-
-@dataclasses.dataclass(init=False)
-class DeletePath(Directive):
-    """Remove a key, if it is there. A model's field goes back to its default."""
-
-    keys: tuple[Hashable, ...]
-
-    def __init__(self, *keys: Hashable) -> None:
-        if not keys or not all(isinstance(key, Hashable) for key in keys):
-            raise bad_option("DeletePath's keys", "one or more keys, each an argument of its own", keys)
-        self.keys = keys
 
 
 @dataclasses.dataclass(init=False)
 class Emit(Directive):
-    """Publish on the bus, or send to "self", "parent", a child's tag, or `(agent, id)`."""
+    """A directive that publishes a signal on the bus, or sends it to an agent or a run.
+
+    Args:
+        signal: The signal, or its type.
+        to: None to publish. Otherwise "self", "parent", a child's tag, or `(agent, id)`, which is started if need be.
+            With no such parent or child, the signal is a dead letter.
+
+    Raises:
+        ConfigurationError: An argument is not one of these.
+    """
 
     signal: Signal
     to: str | tuple[Agent[Any] | WorkflowTarget | str, str] | None
@@ -78,7 +44,15 @@ class Emit(Directive):
 
 @dataclasses.dataclass(init=False)
 class RunTask(Directive):
-    """Run a task in the background. A signal of type `reply` always comes back, with `result` or `error`."""
+    """A directive that runs a task in the background, while the agent goes on with other signals.
+
+    Args:
+        instruction: What to run: an `Instruction`, or anything that one takes.
+        reply: The type of the signal that always comes back, with `result` or `error` in its data.
+
+    Raises:
+        ConfigurationError: `instruction` cannot be run.
+    """
 
     instruction: Instruction
     reply: str
@@ -90,7 +64,18 @@ class RunTask(Directive):
 
 @dataclasses.dataclass
 class SpawnAgent(Directive):
-    """Start a supervised child agent, unless that tag already has one."""
+    """A directive that starts a supervised child agent, unless its tag already has one.
+
+    The parent gets `tutela.child.started` and `tutela.child.exited`, if it routes them.
+
+    Args:
+        agent: The child's definition, or its name.
+        tag: What the parent calls the child, in `Emit` and `StopChild`.
+        state: The child's first state.
+
+    Raises:
+        ConfigurationError: `agent` is not an agent or a name, or the tag is "self" or "parent".
+    """
 
     agent: Agent[Any] | str
     tag: str
@@ -104,11 +89,20 @@ class SpawnAgent(Directive):
 
 @dataclasses.dataclass
 class StopChild(Directive):
-    """Stop a child agent and kill its task. An unknown tag does nothing."""
+    """A directive that stops a child agent and kills its task.
+
+    Args:
+        tag: The child's tag. An unknown one does nothing.
+    """
 
     tag: str
 
 
 @dataclasses.dataclass
 class Stop(Directive):
-    """End this agent after the turn."""
+    """A directive that ends this agent after the turn, with its tasks, timers and children."""
+
+
+def _check_agent(option: str, agent: object) -> None:
+    if not isinstance(agent, Agent | str | WorkflowTarget):
+        raise bad_option(option, "an Agent or its name", agent)

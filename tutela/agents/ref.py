@@ -1,15 +1,16 @@
-"""The handle of a running agent."""
+"""The handle of a running agent. Any thread may use it."""
 
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, overload
+from typing import Any, Generic, Literal, TypeVar, overload
 
+from tutela.actors.cell import Cell
 from tutela.actors.future import Future, finished
 from tutela.actors.ref import ActorRef
-from tutela.agents import formats
-from tutela.agents.letters import Command, Query
-from tutela.agents.record import ASLEEP, Record
+from tutela.agents import serialization
+from tutela.agents.agent import Agent
+from tutela.agents.background import BackgroundWork
 from tutela.agents.strategy import AgentSnapshot
 from tutela.core import tracing
 from tutela.core.checks import Duration
@@ -17,29 +18,46 @@ from tutela.core.errors import InvalidInputError
 from tutela.core.signal import Signal
 from tutela.core.text import brief
 from tutela.core.values import detached
+from tutela.durable.actor import DurableActor
+from tutela.durable.entity import UNLOADED
+from tutela.durable.messages import Command, Query
 from tutela.schedules.timer import JobInfo
 from tutela.storage.batch import StateRow
 
-if TYPE_CHECKING:
-    from tutela.agents.agent import Agent
-
 S = TypeVar("S")
+
+JOBS_QUERY = "jobs"
 
 
 class AgentRef(ActorRef[Any], Generic[S]):
-    @property
-    def _record(self) -> Record:
-        return self._cell.spec.args[0]  # type: ignore[no-any-return]
+    """The `ActorRef` of an agent. `Instance.agent` returns one."""
+
+    def __init__(self, cell: Cell, background: BackgroundWork) -> None:
+        super().__init__(cell)
+        self._background = background
+        self._entity = background.entity
 
     @property
     def agent(self) -> Agent[S]:
-        return self._record.agent
+        """The agent's definition."""
+        return self._background.spec.agent
 
     @property
     def id(self) -> str:
-        return self._record.id
+        """The agent's id, which is unique among the agents of its definition."""
+        return self._entity.id
 
     def tell(self, signal: Signal) -> None:
+        """Send a signal without waiting. If its turn fails, the agent's `on_error` decides what follows.
+
+        Args:
+            signal: The signal.
+
+        Raises:
+            InvalidInputError: `signal` is not a `Signal`.
+            ActorDeadError: The agent has stopped.
+            MailboxFullError: The mailbox stayed full.
+        """
         if not isinstance(signal, Signal):
             raise self._not_a_signal(signal)
         ActorRef.tell(self, tracing.stamped(signal) if tracing.active() else signal)
@@ -49,7 +67,20 @@ class AgentRef(ActorRef[Any], Generic[S]):
     @overload
     def ask(self, signal: Signal, *, block: Literal[True] = True, timeout: Duration | None = None) -> S: ...
     def ask(self, signal: Signal, *, block: bool = True, timeout: Duration | None = None) -> S | Future[S]:
-        """The state after the signal's turn, or the error that failed it."""
+        """Send a signal, and wait for its turn to be committed.
+
+        Args:
+            signal: The signal.
+            block: False to get a future, which can also be awaited.
+            timeout: How long to wait. Running out of time does not stop the turn.
+
+        Returns:
+            A copy of the state after the turn.
+
+        Raises:
+            TutelaError: The error that failed the turn, which left the state unchanged.
+            Timeout: The time ran out.
+        """
         if not isinstance(signal, Signal):
             raise self._not_a_signal(signal)
         signal = tracing.stamped(signal) if tracing.active() else signal
@@ -60,62 +91,86 @@ class AgentRef(ActorRef[Any], Generic[S]):
     @overload
     def state(self, *, block: Literal[False]) -> Future[S]: ...
     def state(self, *, block: bool = True) -> S | Future[S]:
-        """A copy of the last committed state. It does not wait for a running turn, or for the mailbox."""
+        """Read the last committed state, without waiting for a running turn or waking a hibernated agent.
+
+        Args:
+            block: False to get a future, which can also be awaited.
+
+        Returns:
+            A copy of the state.
+
+        Raises:
+            ActorDeadError: The agent has stopped.
+            StorageError: The state is only in the store, and cannot be read.
+        """
         return self._read_state().get() if block else self._read_state()
+
+    def snapshot(self) -> Any:
+        """Describe the last committed state.
+
+        Returns:
+            What the agent's strategy says of it. By default that is an object with `state` and `status`.
+        """
+        snapshot, actor = self.agent.strategy.snapshot(self.state()), self._cell.actor
+        if type(snapshot) is AgentSnapshot and isinstance(actor, DurableActor) and actor.turn is not None:
+            return dataclasses.replace(snapshot, status="running")
+        return snapshot
+
+    def jobs(self) -> list[JobInfo]:
+        """List the agent's recurring jobs.
+
+        Returns:
+            An object for each job, with `job_id`, `scope`, `spec` and `next_at`.
+        """
+        if not self._entity.recovered:
+            ActorRef.ask(self, Command.LOAD)
+            if not self._entity.recovered:  # Another process owns it.
+                return serialization.read_job_infos(self._background.spec, ActorRef.ask(self, Query(JOBS_QUERY)))
+        return self._background.job_infos() if self.is_alive() else []
+
+    def hibernate(self) -> bool:
+        """Free the agent's memory, after the signals that were sent before. Its next signal loads it again.
+
+        Returns:
+            False if it has a task running, or the instance has no storage.
+        """
+        return bool(ActorRef.ask(self, Command.HIBERNATE))
+
+    def delete(self) -> None:
+        """Stop the agent and remove it from the store, with its jobs and children, after the signals sent before.
+
+        Raises:
+            StorageError: The store could not be written.
+        """
+        entity, registry = self._entity, self._background.registry
+        if self.is_alive():
+            ActorRef.ask(self, Command.DELETE)
+            if self.is_alive():  # Another process owned the agent, and this actor only forwarded the command.
+                self.stop()
+        elif entity.store is not None and not entity.erased:
+            registry.runtime.check_open()
+            ActorRef.ask(registry.find_or_start(entity.definition, entity.id).cell.ref, Command.DELETE)
+
+    def __repr__(self) -> str:
+        return f"<AgentRef for {self._entity}>"
+
+    def __str__(self) -> str:
+        return str(self._entity)
 
     def _read_state(self) -> Future[S]:
         if not self.is_alive():
             raise self._cell.dead_error()
-        record = self._record
-        state, store = record.state, record.store
-        if store is None or (state is not ASLEEP and store.membership.holds(record.fence)):
+        entity, spec = self._entity, self._background.spec
+        state, store = entity.state, entity.store
+        if store is None or (state is not UNLOADED and entity.is_surely_owned()):
             return finished(detached(state))
 
-        def stored_state(body: StateRow | None) -> Any:
-            if body is None:
-                return detached(record.agent._shape.first(record.first_state))
-            return formats.read_state(record, body)
+        def stored_state(row: StateRow | None) -> Any:
+            if row is None:
+                return detached(spec.schema.first(entity.initial_state))
+            return serialization.read_state(spec, entity.id, row)
 
-        return store.read(lambda database: database.state_row(record.key)).map(stored_state)  # it is not woken
-
-    def jobs(self) -> list[JobInfo]:
-        """Its recurring jobs, each with `job_id`, `scope` and `next_at`."""
-        if not self._record.resumed:
-            self._command(Command.THAW)
-            if not self._record.resumed:  # another process owns it
-                return formats.read_job_infos(self._record, self._command(Query("jobs")))
-        return [job.info() for job in list(self._record.jobs.values())] if self.is_alive() else []
-
-    def hibernate(self) -> bool:
-        """Free its memory, after the signals sent before. False if it has a task running, or no storage."""
-        return bool(self._command(Command.HIBERNATE))
-
-    def delete(self) -> None:
-        """Stop it and remove it from the store, with its jobs and children, after the signals sent before."""
-        record = self._record
-        if self.is_alive():
-            self._command(Command.DELETE)
-            if self.is_alive():  # the stand-in for an agent of another process
-                self.stop()
-        elif record.store is not None and not record.erased:
-            record.directory.runtime.check_open()
-            record.directory.ref(record.agent, record.id)._command(Command.DELETE)
-
-    def _command(self, command: object) -> Any:
-        return ActorRef.ask(self, command)
-
-    def snapshot(self) -> Any:
-        """What the agent's strategy says of that state."""
-        snapshot = self.agent.strategy.snapshot(self.state())
-        if type(snapshot) is AgentSnapshot and getattr(self._cell.actor, "turn", None) is not None:
-            return dataclasses.replace(snapshot, status="running")
-        return snapshot
-
-    def __repr__(self) -> str:
-        return f"<AgentRef for {self._record}>"
-
-    def __str__(self) -> str:
-        return str(self._record)
+        return store.read(lambda database: database.state_row(entity.key)).map(stored_state)
 
     def _not_a_signal(self, got: object) -> InvalidInputError:
-        return InvalidInputError(f"{self._record} takes a Signal, got {brief(got)}")
+        return InvalidInputError(f"{self._entity} takes a Signal, got {brief(got)}")

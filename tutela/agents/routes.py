@@ -1,4 +1,4 @@
-"""Which actions a signal runs."""
+"""Routes, which say what actions a signal runs, and plugins, which bundle them."""
 
 from __future__ import annotations
 
@@ -28,17 +28,17 @@ class Route(NamedTuple):
     when: When | None
 
 
-class Router:
-    """What an agent and a plugin have in common."""
+class RoutingSpec:
+    """The routes and the declared jobs of an agent or a plugin."""
 
     def __init__(self, routes: Routes | None, schedules: Iterable[Recurring]) -> None:
-        self._schedules: dict[str, Recurring] = {}
+        self.schedules: dict[str, Recurring] = {}
         for job in checks.several("schedules", schedules):
             if not isinstance(job, Cron | Every):
                 raise checks.bad_option("a declared schedule", "a Cron or an Every", job)
-            if self._schedules.setdefault(job.job_id, job) is not job:
+            if self.schedules.setdefault(job.job_id, job) is not job:
                 raise ConfigurationError(f"two schedules have the job id {job.job_id!r}; give one a job_id of its own")
-        self._routes: PatternTable[Route] = PatternTable()
+        self.routes: PatternTable[Route] = PatternTable()
         try:
             pairs = [
                 (pattern, given) for pattern, given in (routes.items() if isinstance(routes, Mapping) else routes or ())
@@ -47,7 +47,17 @@ class Router:
             raise checks.bad_option("routes", "a mapping from patterns to actions", routes) from None
         for pattern, given in pairs:
             for target in given if isinstance(given, list) else [given]:
-                self._add([(Pattern(pattern), Route(as_target(target), {}, None))])
+                self.add([(Pattern(pattern), Route(as_target(target), {}, None))])
+
+    def add(self, entries: Iterable[tuple[Pattern, Route]]) -> None:
+        """Add routes. The table is replaced and not changed, because a turn on another thread may be reading it."""
+        self.routes = PatternTable([*self.routes.entries, *entries])
+
+
+class Router:
+    """The base of `Agent` and `Plugin`, which gives them `on`."""
+
+    _spec: RoutingSpec
 
     @overload
     def on(
@@ -65,7 +75,22 @@ class Router:
         description: str | None = None,
         **options: Any,
     ) -> Any:
-        """Route signals whose type matches `pattern`, and for which `when(signal)` is true, to an action."""
+        """Route matching signals to an action. With no target, this is a decorator.
+
+        Args:
+            pattern: A dotted signal type, in which `*` matches one segment and `**` any number.
+            target: A function, an action, an `Instruction`, a `Chain` or a workflow.
+            when: A predicate of the signal, which narrows the route.
+            name: The action's name, in place of the function's.
+            description: The action's description, in place of the function's docstring.
+            **options: The options of `action`, such as `timeout` and `retries`.
+
+        Returns:
+            The action, or a decorator that returns it.
+
+        Raises:
+            ConfigurationError: The pattern, the target or an option is not valid.
+        """
         parsed, checked = Pattern(pattern), settings.checked(options)
         if when is not None:
             checks.function("when", when)
@@ -77,20 +102,26 @@ class Router:
                 added = Route(target, checked, when)
             else:
                 added = Route(Action(target, checked, name, description), {}, when)
-            self._add([(parsed, added)])
+            self._spec.add([(parsed, added)])
             return added.target
 
         return route if target is None else route(target)
 
-    def _add(self, entries: Iterable[tuple[Pattern, Route]]) -> None:
-        self._routes = PatternTable([*self._routes.entries, *entries])
-
 
 class Plugin(Router):
-    """A bundle of routes and schedules that any agent can `include`."""
+    """A bundle of routes and jobs that any agent can `include`.
+
+    Args:
+        name: The plugin's name, which is also the scope of its jobs.
+        routes: A mapping from signal patterns to actions. `on` adds more.
+        schedules: `Cron` and `Every` jobs, which run for each agent that includes the plugin.
+
+    Raises:
+        ConfigurationError: The name, a route or a schedule is not valid.
+    """
 
     def __init__(self, name: str, routes: Routes | None = None, schedules: Iterable[Recurring] = ()) -> None:
-        super().__init__(routes, schedules)
+        self._spec = RoutingSpec(routes, schedules)
         if name in (DECLARED, DYNAMIC):
             raise checks.bad_option("a plugin's name", f"other than the scopes {DECLARED!r} and {DYNAMIC!r}", name)
         self.name = checks.identifier("a plugin's name", name)

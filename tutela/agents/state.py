@@ -17,45 +17,50 @@ if TYPE_CHECKING:
 
 
 class StateSchema:
-    """A pydantic model, or None for a plain dict."""
+    """Validates and merges the states of one agent, by its pydantic model, or as plain dicts if it has none."""
 
     def __init__(self, agent_name: str, model: type[BaseModel] | None) -> None:
         if model is not None and (not is_model_class(model) or model.__pydantic_root_model__):
             raise bad_option(f"the state of agent {agent_name!r}", "a pydantic model class with fields, or None", model)
         self.model = model
         self._agent_name = agent_name
-        self._may_edit = model is not None and _runs_code(model)
-        is_plain = model is not None and not self._may_edit and model.model_config.get("extra") != "allow"
+        self._has_validators = model is not None and _runs_code(model)
+        is_plain = model is not None and not self._has_validators and model.model_config.get("extra") != "allow"
         self._plain_fields = frozenset(model.__pydantic_fields__ if model and is_plain else ())
 
     def first(self, given: Any = None) -> Any:
+        """Return a new agent's state: the given one, or the default."""
         return self.replaced({} if given is None else given, InvalidInputError)
 
     def replaced(self, given: Any, failure: type[TutelaError] = InvalidOutputError) -> Any:
-        return self._validated({}, _fields(self._own(given, failure)), failure)
+        """Return a validated copy of a whole state. A bad one raises `failure`."""
+        return self._validated({}, _fields(self._copied(given, failure)), failure)
 
     def restored(self, data: Any, failure: type[TutelaError]) -> Any:
-        """From stored plain data, which even a strict model must convert."""
+        """Return the state for stored plain data. Validation is lax, because even a strict model must convert that."""
         if not isinstance(data, Mapping) and not is_model(data):
             raise failure(f"the state of agent {self._agent_name!r} must be a mapping, got {brief(data)}")
         return self._validated({}, _fields(data), failure, strict=False)
 
     def merged(self, state: Any, given: Any) -> Any:
+        """Return `state` with an action's result deep-merged into it, and validated."""
         if given is None:
             return state
-        # Scalars for declared fields need no copy, deep merge or search for stray keys: a sixth of a turn's cost.
+        # Scalars for declared fields need no copy, deep merge or search for stray keys. That saves a sixth of a turn.
         is_flat = self._plain_fields and type(given) is dict and are_scalars(map(type, given.values()))
         if is_flat and self._plain_fields.issuperset(fields := {**state.__dict__, **given}):
             try:
                 return state.__pydantic_validator__.validate_python(fields, by_name=True)
             except Exception as error:
                 raise (refusal := self._refusal(InvalidOutputError, error)) from refusal.__cause__
-        return self._validated(state, self._own(given, InvalidOutputError), InvalidOutputError)
+        return self._validated(state, self._copied(given, InvalidOutputError), InvalidOutputError)
 
     def without(self, state: Any, keys: Sequence[Hashable]) -> Any:
+        """Return `state` without the key at that path, and validated."""
         return self._validated(_delete(state, keys), {}, InvalidOutputError)
 
-    def _own(self, given: Any, failure: type[TutelaError]) -> Any:
+    def _copied(self, given: Any, failure: type[TutelaError]) -> Any:
+        """Return a copy of a mapping or a model, so that its giver cannot change the state through it."""
         if type(given) is not dict and (not is_model(given) or given.__pydantic_root_model__):
             if not _has_keys(given):
                 raise failure(f"the state of agent {self._agent_name!r} takes a mapping or a model; got {brief(given)}")
@@ -67,7 +72,7 @@ class StateSchema:
 
     def _validated(self, base: Any, update: Any, failure: type[TutelaError], strict: bool | None = None) -> Any:
         try:
-            if self._may_edit:  # nested models are otherwise shared with the committed state
+            if self._has_validators:  # A validator could change a nested model that the committed state shares.
                 base = detached(base)
             fields = _merge(base, update, typed=self.model is not None)
             if self.model is None:
@@ -95,7 +100,7 @@ def _runs_code(model: type[BaseModel]) -> bool:
 
 
 def _fields(value: Any) -> dict[Any, Any]:
-    """A new dict of what a mapping, a model or a dataclass holds."""
+    """Return a new dict of what a mapping, a model or a dataclass holds."""
     if type(value) is dict:
         return value.copy()
     if is_model(value):
@@ -112,7 +117,7 @@ def _has_keys(value: Any) -> bool:
 
 
 def _by_name(model: BaseModel, given: Mapping[Any, Any]) -> Mapping[Any, Any]:
-    """Aliases as field names, so that a new value meets the old one and does not sit beside it."""
+    """Replace aliases with field names, so that a new value replaces the old one and does not sit beside it."""
     declared = model.__pydantic_fields__
     if given.keys() <= declared.keys():
         return given
@@ -133,7 +138,7 @@ def _is_path(validation_alias: object, key: str) -> bool:
 
 
 def _set_fields(model: BaseModel) -> dict[str, Any]:
-    """The fields that were set. A default list or dict that was filled in place counts as set."""
+    """Return the fields that were set. A default list or dict that was filled in place counts as set."""
     declared, given = model.__pydantic_fields__, model.__pydantic_fields_set__
     return {
         name: value
@@ -148,7 +153,7 @@ def _set_fields(model: BaseModel) -> dict[str, Any]:
 
 
 def _merge(old: Any, update: Any, *, typed: bool) -> dict[Any, Any]:
-    """In `typed` state, validation follows, and makes a dataclass again from its fields."""
+    """Deep-merge into a new dict. If `typed`, dataclasses merge too, because validation then rebuilds them."""
     merged = _fields(old)
     if is_model(update):
         update = _fields(update) if update.__pydantic_root_model__ else _set_fields(update)
@@ -181,7 +186,7 @@ def _delete(value: Any, keys: Sequence[Hashable]) -> Any:
 
 
 def _undeclared(kept: Any, given: Any) -> tuple[list[object], list[str]] | None:
-    """The path of a key that validation dropped in silence, with the fields that would have been accepted there."""
+    """Return the path of a key that validation dropped in silence, and the fields that it accepts there."""
     pairs: Any = ()
     if type(given) is dict and is_model(kept) and not kept.__pydantic_root_model__:
         declared = kept.__pydantic_fields__
@@ -194,7 +199,7 @@ def _undeclared(kept: Any, given: Any) -> tuple[list[object], list[str]] | None:
     elif is_model(kept) and kept.__pydantic_root_model__:
         return _undeclared(kept.root, given)
     elif type(given) is dict and _is_dataclass(kept):
-        declared = getattr(kept, "__pydantic_fields__", None)  # only pydantic's dataclasses have aliases
+        declared = getattr(kept, "__pydantic_fields__", None)  # Only pydantic's dataclasses have aliases.
         names = [field.name for field in dataclasses.fields(kept)]
         aliases = [alias for field in (declared or {}).values() for alias in aliases_of(field)]
         for key in given:

@@ -1,4 +1,4 @@
-"""How an agent decides what a signal means."""
+"""Strategies, by which an agent decides what a signal means."""
 
 from __future__ import annotations
 
@@ -12,34 +12,71 @@ from tutela.exec.result import Directive
 
 @runtime_checkable
 class Strategy(Protocol):
-    """Pure: it runs on the agent's own turn, with no timeout. Work is asked for with directives."""
+    """The protocol for deciding what a signal means.
+
+    A strategy runs in the host, in the agent's turn and with no timeout. So it should only decide, and ask for work
+    with directives.
+    """
 
     def advance(self, state: Any, signal: Signal) -> tuple[Any, Sequence[Directive]]:
-        """The next state and what to do. An `Instruction` among the directives runs as part of this turn."""
+        """Decide what a signal does, with no side effect.
+
+        Args:
+            state: A copy of the agent's state.
+            signal: The signal whose turn it is.
+
+        Returns:
+            The next state, and the directives. An `Instruction` among them runs as part of this turn.
+        """
 
     def snapshot(self, state: Any) -> Any:
-        """A description of the state, for `ref.snapshot()`."""
+        """Describe a state.
+
+        Args:
+            state: A copy of the agent's last committed state.
+
+        Returns:
+            What `AgentRef.snapshot()` gives.
+        """
 
 
 @dataclasses.dataclass
 class RunRoutes(Directive):
-    """Run the routes that match, as part of this turn."""
+    """Runs the routes that match a signal, as part of this turn."""
 
     signal: Signal
 
 
 @dataclasses.dataclass(frozen=True)
 class AgentSnapshot:
+    """The default description of an agent. `status` is "running" during a turn, and otherwise "idle"."""
+
     state: Any
     status: str = "idle"
-    """During a turn it is `running`."""
 
 
 class Direct:
-    """The default: run every route that matches. Another strategy can hand a signal to it."""
+    """The default strategy, which runs every route that matches. Another strategy can hand a signal to it."""
 
     def advance(self, state: Any, signal: Signal) -> tuple[Any, Sequence[Directive]]:
+        """Ask for the matching routes to be run.
+
+        Args:
+            state: The agent's state.
+            signal: The signal to route.
+
+        Returns:
+            The same state, and a directive that runs the routes.
+        """
         return state, [RunRoutes(signal)]
 
     def snapshot(self, state: Any) -> AgentSnapshot:
+        """Describe a state.
+
+        Args:
+            state: The agent's state.
+
+        Returns:
+            An object with that `state`, and a `status` of "idle" or "running".
+        """
         return AgentSnapshot(state)

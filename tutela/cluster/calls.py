@@ -20,15 +20,15 @@ from tutela.exec.worker.nested_client import sendable_action, unsendable_call
 from tutela.process.pickling import TO_HOST, TO_WORKER
 
 if TYPE_CHECKING:
-    from tutela.cluster.client_registry import ClientRegistry
+    from tutela.cluster.client_role import ClientRole
     from tutela.cluster.transport import Transport
 
 
 class RemoteCalls:
     """The `CallForwarder` of a cluster's client."""
 
-    def __init__(self, registry: ClientRegistry) -> None:
-        self._registry = registry
+    def __init__(self, client: ClientRole) -> None:
+        self._client = client
 
     def scope(self) -> CallScope:
         return TOP
@@ -46,7 +46,7 @@ class RemoteCalls:
     ) -> Effects[Any]:
         """Run an action on a node. Losing the node uses up one attempt, and the call is then sent to another."""
         if isinstance(action, WorkflowTarget):
-            self._registry.check_given(action)
+            self._client.check_given(action)
             return (yield from call.engine.workflows().perform(action, call, params, inputs, options, limit))
         assert isinstance(action, Action)
         settings = action._spec.settings(call.engine.defaults, options)
@@ -60,7 +60,7 @@ class RemoteCalls:
             except CodecError as error:
                 raise unsendable_call(TO_WORKER, action, params, error) from None
             request = Request(CALL, ("", ""), body, Future(), lambda body: [TO_HOST.decode(body)], limit)
-            yield _RemoteWait(self._registry.wire, request)
+            yield _RemoteWait(self._client.transport, request)
             try:
                 if (answer := request.reply.get()) is not None:
                     return answer[0]

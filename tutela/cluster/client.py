@@ -8,17 +8,17 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeVar, overload
 
 from tutela.actors.ref import ActorRef
 from tutela.actors.subscription import Subscription
-from tutela.agents import formats
 from tutela.agents.agent import Agent
-from tutela.agents.directory import Directory
+from tutela.agents.directory import ref_of
+from tutela.agents.ref import AgentRef
 from tutela.cluster import ray_nodes
 from tutela.cluster.calls import RemoteCalls
-from tutela.cluster.client_registry import ClientRegistry
-from tutela.cluster.placement import CLIENT, clients_in
+from tutela.cluster.client_role import ClientRole
+from tutela.cluster.placement import clients_in
 from tutela.cluster.protocol import NodeConfig, versioned_names
 from tutela.cluster.transport import Transport
 from tutela.core import checks
@@ -36,8 +36,7 @@ from tutela.storage.database import Database
 from tutela.workflows.definitions.dataflow import Dataflow
 from tutela.workflows.definitions.state_machine import Workflow
 
-_STUCK_AFTER = 3.0
-"""Seconds after which stored signals that no node takes, such as those of a blocked run, stop counting as work."""
+S = TypeVar("S")
 
 
 class Cluster(Instance):
@@ -61,9 +60,6 @@ class Cluster(Instance):
         StorageError: PostgreSQL cannot be reached.
     """
 
-    _seat = CLIENT
-    _agents: ClientRegistry
-
     def __init__(
         self,
         name: str,
@@ -75,20 +71,19 @@ class Cluster(Instance):
         **options: Any,
     ) -> None:
         self._transport: Transport | None = None
-        self._stored_signals: object = None
-        self._stored_signals_since = 0.0
         definitions = checks.several("agents", agents)
+        self._client = ClientRole(name, definitions)
         if pickling.importing:  # A node or a worker is importing the module that builds this cluster.
             super().__init__(f"{name} {new_id()}", agents=definitions, **options)
             return
         _check(storage, address, nodes, options)
         ray_nodes.connect(address)  # Connect first, so that at exit the cluster closes before Ray does.
-        super().__init__(name, agents=definitions, storage=storage, **options)
+        super().__init__(name, agents=definitions, storage=storage, _role=self._client, **options)
         try:
             path = [os.path.abspath(entry) for entry in sys.path if isinstance(entry, str)]
             self._config = NodeConfig(name, storage, _pickled(definitions), options, path)
             self._ray_nodes = ray_nodes.RayNodes(self._config, nodes)
-            self._join({id(each): each for each in definitions})
+            self._join(versioned_names(definitions))
         except BaseException:
             self.close(0)
             raise
@@ -102,7 +97,50 @@ class Cluster(Instance):
         """
         own = super().tree()
         spawned = [each for each in own.children if each.name not in ("workers", "storage", "agents")]
-        return dataclasses.replace(own, children=(*self._remote_trees(), *spawned))
+        return dataclasses.replace(own, children=(*self._client.remote_trees(), *spawned))
+
+    @overload
+    def agent(self, agent: Agent[S], id: str = "default", *, state: Any = None) -> AgentRef[S]: ...
+    @overload
+    def agent(self, agent: str, id: str = "default", *, state: Any = None) -> AgentRef[Any]: ...
+    def agent(self, agent: Any, id: str = "default", *, state: Any = None) -> AgentRef[Any]:
+        """Return the ref of an agent, which runs on the node that its id belongs to.
+
+        Args:
+            agent: One of the definitions that the cluster was given, or its name.
+            id: What tells it from the other agents of that definition.
+            state: The first state of a new agent. An existing agent keeps its own.
+
+        Returns:
+            The agent's ref.
+
+        Raises:
+            ConfigurationError: The cluster was not given this agent.
+        """
+        if self._transport is None:
+            return super().agent(agent, id, state=state)
+        if isinstance(agent, Agent):
+            self._client.check_given(agent)
+        entities = self._entities()
+        spec = entities.agents.register(agent)
+        entity = entities.registry.find_or_start(spec, id)
+        if state is not None:
+            entity.initial_state = spec.schema.first(state)
+        # Only a first state or a declared job is worth a trip to the node before the first signal.
+        return entities.directory.load(spec, id, None) if state is not None or spec.declared_jobs() else ref_of(entity)
+
+    def agents(self) -> list[AgentRef[Any]]:
+        """List the agents that are running on any node.
+
+        Returns:
+            Their refs, children included.
+        """
+        if self._transport is None:
+            return super().agents()
+        entities = self._services.entities
+        known = entities.agents.named_by_users()
+        keys = sorted({key for keys in self._transport.ask_all("agents").values() for key in keys or ()})
+        return [ref_of(entities.registry.find_or_start(known[name], each)) for name, each in keys if name in known]
 
     def subscribe(self, pattern: str, subscriber: Callable[[Signal], object] | ActorRef[Any]) -> Subscription:
         """Receive the matching signals that are published on any node, or in this process.
@@ -125,40 +163,18 @@ class Cluster(Instance):
     def __repr__(self) -> str:
         return f"<Cluster {self.name!r}{' closed' if self._runtime.closed else ''}>"
 
-    def _directory_class(self) -> type[Directory]:
-        return Directory if self._store is None else ClientRegistry
-
-    def _join(self, given: dict[int, Any]) -> None:
+    def _join(self, definition_names: list[str]) -> None:
         """Connect to the nodes, starting them if need be, and route this instance's work to them."""
-        assert self._store is not None
-        if clients_in(self._store.membership.snapshot) <= {self._store.membership.fence}:
+        store = self._services.store
+        assert store is not None
+        if clients_in(store.membership.snapshot) <= {store.membership.fence}:
             # This is the only client, so any nodes were left by a program that crashed, and may have other code.
             self._ray_nodes.close_all(CLOSE_TIMEOUT)
-        self._transport = self._agents.wire = Transport(self._agents, self._ray_nodes, versioned_names(given.values()))
-        self._agents.given, self._engine.forwarder = given, RemoteCalls(self._agents)
+        self._transport = Transport(self._services.entities.registry, self._ray_nodes, definition_names)
+        self._client.connect(self._transport, store)
+        self._engine.forwarder = RemoteCalls(self._client)
         self._runtime.activities.append(self._transport.activity)
         self._transport.open()
-
-    def _remote_trees(self) -> list[TreeNode]:
-        trees = {} if self._transport is None or self._runtime.closed else self._transport.ask_all("tree")
-        return [tree or TreeNode(f"node {node_id}", "node", "unreachable") for node_id, tree in trees.items()]
-
-    def _wait_for_work(self, timeout: float) -> bool:
-        """Wait for work here and on the nodes. They are asked twice, as a signal may be moving between two of them."""
-        return super()._wait_for_work(timeout) and self._nodes_are_quiet() and self._nodes_are_quiet()
-
-    def _nodes_are_quiet(self) -> bool:
-        """Return True if no node is working, and no stored signal is about to be taken."""
-        assert self._transport is not None and self._store is not None
-        if False in self._transport.ask_all("is_quiet").values():
-            return False
-        try:
-            waiting = {part[2] for part in self._store.read(lambda db: db.parts_of_kind(formats.INBOX)).get()}
-        except StorageError:
-            return True
-        if waiting != self._stored_signals:
-            self._stored_signals, self._stored_signals_since = waiting, time.monotonic()
-        return not waiting or time.monotonic() - self._stored_signals_since > _STUCK_AFTER
 
     def _stop(self, stop_by: float) -> None:
         try:

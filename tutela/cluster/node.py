@@ -8,7 +8,7 @@ import os
 import socket
 import time
 
-from tutela.cluster.node_instance import NodeInstance
+from tutela.cluster.node_role import NodeServices
 from tutela.cluster.protocol import Handshake, NodeConfig, Report, Subscriptions, WireRequest
 from tutela.cluster.session import Session
 from tutela.core.errors import StorageError, TutelaError
@@ -28,7 +28,7 @@ class Node:
     def __init__(self, config: NodeConfig, node_id: str) -> None:
         self._config = config
         self._node_id = node_id
-        self._instance: NodeInstance | None = None
+        self._services: NodeServices | None = None
         self._failure: TutelaError | None = None
         self._closed = False
         self._sessions: dict[str, Session] = {}
@@ -39,16 +39,15 @@ class Node:
         """Start a new session for a client. An error is returned and not raised, because Ray would wrap it."""
         self._closed = False
         await self._open_instance()
-        if (instance := self._instance) is None:
+        if (services := self._services) is None:
             assert self._failure is not None
             return self._failure
-        assert instance._store is not None
-        membership = instance._store.membership
+        membership = services.membership
         while not membership.holds(membership.fence):  # The node is about to renew its lease, or to rejoin.
             await asyncio.sleep(0.05)
         await self.leave(client)
-        session = self._sessions[client] = Session(instance, client)
-        return Handshake(session.id, session.fence, instance.definitions)
+        session = self._sessions[client] = Session(services, client)
+        return Handshake(session.id, session.fence, services.definition_names)
 
     async def deliver(
         self, client: str, session_id: str, subscriptions: Subscriptions, batch: list[WireRequest]
@@ -77,27 +76,28 @@ class Node:
 
     async def tree(self) -> TreeNode | None:
         """Return this node's supervision tree, or None if its instance is not open."""
-        if self._instance is None:
+        if self._services is None:
             return None
-        name, tree = f"node {self._node_id} on {socket.gethostname()}", await asyncio.to_thread(self._instance.tree)
+        name, tree = (
+            f"node {self._node_id} on {socket.gethostname()}",
+            await asyncio.to_thread(self._services.instance.tree),
+        )
         return dataclasses.replace(tree, name=name, kind="node", pid=os.getpid())
 
     async def agents(self) -> list[Key]:
         """Return the keys of the agents that are running here."""
-        refs = [] if self._instance is None else await asyncio.to_thread(self._instance.agents)
-        return [ref._record.key for ref in refs]
+        refs = [] if self._services is None else await asyncio.to_thread(self._services.instance.agents)
+        return [(ref.agent.name, ref.id) for ref in refs]
 
     async def is_quiet(self) -> bool:
         """Return True if no turn or task is under way here."""
-        instance = self._instance
-        return instance is None or await asyncio.to_thread(
-            instance._runtime.wait_until_quiet, 0.05, instance._engine.activity
-        )
+        services = self._services
+        return services is None or await asyncio.to_thread(services.wait_for_work, 0.05)
 
     async def stop_taking_over(self) -> None:
         """Stop taking over other nodes' agents, because the whole cluster is about to close."""
-        if self._instance is not None:
-            self._instance._agents.standing_down = True
+        if self._services is not None:
+            self._services.placement.takes_over = False
 
     async def close(self, timeout: float) -> None:
         """End every session and close the instance."""
@@ -105,9 +105,9 @@ class Node:
         for client in list(self._sessions):
             await self.leave(client)
         async with self._opening:
-            instance, self._instance = self._instance, None
-            if instance is not None:
-                await asyncio.to_thread(instance.close, timeout)
+            services, self._services = self._services, None
+            if services is not None:
+                await asyncio.to_thread(services.instance.close, timeout)
 
     def _session(self, client: str, session_id: str, subscriptions: Subscriptions) -> Session | None:
         """Return the client's session if it is still current, and note that the client has been heard from."""
@@ -121,9 +121,9 @@ class Node:
     async def _open_instance(self) -> None:
         """Open the instance unless it is open already. A failure is kept in `_failure`, for clients to be told."""
         async with self._opening:
-            if self._instance is None and not self._closed:
+            if self._services is None and not self._closed:
                 try:
-                    self._instance = await asyncio.to_thread(NodeInstance, self._config, self._node_id)
+                    self._services = await asyncio.to_thread(NodeServices, self._config, self._node_id)
                 except Exception as raised:
                     error = as_error("opening an instance", raised)
                     node = f"node {self._node_id} of cluster {self._config.name!r}, on {socket.gethostname()},"
@@ -140,9 +140,9 @@ class Node:
             for client, session in list(self._sessions.items()):
                 if not session.is_current() or time.monotonic() - session.heard_at > _ABANDONED_AFTER:
                     await self.leave(client)
-            if self._instance is not None:
+            if self._services is not None:
                 try:
-                    await asyncio.to_thread(self._instance._agents.sweep)
+                    await asyncio.to_thread(self._services.placement.sweep, self._services.entities.registry)
                 except Exception:
                     log.exception("agents could not be offered to other nodes")
             await asyncio.sleep(_SWEEP_EVERY)

@@ -14,10 +14,10 @@ from collections.abc import Callable
 from typing import Any
 
 from tutela.actors.future import Future
-from tutela.agents.receipts import KEPT_FOR
 from tutela.cluster.placement import RendezvousHash
 from tutela.cluster.protocol import CALL, CANCEL, ORDERED_KINDS, QUERY, SIGNAL_KINDS, WireRequest
 from tutela.core.errors import ActorDeadError, TutelaError
+from tutela.durable.client_dedupe import KEPT_FOR
 from tutela.storage.batch import Key
 
 WAIT_LIMIT = 60.0

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import dataclasses
 import functools
 import time
 from collections import deque
@@ -16,10 +17,8 @@ from typing import Any
 from tutela.actors.dead_letters import without_payload
 from tutela.actors.future import Future, finished
 from tutela.actors.messages import Request
-from tutela.agents import formats
-from tutela.agents.letters import Command, Query, Ticket, Ticketed
 from tutela.cluster import protocol
-from tutela.cluster.node_instance import NodeInstance, load
+from tutela.cluster.node_role import NodeServices, load
 from tutela.cluster.protocol import RemoteCall, Report, Response, Subscriptions, WireRequest
 from tutela.core.bus import Sink
 from tutela.core.codec import PLAIN, CodecError
@@ -29,6 +28,8 @@ from tutela.core.jsonable import jsonable
 from tutela.core.patterns import Pattern, PatternTable
 from tutela.core.signal import Signal, attributes_of
 from tutela.core.storable import encode_for_store, plain
+from tutela.durable.messages import ClientSequence, Command, Query, SequencedSignal
+from tutela.durable.serialization import write_signal
 from tutela.exec import failures
 from tutela.exec.call import CANCEL_GRACE, TOP, Call, Effects, SwitchToDispatcher
 from tutela.exec.context import CallInputs
@@ -36,7 +37,7 @@ from tutela.exec.pipeline import perform
 from tutela.exec.pool.attempt import Attempt
 from tutela.exec.targets import as_target
 from tutela.process.pickling import TO_HOST, TO_WORKER, unsendable
-from tutela.workflows.runtime.ref import Start
+from tutela.workflows.runtime.messages import Start
 
 _MAX_BACKLOG = 100_000
 """The number of uncollected responses at which events are dropped. Answers are bounded by what the client sends."""
@@ -46,12 +47,11 @@ _NOTHING = PLAIN.encode(None)
 class Session:
     """Carries out one client's requests, and buffers the answers and bus events until the client collects them."""
 
-    def __init__(self, instance: NodeInstance, client: str) -> None:
-        assert instance._store is not None
+    def __init__(self, node: NodeServices, client: str) -> None:
         self.id = new_id()
-        self.fence = instance._store.membership.fence
+        self.fence = node.membership.fence
         self.heard_at = time.monotonic()
-        self._instance, self._membership = instance, instance._store.membership
+        self._node, self._membership = node, node.membership
         self._client = client
         self._responses: deque[Response] = deque()
         self._loop, self._has_responses, self._woken = asyncio.get_running_loop(), asyncio.Event(), False
@@ -59,7 +59,7 @@ class Session:
         self._subscriptions_version = 0
         self._sinks: dict[str, Sink] = {}
         self._patterns: PatternTable[str] = PatternTable()
-        self._counted = instance._agents.turns, instance._engine.attempts_metric
+        self._counted = node.entities.registry.turns, node.engine.attempts_metric
         self._ended = False
 
     def is_current(self) -> bool:
@@ -90,8 +90,8 @@ class Session:
                     async with asyncio.timeout(protocol.COLLECT_WAIT):
                         await self._has_responses.wait()
         responses = [self._responses.popleft() for _ in range(protocol.batch_size(self._responses))]
-        (turns, attempts), engine = self._counted, self._instance._engine
-        self._counted = self._instance._agents.turns, engine.attempts_metric
+        (turns, attempts), engine = self._counted, self._node.engine
+        self._counted = self._node.entities.registry.turns, engine.attempts_metric
         in_workers = sum(isinstance(call.effect, Attempt) for call in list(engine.calls))
         return Report(responses, in_workers, self._counted[0] - turns, self._counted[1] - attempts)
 
@@ -113,31 +113,37 @@ class Session:
     def _deliver(self, request: WireRequest) -> Future[Any]:
         """Put a request into the mailbox of its agent or run, and return the future of the reply."""
         kind, key, body = request.kind, request.key, request.body
-        directory, reply = self._instance._agents, Future[Any]()
+        entities, reply = self._node.entities, Future[Any]()
         if kind == protocol.STOP:
-            return finished(False) if (running := directory.running(key)) is None else running.stop(block=False)
+            return (
+                finished(False)
+                if (running := entities.registry.running(key)) is None
+                else running.cell.ref.stop(block=False)
+            )
         message: object
         if kind in protocol.SIGNAL_KINDS:
-            ticket = Ticket(self._client, request.sequence, request.oldest_open, kind == protocol.ASK, self.fence)
-            message = Ticketed.of(Signal.from_dict(PLAIN.decode(body)), ticket)
+            sequence = ClientSequence(
+                self._client, request.sequence, request.oldest_open, kind == protocol.ASK, self.fence
+            )
+            message = SequencedSignal.of(Signal.from_dict(PLAIN.decode(body)), sequence)
         elif kind == protocol.START:
             name, own, *trace = TO_WORKER.decode(body)
             scope = TOP._replace(deadline=time.monotonic() + request.seconds_left).within(*trace)
-            message = Start(self._instance._runs.known[name], *own)._replace(scope=scope)
+            message = dataclasses.replace(Start(entities.workflows.by_name[name], *own), scope=scope)
         elif kind == protocol.QUERY:
-            message, self._cancels[request.number] = Query(body.decode(), from_afar=True), lambda _: reply.try_set(None)
+            message, self._cancels[request.number] = Query(body.decode(), remote=True), lambda _: reply.try_set(None)
         else:
             message = Command[body.decode()]
-        agent = directory.definition(key[0])
-        ref = directory.ref(agent, key[1])
-        if request.first_state is not None and not ref._record.resumed:
-            ref._record.first_state = agent._shape.restored(PLAIN.decode(request.first_state), InvalidInputError)
-        ref._cell.enqueue(Request(message, reply))  # This ignores the mailbox's bound: the client limits its sends.
+        spec = entities.agents.resolve(key[0])
+        entity = entities.registry.find_or_start(spec, key[1])
+        if request.first_state is not None and not entity.recovered:
+            entity.initial_state = spec.schema.restored(PLAIN.decode(request.first_state), InvalidInputError)
+        entity.cell.enqueue(Request(message, reply))  # This ignores the mailbox's bound: the client limits its sends.
         return reply
 
     def _call(self, request: WireRequest) -> Future[Any]:
         """Start a plain action call on this node."""
-        call = Call(self._instance._engine, TOP, None, "remote call")
+        call = Call(self._node.engine, TOP, None, "remote call")
         self._cancels[request.number] = functools.partial(call.cancel, "")
         return call.start(_perform(call, request.body, time.monotonic() + request.seconds_left))
 
@@ -160,7 +166,7 @@ class Session:
             self._post(Response(number, protocol.VALUE, body))
 
     def _attach_patterns(self, patterns: list[str]) -> None:
-        bus = self._instance._runtime.bus
+        bus = self._node.runtime.bus
         for text in set(patterns) - self._sinks.keys():
             self._sinks[text] = functools.partial(self._forward_event, text)
             bus.attach(Pattern(text), self._sinks[text])
@@ -172,10 +178,10 @@ class Session:
         if next(iter(self._patterns.find(signal.type)), None) != pattern:  # Forward it once, however many match.
             return
         if len(self._responses) >= _MAX_BACKLOG:
-            self._instance._agents.complain("a client of the cluster has fallen behind, and misses events")
+            self._node.entities.registry.log_failure("a client of the cluster has fallen behind, and misses events")
             return
         try:
-            body = PLAIN.encode(formats.write_signal(signal))
+            body = PLAIN.encode(write_signal(signal))
         except CodecError:
             body = PLAIN.encode({**attributes_of(signal), "data": jsonable(without_payload(signal).data)})
         self._post(Response(0, protocol.EVENT, body))

@@ -16,7 +16,6 @@ from collections.abc import Callable
 from typing import Any
 
 from tutela.actors.future import Future
-from tutela.agents.directory import Directory
 from tutela.cluster import protocol
 from tutela.cluster.protocol import Handshake, Report, Subscriptions
 from tutela.cluster.ray_nodes import RayNodes, gather
@@ -27,6 +26,7 @@ from tutela.core.ids import new_id
 from tutela.core.log import log
 from tutela.core.signal import Signal
 from tutela.core.text import listing, shorten
+from tutela.durable.registry import Registry
 from tutela.exec import failures
 from tutela.exec.engine import Engine
 from tutela.process.pickling import TO_HOST
@@ -41,9 +41,9 @@ _DISCOVER_EVERY, _LEASE_CHECK_EVERY, _RETRY_AFTER = 1.0, 0.1, 2.0
 class Transport:
     """Keeps a session open with every node, sends requests in batches, and settles their replies."""
 
-    def __init__(self, directory: Directory, ray_nodes: RayNodes, definitions: list[str]) -> None:
-        assert directory.store is not None
-        self._directory, self._runtime, self._store = directory, directory.runtime, directory.store
+    def __init__(self, registry: Registry, ray_nodes: RayNodes, definitions: list[str]) -> None:
+        assert registry.store is not None
+        self._registry, self._runtime, self._store = registry, registry.runtime, registry.store
         self._ray_nodes = ray_nodes
         self._definitions = definitions
         self._client = new_id()
@@ -125,7 +125,7 @@ class Transport:
     def _current_subscriptions(self) -> Subscriptions:
         """Return the bus's patterns, with a version that rises whenever the bus's table changes."""
         with self._runtime.lock:
-            if (table := self._runtime.bus._table) is not self._subscribed_table:
+            if (table := self._runtime.bus.table) is not self._subscribed_table:
                 patterns = sorted({each.text for each, _ in table.entries})
                 self._subscribed_table = table
                 self._subscriptions = Subscriptions(self._subscriptions.version + 1, patterns)
@@ -144,7 +144,7 @@ class Transport:
                         self._actors[node_id] = self._ray_nodes.actor(node_id, machine)
                         self._call_on_loop(functools.partial(self._start_connection, node_id))
             except Exception as error:
-                self._directory.complain(f"Ray did not say which nodes it has: {shorten(str(error), 400)}")
+                self._registry.log_failure(f"Ray did not say which nodes it has: {shorten(str(error), 400)}")
             self._closing.wait(_DISCOVER_EVERY)
 
     # The methods below run on the loop's thread.
@@ -181,7 +181,7 @@ class Transport:
             await self._exchange(node_id, actor, await self._handshake(node_id, actor))
         except TutelaError as error:
             if not self._ready.try_set(None, error):
-                self._directory.complain(error.message)
+                self._registry.log_failure(error.message)
             await asyncio.sleep(_RETRY_AFTER)
         except Exception as error:
             if not self._closing.is_set():
@@ -252,7 +252,7 @@ class Transport:
             await asyncio.gather(*tasks, return_exceptions=True)
 
     def _take_report(self, connection: NodeConnection, report: Report) -> None:
-        self._directory.turns += report.turns
+        self._registry.turns += report.turns
         self._runtime.service(Engine).attempts_metric += report.attempts
         for number, kind, body in report.responses:
             if kind == protocol.EVENT:

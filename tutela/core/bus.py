@@ -32,29 +32,29 @@ class Bus:
         self.listening = False
         """Whether any sink wants more than `FAILURES`. Hot paths check this before they build an event."""
         self._source = source
-        self._table: PatternTable[Sink] = PatternTable()
+        self.table: PatternTable[Sink] = PatternTable()
         self._lock = threading.Lock()
 
     def attach(self, pattern: Pattern, sink: Sink) -> None:
         """Call `sink` with each later signal whose type matches `pattern`."""
         with self._lock:
-            self._set_table(PatternTable([*self._table.entries, (pattern, sink)]))
+            self._set_table(PatternTable([*self.table.entries, (pattern, sink)]))
 
     def detach(self, sink: Sink) -> None:
         """Remove every subscription of `sink`."""
         with self._lock:
-            self._set_table(PatternTable(entry for entry in self._table.entries if entry[1] != sink))
+            self._set_table(PatternTable(entry for entry in self.table.entries if entry[1] != sink))
 
     def publish(self, signal: Signal) -> None:
         """Call each matching sink with the signal, on this thread."""
-        for sink in self._table.find(signal.type):
+        for sink in self.table.find(signal.type):
             sink(signal)
 
     def report(self, signal_type: str, /, **data: Any) -> None:
         """Publish one of the runtime's own events. The signal is built only if a sink matches its type."""
-        if self._table.entries and self._table.find(signal_type):
+        if self.table.entries and self.table.find(signal_type):
             self.publish(Signal(signal_type, data, source=self._source))
 
     def _set_table(self, table: PatternTable[Sink]) -> None:
-        self._table = table
+        self.table = table
         self.listening = any(pattern.text not in FAILURES for pattern, _ in table.entries)

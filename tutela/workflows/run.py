@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Generator
-from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Generic, Literal, Protocol, TypeVar, overload
 
 from tutela.actors.future import Future
 from tutela.agents.approval import ApprovalRequest
+from tutela.agents.ref import AgentRef
 from tutela.core.checks import Duration, bad_option, seconds
 from tutela.core.errors import Timeout
 from tutela.core.signal import Signal
 from tutela.exec.targets import Params
 from tutela.workflows import snapshot
 from tutela.workflows.runtime.queries import MAX_INPUTS_IN_FLIGHT
-from tutela.workflows.runtime.ref import RunRef
+from tutela.workflows.runtime.ref import query
 from tutela.workflows.snapshot import RunSnapshot
 from tutela.workflows.status import RunStatus
 
@@ -22,13 +23,19 @@ if TYPE_CHECKING:
     import typing_extensions
 
     from tutela.workflows.definitions.dataflow import Dataflow
-    from tutela.workflows.runs import Runs
 
     R = typing_extensions.TypeVar("R", covariant=True, default=Any)
 else:
     R = TypeVar("R", covariant=True)  # `typing.TypeVar` takes a default only from Python 3.13.
 
 _FEED_TIMEOUT = 5.0
+
+
+class RunSource(Protocol):
+    """The instance's runs, as a handle sees them."""
+
+    def ref(self, run_id: str) -> AgentRef[Any]: ...
+    def as_signal_data(self, dataflow: object) -> object: ...
 
 
 class Run(Generic[R]):
@@ -41,7 +48,7 @@ class Run(Generic[R]):
         id: The run's id.
     """
 
-    def __init__(self, runs: Runs, run_id: str, ref: RunRef | None = None) -> None:
+    def __init__(self, runs: RunSource, run_id: str, ref: AgentRef[Any] | None = None) -> None:
         self.id = run_id
         self._runs = runs
         self._known_ref = ref
@@ -210,7 +217,7 @@ class Run(Generic[R]):
             ConfigurationError: The instance does not know that dataflow.
             InvalidInputError: Either workflow is not a dataflow, or the run is unwinding.
         """
-        self.send(Signal("run.replace", {"workflow": self._runs.sendable(dataflow)}))
+        self.send(Signal("run.replace", {"workflow": self._runs.as_signal_data(dataflow)}))
 
     def step(self) -> None:
         """Release the steps that step mode holds now. If none is held, this does nothing."""
@@ -248,7 +255,7 @@ class Run(Generic[R]):
         raise TypeError("a run's handle works only in the process that made it")
 
     @property
-    def _ref(self) -> RunRef:
+    def _ref(self) -> AgentRef[Any]:
         """The ref of the run's actor. It is looked up at first use, so that listing stored runs loads none of them."""
         if self._known_ref is None or not self._known_ref.is_alive():
             self._known_ref = self._runs.ref(self.id)
@@ -262,7 +269,7 @@ class Run(Generic[R]):
 
     def _query(self, name: str, timeout: Duration | None = None) -> Future[Any]:
         limit, ref = math.inf if timeout is None else seconds("timeout", timeout), self._ref
-        reply = ref._query(name)
+        reply = query(ref, name)
 
         def give_up(*_: object) -> None:
             reply.try_set(
@@ -270,7 +277,7 @@ class Run(Generic[R]):
             )
 
         if limit == 0:  # Even a poll must let the run take one turn, or it could never succeed.
-            ref._query("status").add_done_callback(give_up)
+            query(ref, "status").add_done_callback(give_up)
         elif limit != math.inf:
             alarm = ref._cell.runtime.real_clock.call_later(limit, give_up)
             reply.add_done_callback(lambda _: alarm.cancel())

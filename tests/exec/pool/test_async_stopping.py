@@ -85,7 +85,7 @@ class TestStopping:
         one_loop.run(pid)
         task = one_loop.submit(overrun, {"marks": marks}, timeout=0.1)
         until(lambda: task.done() or task._call.effect.where()[0] == "running")
-        one_loop._pool.command(occupy_the_pools_thread)
+        one_loop._services.pool.command(occupy_the_pools_thread)
         with pytest.raises(tutela.ActionTimeoutError):
             task.result()
 

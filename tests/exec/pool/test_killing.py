@@ -302,7 +302,7 @@ def test_ctrl_c_in_the_middle_of_a_quick_call_loses_neither_call_nor_worker(sing
         raise KeyboardInterrupt
 
     single.run(actions.pid)
-    until(lambda: single._pool._sync.groups[0].idle)
+    until(lambda: single._services.pool._sync.groups[0].idle)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(SyncWorker, method, interrupted)
         single.run(actions.pid)

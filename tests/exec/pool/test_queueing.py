@@ -29,7 +29,7 @@ def usually_quick(marks, number, outcome=None):
 def submit_in_batches(instance, marks, outcomes, **options):
     """Hold the pool's thread while submitting, so that the attempts go out together."""
     until(lambda: instance.run(usually_quick, {"marks": marks, "number": "warm"}) and usually_quick._spec.quick)
-    instance._pool.command(lambda: marks.wait_for("submitted"))
+    instance._services.pool.command(lambda: marks.wait_for("submitted"))
     try:
         return [
             instance.submit(usually_quick, {"marks": marks, "number": number, "outcome": outcome}, **options)

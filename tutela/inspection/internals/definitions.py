@@ -4,26 +4,26 @@ from __future__ import annotations
 
 from typing import Any
 
-from tutela.agents.agent import Agent
+from tutela.agents.agent import ROUTED, Agent
 from tutela.workflows.definitions.base import BaseWorkflow
 from tutela.workflows.engine.node import WorkflowNode
 
 
 def has_route(agent: Agent[Any], signal_type: str) -> bool:
-    return agent._accepts(signal_type)
+    return agent._spec.accepts(signal_type)
 
 
 def route_patterns(agent: Agent[Any]) -> list[str]:
-    return [pattern.text for pattern, _ in agent._routes.entries]
+    return [pattern.text for pattern, _ in agent._spec.routes.entries]
 
 
 def declares_jobs(agent: Agent[Any]) -> bool:
-    return bool(agent._declared_jobs())
+    return bool(agent._spec.declared_jobs())
 
 
 def runs_a_workflow(agent: Agent[Any]) -> bool:
     """Return True if the agent's strategy is a workflow, so that its state is that of a run."""
-    return agent._host_class is not None
+    return agent._spec.kind != ROUTED
 
 
 def kind_of(workflow: BaseWorkflow) -> str:

@@ -9,26 +9,28 @@ from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from typing import Any, NamedTuple, TypeVar
 
-from tutela.agents import formats
-from tutela.agents.agent import RUNS_AGENT, Agent
-from tutela.agents.record import ASLEEP, Record
+from tutela.agents import serialization
+from tutela.agents.agent import ROUTED, Agent, AgentSpec
+from tutela.agents.directory import ref_of
 from tutela.agents.ref import AgentRef
 from tutela.core.codec import PLAIN
 from tutela.core.errors import StorageError, Timeout, TutelaError
-from tutela.inspection.internals.definitions import runs_a_workflow
+from tutela.durable.entity import UNLOADED, unreadable
+from tutela.durable.parts import JOB
 from tutela.instance import Instance
 from tutela.schedules.specs import DYNAMIC, Cron, Recurring
 from tutela.storage.batch import Key, StoredEntity
 from tutela.storage.database import Database
+from tutela.workflows import runs
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.engine.serialization import read_stored
 from tutela.workflows.runtime.queries import state_of
 
 T = TypeVar("T")
 
-RUNS = RUNS_AGENT
+RUNS = runs.RUNS
 """The name that every run has in the first half of its key."""
-NOT_LOADED = ASLEEP
+NOT_LOADED = UNLOADED
 """Stands for the state of an entity that is not in memory."""
 
 _STORE_TIMEOUT = 3
@@ -55,51 +57,52 @@ class AgentReading(NamedTuple):
 
 def state_in_memory(ref: AgentRef[Any] | None) -> Any:
     """Return the entity's own state object, or NOT_LOADED. For a run, that is its `RunState`."""
-    return NOT_LOADED if ref is None else ref._record.state
+    return NOT_LOADED if ref is None else ref._entity.state
 
 
 class Entities:
     """Reads the agents and runs of one instance."""
 
     def __init__(self, instance: Instance) -> None:
-        self._directory = instance._agents
+        self._catalog = instance._services.entities.agents
+        self._registry = instance._services.entities.registry
 
     @property
     def has_store(self) -> bool:
-        return self._directory.store is not None
+        return self._registry.store is not None
 
     def definitions(self) -> dict[str, Agent[Any]]:
         """Return the user's agents by name, leaving out the internal one that runs belong to."""
-        return {name: agent for name, agent in self._directory._definitions.copy().items() if agent.name != RUNS}
+        return {name: spec.agent for name, spec in self._catalog.named_by_users().items()}
 
     def is_defined(self, name: str) -> bool:
         """Return True if the user has registered an agent of that name."""
-        return (agent := self._directory._definitions.get(name)) is not None and agent.name != RUNS
+        return name in self._catalog.named_by_users()
 
     def running(self, key: Key) -> AgentRef[Any] | None:
-        return self._directory.running(key)
+        return None if (entity := self._registry.running(key)) is None else ref_of(entity)
 
     def in_memory(self, key: Key) -> AgentRef[Any] | None:
         """Return the entity's ref, even if it is stopping or has stopped."""
-        return self._directory._live.get(key)
+        return None if (entity := self._registry.live.get(key)) is None else ref_of(entity)
 
     def keys_in_memory(self) -> list[Key]:
         """Return the keys of the entities in memory, some of which may have stopped.
 
         The copy is a single C call, so it needs no lock and makes no agent wait.
         """
-        return list(self._directory._live.data)  # type: ignore[attr-defined]
+        return list(self._registry.live.data)  # type: ignore[attr-defined]
 
     def all_running(self) -> Iterator[tuple[str, AgentRef[Any]]]:
         """Yield the name and ref of each running entity. It inlines `running`, because there may be very many."""
-        for (name, _), weak in self._directory._live.data.copy().items():  # type: ignore[attr-defined]
-            if (ref := weak()) is not None and not ref._cell.is_dead:
-                yield name, ref
+        for (name, _), weak in self._registry.live.data.copy().items():  # type: ignore[attr-defined]
+            if (entity := weak()) is not None and not entity.cell.is_dead:
+                yield name, entity.cell.ref
 
     def read_store(self, query: Callable[[Database], list[T]]) -> list[T]:
         """Run a query on the store's thread and wait for its rows. With no store, there are none."""
-        self._directory.runtime.check_open()
-        if (store := self._directory.store) is None:
+        self._registry.runtime.check_open()
+        if (store := self._registry.store) is None:
             return []
         try:
             return store.read(query).get(timeout=_STORE_TIMEOUT)
@@ -127,31 +130,28 @@ class Entities:
         ref = self.running(key)
         if ref is None and stored.row is None:
             return None
-        record = ref._record if ref else Record(self._directory, self._directory._definitions[key[0]], key[1], None)
+        spec = ref.agent._spec if ref else self._catalog.stored(key[0])
         status, ticks, error = _status(ref, state, stored), [], None
         try:
-            ticks = self._next_ticks(record, stored) if status != "stopped" else []
-            state = _stored_state(record, stored) if state is NOT_LOADED else state
+            ticks = self._next_ticks(spec, ref, stored) if status != "stopped" else []
+            state = _stored_state(spec, key[1], ref, stored) if state is NOT_LOADED else state
         except Exception as raised:
             status, state = "unreadable", None
-            error = raised if isinstance(raised, TutelaError) else formats.unreadable(record, raised)
+            error = raised if isinstance(raised, TutelaError) else unreadable(key, raised)
         if isinstance(state, RunState):  # A RunState holds ambient values, so show what the agent's ref would return.
             state = state_of(state)
         mailbox, restarts = (len(ref._cell.mailbox), ref._cell.restarts) if ref else (0, 0)
         return AgentReading(status, state, mailbox, restarts, ticks, error)
 
-    def _next_ticks(self, record: Record, stored: StoredEntity) -> list[NextTick]:
+    def _next_ticks(self, spec: AgentSpec, ref: AgentRef[Any] | None, stored: StoredEntity) -> list[NextTick]:
         """List an agent's jobs. If they do not run in this process, only a cron job's next tick can be computed."""
-        if record.resumed:
-            infos = [job.info() for job in list(record.jobs.values())]
-            return [NextTick(info.next_at, info.scope, info.spec) for info in infos]
-        specs = [(scope, spec) for (scope, _), spec in record.agent._declared_jobs().items()]
-        parts = {name: data for (kind, name), data in stored.parts.items() if kind == formats.JOB}
-        specs += [(DYNAMIC, formats.read_job(name, PLAIN.decode(data))) for name, data in parts.items()]
-        now = datetime.fromtimestamp(self._directory.runtime.clock.time(), UTC)
-        return [
-            NextTick(spec.next_after(now) if isinstance(spec, Cron) else None, scope, spec) for scope, spec in specs
-        ]
+        if ref is not None and ref._entity.recovered:  # Then `jobs` only reads memory.
+            return [NextTick(info.next_at, info.scope, info.spec) for info in ref.jobs()]
+        jobs = [(scope, job) for (scope, _), job in spec.declared_jobs().items()]
+        parts = {name: data for (kind, name), data in stored.parts.items() if kind == JOB}
+        jobs += [(DYNAMIC, serialization.read_job(name, PLAIN.decode(data))) for name, data in parts.items()]
+        now = datetime.fromtimestamp(self._registry.runtime.clock.time(), UTC)
+        return [NextTick(job.next_after(now) if isinstance(job, Cron) else None, scope, job) for scope, job in jobs]
 
 
 def _status(ref: AgentRef[Any] | None, state: Any, stored: StoredEntity) -> str:
@@ -164,10 +164,10 @@ def _status(ref: AgentRef[Any] | None, state: Any, stored: StoredEntity) -> str:
     return "busy" if getattr(ref._cell.actor, "turn", None) else "idle"
 
 
-def _stored_state(record: Record, stored: StoredEntity) -> Any:
+def _stored_state(spec: AgentSpec, agent_id: str, ref: AgentRef[Any] | None, stored: StoredEntity) -> Any:
     """Decode the stored state, or return the initial one if the agent has not had a turn."""
-    if runs_a_workflow(record.agent):
-        return {} if stored.row is None else read_stored(record.id, stored)
+    if spec.kind != ROUTED:
+        return {} if stored.row is None else read_stored(agent_id, stored)
     if stored.row is None:
-        return record.agent._shape.first(record.first_state)
-    return formats.read_state(record, stored.row)
+        return spec.schema.first(ref and ref._entity.initial_state)
+    return serialization.read_state(spec, agent_id, stored.row)

@@ -15,12 +15,12 @@ class InstanceProbe:
     """Reads an instance's private state. Any thread may call, and a method blocks only if it says so."""
 
     def __init__(self, instance: Instance) -> None:
-        self._instance = instance
-        self._runtime = instance._runtime
+        self._services = instance._services
+        self._runtime = self._services.runtime
 
     @property
     def name(self) -> str:
-        return self._instance.name
+        return self._runtime.name
 
     @property
     def bus(self) -> Bus:
@@ -40,23 +40,23 @@ class InstanceProbe:
 
     def status(self) -> str:
         """Return "running", "stopping" or "stopped"."""
-        return self._instance._status()
+        return self._services.status()
 
     def is_healthy(self) -> bool:
         """Return True if the instance is open and its store, if it has one, is reachable."""
-        store = self._instance._store
+        store = self._services.store
         store_is_down = store is not None and (store.lost or store.poll_failed)
         return not (self.is_closing or self.is_closed or store_is_down)
 
     def turn_count(self) -> int:
-        return self._instance._agents.turns
+        return self._services.entities.registry.turns
 
     def attempt_count(self) -> int:
-        return self._instance._engine.attempts_metric
+        return self._services.engine.attempts_metric
 
     def workflows(self) -> dict[str, BaseWorkflow]:
         """Return a copy of the registered workflows, by name."""
-        return self._instance._runs.known.copy()
+        return dict(self._services.entities.workflows.by_name)
 
     def call_later(self, seconds: float, callback: Callable[[], object]) -> None:
         """Schedule a callback in real time, even if the instance has a manual clock."""
@@ -64,18 +64,18 @@ class InstanceProbe:
 
     def wait_for_work(self, timeout: float) -> bool:
         """Block until no turn or task is left, including those that they start. Return False on timeout."""
-        return self._instance._wait_for_work(timeout)
+        return self._services.wait_for_work(timeout) and self._services.config.role.others_are_quiet()
 
     def pool_tree(self) -> TreeNode:
         """Return the tree of this process's workers."""
-        return self._instance._pool.node()
+        return self._services.pool.node()
 
     def remote_trees(self) -> list[TreeNode]:
         """Block to fetch the tree of each cluster node. An ordinary instance has none."""
-        return self._instance._remote_trees()
+        return self._services.config.role.remote_trees()
 
     def top_level_cells(self) -> Sequence[Cell]:
-        return self._instance._root.child_set.members()
+        return self._services.root.child_set.members()
 
     def find_cell(self, path: str) -> Cell | None:
-        return self._instance._root.child_set.find(path)
+        return self._services.root.child_set.find(path)

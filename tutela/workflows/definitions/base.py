@@ -96,12 +96,6 @@ class BaseWorkflow(NodeDefinition, WorkflowTarget, PickledByName):
         """How deeply it nests. An `Instruction` or `Chain` around it counts this towards the nesting limit."""
         return self._node.depth
 
-    @property
-    def _host_class(self) -> Any:
-        from tutela.workflows.runtime.driver import RunHost
-
-        return RunHost
-
 
 def _replacement(given: object) -> WorkflowNode:
     if not isinstance(given, BaseWorkflow):

@@ -69,7 +69,7 @@ def _delegate(what: str, agent: Agent[Any]) -> NodeDefinition:
     """Convert a bare agent: to its workflow if that is its strategy, else to a `Delegate` for its only route."""
     if isinstance(agent.strategy, NodeDefinition):
         return as_definition(what, agent.strategy)
-    patterns = {pattern.text for pattern, _ in agent._routes.entries}
+    patterns = {pattern.text for pattern, _ in agent._spec.routes.entries}
     if len(patterns) != 1 or "*" in min(patterns):
         raise ConfigurationError(
             f"{what} is agent {agent.name!r}, which does not have exactly one route without wildcards; "

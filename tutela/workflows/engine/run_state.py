@@ -19,6 +19,7 @@ from typing import Any, TypeVar
 from tutela.agents.approval import ApprovalRequest
 from tutela.core.errors import InvalidInputError, RunBlockedError, TaskCancelledError, TutelaError
 from tutela.core.storable import encode_for_store
+from tutela.durable.attempts import count_attempt
 from tutela.exec.failures import as_error
 from tutela.exec.result import Directive
 from tutela.workflows.engine import saga, waits
@@ -193,7 +194,7 @@ class RunState:
         task = make_task_id((step.id, undo))
         self.tasks.add(task)
         self.commands.append(StartStep(task, step, params))
-        self.record_attempt(task, (step.undo_attempts if undo else step.attempts) + 1)
+        self.record_attempt(task, count_attempt(step.undo_attempts if undo else step.attempts))
 
     def record_attempt(self, task: TaskId, attempt: int) -> None:
         """Record that a task begins its attempt of that number, unless the run no longer waits for the task.

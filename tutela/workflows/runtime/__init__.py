@@ -1,1 +1,1 @@
-"""The code that drives runs: it commits what the engine decides, and starts the steps."""
+"""The I/O around a run's rules: the driver that commits its turns, and the tasks of its steps."""

@@ -1,323 +1,306 @@
-"""The run driver: an agent whose state is a run.
+"""The run driver: the behavior of an entity whose state is a run.
 
-Everything here runs in that agent's turn, except `_summon`. A turn applies the time, its signal and the reports
-that have come, commits what changed, and only then launches. If the commit fails, the run in memory is dropped and
-read again from the store, and the reports are applied again.
+A turn applies the time, the steps' reports and its own message to the run's rules. It commits what changed, and only
+then launches steps. If the commit fails, the run in memory is dropped and read again from the store, and the reports
+are applied again. Everything here runs in the run's turn, except `_wake` and `as_dead_letter`.
 """
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, cast
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
-from tutela.actors import lifecycle
-from tutela.actors.cell import ActorTraits, Cell
-from tutela.actors.messages import Request
-from tutela.agents import formats, ownership, sleeping
+from tutela.actors.cell import Cell
 from tutela.agents.approval import Suspend
-from tutela.agents.host import RETRY_STORE_AFTER, AgentHost, TurnCall, as_dead_letter
-from tutela.agents.letters import Command, Delivery, Query, Summons
-from tutela.agents.plan import Plan
-from tutela.agents.record import ASLEEP, Record
-from tutela.core import tracing
+from tutela.agents.background import BackgroundWork
+from tutela.agents.behavior import describe_jobs
+from tutela.agents.planner import DirectivePlanner
+from tutela.agents.ref import JOBS_QUERY
+from tutela.core import fast_paths, tracing
 from tutela.core.errors import ConfigurationError, RunEndedError, StorageError, TutelaError
 from tutela.core.log import log
 from tutela.core.signal import Signal
 from tutela.core.storable import plain
 from tutela.core.text import summary
+from tutela.durable.entity import UNLOADED, unreadable
+from tutela.durable.forwarding import Forwarder
+from tutela.durable.messages import BehaviorRequest, Command, Query, StoredSignal, WakeOwner
+from tutela.durable.routing import is_transient
+from tutela.durable.transaction import RETRY_STORE_AFTER, Transaction
+from tutela.durable.turn import Turn
 from tutela.exec.call import TOP, Effects, Wait
-from tutela.exec.engine import Engine
 from tutela.exec.failures import as_error
-from tutela.storage.batch import StoredEntity
+from tutela.storage.batch import StateRow, StoredEntity
 from tutela.workflows.definitions.base import BaseWorkflow
 from tutela.workflows.engine import recovery, serialization, signals
 from tutela.workflows.engine.commands import CancelStep, StartStep
-from tutela.workflows.engine.node import WorkflowNode
-from tutela.workflows.engine.results import StepResult
 from tutela.workflows.engine.run_state import RunState
-from tutela.workflows.runtime import events, queries
-from tutela.workflows.runtime.launching import StepRetry
-from tutela.workflows.runtime.queries import PendingQuery
-from tutela.workflows.runtime.ref import RunRef, Start
+from tutela.workflows.runtime import events
+from tutela.workflows.runtime.binding import DefinitionBinding
+from tutela.workflows.runtime.catalog import WorkflowCatalog
+from tutela.workflows.runtime.finished import FinishedRuns
+from tutela.workflows.runtime.messages import WAKE, Start
+from tutela.workflows.runtime.queries import PendingQueries, state_of
+from tutela.workflows.runtime.ref import RunRef
 from tutela.workflows.runtime.spans import Spans, begin_trace
-from tutela.workflows.runtime.step_runner import Crew
-from tutela.workflows.status import ENDED, UNFINISHED
+from tutela.workflows.runtime.step_runner import Report, StepRunner
+from tutela.workflows.status import ENDED
 
-if TYPE_CHECKING:
-    from tutela.workflows.runs import Runs
+Apply: TypeAlias = Callable[[RunState], None]
+"""Applies a turn's own message to the run. It raises to refuse the message."""
 
-_LOOK = object()
-"""A letter that only makes the run take a turn."""
-_are_launches = {StartStep}.issuperset
+_are_all_starts = {StartStep}.issuperset
 
 
-def _as_dead_letter(cell: Cell, message: Any) -> object:
-    shown, record = as_dead_letter(cell, message), cell.spec.args[0]
-    if not isinstance(shown, Signal):
-        return shown
-    strategy = record.agent.strategy._node if isinstance(record.agent.strategy, BaseWorkflow) else None
-    return signals.without_ambient(shown, strategy, getattr(record.state, "workflow", None))
+class RunServices(NamedTuple):
+    """What all the run drivers of one instance share."""
+
+    workflows: WorkflowCatalog
+    finished: FinishedRuns
+    forwarder: Forwarder | None
+    default_deadline: float
 
 
-class RunHost(AgentHost):
-    __tutela_traits__ = ActorTraits(kind="agent", ref_class=RunRef, as_dead_letter=_as_dead_letter)
-    resumed_statuses = UNFINISHED
+class RunDriver:
+    """See `durable/behavior.py` for what each public method is for."""
 
-    def __init__(self, record: Record) -> None:
-        super().__init__(record)
-        self._frame = TOP
+    def __init__(self, background: BackgroundWork, services: RunServices) -> None:
+        strategy = background.spec.agent.strategy
+        self.background = background
+        self._entity = background.entity
+        self._services = services
+        self._binding = DefinitionBinding(services.workflows, strategy if isinstance(strategy, BaseWorkflow) else None)
+        self._is_agent = self._binding.strategy is not None
+        """An agent's run takes input after input and never ends, where a started run ends with its input."""
+        self._queries = PendingQueries(self._entity)
+        self._scope = TOP
         self._spans: Spans | None = None
-        self._runs = cast("Runs", self.cell.runtime.service(Engine).workflows())
-        self._strategy = record.agent.strategy if isinstance(record.agent.strategy, BaseWorkflow) else None
-        self._flow: WorkflowNode | None = None if self._strategy is None else self._strategy._node
-        self._crew = Crew(self, self._summon)
-        self._deferred: list[Delivery] = []
-        """Stored signals that came while the run was blocked."""
-        self._summoned = self._retrying = False
-        self._tried: WorkflowNode | None = None
-        """The definition that the stored run was last fitted to."""
+        self._deferred: list[StoredSignal] = []
+        """The stored signals that came while the run was blocked."""
+        self._wake_is_queued = self._retry_is_set = False
+
+    def make_ref(self, cell: Cell) -> RunRef:
+        return RunRef(cell, self.background)
 
     def on_start(self) -> None:
-        run = self.record.state
-        if run is not ASLEEP and run.workflow_name:  # restarted: the tasks died with the last incarnation
-            self._flow = run.workflow
-            if self.record.store is not None:
-                self.record.state = ASLEEP
+        entity, run = self._entity, self._entity.state
+        self._steps, self._wake_is_queued = StepRunner(self.background, self._wake), False
+        if run is not UNLOADED and run.workflow_name:  # This is a restart, and the tasks died with the last actor.
+            self._binding.current = run.workflow
+            if entity.store is not None:
+                entity.state = UNLOADED
             elif run.inputs:
-                self.record.state = serialization.read(
-                    run.id, serialization.header_of(run), list(serialization.all_parts(run))
-                )
-                self._take_up(self.record.state)
-            self._summon()
-        super().on_start()
+                header, parts = serialization.header_of(run), list(serialization.all_parts(run))
+                entity.state = self._attach(serialization.read(run.id, header, parts))
+            self._wake()
 
-    def on_receive(self, message: Any) -> object:
-        if message is _LOOK and self.record.store is None and self._take_quick_turn():
-            return None
-        return super().on_receive(message)
+    def as_dead_letter(self, signal: Signal) -> Signal:
+        strategy = self._binding.strategy
+        workflow = getattr(self._entity.state, "workflow", None)
+        return signals.without_ambient(signal, None if strategy is None else strategy._node, workflow)
 
-    def first_state(self) -> RunState:
-        run = RunState(self.record.id)
-        run.changed = None if self.record.store is None else {}
-        if self._strategy is not None:
-            self._start(run, Start(self._strategy, None))
+    def initial_state(self) -> RunState:
+        run = RunState(self._entity.id)
+        run.changed = None if self._entity.store is None else {}
+        if self._binding.strategy is not None:
+            self._start(run, Start(self._binding.strategy, None))
         return run
 
-    def read_state(self, stored: StoredEntity) -> RunState:
-        if stored.row is None:
-            return self.first_state()
+    def read_state(self, row: StateRow, stored: StoredEntity) -> RunState:
         try:
-            run = serialization.read_stored(self.record.id, stored)
+            run = serialization.read_stored(self._entity.id, stored)
         except Exception as error:
-            raise formats.unreadable(self.record, error) from error
-        self._take_up(run)
-        return run
+            raise unreadable(self._entity.key, error) from error
+        return self._attach(run)
 
-    def thawed(self, call: TurnCall) -> None:
-        if call.letter is Command.THAW:
-            self._summon()
+    def write_initial_state(self) -> None:
+        """Store nothing, because a run has no state until it is started."""
 
-    def let_go(self) -> None:
-        self._crew = Crew(self, self._summon)  # a report that is still to come goes to the old one
-        watches, self.record.watches = self.record.watches, None
-        for watch in watches or ():  # the next owner answers them
-            self.cell.enqueue(Request(watch.query, watch.reply))
+    def on_load(self, turn: Turn) -> None:
+        if turn.message is Command.LOAD:  # That turn only loads, so the run needs another to go on.
+            self._wake()
 
-    def is_busy(self) -> bool:
-        return self._crew.is_busy()
+    def handle_signal(self, turn: Turn, signal: Signal) -> Effects[object]:
+        seen, new_keys = self._entity.seen, list[str]()
 
-    def suits_this_process(self) -> Effects[Any]:
-        record = self.record
-        assert record.store is not None
-        yield Wait(reading := record.store.read(lambda database: database.state_row(record.key)))
-        if not recovery.has_definition(reading.get(), self._definition):
-            return False
-        return record.directory.belongs_here(record.key) is not False
-
-    def obey_from_afar(self, call: TurnCall, command: object) -> Effects[Any]:
-        """A run that its owner has not started is asked for, since only this process may have the definition."""
-        record, store = self.record, self.record.store
-        assert store is not None
-        if command is _LOOK:
-            self._summoned = False
-        elif type(command) is Start:
-            yield Wait(started := store.read(lambda database: database.has(record.key)))
-            if not started.get():
-                yield Wait(record.directory.post.summon(record, Summons(None, store.membership.fence)))
-                yield from ownership.try_again_soon(self, call)
-
-    def write_answer(self, state: Any) -> Any:
-        return plain(state)
-
-    def read_answer(self, answer: Any) -> Any:
-        return answer
-
-    def take_signal(self, call: TurnCall, signal: Signal) -> Effects[Any]:
         def apply(run: RunState) -> None:
-            if run.blocked is not None and type(call.letter) is Delivery:
-                self._deferred.append(call.letter)
+            if run.blocked is not None and type(turn.message) is StoredSignal:
+                self._deferred.append(turn.message)
             if run.workflow is None:
                 raise _why_unable(run)
-            if not self.is_stale(call.letter) and (seen := self.repeat_key(call, signal)) not in self.record.seen:
-                signals.apply(
-                    run,
-                    signal,
-                    lambda given: self._runs.replacement(given)._node,
-                    open_ended=self._strategy is not None,
-                )
-                self._flow = run.workflow
-                if seen:
-                    remembered.append(seen)
+            if not turn.is_stale() and (key := seen.key_of(turn.message, signal)) not in seen:
+                replacement = self._services.workflows.replacement
+                signals.apply(run, signal, lambda given: replacement(given)._node, open_ended=self._is_agent)
+                self._binding.current = run.workflow
+                if key:
+                    new_keys.append(key)
 
-        remembered: list[str] = []
-        run = yield from self._take_turn(call, apply, remembered)
-        return self._answer(run)
+        return self._answer((yield from self._take_turn(turn, apply, new_keys)))
 
-    def obey(self, call: TurnCall, command: Any) -> Effects[Any]:
+    def handle_request(self, turn: Turn, request: Query | BehaviorRequest) -> Effects[object]:
         def apply(run: RunState) -> None:
-            if type(command) is Start:
-                self._start(run, command)
-            elif type(command) is Query and not run.workflow_name:
+            if type(request) is Start:
+                self._start(run, request)
+            elif type(request) is Query and not run.workflow_name:
                 raise _why_unable(run)
 
-        if type(command) is Command or (type(command) is Query and command.name == "jobs"):
-            return (yield from super().obey(call, command))
-        if command is _LOOK:
-            self._summoned = False
+        if type(request) is Query and request.name == JOBS_QUERY:
+            return (yield from describe_jobs(turn, self.background))
+        if request is WAKE:
+            self._wake_is_queued = False
         try:
-            yield from self._take_turn(call, apply)
+            run = yield from self._take_turn(turn, apply, [])
         except StorageError as error:
-            if command is not _LOOK:
+            if request is not WAKE:
                 raise
-            self.record.directory.complain(f"run {self.record.id!r} cannot go on: {error.message}")
-        if type(command) is Query and call.reply is not None:
-            reply, call.reply = call.reply, None
-            if waiting := queries.answer([PendingQuery(command, reply)], self.record.state):
-                self.record.watches = [*(self.record.watches or ()), *waiting]
-                lifecycle.on_terminated(self.cell, PendingQuery, lambda: self._fail_watches(self.cell.dead_error()))
+            self.background.registry.log_failure(f"run {self._entity.id!r} cannot go on: {error.message}")
+            return None
+        if type(request) is Query and turn.reply is not None:
+            reply, turn.reply = turn.reply, None
+            self._queries.add(request, reply, run)
         return None
 
-    def _answer(self, run: RunState) -> Any:
-        """To a signal, an agent answers with its state, and a run with the number of its unfinished inputs."""
-        return len(run.inputs) if self._strategy is None else queries.state_of(run)
+    def handle_at_once(self, request: BehaviorRequest) -> bool:
+        """Apply results with no `Turn` if nothing is stored, published or waited for. That saves a sixth of a step."""
+        if request is not WAKE or not fast_paths.enabled:
+            return False
+        self._wake_is_queued = False
+        run, steps = self._entity.state, self._steps
+        if tracing.active() or run.wants_events or (reports := steps.take_plain_reports()) is None:
+            return False
+        inputs = len(run.inputs)
+        self._decide(run, reports, None)
+        if run.events or not _are_all_starts(map(type, run.commands)):
+            steps.acknowledge(reports)
+            return False  # A whole turn does the rest.
+        commands, run.commands = run.commands, []
+        steps.carry_out(run, commands, self._scope, self._spans)
+        steps.acknowledge(reports)
+        was_and_is_running = reports and run.tasks and len(run.inputs) == inputs
+        if not was_and_is_running:
+            self._show_status(run)
+        return True
 
-    def _definition(self, name: str) -> WorkflowNode | None:
-        """The one that it has been running with, else the instance's."""
-        own = self._flow if self._flow is not None and self._flow.name == name else None
-        known = self._runs.known.get(name) or self._strategy
-        return own or (None if known is None else known._node)
+    def handle_as_non_owner(self, turn: Turn) -> Effects[None]:
+        """Ask for a run that its owner has not started, because only this process may have the definition."""
+        entity, store, forwarder = self._entity, self._entity.store, self._services.forwarder
+        assert store is not None and forwarder is not None
+        if turn.message is WAKE:
+            self._wake_is_queued = False
+        elif type(turn.message) is Start:
+            yield Wait(started := store.read(lambda database: database.has(entity.key)))
+            if not started.get():
+                yield Wait(forwarder.wake_owner(entity, WakeOwner(read_inbox=False, wanted_by=store.membership.fence)))
+                yield from turn.try_again_soon()
 
-    def _take_up(self, run: RunState) -> None:
-        run.changed = None if self.record.store is None else {}
-        self._tried = self._definition(run.workflow_name)
-        recovery.attach(run, self._tried, self._crew.calls)
-        self._crew.calls = {number: call for number, call in self._crew.calls.items() if number in run.tasks}
-        self._frame = self._frame.within(run.traceparent, run.tracestate)
+    def write_answer(self, answer: Any) -> object:
+        return plain(answer)
+
+    def read_answer(self, data: Any) -> object:
+        return data
+
+    def is_busy(self, turn: Turn | None) -> bool:
+        return self._steps.is_busy()
+
+    def can_hibernate(self) -> bool:
+        return not self._queries
+
+    def placement(self) -> Effects[bool | None]:
+        """Want the run if this process has its definition, unless a cluster puts it elsewhere."""
+        entity, store = self._entity, self._entity.store
+        assert store is not None
+        yield Wait(reading := store.read(lambda database: database.state_row(entity.key)))
+        if not recovery.has_definition(reading.get(), self._binding.find):
+            return False
+        return self.background.registry.belongs_here(entity.key) is not False
+
+    def on_release(self) -> None:
+        self._steps = StepRunner(self.background, self._wake)  # A report that is still to come goes to the old one.
+        self._queries.ask_again()
+
+    def _answer(self, run: RunState) -> object:
+        """Return the answer to a signal: an agent's state, or the number of a run's unfinished inputs."""
+        return state_of(run) if self._is_agent else len(run.inputs)
+
+    def _attach(self, run: RunState) -> RunState:
+        """Fit a run that was just read to its definition, or block it."""
+        entity, steps = self._entity, self._steps
+        run.changed = None if entity.store is None else {}
+        recovery.attach(run, self._binding.try_next(run.workflow_name), steps.calls)
+        steps.calls = {task: call for task, call in steps.calls.items() if task in run.tasks}
+        self._scope = self._scope.within(run.traceparent, run.tracestate)
         run.needs_resume = run.workflow is not None
         if run.blocked is not None:
-            self._runs.wake_when_defined(run.workflow_name, self.cell, self._summon)
+            self._services.workflows.wake_when_registered(run.workflow_name, entity.key, self._wake)
         else:
-            self.cell.mailbox.extendleft(reversed(self._deferred))
+            entity.cell.push_front(self._deferred)
             self._deferred = []
+        return run
 
     def _start(self, run: RunState, start: Start) -> None:
-        if run.workflow_name:  # the same id gives the same run
+        if run.workflow_name:  # The same id gives the same run.
             return
-        flow, self._flow = start.flow, start.flow._node
+        self._binding.current = start.workflow._node
         run.nonce = os.urandom(16).hex()
         run.mode, run.options, run.values = start.mode, start.options or {}, start.values or {}
-        deadlines = (start.deadline, flow.deadline, self._runs.default_deadline)
+        deadlines = (start.deadline, start.workflow.deadline, self._services.default_deadline)
         run.deadline = next(deadline for deadline in deadlines if deadline is not None)
-        signals.set_workflow(run, flow._node)
+        signals.set_workflow(run, start.workflow._node)
         begin_trace(run, start.scope)
-        self._frame = start.scope.within(run.traceparent, run.tracestate)
-        if start.given is not None:
-            signals.feed(run, *start.given)
+        self._scope = start.scope.within(run.traceparent, run.tracestate)
+        if start.input is not None:
+            signals.feed(run, *start.input)
 
-    def _take_turn(self, call: TurnCall, apply: Callable[[RunState], None], seen: Sequence[str] = ()) -> Effects[Any]:
-        record = self.record
-        if record.store is not None:
-            yield from self._load(call)
-        run: RunState = record.state
-        before = run.seq, run.mode, run.cancelled
-        reports = self._crew.take_reports()
-        refusal = self._decide(call, run, reports, apply)
-        plan = None
-        directives = [order for order in run.commands if type(order) is not StartStep and type(order) is not CancelStep]
-        if run.blocked is None and (directives or seen or record.store is not None):
-            plan = self._plan(call, run, directives, seen, refusal)
-            changed = before != (run.seq, run.mode, run.cancelled)
-            if not (yield from self._commit(run, plan, reports, changed=changed)):
-                plan, refusal = None, run.blocked
-        orders, happened, run.commands, run.events = run.commands, run.events, [], []
+    def _take_turn(self, turn: Turn, apply: Apply, seen_keys: list[str]) -> Effects[RunState]:
+        """Decide, commit, then act. `apply` may add to `seen_keys`, which are committed for `dedupe`."""
+        entity, steps, transaction = self._entity, self._steps, None
+        if entity.store is not None:
+            yield from self._load(turn)
+        run: RunState = entity.state
+        before, reports = (run.seq, run.mode, run.cancelled), steps.take_reports()
+        refusal = self._decide(run, reports, apply)
+        directives = [each for each in run.commands if type(each) is not StartStep and type(each) is not CancelStep]
+        if run.blocked is None and (directives or seen_keys or entity.store is not None):
+            answer = self._answer(run)
+            transaction = turn.transaction(lambda: self.write_answer(answer), refusal)
+            for key in seen_keys:
+                transaction.remember(key)
+            self._stage_directives(turn, run, transaction, directives)
+            header_changed = before != (run.seq, run.mode, run.cancelled)
+            if not (yield from self._commit(run, transaction, reports, header_changed=header_changed)):
+                transaction, refusal = None, run.blocked
+        commands, happened, run.commands, run.events = run.commands, run.events, [], []
         if run.to_trace is not None:
-            self._spans = self._spans or Spans(self.cell)
+            self._spans = self._spans or Spans(entity.cell)
             self._spans.follow(run)
         for event, data in happened:
-            events.publish(self.cell.runtime.bus, run, event, data, open_ended=self._strategy is not None)
-        if plan is not None:
-            call.stopping = plan.stopping
-            yield from plan.carry_out()
-        self._go_on(run, orders, reports)
+            events.publish(entity.cell.runtime.bus, run, event, data, open_ended=self._is_agent)
+        if transaction is not None:
+            turn.stopping = transaction.stopping
+            yield from transaction.apply_effects()
+        if turn.actor.is_current:
+            steps.carry_out(run, commands, self._scope, self._spans)
+        steps.acknowledge(reports)
         self._show_status(run)
         if refusal is not None:
             raise refusal
         return run
 
-    def _take_quick_turn(self) -> bool:
-        """One with nothing to store, publish or wait for needs no call, which saves a sixth of a step's cost.
-
-        False leaves the rest to a whole turn.
-        """
-        self._summoned = False
-        run = self.record.state
-        if tracing.active() or run.wants_events or (reports := self._crew.take_plain_reports()) is None:
-            return False
-        inputs = len(run.inputs)
-        self._decide(None, run, reports, None)
-        if run.events or not _are_launches(map(type, run.commands)):
-            self._crew.forget(reports)
-            return False
-        orders, run.commands = run.commands, []
-        self._go_on(run, orders, reports)
-        if not (reports and run.tasks and len(run.inputs) == inputs):  # else it was at work, and still is
-            self._show_status(run)
-        return True
-
-    def _go_on(self, run: RunState, orders: list[Any], reports: list[StepResult | StepRetry]) -> None:
-        if self.cell.actor is self:
-            self._crew.carry_out(run, orders, self._frame, self._spans)
-        self._crew.forget(reports)
-
-    def _show_status(self, run: RunState) -> None:
-        """To those who wait on it, and in the tree."""
-        record = self.record
-        if record.watches:
-            record.watches = queries.answer(record.watches, run)
-        if self._strategy is None:
-            self._runs.keep(self.cell, is_over=not run.inputs and (run.status in ENDED or not run.workflow_name))
-
-    def _load(self, call: TurnCall) -> Effects[Any]:
-        run = self.record.state
-        lacks_definition = run is not ASLEEP and run.workflow is None and run.workflow_name
-        if lacks_definition and self._definition(run.workflow_name) is not self._tried:
-            self.record.state = ASLEEP  # the definition that it lacked may be back
+    def _load(self, turn: Turn) -> Effects[None]:
+        run = self._entity.state
+        lacks_definition = run is not UNLOADED and run.workflow is None and run.workflow_name
+        if lacks_definition and self._binding.has_untried(run.workflow_name):
+            self._entity.state = UNLOADED
         try:
-            yield from sleeping.thaw(self, call)
+            yield from turn.actor.load(turn)
         except StorageError as error:
-            self._outlast(error)
+            self._on_store_failure(error)
             raise
 
-    def _decide(
-        self,
-        call: TurnCall | None,
-        run: RunState,
-        reports: list[StepResult | StepRetry],
-        apply: Callable[[RunState], None] | None,
-    ) -> TutelaError | None:
-        """The part of a turn with no I/O. Returns why the letter was refused, if it was."""
-        runtime, refusal = self.cell.runtime, None
+    def _decide(self, run: RunState, reports: list[Report], apply: Apply | None) -> TutelaError | None:
+        """Do the part of a turn that has no I/O. Return the error with which `apply` refused the message, if it did."""
+        runtime, refusal = self._entity.cell.runtime, None
         run.wants_events, run.to_trace = runtime.bus.listening, [] if tracing.active() else None
         try:
             if run.needs_resume:
@@ -325,7 +308,7 @@ class RunHost(AgentHost):
                 recovery.resume(run, runtime.clock.time())
             run.pass_time(runtime.clock.time())
             for report in reports:
-                self._crew.apply(call, run, report)
+                self._steps.apply(run, report)
             run.settle()
             if apply is not None:
                 try:
@@ -333,78 +316,81 @@ class RunHost(AgentHost):
                 except Exception as error:
                     refusal = as_error(f"what was sent to run {run.id!r}", error)
                 run.settle()
-        except BaseException as error:  # half a turn cannot be committed, and those who wait must hear of it
+        except BaseException as error:  # Half a turn cannot be committed, and those who wait must hear of it.
             log.exception("run %r met an unexpected error", run.id)
             self._block(run, f"its turn raised {summary(error)}")
         return refusal
 
     def _block(self, run: RunState, reason: str) -> None:
-        self._tried = self._definition(run.workflow_name)
+        self._binding.try_next(run.workflow_name)
         run.block(reason)
 
-    def _plan(
-        self, call: TurnCall, run: RunState, directives: list[Any], seen: Sequence[str], refusal: TutelaError | None
-    ) -> Plan:
-        plan = self.plan_for(call, self._answer(run), refusal)
-        for name in seen:
-            self.remember(plan, name)
+    def _stage_directives(self, turn: Turn, run: RunState, transaction: Transaction, directives: list[Any]) -> None:
+        planner, bus = DirectivePlanner(transaction, self.background, turn.scope), self._entity.cell.runtime.bus
         for directive in directives:
             try:
                 if type(directive) is Suspend:
-                    plan.then(events.publish, self.cell.runtime.bus, run, "suspended", plain(directive.request))
+                    transaction.after_commit(events.publish, bus, run, "suspended", plain(directive.request))
                 else:
-                    plan.add(directive)
-            except TutelaError as error:  # what a trial allowed a moment ago, such as room in a mailbox
+                    planner.add(directive)
+            except TutelaError as error:  # It passed its check a moment ago, but a mailbox may have filled since.
                 log.warning("run %r could not carry out %s: %s", run.id, type(directive).__name__, error.message)
-        return plan
 
     def _commit(
-        self, run: RunState, plan: Plan, reports: list[StepResult | StepRetry], *, changed: bool
-    ) -> Effects[Any]:
-        """False if the run cannot be written at all, and has been blocked."""
-        record, change = self.record, plan.change
-        if change is None or not (changed or run.changed or change.parts or change.deletes):
+        self, run: RunState, transaction: Transaction, reports: list[Report], *, header_changed: bool
+    ) -> Effects[bool]:
+        """Commit what changed. Return False if the run cannot be written at all, in which case it has been blocked."""
+        entity, batch, steps = self._entity, transaction.batch, self._steps
+        if batch is None or not (header_changed or run.changed or batch.parts or batch.deletes):
             return True
         try:
             if run.workflow is not None:
-                serialization.write_changes(run, record.key, change)
+                serialization.write_changes(run, entity.key, batch)
         except Exception as error:
             self._block(run, summary(error))
             return False
         try:
-            yield from plan.commit()
+            yield from transaction.commit()
         except StorageError as error:
-            record.state = ASLEEP  # the store is the truth, whichever way the commit went
-            self._crew.put_back(reports)
-            self._outlast(error)
+            entity.state = UNLOADED  # The commit may have gone either way, and only the store knows which.
+            steps.put_back(reports)
+            self._on_store_failure(error)
             raise
         return True
 
-    def _outlast(self, error: StorageError) -> None:
-        """Look again in a while; or, if the store will never serve this run, tell those who wait."""
-        store = self.record.store
-        if store is None or store.lost is not None or self.record.erased or "agent" in error.details:
-            self._fail_watches(error)
-        elif not self._retrying:
-            self._retrying = True
-            self.cell.runtime.real_clock.call_later(RETRY_STORE_AFTER, self._retry)
+    def _show_status(self, run: RunState) -> None:
+        """Answer the queries that are now ready, and keep the run in the tree only while it has work."""
+        self._queries.answer_ready(run)
+        if self._is_agent:
+            return
+        if not run.inputs and (run.status in ENDED or not run.workflow_name) and self.background.is_empty():
+            self._services.finished.retire(self._entity)
+        else:
+            self._services.finished.revive(self._entity)
+
+    def _on_store_failure(self, error: StorageError) -> None:
+        """Take another turn in a while. If the store will never serve this run, fail the queries that wait."""
+        entity = self._entity
+        if entity.store is None or entity.store.lost is not None or entity.erased or not is_transient(error):
+            self._queries.fail_all(error)
+        elif not self._retry_is_set:
+            self._retry_is_set = True
+            entity.cell.runtime.real_clock.call_later(RETRY_STORE_AFTER, self._retry)
 
     def _retry(self) -> None:
-        self._retrying = False
-        self._summon()
+        self._retry_is_set = False
+        self._wake()
 
-    def _fail_watches(self, error: TutelaError) -> None:
-        watches, self.record.watches = self.record.watches, None
-        for watch in watches or ():
-            watch.reply.try_set(None, error)
-
-    def _summon(self) -> None:
-        if not self._summoned and self.cell.actor is self:
-            self._summoned = True
-            self.cell.enqueue(_LOOK)
+    def _wake(self) -> None:
+        """Make the run take a turn, unless one is already on its way. Any thread may call this."""
+        cell = self._entity.cell
+        if not self._wake_is_queued and cell.actor is not None:
+            self._wake_is_queued = True
+            cell.enqueue(WAKE)
 
 
 def _why_unable(run: RunState) -> TutelaError:
+    """Return the error for a message to a run that has no definition to go on with."""
     if not run.workflow_name:
         return RunEndedError(f"there is no run {run.id!r}: it was deleted, or never started", {"run_id": run.id})
     return run.blocked or ConfigurationError(f"this instance was given no workflow named {run.workflow_name!r}")

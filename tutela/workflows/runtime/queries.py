@@ -1,53 +1,83 @@
-"""What a handle may ask a run. A query is only a name, and another process is answered in plain data.
+"""The queries that a handle may ask a run. Everything here runs in the run's turn.
 
-So both can travel between the processes that share a store. Everything here runs in the run's turn.
+A query is only a name, and another process is answered in plain data, so both can travel through the store.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
+from tutela.actors import lifecycle
 from tutela.actors.future import Future
-from tutela.agents.letters import Query
-from tutela.core.errors import TaskCancelledError
+from tutela.actors.messages import Request
+from tutela.core.errors import TaskCancelledError, TutelaError
 from tutela.core.storable import plain
 from tutela.core.values import detached
+from tutela.durable.entity import Entity
+from tutela.durable.messages import Query
 from tutela.exec.failures import as_error
 from tutela.workflows import snapshot
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.status import ENDED, NEEDS_INPUT, SUCCESS, WORKING
 
 MAX_INPUTS_IN_FLIGHT = 512
-"""Unfinished inputs beyond which a feeder waits for room."""
+"""The number of unfinished inputs beyond which `Run.feed` waits for room."""
 
 
-class PendingQuery(NamedTuple):
-    """A query that waits for the turn that lets it be answered."""
+class PendingQueries:
+    """The queries of one run that wait for a turn after which they can be answered."""
 
-    query: Query
-    reply: Future[Any]
+    __slots__ = ("_entity", "_waiting")
+
+    def __init__(self, entity: Entity) -> None:
+        self._entity = entity
+        self._waiting: list[tuple[Query, Future[Any]]] = []
+
+    def __bool__(self) -> bool:
+        return bool(self._waiting)
+
+    def add(self, query: Query, reply: Future[Any], run: RunState) -> None:
+        """Answer a query now if the run's status allows, and otherwise keep it."""
+        if not _try_answer(query, reply, run):
+            self._waiting.append((query, reply))
+            cell = self._entity.cell
+            lifecycle.on_terminated(cell, self, lambda: self.fail_all(cell.dead_error()))
+
+    def answer_ready(self, run: RunState) -> None:
+        """Answer the queries that the run's status now allows."""
+        if self._waiting:
+            self._waiting = [(query, reply) for query, reply in self._waiting if not _try_answer(query, reply, run)]
+
+    def ask_again(self) -> None:
+        """Put the queries back in the mailbox, from where they reach the run's next owner."""
+        waiting, self._waiting = self._waiting, []
+        for query, reply in waiting:
+            self._entity.cell.enqueue(Request(query, reply))
+
+    def fail_all(self, error: TutelaError) -> None:
+        """Give every waiting query an error."""
+        waiting, self._waiting = self._waiting, []
+        for _, reply in waiting:
+            reply.try_set(None, error)
 
 
-def answer(watches: list[PendingQuery], run: RunState) -> list[PendingQuery]:
-    """Returns those that must wait on."""
-    waiting = []
-    for watch in watches:
-        if watch.reply.done():  # its asker gave up
-            continue
-        is_ready, read = _QUERIES[watch.query.name]
-        if not is_ready(run):
-            waiting.append(watch)
-            continue
-        try:
-            watch.reply.try_set(_written(read(run), watch.query) if watch.query.from_afar else read(run))
-        except Exception as error:
-            watch.reply.try_set(None, as_error(f"copying a value of run {run.id!r}", error))
-    return waiting
+def _try_answer(query: Query, reply: Future[Any], run: RunState) -> bool:
+    """Return False if the query must go on waiting."""
+    if reply.done():  # Its asker has given up.
+        return True
+    is_ready, read = _QUERIES[query.name]
+    if not is_ready(run):
+        return False
+    try:
+        reply.try_set(_as_plain_data(read(run), query) if query.remote else read(run))
+    except Exception as error:
+        reply.try_set(None, as_error(f"copying a value of run {run.id!r}", error))
+    return True
 
 
 def state_of(run: RunState) -> Any:
-    """The result of the latest input, if it succeeded."""
+    """Return the result of the latest input if it succeeded, and otherwise an empty dict."""
     return run.latest.output if run.latest is not None and run.latest.status == SUCCESS else {}
 
 
@@ -67,7 +97,7 @@ def _has_room(run: RunState) -> bool:
     return len(run.inputs) <= MAX_INPUTS_IN_FLIGHT // 2 or not run.tasks
 
 
-def _written(answer: Any, query: Query) -> Any:
+def _as_plain_data(answer: Any, query: Query) -> Any:
     if query.name == "outcome" and "snapshot" in answer:
         return {"snapshot": snapshot.write(answer["snapshot"])}
     return snapshot.write(answer) if isinstance(answer, snapshot.RunSnapshot) else answer
@@ -92,3 +122,4 @@ _QUERIES: dict[str, tuple[Callable[[RunState], bool], Callable[[RunState], Any]]
     "result": (_is_over, _result),
     "room": (_has_room, lambda _: None),
 }
+"""For each query, a test of whether it can be answered yet, and the function that reads its answer."""

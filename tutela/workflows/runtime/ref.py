@@ -1,36 +1,26 @@
-"""The ref of a run's agent, and the letter that starts its run."""
+"""The ref of a run's actor, and of an agent whose strategy is a workflow."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from tutela.actors.future import Future
 from tutela.actors.ref import ActorRef
-from tutela.agents.letters import Query
 from tutela.agents.ref import AgentRef
-from tutela.exec.call import TOP, CallScope
+from tutela.durable.messages import Query
 from tutela.workflows import snapshot
-from tutela.workflows.definitions.base import BaseWorkflow
-
-
-class Start(NamedTuple):
-    flow: BaseWorkflow
-    given: tuple[dict[str, Any], dict[str, Any]] | None
-    """The context and the ambient values."""
-    mode: str = "auto"
-    deadline: float | None = None
-    options: Any = None
-    values: Any = None
-    scope: CallScope = TOP
 
 
 class RunRef(AgentRef[Any]):
     def snapshot(self) -> Any:
-        return snapshot.read(self._query("snapshot").get())
+        """Return the `RunSnapshot` of the agent's run."""
+        return snapshot.read(query(self, "snapshot").get())
 
     def _read_state(self) -> Future[Any]:
-        """The result of the latest input, if it succeeded."""
-        return self._query("state")
+        """Ask for the result of the latest input, which is what such an agent has as its state."""
+        return query(self, "state")
 
-    def _query(self, name: str) -> Future[Any]:
-        return ActorRef.ask(self, Query(name), block=False)
+
+def query(ref: AgentRef[Any], name: str) -> Future[Any]:
+    """Ask a run one of the queries in `queries.py`."""
+    return ActorRef.ask(ref, Query(name), block=False)

@@ -19,7 +19,7 @@ _TRACEPARENT = re.compile("[0-9a-f]{2}-[0-9a-f]{32}-[0-9a-f]{16}-[0-9a-f]{2}")
 
 
 def begin_trace(run: RunState, caller: CallScope) -> None:
-    """A run goes on with its caller's trace, or has one of its own."""
+    """Put a new run in its caller's trace, or give it a trace of its own."""
     parent, state = caller.traceparent, caller.tracestate
     if tracing.active():
         span = tracing.Span(
@@ -38,31 +38,31 @@ class Spans:
         lifecycle.on_terminated(cell, self, self._end_all)
 
     def follow(self, run: RunState) -> None:
-        """Once a turn is committed: open and end the spans of the steps that it started and finished."""
-        moved, run.to_trace = run.to_trace or [], None
-        for visit in moved:
-            if visit.started is not None and visit.id in run.steps:
-                self._of(run, visit)
-        for visit in sorted(moved, key=lambda visit: visit.finish_seq):
-            if visit.finish_seq and (span := self._open.pop(visit.id, None)) is not None:
-                span.end(visit.error)
-        if not run.inputs:  # those of a graph that was replaced
+        """Open the spans of the steps that a committed turn started, and end those of the steps that it finished."""
+        changed, run.to_trace = run.to_trace or [], None
+        for step in changed:
+            if step.started is not None and step.id in run.steps:
+                self._of(run, step)
+        for step in sorted(changed, key=lambda step: step.finish_seq):
+            if step.finish_seq and (span := self._open.pop(step.id, None)) is not None:
+                span.end(step.error)
+        if not run.inputs:  # Any span that is still open belongs to a graph that was replaced.
             self._end_all()
 
-    def frame_for(self, run: RunState, order: StartStep, scope: CallScope) -> CallScope:
-        """The span of a step that is being undone has ended, so its undo goes under what is still going."""
-        visit = order.step
-        while visit.finish_seq and visit.parent is not None:
-            visit = visit.parent
-        span = self._of(run, visit)
+    def scope_for(self, run: RunState, command: StartStep, scope: CallScope) -> CallScope:
+        """Return the scope for a step's task. An undo goes under the nearest open step, as its own span has ended."""
+        step = command.step
+        while step.finish_seq and step.parent is not None:
+            step = step.parent
+        span = self._of(run, step)
         return scope.within(span.traceparent, span.tracestate)
 
-    def _of(self, run: RunState, visit: StepRun) -> tracing.Span:
-        if (span := self._open.get(visit.id)) is None:
-            around = run if visit.parent is None else self._of(run, visit.parent)
-            name = f"run {run.workflow_name}" if visit.parent is None else f"step {visit.name}"
-            about = {"run_id": run.id, "workflow": run.workflow_name, "step": visit.path or None}
-            span = self._open[visit.id] = tracing.Span(name, around.traceparent, around.tracestate, about)
+    def _of(self, run: RunState, step: StepRun) -> tracing.Span:
+        if (span := self._open.get(step.id)) is None:
+            around = run if step.parent is None else self._of(run, step.parent)
+            name = f"run {run.workflow_name}" if step.parent is None else f"step {step.name}"
+            about = {"run_id": run.id, "workflow": run.workflow_name, "step": step.path or None}
+            span = self._open[step.id] = tracing.Span(name, around.traceparent, around.tracestate, about)
         return span
 
     def _end_all(self) -> None:

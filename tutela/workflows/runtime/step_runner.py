@@ -1,49 +1,69 @@
-"""The tasks and the alarm that one host has going. Any thread adds to `_reports`; the rest is the run's turn's."""
+"""Starts and cancels the tasks of one run's steps, collects their reports, and keeps the run's timer.
+
+A task adds its report on whichever thread finished it. Everything else runs in the run's turn.
+"""
 
 from __future__ import annotations
 
+import functools
 import math
 from collections import deque
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 from tutela.actors.delayed import Delayed
-from tutela.agents.agent import RUNS_AGENT
-from tutela.agents.plan import Plan
+from tutela.actors.future import Future
+from tutela.agents.background import BackgroundWork
+from tutela.agents.planner import DirectivePlanner
 from tutela.core.errors import InvalidOutputError, TaskCancelledError
-from tutela.exec.call import Call, CallScope
+from tutela.durable import attempts
+from tutela.durable.transaction import Transaction
+from tutela.exec.call import TOP, Call, CallScope
 from tutela.exec.failures import as_error
+from tutela.workflows.definitions.nodes.tasks import ActionNode
 from tutela.workflows.engine.commands import CancelStep, StartStep
 from tutela.workflows.engine.results import StepResult, TaskId
 from tutela.workflows.engine.run_state import RunState
-from tutela.workflows.runtime import launching
-from tutela.workflows.runtime.launching import StepRetry
-
-if TYPE_CHECKING:
-    from tutela.workflows.runtime.driver import RunHost
-    from tutela.workflows.runtime.spans import Spans
+from tutela.workflows.runtime.spans import Spans
+from tutela.workflows.runtime.step_tasks import perform_step
 
 
-class Crew:
-    def __init__(self, host: RunHost, summon: Callable[[], None]) -> None:
+class StepRetry(NamedTuple):
+    """Asks the run to store the count for a task's next attempt. The attempt begins once `saved` is settled."""
+
+    task: TaskId
+    counted: int
+    saved: Future[None]
+
+
+Report: TypeAlias = StepResult | StepRetry
+
+
+class StepRunner:
+    __slots__ = ("calls", "_background", "_wake", "_reports", "_timer")
+
+    def __init__(self, background: BackgroundWork, wake: Callable[[], None]) -> None:
+        """`wake` makes the run take a turn. It is called on any thread."""
         self.calls: dict[TaskId, Call] = {}
-        """By task, until its report has been committed."""
-        self._host = host
-        self._summon = summon
-        self._reports: deque[StepResult | StepRetry] = deque()
-        self._alarm: tuple[float, Delayed] | None = None
+        """Each task's call, until its result has been committed."""
+        self._background = background
+        self._wake = wake
+        self._reports: deque[Report] = deque()
+        self._timer: tuple[float, Delayed] | None = None
 
     def is_busy(self) -> bool:
+        """Return True while a task runs, or has a report that the run has not committed."""
         return bool(self.calls or self._reports)
 
-    def take_reports(self) -> list[StepResult | StepRetry]:
+    def take_reports(self) -> list[Report]:
+        """Return the reports that have come, in order."""
         taken = []
         for _ in range(len(self._reports)):
             taken.append(self._reports.popleft())
         return taken
 
-    def take_plain_reports(self) -> list[StepResult | StepRetry] | None:
-        """None, and nothing is taken, if any needs a whole turn."""
+    def take_plain_reports(self) -> list[Report] | None:
+        """Return the reports if each is a result with no directives. Otherwise take none, and return None."""
         taken = self.take_reports()
         for report in taken:
             if type(report) is not StepResult or report.directives:
@@ -51,68 +71,97 @@ class Crew:
                 return None
         return taken
 
-    def put_back(self, reports: list[StepResult | StepRetry]) -> None:
+    def put_back(self, reports: list[Report]) -> None:
+        """Keep reports for the next turn, because this one did not commit them."""
         self._reports.extendleft(reversed(reports))
 
-    def forget(self, reports: list[StepResult | StepRetry]) -> None:
-        """Once they are committed, and the turn's aborts carried out: a retry that is let go here begins at once."""
+    def acknowledge(self, reports: list[Report]) -> None:
+        """Let go of reports that have been committed.
+
+        Call this after `carry_out`. A retry begins as soon as it is acknowledged, so cancels must come first.
+        """
         for report in reports:
             if type(report) is StepRetry:
-                report.counted.try_set(None)
+                report.saved.try_set(None)
             else:
                 self.calls.pop(report.task, None)
 
-    def apply(self, turn: Call | None, run: RunState, report: StepResult | StepRetry) -> None:
-        if not isinstance(report, StepRetry):
-            is_harmless = not report.directives and (run.changed is None or report.value is None)
-            run.take_result(report if is_harmless else self._vetted(turn, run, report))
+    def apply(self, run: RunState, report: Report) -> None:
+        """Give a report to the run's rules."""
+        if isinstance(report, StepRetry):
+            run.record_attempt(report.task, report.counted)
         else:
-            run.record_attempt(report.task, report.attempt)
+            is_harmless = not report.directives and (run.changed is None or report.value is None)
+            run.take_result(report if is_harmless else self._checked(run, report))
 
-    def _vetted(self, turn: Call | None, run: RunState, report: StepResult) -> StepResult:
-        """An output or a directive that the turn could not commit fails its step, and not the turn."""
+    def carry_out(self, run: RunState, commands: Sequence[object], scope: CallScope, spans: Spans | None) -> None:
+        """Start and cancel steps as the committed turn ordered, then set the timer for the run's next deadline."""
+        has_cancels = CancelStep in map(type, commands)
+        cancelled = {command.task for command in commands if type(command) is CancelStep} if has_cancels else ()
+        for command in commands:
+            if type(command) is CancelStep and (call := self.calls.get(command.task)) is not None:
+                call.cancel(f" with run {run.id!r}") if command.kill else call.drain()
+            elif type(command) is not StartStep or command.task not in run.tasks:
+                continue
+            elif command.task in cancelled and not command.follows_lost_attempt:  # One turn readied and cancelled it.
+                self._report(StepResult(command.task, error=TaskCancelledError("it did not start")))
+            else:
+                own_scope = spans.scope_for(run, command, scope) if spans else scope
+                self._launch(run, command, own_scope, command.task in cancelled)
+        if run.alarms or self._timer is not None:
+            self._set_timer(run.next_due())
+
+    def _launch(self, run: RunState, command: StartStep, scope: CallScope, only_clean_up: bool) -> None:
+        step, task = command.step, command.task
+
+        def on_end(call: Call, result: StepResult, error: BaseException | None) -> None:
+            self._report(result if error is None else StepResult(task, error=as_error(f"step {step.name!r}", error)))
+
+        def save(counted: int) -> Future[None]:
+            self._report(retry := StepRetry(task, counted, Future()))
+            return retry.saved
+
+        self.calls[task] = attempts.launch(
+            self._background.entity,
+            step.node.label,
+            scope,
+            functools.partial(perform_step, self._background, run, command),
+            on_end,
+            counted=step.undo_attempts if task.undo else step.attempts,
+            save=save,
+            draining=only_clean_up,
+            in_turn=not isinstance(step.node, ActionNode),
+        )
+
+    def _checked(self, run: RunState, result: StepResult) -> StepResult:
+        """Turn a result that the turn could not commit into a failure of its step, so that the turn itself stands."""
+        background = self._background
         try:
-            run.storable("a step's output", report.value, InvalidOutputError)
-            if report.directives:
-                assert turn is not None
-                trial = Plan(self._host.duties, turn)
-                for directive in report.directives:
-                    trial.add(directive)
-                if trial.stopping and self._host.record.agent.name == RUNS_AGENT:
+            run.storable("a step's output", result.value, InvalidOutputError)
+            if result.directives:
+                trial = Transaction(background.registry, background.entity)
+                planner = DirectivePlanner(trial, background, TOP)
+                for directive in result.directives:
+                    planner.add(directive)
+                if trial.stopping and background.catalog.is_run(background.spec.name):
                     raise InvalidOutputError("a step cannot Stop its run; return an outcome that ends it")
         except Exception as error:
-            return StepResult(report.task, error=as_error("a step's directive", error))
-        return report
+            return StepResult(result.task, error=as_error("a step's directive", error))
+        return result
 
-    def carry_out(self, run: RunState, orders: list[Any], scope: CallScope, spans: Spans | None) -> None:
-        """And set the alarm for what falls due next."""
-        aborted = (
-            {order.task for order in orders if type(order) is CancelStep} if CancelStep in map(type, orders) else ()
-        )
-        for order in orders:
-            if type(order) is CancelStep and (call := self.calls.get(order.task)) is not None:
-                call.cancel(f" with run {run.id!r}") if order.kill else call.drain()
-            elif type(order) is not StartStep or order.task not in run.tasks:
-                continue
-            elif order.task in aborted and not order.follows_lost_attempt:  # in the very turn that made it ready
-                self._receive(StepResult(order.task, error=TaskCancelledError("it did not start")))
-            else:
-                own, only_clean_up = spans.frame_for(run, order, scope) if spans else scope, order.task in aborted
-                self.calls[order.task] = launching.launch(self._host, run, order, own, self._receive, only_clean_up)
-        if run.alarms or self._alarm is not None:
-            self._set_alarm(run.next_due())
+    def _set_timer(self, due: float) -> None:
+        if self._timer is not None and self._timer[0] != due:
+            self._timer[1].cancel()
+            self._timer = None
+        if self._timer is None and due != math.inf:
+            cell = self._background.entity.cell
+            self._timer = due, Delayed(cell, "deadline", due, self._on_timer, by_wall_clock=True)
 
-    def _set_alarm(self, due: float) -> None:
-        if self._alarm is not None and self._alarm[0] != due:
-            self._alarm[1].cancel()
-            self._alarm = None
-        if self._alarm is None and due != math.inf:
-            self._alarm = due, Delayed(self._host.cell, "deadline", due, self._ring, by_wall_clock=True)
+    def _on_timer(self) -> None:
+        # The timer is forgotten before the turn, which must set it again if the wall clock has stepped back by then.
+        self._background.entity.cell.notify(lambda: setattr(self, "_timer", None))
+        self._wake()
 
-    def _ring(self) -> None:
-        self._host.cell.notify(lambda: setattr(self, "_alarm", None))  # the wall clock may step back before the turn
-        self._summon()
-
-    def _receive(self, report: StepResult | StepRetry) -> None:
+    def _report(self, report: Report) -> None:
         self._reports.append(report)
-        self._summon()
+        self._wake()

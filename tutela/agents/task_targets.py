@@ -1,4 +1,8 @@
-"""A background task as stored data. Its action is kept by name, and looked for among those that the agent can see."""
+"""What a `RunTask` runs, as stored data.
+
+An action is stored by name. A program does not list the actions of its tasks, so a name is looked up among the actions
+that the agent's code can see. A task is refused when it is stored, unless that lookup finds its very action.
+"""
 
 from __future__ import annotations
 
@@ -6,8 +10,9 @@ import contextlib
 import sys
 import types
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from tutela.agents.agent import AgentSpec
 from tutela.core.errors import ConfigurationError
 from tutela.core.storable import plain
 from tutela.exec import action as actions
@@ -15,61 +20,61 @@ from tutela.exec.action import Action
 from tutela.exec.options import read_options, write_options
 from tutela.exec.targets import Chain, Instruction, Runnable, as_target
 
-if TYPE_CHECKING:
-    from tutela.agents.agent import Agent
 
-
-def write_target(agent: Agent[Any], target: Runnable) -> dict[str, Any]:
+def write_target(spec: AgentSpec, target: Runnable) -> dict[str, Any]:
+    """Return a target as plain data. Raises ConfigurationError if `read_target` could not bring it back."""
     if isinstance(target, Action):
-        if _find(agent, target.name)._spec.function is not target._spec.function:
+        if _find_action(spec, target.name)._spec.function is not target._spec.function:
             raise _unstorable(target, "another action has the same name; give it one of its own with @action(name=)")
         return {"action": target.name}
     if isinstance(target, Chain):
         if target.interrupt_check is not None:
             raise _unstorable(target, "its interrupt_check is code")
-        return {"steps": [write_target(agent, step) for step in target.steps]}
+        return {"steps": [write_target(spec, step) for step in target.steps]}
     if not isinstance(target, Instruction):
         raise _unstorable(target, "it is a workflow; start that as a run, which is stored by itself")
     if "retry_if" in target.options:
         raise _unstorable(target, "its retry_if is code; put that on the action's definition")
     own = {"params": plain(target.params), "context": plain(target.context), "options": write_options(target.options)}
-    return {"target": write_target(agent, target.action), **own}
+    return {"target": write_target(spec, target.action), **own}
 
 
-def read_target(agent: Agent[Any], data: dict[str, Any]) -> Runnable:
+def read_target(spec: AgentSpec, data: dict[str, Any]) -> Runnable:
+    """Return the target that `write_target` wrote. Raises ConfigurationError if an action is gone."""
     if "action" in data:
-        return _find(agent, data["action"])
+        return _find_action(spec, data["action"])
     if "steps" in data:
-        return Chain([read_target(agent, step) for step in data["steps"]])
+        return Chain([read_target(spec, step) for step in data["steps"]])
     options = read_options(data["options"])
-    return Instruction(read_target(agent, data["target"]), data["params"], data["context"], **options)
+    return Instruction(read_target(spec, data["target"]), data["params"], data["context"], **options)
 
 
-def _find(agent: Agent[Any], name: str) -> Action[..., Any]:
-    for scope in _scopes(agent):
-        found = scope.get(name)
+def _find_action(spec: AgentSpec, name: str) -> Action[..., Any]:
+    for namespace in _namespaces(spec):
+        found = namespace.get(name)
         if isinstance(found, Action | types.FunctionType) and (action := as_target(found)).name == name:
             assert isinstance(action, Action)
             return action
     if (defined := actions.DEFINED.get(name)) is None:
         raise ConfigurationError(
-            f"agent {agent.name!r} can find no action named {name!r}, so a task of it cannot be stored or resumed; "
+            f"agent {spec.name!r} can find no action named {name!r}, so a task of it cannot be stored or resumed; "
             "define it with @action, at the top of a module that the program imports"
         )
     return defined
 
 
-def _scopes(agent: Agent[Any]) -> Iterator[dict[str, Any]]:
-    for _, route in agent._routes.entries:
+def _namespaces(spec: AgentSpec) -> Iterator[dict[str, Any]]:
+    """Yield what the agent's code can see: each route's action, closure and globals, and then the agent's module."""
+    for _, route in spec.routes.entries:
         if isinstance(route.target, Action):
             function = route.target._spec.function
             yield {route.target.name: route.target}
             if isinstance(function, types.FunctionType):
-                with contextlib.suppress(ValueError):  # a variable that has no value yet
+                with contextlib.suppress(ValueError):  # A variable of the closure has no value yet.
                     cells = (cell.cell_contents for cell in function.__closure__ or ())
                     yield dict(zip(function.__code__.co_freevars, cells, strict=True))
                 yield function.__globals__
-    yield getattr(sys.modules.get(agent._module), "__dict__", {})
+    yield getattr(sys.modules.get(spec.module), "__dict__", {})
 
 
 def _unstorable(target: Runnable, reason: str) -> ConfigurationError:

@@ -1,0 +1,147 @@
+"""The behavior of an agent: a turn decides on the next state, commits it, and then carries out the directives."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from tutela.actors.cell import Cell
+from tutela.agents import serialization
+from tutela.agents.agent import AgentSpec
+from tutela.agents.background import BackgroundWork
+from tutela.agents.decision import Decision
+from tutela.agents.planner import DirectivePlanner
+from tutela.agents.ref import AgentRef
+from tutela.agents.serialization import ACTIVE, STOPPED
+from tutela.core.errors import StorageError, TutelaError
+from tutela.core.signal import Signal
+from tutela.durable.messages import BehaviorRequest, Query, WrappedSignal
+from tutela.durable.turn import Turn
+from tutela.exec.call import Effects
+from tutela.storage.batch import StateRow, StoredEntity
+
+
+class DelegatedSignal(WrappedSignal):
+    """A workflow's step, as a signal for a child agent, with the step's ambient values and idempotency key."""
+
+    __slots__ = ("ambient", "key")
+
+    def __init__(self, signal: Signal, ambient: dict[str, Any], key: str) -> None:
+        self.signal = signal
+        self.ambient = ambient
+        self.key = key
+
+
+def statuses_to_resume(spec: AgentSpec) -> tuple[str, ...]:
+    """Return the stored statuses with which an agent starts with the instance, so that its declared jobs tick."""
+    return (ACTIVE,) if spec.declared_jobs() else ()
+
+
+def describe_jobs(turn: Turn, background: BackgroundWork) -> Effects[object]:
+    """Answer the query for an entity's jobs, as plain data."""
+    yield from turn.actor.load(turn)
+    return [serialization.write_job_info(info) for info in background.job_infos()]
+
+
+class AgentBehavior:
+    """See `durable/behavior.py` for what each method is for."""
+
+    __slots__ = ("background", "_entity", "_spec")
+
+    def __init__(self, background: BackgroundWork) -> None:
+        self.background = background
+        self._entity = background.entity
+        self._spec = background.spec
+
+    def make_ref(self, cell: Cell) -> AgentRef[Any]:
+        return AgentRef(cell, self.background)
+
+    def on_start(self) -> None:
+        pass
+
+    def as_dead_letter(self, signal: Signal) -> Signal:
+        return signal
+
+    def initial_state(self) -> object:
+        given = self._entity.initial_state
+        return self._spec.schema.first() if given is None else given
+
+    def read_state(self, row: StateRow, stored: StoredEntity) -> object:
+        return serialization.read_state(self._spec, self._entity.id, row)
+
+    def write_initial_state(self) -> StateRow | None:
+        given = self._entity.initial_state
+        return None if given is None else serialization.write_state(self._spec, self._entity.id, given)
+
+    def on_load(self, turn: Turn) -> None:
+        pass
+
+    def handle_signal(self, turn: Turn, signal: Signal) -> Effects[object]:
+        entity, spec, message = self._entity, self._spec, turn.message
+        if entity.store is not None:
+            yield from turn.actor.load(turn)
+        seen_key = entity.seen.key_of(message, signal) if spec.dedupe else None
+        if (seen_key and seen_key in entity.seen) or (type(message) is not Signal and turn.is_stale()):
+            return entity.state
+        decision = Decision(turn, spec, entity.id, entity.state, signal)
+        if type(message) is DelegatedSignal:
+            decision.ambient, decision.key = message.ambient, message.key
+        try:
+            yield from decision.decide(spec.agent.strategy, signal)
+            if turn.cancelled is not None:
+                raise turn.cancellation()
+            state = decision.state
+            if entity.store is None and not decision.directives and not seen_key:  # There is nothing to stage.
+                entity.state = state
+                return state
+            transaction = turn.transaction(lambda: self.write_answer(state))
+            if decision.directives:
+                planner = DirectivePlanner(transaction, self.background, turn.scope)
+                for directive in decision.directives:
+                    planner.add(directive)
+            if seen_key:
+                transaction.remember(seen_key)
+            if transaction.batch is not None:
+                status = STOPPED if transaction.stopping else ACTIVE
+                transaction.batch.state_rows[entity.key] = serialization.write_state(spec, entity.id, state, status)
+        except TutelaError as error:
+            if message is not signal and turn.cancelled is None:  # It has had its turn, and must not come again.
+                yield from turn.transaction(None, error).commit()
+            raise
+        yield from transaction.commit()
+        entity.state, turn.stopping = state, transaction.stopping
+        yield from transaction.apply_effects()
+        return state
+
+    def handle_request(self, turn: Turn, request: Query | BehaviorRequest) -> Effects[object]:
+        """Describe the jobs, which is the only query that an agent takes."""
+        return describe_jobs(turn, self.background)
+
+    def handle_at_once(self, request: BehaviorRequest) -> bool:
+        return False
+
+    def handle_as_non_owner(self, turn: Turn) -> Effects[None]:
+        """Refuse a delegated step. A tick is dropped, because the owner's own job makes one."""
+        if type(turn.message) is DelegatedSignal:
+            raise StorageError(f"{self._entity} is served by another process than its run")
+        yield from ()
+
+    def write_answer(self, answer: Any) -> object:
+        row = serialization.write_state(self._spec, self._entity.id, answer)
+        return [row.version, row.state]
+
+    def read_answer(self, data: Any) -> object:
+        return serialization.read_state(self._spec, self._entity.id, StateRow(*data))
+
+    def is_busy(self, turn: Turn | None) -> bool:
+        """Return True while a task runs or a timer waits. Durable timers do not count, as the next owner has them."""
+        return sum(task is not turn for task in list(self._entity.cell.tasks or ())) > len(self.background.timers)
+
+    def can_hibernate(self) -> bool:
+        return True
+
+    def placement(self) -> Effects[bool | None]:
+        yield from ()
+        return self.background.registry.belongs_here(self._entity.key)
+
+    def on_release(self) -> None:
+        pass

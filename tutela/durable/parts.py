@@ -1,0 +1,43 @@
+"""The kinds of part that an entity has in the store, beside its state. Each part is a row, so a turn writes only what
+it changed.
+
+These strings are the stored format, and never change.
+"""
+
+from __future__ import annotations
+
+import time
+from typing import TypeAlias
+
+from tutela.core.ids import new_id
+
+PartName: TypeAlias = tuple[str, str]
+"""A kind of part, and a name that is unique within the kind and the entity."""
+
+INBOX = "inbox"
+"""A signal that waits for its turn."""
+JOB = "job"
+"""A recurring job that a turn registered."""
+MARK = "mark"
+"""The time of a job's last tick."""
+TIMER = "timer"
+TASK = "task"
+CHILD = "child"
+SEEN = "seen"
+"""The id of a signal that `dedupe` must not apply again."""
+RECEIPT = "receipt"
+"""The numbers of the signals from one cluster client that have been applied."""
+
+BACKGROUND_WORK = (JOB, MARK, TIMER, TASK, CHILD)
+"""The kinds that stand for work under an entity. They are removed when it stops."""
+CACHED = (*BACKGROUND_WORK, RECEIPT)
+"""The kinds of which the owner keeps a copy in memory."""
+
+_last_moment = 0
+
+
+def ordered_name() -> str:
+    """Return a unique name that sorts after those that this process made before it."""
+    global _last_moment
+    moment = _last_moment = max(time.time_ns(), _last_moment + 1)
+    return f"{moment:016x}-{new_id()}"

@@ -1,0 +1,102 @@
+"""What the task of one step does: run its action or its undo, or delegate to a child agent."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from tutela.actors.future import Future
+from tutela.actors.ref import ActorRef
+from tutela.agents.agent import ROUTED, AgentSpec
+from tutela.agents.background import BackgroundWork
+from tutela.agents.behavior import DelegatedSignal
+from tutela.core.errors import ConfigurationError, WorkerCrashedError
+from tutela.core.signal import Signal
+from tutela.core.storable import plain
+from tutela.core.values import SCALARS, are_scalars, detached
+from tutela.exec.call import Call, Effect, Effects
+from tutela.exec.context import make_inputs
+from tutela.exec.pipeline import perform, perform_handler
+from tutela.exec.result import Result
+from tutela.supervision.supervisor import child_set_of
+from tutela.workflows.definitions.nodes.tasks import ActionNode, DelegateNode
+from tutela.workflows.engine.commands import StartStep
+from tutela.workflows.engine.results import StepResult
+from tutela.workflows.engine.run_state import RunState
+from tutela.workflows.runtime import events
+
+
+def perform_step(
+    background: BackgroundWork, run: RunState, command: StartStep, call: Call, attempts_used: int
+) -> Effects[StepResult]:
+    """Run a step's task. Whatever goes wrong, from copying the params to copying the output, is raised here."""
+    step, task = command.step, command.task
+    node = step.node
+    key = f"{run.nonce}-{step.id}-undo" if task.undo else f"{run.nonce}-{step.id}"
+    if isinstance(node, ActionNode):
+        values = {**run.values, **node.values} if node.values else run.values
+        inputs = make_inputs((values, None, None, run.id, step.ambient, key, attempts_used))
+        if task.undo:
+            assert node.action._spec.undo is not None
+            yield from perform_handler(call, node.action._spec.undo, *node.undo_values(step), inputs)
+            return StepResult(task)
+        options = {**run.options, **node.options} if run.options else node.options
+        # An inline action is handed the very objects, and must not be able to change the run's context through them.
+        params = command.params
+        is_flat = are_scalars(map(type, params.values()))
+        if not is_flat and not node.action._spec.settings(call.engine.defaults, options).timeout:
+            params = detached(params)
+        value = yield from perform(call, node.action, params, inputs, options, call.scope.deadline, direct=False)
+    else:
+        assert isinstance(node, DelegateNode)
+        trace = {"traceparent": call.scope.traceparent, "tracestate": call.scope.tracestate}
+        signal = Signal(node.signal_type, detached(command.params), extensions=trace)
+        spec, message = _delegate_of(background, run, node, step.path), DelegatedSignal(signal, step.ambient, key)
+        value = yield from _delegate(background, call, spec, f"{step.path}#{step.id}", message, attempts_used)
+    if type(value) is Result:
+        return StepResult(task, plain(value.value), value.outcome, value.directives)
+    return StepResult(task, value if type(value) in SCALARS else plain(value))
+
+
+def _delegate_of(background: BackgroundWork, run: RunState, node: DelegateNode, path: str) -> AgentSpec:
+    try:
+        spec = background.catalog.resolve(node.agent) if isinstance(node.agent, str) else node.agent._spec
+    except ConfigurationError as error:
+        events.publish(background.registry.runtime.bus, run, "child_missing", {"step": path, "agent": node.label})
+        raise ConfigurationError(f"step {path!r} cannot be delegated: {error.message}", {"agent": node.label}) from None
+    if spec.kind != ROUTED:
+        raise ConfigurationError(f"step {path!r} is delegated to a workflow; make the workflow itself the step")
+    return spec
+
+
+class _ChildTurn(Effect):
+    """A child agent takes one signal and ends. It is never stored, because the step is what is recovered."""
+
+    def __init__(self, background: BackgroundWork, spec: AgentSpec, tag: str, message: DelegatedSignal) -> None:
+        self._siblings = child_set_of(background.entity.cell)
+        self._cell = background.registry.find_or_start_child(background.entity, tag, spec, stored=False).cell
+        self.reply = ActorRef.ask(self._cell.ref, message, block=False)
+
+    def begin(self, call: Call) -> None:
+        self.reply.add_done_callback(lambda _: self._stop_child().add_done_callback(lambda _: call.wake()))
+
+    def cancel(self, grace: float) -> None:
+        self._stop_child()
+
+    def where(self) -> tuple[str, int | None]:
+        return "running", None
+
+    def _stop_child(self) -> Future[Any]:
+        return self._siblings.remove(self._cell)
+
+
+def _delegate(
+    background: BackgroundWork, call: Call, spec: AgentSpec, tag: str, message: DelegatedSignal, attempts_used: int
+) -> Effects[Any]:
+    if call.draining:
+        raise call.cancellation()
+    if attempts_used > call.engine.defaults.retries:
+        raise WorkerCrashedError(f"agent {spec.name!r} was cut off when its instance ended, and has no attempt left")
+    yield (turn := _ChildTurn(background, spec, tag, message))
+    if call.cancelled is not None and turn.reply.error is not None:
+        raise call.cancellation()
+    return turn.reply.get()
