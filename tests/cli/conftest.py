@@ -30,7 +30,7 @@ def tutela(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("TUTELA_STORAGE", raising=False)
     monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.setattr(output, "_reserve_stdout", lambda: sys.stdout)  # it is for good, so other tests use processes
+    monkeypatch.setattr(output, "_reserve_stdout", lambda: sys.stdout)  # The real one cannot be undone.
     yield lambda *arguments: Outcome(exit_code_of([str(each) for each in arguments]), *capsys.readouterr())
     for name, module in list(sys.modules.items()):
         if str(getattr(module, "__dict__", {}).get("__file__")).startswith(f"{tmp_path}{os.sep}"):

@@ -17,14 +17,14 @@ DEMO = [sys.executable, "-m", "tutela", "demo"]
 
 @contextlib.contextmanager
 def on_a_terminal(*arguments):
-    """The process, and a function that reads its screen up to some text, or to the end."""
+    """Yield the process, and a function that reads its screen up to some text, or to the end."""
     ours, theirs = pty.openpty()
     paths = {name: value for name, value in os.environ.items() if name.endswith("PATH")}
     environment = {**paths, "TERM": "xterm", "COLUMNS": "80", "PYTHONUTF8": "1"}
     shown = bytearray()
 
     def read(until=None):
-        with contextlib.suppress(OSError):  # how Linux tells that the other end has closed
+        with contextlib.suppress(OSError):  # Linux raises this when the other end has closed.
             while (until is None or until.encode() not in shown) and (chunk := os.read(ours, 4096)):
                 shown.extend(chunk)
         return shown.decode(errors="replace")

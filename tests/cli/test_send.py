@@ -42,7 +42,7 @@ def deliver(instance, capsys):
                 after_each(delivery)
             delivery.finish()
             delivery.close(WAIT_LIMIT)
-            output = Output(as_json=False)  # leaves this process's descriptors alone
+            output = Output(as_json=False)  # Text output does not redirect this process's descriptors.
             output.as_json = as_json
             print_summary(output, delivery, interrupted=False)
         out = capsys.readouterr().out

@@ -10,7 +10,7 @@ DRIVER = shutil.which("chromedriver")
 
 _FLAGS = (
     "--headless=new",
-    "--no-sandbox",  # it cannot make one in a container
+    "--no-sandbox",  # Chromium cannot create its sandbox in a container.
     "--disable-gpu",
     "--disable-dev-shm-usage",
     "--disable-background-networking",

@@ -9,7 +9,7 @@ from tutela import Instance
 
 @pytest.fixture
 def open_shop():
-    """Opens and serves an instance, and gives it with a client that has the token."""
+    """A function that opens and serves an instance, and returns it with a client that has the token."""
     with contextlib.ExitStack() as stack:
 
         def opened(*more, **options):

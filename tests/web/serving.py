@@ -15,7 +15,7 @@ TOKEN = "a-token-for-tests"
 
 @contextlib.contextmanager
 def serving(instance, around=None, **options):
-    """`around` wraps the app, as a user's own would."""
+    """Serve an instance. `around` wraps its app, as a user's own app would."""
     app = create_app(instance, token=TOKEN, **options)
     if around is not None:
         app, inner = around(app), app
@@ -72,7 +72,7 @@ def listening(api, pattern="**"):
 
 @contextlib.contextmanager
 def raw_request(api, line, *headers):
-    """The head of a request, on a socket that the test goes on with."""
+    """Send the head of a request, and leave the socket to the test."""
     with socket.socket() as connection:
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
         connection.settimeout(WAIT_LIMIT)

@@ -1,4 +1,4 @@
-"""What the web tests serve."""
+"""The agents and workflows that the web tests serve."""
 
 import time
 from typing import Any, Literal

@@ -136,9 +136,9 @@ def test_top_fits_a_crowd_on_a_small_screen_without_losing_other_branches(api, s
         shop.agent(counter, f"\u00e9{number}")
     shop.subscribe("never", print)
     with command("top", str(api.base_url), "--token", TOKEN, "--json") as top:
-        look = json.loads(top.communicate(timeout=WAIT_LIMIT)[0])
+        snapshot = json.loads(top.communicate(timeout=WAIT_LIMIT)[0])
     screen = io.TextIOWrapper(io.BytesIO(), "ascii")
-    Console(file=screen, width=80).print(top_screen.screen(look, 24, encoding="ascii"))
+    Console(file=screen, width=80).print(top_screen.screen(snapshot, 24, encoding="ascii"))
     lines = screen.buffer.getvalue().decode().splitlines()
     assert len(lines) <= 24
     assert all(any(text in line for line in lines) for text in ("tutela.subscribers", r"counter/\xe90", " more"))

@@ -1,4 +1,4 @@
-"""The `tutela` command. Each subcommand has a file of its own, and is listed here."""
+"""The `tutela` command. Each subcommand is a module of `commands`, and is registered here."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import typer
 
 import tutela
 from tutela.cli.commands import cron, demo, graph, respond, run, runs, serve, top
-from tutela.cli.render.output import FAILED, MISTAKE, complain
+from tutela.cli.render.output import FAILED, USAGE_ERROR, print_error
 from tutela.core.errors import ConfigurationError, TutelaError
 
 _app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -36,18 +36,19 @@ def _root(
 
 
 def main() -> None:
+    """Run the command line and exit. This is the entry point of the `tutela` script."""
     sys.exit(exit_code_of(sys.argv[1:]))
 
 
 def exit_code_of(arguments: list[str]) -> int:
-    """Run a command. It reports a user's mistake by raising `ConfigurationError`."""
+    """Run a command and return its exit code. A command reports a user's mistake by raising ConfigurationError."""
     try:
         return int(_app(arguments, prog_name="tutela", standalone_mode=False) or 0)
     except ConfigurationError as error:
-        complain(error.message)
-        return MISTAKE
+        print_error(error.message)
+        return USAGE_ERROR
     except (TutelaError, OSError) as error:
-        complain(str(error))
+        print_error(str(error))
         return FAILED
     except (KeyboardInterrupt, typer.Abort):
         return 128 + signal.SIGINT
@@ -56,5 +57,5 @@ def exit_code_of(arguments: list[str]) -> int:
         if not hasattr(error, "format_message"):
             raise
         command = getattr(getattr(error, "ctx", None), "command_path", "tutela")
-        complain(f"{error.format_message()} (see '{command} --help')")
-        return MISTAKE
+        print_error(f"{error.format_message()} (see '{command} --help')")
+        return USAGE_ERROR

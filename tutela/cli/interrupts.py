@@ -1,4 +1,7 @@
-"""Ctrl-C and SIGTERM: the first asks for an orderly close, the second kills. Handlers run on the main thread."""
+"""Handles Ctrl-C and SIGTERM: the first asks for an orderly close, and the second kills.
+
+The handlers run on the main thread.
+"""
 
 from __future__ import annotations
 
@@ -14,28 +17,32 @@ from tutela.process.killing import kill_tree
 
 CLOSE_TIMEOUT = 5
 CLOSING = f"closing within {CLOSE_TIMEOUT} seconds; interrupt again to kill"
-POLL = 0.05
-"""Seconds between looks at whether a signal has come."""
+POLL_INTERVAL = 0.05
+"""Seconds between checks for an interrupt."""
 
 
 class Interrupted(Exception):
-    """Raised by `check`, so that work is left at a point of its own choosing and not in the middle of a lock."""
+    """Raised by `Interrupts.check`. Unlike KeyboardInterrupt, it cannot arrive while a lock is held."""
 
 
 class Interrupts:
+    """A context manager that installs the signal handlers, and records whether a signal has arrived."""
+
     def __init__(self) -> None:
         self.exit_code = 0
-        """What a shell reports for the signal that came, if one has."""
+        """0 until a signal arrives, and then the exit code that a shell reports for that signal."""
         self._previous: dict[int, Any] = {}
 
     def check(self) -> None:
+        """Raise Interrupted if a signal has arrived."""
         if self.exit_code:
             raise Interrupted
 
     def wait(self) -> NoReturn:
+        """Block until a signal arrives, then raise Interrupted."""
         while True:
             self.check()
-            time.sleep(POLL)
+            time.sleep(POLL_INTERVAL)
 
     def __enter__(self) -> Self:
         self._previous = {number: signal.signal(number, self._handle) for number in (signal.SIGINT, signal.SIGTERM)}
@@ -46,6 +53,7 @@ class Interrupts:
             signal.signal(number, handler)
 
     def _handle(self, number: int, _: object) -> None:
+        """Record the first signal. On the second, kill this process's descendants and exit at once."""
         if not self.exit_code:
             self.exit_code = 128 + number
             return

@@ -1,4 +1,4 @@
-"""Importing an APP, and finding what it defines."""
+"""Imports the APP that a command names, and finds its agents and workflows."""
 
 from __future__ import annotations
 
@@ -33,28 +33,33 @@ _LIBRARIES = tuple(
 
 @dataclasses.dataclass(frozen=True)
 class App:
+    """An imported app, with the agents and workflows among its top-level names."""
+
     module: ModuleType
     agents: list[Agent[Any]]
-    flows: list[Workflow | Dataflow]
+    workflows: list[Workflow | Dataflow]
 
     @property
     def definitions(self) -> list[Agent[Any] | Workflow | Dataflow]:
-        return [*self.agents, *self.flows]
+        return [*self.agents, *self.workflows]
 
     def own_instance(self, name: str) -> Instance | None:
-        """One that the app opened as it was imported. No other of that name can be opened beside it."""
+        """Return the open instance of that name that the app built on import, if any. A second cannot be opened."""
         values = vars(self.module).values()
         return next((v for v in values if isinstance(v, Instance) and v.name == name and is_open(v)), None)
 
     def start_scheduled(self, instance: Instance) -> None:
-        """Jobs start with their agent, and no signal may ever name it."""
+        """Start each agent that declares jobs.
+
+        Jobs run only once their agent has started, and no signal may start it.
+        """
         for agent in self.agents:
             if declares_jobs(agent):
                 instance.agent(agent)
 
 
 def load_app(app: str) -> App:
-    """`app` is a file or a module's name. Whatever goes wrong is a `ConfigurationError` of one line."""
+    """Import a file or a module by name. Any failure is raised as a ConfigurationError with a one-line message."""
     is_package = os.path.isfile(os.path.join(app, "__init__.py"))
     is_path = app.endswith(".py") or os.sep in app or os.path.isfile(app) or is_package
     if is_path and not is_package and not os.path.isfile(app):
@@ -65,16 +70,16 @@ def load_app(app: str) -> App:
         module = _import_file(Path(app, "__init__.py") if is_package else Path(app)) if is_path else _import_name(app)
     except KeyboardInterrupt:
         raise
-    except BaseException as error:  # sys.exit() too
+    except BaseException as error:  # This includes SystemExit.
         if isinstance(error, ModuleNotFoundError) and not is_path and f"{app}.".startswith(f"{error.name}."):
             raise ConfigurationError(f"there is no file or module named {app!r}") from None
         raise ConfigurationError(f"cannot load app {app!r}: {_cause(error)}") from None
     values = {id(value): value for value in vars(module).values()}.values()
     agents = [value for value in values if isinstance(value, Agent)]
-    flows = [value for value in values if isinstance(value, Workflow | Dataflow)]
-    if not agents and not flows:
+    workflows = [value for value in values if isinstance(value, Workflow | Dataflow)]
+    if not agents and not workflows:
         raise ConfigurationError(f"app {app!r} has no Agent, Workflow or Dataflow among its top-level names")
-    return App(module, agents, flows)
+    return App(module, agents, workflows)
 
 
 def _no_file(app: str) -> ConfigurationError:
@@ -93,18 +98,19 @@ def _import_name(name: str) -> ModuleType:
 
 
 def _import_file(path: Path) -> ModuleType:
-    """Under its real name where that leads to this file, so that workers import it too."""
+    """Import a file under its real module name if that name resolves to it, so that workers can import it too."""
     path = path.resolve()
     root, parts = path.parent, [] if path.name == "__init__.py" else [path.stem]
     while (root / "__init__.py").is_file() and root.name and "." not in root.name:
         root, parts = root.parent, [root.name, *parts]
     if parts and path.suffix == ".py" and "." not in path.stem and _is_free(parts[0], root):
         _add_to_path(root)
-        _add_to_path(path.parent, last=True)  # in a package, it may still import its neighbours as a script does
+        _add_to_path(path.parent, last=True)  # A file in a package may import its neighbours as a script does.
         module = importlib.import_module(".".join(parts))
         if Path(module.__file__ or "").resolve() == path:
             return module
-    # No worker can import this name, so the actions travel by value. Last on the path, the file shadows nothing.
+    # No worker can import this name, so the actions are pickled by value. The folder goes last on the path, so that
+    # the file shadows no other module.
     _add_to_path(path.parent, last=True)
     name = "tutela_app_" + re.sub(r"\W", "_", path.stem)
     loader = importlib.machinery.SourceFileLoader(name, str(path))
@@ -116,10 +122,10 @@ def _import_file(path: Path) -> ModuleType:
 
 
 def _is_free(name: str, root: Path) -> bool:
-    """Whether no module from another folder has that name."""
+    """Return True unless a module from another folder has that name."""
     try:
         spec = importlib.util.find_spec(name)
-    except ValueError:  # imported, with no spec
+    except ValueError:  # A module of that name is imported, and has no spec.
         return False
     if spec is None or spec.origin is None:
         return name not in sys.modules
@@ -127,7 +133,10 @@ def _is_free(name: str, root: Path) -> bool:
 
 
 def _add_to_path(folder: Path, *, last: bool = False) -> None:
-    """Behind the standard library: a `queue.py` beside the app would otherwise stop every worker from starting."""
+    """Add a folder to `sys.path`, after the standard library.
+
+    In front of it, a `queue.py` beside the app would stop every worker from starting.
+    """
     if str(folder) not in sys.path:
         sites = [position for position, entry in enumerate(sys.path) if entry in _SITE_FOLDERS and not last]
         sys.path.insert(min(sites, default=len(sys.path)), str(folder))
@@ -135,7 +144,7 @@ def _add_to_path(folder: Path, *, last: bool = False) -> None:
 
 
 def _cause(error: BaseException) -> str:
-    """What was raised, and the last line of the user's own code on the way there."""
+    """Describe an import error in one line, with the last place in the user's own code that led to it."""
     frames = traceback.extract_tb(error.__traceback__)
     own = [frame for frame in frames if not frame.filename.startswith(("<", *_LIBRARIES))]
     places = [(frame.filename, frame.lineno) for frame in own or [each for each in frames if each.name == "<module>"]]

@@ -1,4 +1,4 @@
-"""Which store and instance a command means, and reading its runs. Reading takes no lease and writes nothing."""
+"""The `--storage`, `--instance` and `--cluster` options, and the store and instance that they select."""
 
 from __future__ import annotations
 
@@ -31,11 +31,11 @@ ClusterAddress = Annotated[
 ]
 
 _WITHOUT_STORE = "tutela.run"
-"""Not "default", which the app may open for itself."""
+"""The instance's name when there is no store. It is not "default", because the app may open that one itself."""
 
 
 def instance_name(storage: str | None, given: str | None) -> str:
-    """For a command that may begin a new store, or a new instance in one."""
+    """Choose the instance's name for a command that may create the store, or a new instance in it."""
     if given is not None or storage is None:
         return _WITHOUT_STORE if given is None else given
     with read_store(storage, create=True) as store:
@@ -43,17 +43,19 @@ def instance_name(storage: str | None, given: str | None) -> str:
 
 
 def open_instance(name: str, definitions: list[Any], storage: str | None, cluster: str | None) -> Instance:
+    """Open an Instance, or a Cluster if `--cluster` was given."""
     if cluster is None:
         return Instance(name, agents=definitions, storage=storage)
     if storage is None:
         raise ConfigurationError("--cluster needs --storage, with a postgresql:// URL that every node can reach")
-    from tutela.cluster import Cluster  # not at the top: every command would start more slowly
+    from tutela.cluster import Cluster  # Imported here, or every command would start more slowly.
 
     return Cluster(name, agents=definitions, storage=storage, address=cluster)
 
 
 @contextlib.contextmanager
 def stored_runs(storage: str | None, given: str | None) -> Iterator[StoredRuns]:
+    """Open an existing store for reading, and yield the runs of the given instance or of its only one."""
     if storage is None:
         raise ConfigurationError("name the store with --storage URL, or in the variable TUTELA_STORAGE")
     with read_store(storage, create=False) as store:

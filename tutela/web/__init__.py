@@ -1,4 +1,4 @@
-"""An instance over HTTP: its API and its dashboard. It needs the extra `web`."""
+"""The HTTP API and dashboard of an instance. This package needs the extra `web`."""
 
 from tutela.web.app import create_app
 

@@ -1,4 +1,4 @@
-"""The ASGI app."""
+"""Builds the ASGI app."""
 
 from __future__ import annotations
 
@@ -14,11 +14,13 @@ from tutela.core.errors import ConfigurationError
 from tutela.inspection.view import View
 from tutela.instance import Instance
 from tutela.web import problems, routes
-from tutela.web.auth import Guard
+from tutela.web.auth import AuthMiddleware
 from tutela.web.stream import Streams
 
 
 class _App(FastAPI):
+    """A FastAPI app whose OpenAPI document describes the bearer token."""
+
     def openapi(self) -> dict[str, Any]:
         document = super().openapi()
         document["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
@@ -28,7 +30,20 @@ class _App(FastAPI):
 
 
 def create_app(instance: Instance, token: str | None = None, *, max_body: int = 2**20) -> FastAPI:
-    """The API and dashboard of an open instance, to serve or to mount. `token` defaults to `TUTELA_TOKEN`."""
+    """Build an ASGI app with an instance's HTTP API and dashboard, to serve or to mount in another app.
+
+    Args:
+        instance: An open `Instance` or `Cluster`. The app does not close it.
+        token: The bearer token that every route except `/healthz` requires: ASCII characters, without spaces. It
+            defaults to the environment variable `TUTELA_TOKEN`.
+        max_body: The largest request body, in bytes. A larger one gets status 413.
+
+    Returns:
+        A FastAPI app.
+
+    Raises:
+        ConfigurationError: There is no token, or an argument is not valid.
+    """
     if not isinstance(instance, Instance):
         raise checks.bad_option("what is served", "an Instance", instance)
     token = os.environ.get("TUTELA_TOKEN") if token is None else token
@@ -40,7 +55,7 @@ def create_app(instance: Instance, token: str | None = None, *, max_body: int = 
     app = _App(
         title="Tutela",
         version=tutela.__version__,
-        docs_url=None,  # FastAPI's own pages load their scripts from elsewhere
+        docs_url=None,  # FastAPI's documentation pages load scripts from other sites.
         redoc_url=None,
         exception_handlers=problems.HANDLERS,
         responses=problems.DOCUMENTED,
@@ -52,5 +67,5 @@ def create_app(instance: Instance, token: str | None = None, *, max_body: int = 
     routes.add_agents(app, instance, view, max_body)
     routes.add_runs(app, instance, view, max_body)
     routes.add_instance(app, view, app.state.streams)
-    app.add_middleware(Guard, token=token)
+    app.add_middleware(AuthMiddleware, token=token)
     return app

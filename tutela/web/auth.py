@@ -1,4 +1,7 @@
-"""What every request passes first. There is no cookie, so a browser never adds the token on another site's behalf."""
+"""Checks the token and origin of every request.
+
+The token is never in a cookie, so a browser does not add it to a request that another site makes.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +16,9 @@ from tutela.web.problems import Problem
 _ON_EVERY_RESPONSE = [(b"cache-control", b"no-store"), (b"x-content-type-options", b"nosniff")]
 
 
-class Guard:
+class AuthMiddleware:
+    """Refuses requests without the token or from another origin, and adds security headers to every response."""
+
     def __init__(self, app: ASGIApp, token: str) -> None:
         self._app = app
         self._token = token.encode()
@@ -28,6 +33,7 @@ class Guard:
         await (refusal or self._app)(scope, receive, send_with_headers)
 
     def _refusal(self, scope: Scope) -> Response | None:
+        """Return the response that refuses a request, or None to let it through."""
         headers = dict(scope["headers"])
         scheme, _, given = headers.get(b"authorization", b"").partition(b" ")
         if scheme.lower() != b"bearer" or not hmac.compare_digest(given.strip(), self._token):
@@ -46,7 +52,7 @@ class Guard:
 
 def _is_from_another_origin(headers: dict[bytes, bytes]) -> bool:
     origin, site = headers.get(b"origin"), headers.get(b"sec-fetch-site")
-    if site is not None:  # the browser's own verdict, which holds behind a proxy that rewrites Host
+    if site is not None:  # Prefer the browser's own verdict, which is right even if a proxy rewrites Host.
         follows_a_link = origin is None and headers.get(b"sec-fetch-mode") == b"navigate"
         return site != b"same-origin" and not follows_a_link
     return origin is not None and origin.partition(b"://")[2] != headers.get(b"host")

@@ -1,4 +1,4 @@
-"""The CloudEvents HTTP binding: a request's headers and body as signals. There is no I/O here."""
+"""The CloudEvents HTTP binding, which turns a request's headers and body into signals. There is no I/O here."""
 
 from __future__ import annotations
 
@@ -20,7 +20,10 @@ _CHARSET = re.compile(r';\s*charset="?([\w-]+)', re.IGNORECASE)
 
 
 def read_signals(headers: Iterable[tuple[bytes, bytes]], body: bytes) -> Signal | list[Signal]:
-    """A list in batch mode. Plain JSON without `ce-` headers is read as one event or, if it is an array, a batch."""
+    """Return a request's signal, or a list of them in batch mode.
+
+    Plain JSON without `ce-` headers is read as one event or, if it is an array, as a batch.
+    """
     content_type, attributes = "", {}
     for name, value in headers:
         if name == b"content-type":
@@ -52,11 +55,12 @@ def _signal(event: Any, **members: int) -> Signal:
 
 
 def _binary_event(attributes: dict[str, bytes], content_type: str, media_type: str, body: bytes) -> dict[str, Any]:
+    """Build an event in binary mode, where the attributes are `ce-` headers and the data is the body."""
     event: dict[str, Any] = {}
     for name, value in attributes.items():
         if name in ("data", "data_base64"):
             raise Problem(400, f"there is no header ce-{name}; the data is the body")
-        if len(value) > 1 and value[0] == value[-1] == ord('"'):  # older senders quote, and do not percent-encode
+        if len(value) > 1 and value[0] == value[-1] == ord('"'):  # Older senders quote a value.
             value = re.sub(rb"\\(.)", rb"\1", value[1:-1])
         try:
             event[name] = unquote_to_bytes(value).decode()
@@ -70,9 +74,10 @@ def _binary_event(attributes: dict[str, bytes], content_type: str, media_type: s
 
 
 def _data(content_type: str, media_type: str, body: bytes) -> Any:
+    """Decode a binary-mode body as JSON, text or bytes, according to its content type."""
     if media_type.endswith(("/json", "+json")):
         return parse_json(body)
-    if not media_type and body.lstrip().startswith((b"{", b"[")):  # the official SDK leaves the type out
+    if not media_type and body.lstrip().startswith((b"{", b"[")):  # The official SDK sends no Content-Type.
         return parse_json(body)
     if not media_type.startswith("text/"):
         return body

@@ -1,4 +1,4 @@
-"""Reading a request's body, within limits."""
+"""Reads and parses a request's body, within limits on its size and depth."""
 
 from __future__ import annotations
 
@@ -19,12 +19,13 @@ T = TypeVar("T")
 M = TypeVar("M", bound=BaseModel)
 
 MAX_DEPTH = 100
-"""Half of the codec's limit, which leaves room for what a run or a state wraps around the data."""
+"""The deepest nesting of a body. It is half the codec's limit, because a run or a state wraps the data further."""
 _SMALL = 16_384
-"""Bytes that are parsed sooner than a thread could be woken."""
+"""A body of up to this many bytes is parsed on the event loop, which is quicker than waking a thread."""
 
 
 async def read_body(request: Request, limit: int, parse: Callable[[bytes], T]) -> T:
+    """Read a body of at most `limit` bytes, and return what `parse` makes of it."""
     headers = request.headers
     if (encoding := headers.get("content-encoding", "identity")).lower() != "identity":
         raise Problem(415, f"the body must not be compressed, got Content-Encoding {shorten(encoding, 40)!r}")
@@ -44,13 +45,14 @@ async def read_body(request: Request, limit: int, parse: Callable[[bytes], T]) -
 
 
 async def read_model(request: Request, limit: int, model: type[M]) -> M:
+    """Read a JSON object and validate it as `model`."""
     given = await read_body(request, limit, parse_json)
     if not isinstance(given, dict):
         raise Problem(400, "the body must be a JSON object")
     try:
         return model.model_validate(given)
     except ValidationError as error:
-        # A misplaced key may be an ambient one, so no unknown key's value is repeated.
+        # The message never repeats the value of an unknown key, which may be a misplaced secret.
         secret = {*given} - {*model.model_fields} | {"params"}
         raise Problem.of(invalid(InvalidInputError, "the body is not valid", error, secret=secret)) from None
 

@@ -1,4 +1,4 @@
-"""An overview in Prometheus's text format. Nothing is added to the process's own registry."""
+"""Formats an overview for Prometheus. It adds nothing to the process's own registry."""
 
 from __future__ import annotations
 
@@ -14,10 +14,13 @@ CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
 def exposition(overview: Overview, workers: list[Node]) -> bytes:
+    """Return the metrics in Prometheus's text format."""
     return generate_latest(_Snapshot(overview, workers))
 
 
 class _Snapshot(Collector):
+    """A collector of the metrics in one overview."""
+
     def __init__(self, overview: Overview, workers: list[Node]) -> None:
         self._overview = overview
         self._workers = workers

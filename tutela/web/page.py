@@ -1,8 +1,8 @@
 """The dashboard as one document, put together from the files in `dashboard/`.
 
-A browser cannot add a header when it opens an address. So it gets the sign-in page, with status 401, whose script
-fetches the dashboard with the token and writes it in its own place. The first page's policy stays in force, and
-therefore names the scripts of both.
+A browser cannot add a header when it opens an address, so it first gets the sign-in page, with status 401. That page's
+script fetches the dashboard with the token, and replaces the page with it. The sign-in page's content security policy
+stays in force, so it names the scripts of both pages.
 """
 
 from __future__ import annotations
@@ -21,6 +21,7 @@ def _read(name: str) -> str:
 
 
 def _source(inline: str) -> str:
+    """Return the hash by which a content security policy allows an inline script or style."""
     return f"'sha256-{base64.b64encode(hashlib.sha256(inline.encode()).digest()).decode()}'"
 
 

@@ -1,4 +1,4 @@
-"""Every refusal and failure as `application/problem+json` (RFC 9457)."""
+"""Turns every refusal and failure into an `application/problem+json` response (RFC 9457)."""
 
 from __future__ import annotations
 
@@ -32,6 +32,8 @@ _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "1"}}
 
 
 class Problem(Exception):
+    """An error response that a route raises. `members` are added to its JSON body."""
+
     def __init__(self, status: int, detail: str, **members: Any) -> None:
         super().__init__(detail)
         self.status = status
@@ -39,6 +41,7 @@ class Problem(Exception):
 
     @classmethod
     def of(cls, error: TutelaError, status: int | None = None, **members: Any) -> Problem:
+        """Build the problem for one of Tutela's errors. The status defaults to the usual one for its class."""
         usual = next((_STATUSES[kind] for kind in type(error).__mro__ if kind in _STATUSES), 500)
         return cls(status or usual, error.message, error=error.to_dict(), **members)
 
@@ -49,11 +52,12 @@ class Problem(Exception):
 
 
 def json_response(data: object, status: int = 200) -> Response:
-    """In ASCII, so that a lone surrogate in a user's text survives."""
+    """Return data as JSON. The text is escaped to ASCII, so that a lone surrogate in a user's text survives."""
     return Response(json.dumps(data), status, media_type="application/json")
 
 
 async def _answer(request: Request, error: Exception) -> Response:
+    """Turn any exception that a route raised into a response."""
     match error:
         case Problem():
             return error.response()

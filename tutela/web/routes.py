@@ -1,4 +1,7 @@
-"""The routes. A plain `def` may block, since FastAPI gives it a thread; an `async def` must not."""
+"""The API's routes. Their docstrings are the descriptions in the OpenAPI document.
+
+A plain `def` may block, because FastAPI runs it on a thread. An `async def` must not.
+"""
 
 import asyncio
 import functools
@@ -32,14 +35,14 @@ Search = Annotated[str, Query(pattern=_NO_NUL, description="Only ids that contai
 
 
 class _AnyId(PathConvertor):
-    regex = "(?s:.+)"  # an id may hold slashes and line breaks
+    regex = "(?s:.+)"  # An id may hold slashes and line breaks.
 
 
 register_url_convertor("tutela_id", _AnyId())
 
 
 class _DirectRoute(APIRoute):
-    """For a function from request to response. It skips FastAPI's injection, which costs more than a turn."""
+    """A route that calls its function with the request alone. FastAPI's injection would cost more than a turn."""
 
     def get_route_handler(self) -> Callable[..., Any]:
         return self.endpoint
@@ -62,8 +65,8 @@ class Answer(BaseModel):
     data: Any = None
 
 
-def _takes(schemas: dict[str, Any], *in_path: str) -> dict[str, Any]:
-    """For the OpenAPI document, what a route reads by itself."""
+def _request_docs(schemas: dict[str, Any], *in_path: str) -> dict[str, Any]:
+    """Describe, for the OpenAPI document, the body and path parameters that a route parses by itself."""
     return {
         "parameters": [
             {"name": name, "in": "path", "required": True, "schema": {"type": "string"}} for name in in_path
@@ -81,6 +84,8 @@ _SIGNALS = {binding.STRUCTURED: _EVENT, binding.BATCH: {"type": "array", "items"
 
 
 def add_agents(app: FastAPI, instance: Instance, view: View, max_body: int) -> None:
+    """Add the routes that list, read and signal agents."""
+
     async def ask(name: str, agent_id: str, signal: Signal) -> Any:
         if (ref := view.agents.running(name, agent_id)) is None:  # Starting an agent may block on the store.
             ref = await asyncio.to_thread(lambda: instance.agent(name, agent_id))
@@ -105,7 +110,7 @@ def add_agents(app: FastAPI, instance: Instance, view: View, max_body: int) -> N
         "/agents/{agent}/{id:tutela_id}/signals",
         signal_agent,
         methods=["POST"],
-        openapi_extra=_takes(_SIGNALS, "agent", "id"),
+        openapi_extra=_request_docs(_SIGNALS, "agent", "id"),
         route_class_override=_DirectRoute,
     )
 
@@ -121,7 +126,10 @@ def add_agents(app: FastAPI, instance: Instance, view: View, max_body: int) -> N
 
 
 def add_runs(app: FastAPI, instance: Instance, view: View, max_body: int) -> None:
+    """Add the routes for workflows, runs and approvals."""
+
     def steer(run_id: str, *signals: Signal) -> Response:
+        """Send signals to a run, and answer with the run as it then is."""
         for signal in signals:
             view.runs.get(_checked_id(run_id)).send(signal)
         return read_run(run_id)
@@ -140,7 +148,7 @@ def add_runs(app: FastAPI, instance: Instance, view: View, max_body: int) -> Non
         """Runs by falling id."""
         return json_response(view.runs.page(status and status.value, search, after, limit))
 
-    @post("/runs", status_code=201, openapi_extra=_takes({"application/json": Start.model_json_schema()}))
+    @post("/runs", status_code=201, openapi_extra=_request_docs({"application/json": Start.model_json_schema()}))
     async def start_run(request: Request) -> Response:
         """Start a run. The same id gives the same run."""
         start = await read_model(request, max_body, Start)
@@ -173,7 +181,7 @@ def add_runs(app: FastAPI, instance: Instance, view: View, max_body: int) -> Non
         """Kill the running steps and close the open requests. A saga then unwinds."""
         return steer(id, Signal("run.cancel"))
 
-    @post("/runs/{id:tutela_id}/signals", openapi_extra=_takes({binding.STRUCTURED: _EVENT, "*/*": {}}))
+    @post("/runs/{id:tutela_id}/signals", openapi_extra=_request_docs({binding.STRUCTURED: _EVENT, "*/*": {}}))
     async def signal_run(id: str, request: Request) -> Response:
         """Send one CloudEvent that an `Await` waits for, or `run.feed` with one more input."""
         if not isinstance(signal := await _read_signals(request, max_body), Signal):
@@ -182,7 +190,7 @@ def add_runs(app: FastAPI, instance: Instance, view: View, max_body: int) -> Non
 
     @post(
         "/runs/{id:tutela_id}/approvals/{request_id}",
-        openapi_extra=_takes({"application/json": Answer.model_json_schema()}),
+        openapi_extra=_request_docs({"application/json": Answer.model_json_schema()}),
     )
     async def respond(id: str, request_id: str, request: Request) -> Response:
         """Answer an approval request."""
@@ -201,6 +209,8 @@ def add_runs(app: FastAPI, instance: Instance, view: View, max_body: int) -> Non
 
 
 def add_instance(app: FastAPI, view: View, streams: Streams) -> None:
+    """Add the dashboard, and the routes that monitor the whole instance."""
+
     @app.get("/", include_in_schema=False)
     async def dashboard() -> Response:
         return page.dashboard()
@@ -208,7 +218,7 @@ def add_instance(app: FastAPI, view: View, streams: Streams) -> None:
     @app.api_route("/healthz", methods=["HEAD"], include_in_schema=False)
     @app.get("/healthz")
     async def health() -> Response:
-        """200 while the instance takes work, else 503. It needs no token, and so tells nothing more."""
+        """Answer 200 while the instance takes work, and 503 otherwise. It needs no token, so it tells nothing more."""
         if not view.is_healthy():
             raise Problem(503, "the instance takes no work")
         return json_response({"status": "ok"})
@@ -244,7 +254,7 @@ def add_instance(app: FastAPI, view: View, streams: Streams) -> None:
 
     @app.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
     def read_metrics() -> Response:
-        """For Prometheus."""
+        """The metrics, in Prometheus's text format."""
         return Response(metrics.exposition(view.overview(0), view.tree.workers()), media_type=metrics.CONTENT_TYPE)
 
 

@@ -1,4 +1,4 @@
-"""uvicorn on a thread of its own, which leaves the signals to the main thread. Any thread may call `stop`."""
+"""Runs uvicorn on its own thread, so that the main thread keeps the OS signals. Any thread may call `stop`."""
 
 from __future__ import annotations
 
@@ -8,11 +8,13 @@ import threading
 import uvicorn
 from fastapi import FastAPI
 
-_LAST_ANSWERS = 6
-"""Seconds that requests get after `stop`. It is longer than a command's close, which answers them all."""
+_SHUTDOWN_TIMEOUT = 6
+"""Seconds that requests get to finish after `stop`. It outlasts the instance's close, which answers them all."""
 
 
 class Server(threading.Thread):
+    """The thread that serves an app on a listening socket."""
+
     def __init__(self, app: FastAPI, listener: socket.socket) -> None:
         super().__init__(name="tutela-web", daemon=True)
         self._app = app
@@ -25,7 +27,7 @@ class Server(threading.Thread):
                 lifespan="off",
                 ws="none",
                 server_header=False,
-                timeout_graceful_shutdown=_LAST_ANSWERS,
+                timeout_graceful_shutdown=_SHUTDOWN_TIMEOUT,
             )
         )
 

@@ -1,4 +1,4 @@
-"""The bus as server-sent events. Only the event loop's thread touches `_open`."""
+"""Streams the bus as server-sent events. Only the event loop's thread touches `_open`."""
 
 from __future__ import annotations
 
@@ -15,22 +15,25 @@ from tutela.inspection.view import View
 from tutela.web.problems import Problem
 
 MAX_STREAMS = 64
-_LOOK_EVERY = 0.05
-"""Polling, so that a publisher never pays for waking the loop."""
+_POLL_EVERY = 0.05
+"""A stream polls its buffer, so that a publisher never pays for waking the event loop."""
 _KEEP_ALIVE_EVERY = 15.0
 
 
 class Streams:
+    """The open event streams of one app."""
+
     def __init__(self, view: View) -> None:
         self._view = view
         self._open = 0
         self._ending = False
 
     def end_all(self) -> None:
-        """A server that is closing would otherwise wait for them."""
+        """End every stream, because a closing server would otherwise wait for them. Any thread may call."""
         self._ending = True
 
     async def serve(self, pattern: Pattern, receive: Receive, send: Send) -> None:
+        """Stream matching events until the client leaves, or the server or instance closes."""
         if self._open >= MAX_STREAMS:
             raise Problem(429, f"{MAX_STREAMS} event streams are open already")
 
@@ -50,7 +53,7 @@ class Streams:
                 if time.monotonic() >= keep_alive_at:
                     keep_alive_at = time.monotonic() + _KEEP_ALIVE_EVERY
                     await write(": listening\n\n")
-                await asyncio.sleep(_LOOK_EVERY)
+                await asyncio.sleep(_POLL_EVERY)
             await write("", more=False)
         finally:
             self._open -= 1
@@ -59,6 +62,8 @@ class Streams:
 
 
 class EventStream(Response):
+    """The response that streams the events which match a pattern."""
+
     media_type = "text/event-stream"
 
     def __init__(self, streams: Streams, pattern: Pattern) -> None:

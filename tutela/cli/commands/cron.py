@@ -1,4 +1,4 @@
-"""`tutela cron`: the next ticks of an expression."""
+"""`tutela cron`: print the next ticks of a cron expression."""
 
 from __future__ import annotations
 

@@ -28,8 +28,8 @@ EXAMPLE = "Example: tutela demo --timeout 50"
 
 _DURATION = re.compile(r"(\d+\.?\d*|\.\d+) ?(ms|s|m|)", re.ASCII | re.IGNORECASE)
 _SECONDS_IN = {"": 0.001, "ms": 0.001, "s": 1, "m": 60}
-_FRAME = 0.04
-_CELL, _CELLS = timedelta(milliseconds=10), 40
+_REDRAW_EVERY = 0.04
+_TIME_PER_COLUMN, _BAR_COLUMNS = timedelta(milliseconds=10), 40
 _STYLES = {
     "pending": "dim",
     "running": "cyan",
@@ -67,36 +67,39 @@ def demo(
 
 
 def parse_duration(text: str) -> float:
+    """Convert `--timeout` to seconds. A number without a unit is in milliseconds."""
     if (found := _DURATION.fullmatch(text.strip())) is None:
         raise bad_option("--timeout", "milliseconds, or a duration such as 250ms or 2s", text)
     return float(found[1]) * _SECONDS_IN[found[2].lower()]
 
 
 def _follow(run: Run, interrupts: Interrupts, draw: Callable[[RunSnapshot], None]) -> RunSnapshot:
+    """Draw the run until it ends, cancelling it on an interrupt, and return its last snapshot."""
     while not (snapshot := run.snapshot()).done:
         draw(snapshot)
         if interrupts.exit_code:
             run.cancel()
         with contextlib.suppress(Timeout):
-            run.wait(_FRAME)
+            run.wait(_REDRAW_EVERY)
     draw(snapshot)
     return snapshot
 
 
 @contextlib.contextmanager
 def _drawing(*, shown: bool) -> Iterator[Callable[[RunSnapshot], None]]:
+    """Yield a function that redraws the board, or that does nothing if the board is not shown."""
     if not shown:
         yield lambda _: None
         return
     console = Console(highlight=False)
     block = "#" if console.options.ascii_only else "\N{LOWER SEVEN EIGHTHS BLOCK}"
     with Live(console=console, auto_refresh=False, redirect_stderr=sys.stderr.isatty()) as live:
-        console.show_cursor()  # a process that is killed could not bring it back
+        console.show_cursor()  # Keep it visible: a killed process could not restore it.
         yield lambda snapshot: live.update(_board(snapshot, block), refresh=True)
 
 
 def _board(snapshot: RunSnapshot, block: str) -> Text:
-    """A row for each step, with a bar for the time in which it ran."""
+    """Draw a row for each step, with a bar for the time during which it ran."""
     now = datetime.now(UTC)
     origin = snapshot.steps["validate"].started_at or now
     board = Text(f"\n  The run is {snapshot.status}\n", no_wrap=True, overflow="crop")
@@ -104,8 +107,10 @@ def _board(snapshot: RunSnapshot, block: str) -> Text:
         board.append(f"  {step.name:<10}")
         board.append(f"{step.status:<13}", _style(step.status))
         if step.started_at is not None:
-            first, last = ((moment - origin) // _CELL for moment in (step.started_at, step.finished_at or now))
-            board.append((" " * first + block * max(1, last - first))[:_CELLS], _style(step.status))
+            first, last = (
+                (moment - origin) // _TIME_PER_COLUMN for moment in (step.started_at, step.finished_at or now)
+            )
+            board.append((" " * first + block * max(1, last - first))[:_BAR_COLUMNS], _style(step.status))
         elif step.waiting_for:
             board.append(f"waits for {' and '.join(step.waiting_for)}", "dim")
         board.append("\n")
@@ -122,7 +127,7 @@ def _summarise(output: Output, snapshot: RunSnapshot, deadline: float) -> None:
 
 
 def _events(snapshot: RunSnapshot, deadline: float) -> Iterator[tuple[float, str, str, str]]:
-    """What happened: seconds into the run, to which step, its new status, and a note."""
+    """Yield each event of the run as: seconds since the start, the step, its new status, and a note."""
     origin = snapshot.steps["validate"].started_at
 
     def elapsed(moment: datetime) -> float:

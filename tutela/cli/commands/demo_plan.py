@@ -1,4 +1,4 @@
-"""The order that `tutela demo` places. Workers import this module, so its actions travel by name."""
+"""The order workflow that `tutela demo` runs. Workers can import this module, so its actions are pickled by name."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _PRICES = {"teapot": 3200, "cup": 650}
 _WARM_UP_ROUNDS = 50
 
 
-@action(timeout=0)  # inline, so that it is done before even a short deadline
+@action(timeout=0)  # It runs inline, so it finishes before even a short deadline.
 def validate(quantities: dict[str, int]) -> dict[str, int]:
     return {"cents": sum(_PRICES[article] * count for article, count in quantities.items())}
 

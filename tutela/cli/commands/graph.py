@@ -1,4 +1,4 @@
-"""`tutela graph`: a workflow as Mermaid."""
+"""`tutela graph`: print a workflow as a Mermaid flowchart."""
 
 from __future__ import annotations
 
@@ -26,27 +26,27 @@ def graph(
 ) -> None:
     """Print a workflow or a dataflow as a Mermaid flowchart."""
     output = Output(as_json=as_json, exclusive=True)
-    flow = _named(app, load_app(app), name)
+    workflow = _find_workflow(app, load_app(app), name)
     if as_json:
-        output.json({"name": flow.name, "mermaid": flow.to_mermaid()})
+        output.json({"name": workflow.name, "mermaid": workflow.to_mermaid()})
     else:
-        for line in flow.to_mermaid().splitlines():
+        for line in workflow.to_mermaid().splitlines():
             output.line(line)
     output.flush()
 
 
-def _named(app: str, loaded: App, name: str | None) -> Workflow | Dataflow:
-    """By its own name, else by that of its variable or of the agent whose strategy it is."""
+def _find_workflow(app: str, loaded: App, name: str | None) -> Workflow | Dataflow:
+    """Find a workflow by its own name, or else by that of its variable or of the agent whose strategy it is."""
     others = {**vars(loaded.module), **{agent.name: agent.strategy for agent in loaded.agents}}
     aliases = {alias: value for alias, value in others.items() if isinstance(value, Workflow | Dataflow)}
-    flows = {flow.name: flow for flow in (*aliases.values(), *loaded.flows)}
-    if not flows:
+    workflows = {workflow.name: workflow for workflow in (*aliases.values(), *loaded.workflows)}
+    if not workflows:
         raise ConfigurationError(f"app {app!r} has no Workflow or Dataflow among its top-level names")
     if name is None:
-        if len(flows) > 1:
-            raise ConfigurationError(f"app {app!r} has the workflows {listing(flows)}; name one")
-        (name,) = flows
-    if (flow := flows.get(name, aliases.get(name))) is None:
-        hint = suggestion(name, flows) or f"; it has {listing(flows)}"
+        if len(workflows) > 1:
+            raise ConfigurationError(f"app {app!r} has the workflows {listing(workflows)}; name one")
+        (name,) = workflows
+    if (workflow := workflows.get(name, aliases.get(name))) is None:
+        hint = suggestion(name, workflows) or f"; it has {listing(workflows)}"
         raise ConfigurationError(f"app {app!r} has no workflow {shorten(name)!r}{hint}")
-    return flow
+    return workflow

@@ -1,4 +1,4 @@
-"""`tutela respond`: answer an approval request, and carry its run on."""
+"""`tutela respond`: answer an approval request, and continue its run."""
 
 from __future__ import annotations
 
@@ -6,10 +6,10 @@ from typing import Annotated, Any
 
 import typer
 
-from tutela.cli.interrupts import CLOSE_TIMEOUT, CLOSING, POLL, Interrupted, Interrupts
+from tutela.cli.interrupts import CLOSE_TIMEOUT, CLOSING, POLL_INTERVAL, Interrupted, Interrupts
 from tutela.cli.loader import load_app
 from tutela.cli.options import AppName, AsJson
-from tutela.cli.render.output import FAILED, Output, complain, progress
+from tutela.cli.render.output import FAILED, Output, print_error, progress
 from tutela.cli.render.run_report import print_run
 from tutela.cli.stores import InstanceName, Storage, stored_runs
 from tutela.core import strict_json
@@ -41,7 +41,7 @@ def respond(
         name, before = stored.instance, stored.get(run_id)
     request_id = _request_id(before, request)
     output, loaded = Output(as_json=as_json), load_app(app)
-    if before.workflow not in (names := [flow.name for flow in loaded.flows]):
+    if before.workflow not in (names := [workflow.name for workflow in loaded.workflows]):
         raise ConfigurationError(
             f"run {run_id!r} is of workflow {before.workflow!r}, and app {app!r} has only these: {listing(names)}"
         )
@@ -54,9 +54,9 @@ def respond(
             except InvalidInputError as error:
                 raise ConfigurationError(error.message) from None
             try:
-                _carry_on(run, interrupts)
+                _wait_for_run(run, interrupts)
             except Interrupted:
-                complain(f"the answer is stored; {CLOSING}")
+                print_error(f"the answer is stored; {CLOSING}")
                 opened.close(CLOSE_TIMEOUT)
         with stored_runs(storage, name) as stored:
             print_run(output, after := stored.get(run_id))
@@ -71,7 +71,7 @@ def _parsed(data: str | None) -> Any:
 
 
 def _request_id(run: RunSnapshot, given: str | None) -> str:
-    """An id that is not open is passed on: the run knows whether it repeats an earlier answer."""
+    """Choose the request to answer. An id that is not open is returned as given, as it may repeat an earlier answer."""
     matching = [request for request in run.requests if given in (None, request.id, request.step)]
     if len(matching) == 1:
         return matching[0].id
@@ -83,12 +83,13 @@ def _request_id(run: RunSnapshot, given: str | None) -> str:
     return given
 
 
-def _carry_on(run: Run, interrupts: Interrupts) -> None:
+def _wait_for_run(run: Run, interrupts: Interrupts) -> None:
+    """Wait until the run ends or needs more input, checking for an interrupt meanwhile."""
     with progress(lambda: f"carrying on run {run.id}"):
         while True:
             interrupts.check()
             try:
-                run.wait(4 * POLL)
+                run.wait(4 * POLL_INTERVAL)
             except Timeout:
                 continue
             return

@@ -12,7 +12,7 @@ import typer
 from tutela.cli.interrupts import CLOSE_TIMEOUT, CLOSING, Interrupted, Interrupts
 from tutela.cli.loader import load_app
 from tutela.cli.options import AppName, AsJson
-from tutela.cli.render.output import FAILED, Output, complain, progress
+from tutela.cli.render.output import FAILED, Output, print_error, progress
 from tutela.cli.render.summary import print_summary
 from tutela.cli.signal_file.decode import Source
 from tutela.cli.signal_file.failures import Failures
@@ -61,16 +61,17 @@ def run(
                         loaded.start_scheduled(opened)
                     _deliver(source, delivery, finish=not follow)
                     if follow:
-                        complain("following schedules and runs; interrupt to stop")
+                        print_error("following schedules and runs; interrupt to stop")
                         interrupts.wait()
                 except Interrupted:
-                    complain(CLOSING)
+                    print_error(CLOSING)
                 delivery.close(CLOSE_TIMEOUT)
             print_summary(output, delivery, interrupted=bool(interrupts.exit_code))
         raise typer.Exit(interrupts.exit_code or (FAILED if failures.count else 0))
 
 
 def _deliver(source: Source, delivery: Delivery, *, finish: bool) -> None:
+    """Send every signal in the file while showing progress. With `finish`, also wait for the work that follows."""
     began = time.monotonic()
 
     def describe() -> str:

@@ -10,7 +10,7 @@ import typer
 
 from tutela.cli.loader import load_app
 from tutela.cli.options import AsJson
-from tutela.cli.render.output import FAILED, Output, complain, counted
+from tutela.cli.render.output import FAILED, Output, counted, print_error
 from tutela.cli.render.run_report import coloured, print_run, when
 from tutela.cli.stores import InstanceName, Storage, stored_runs
 from tutela.core.checks import one_of
@@ -44,7 +44,7 @@ def runs(
         one_of("--status", status, [each.value for each in RunStatus])
     with stored_runs(storage, instance) as stored:
         if app is not None:
-            stored.workflows = {flow.name: flow for flow in load_app(app).flows}
+            stored.workflows = {workflow.name: workflow for workflow in load_app(app).workflows}
         if run_id is not None:
             snapshot = stored.get(run_id)
             print_run(Output(as_json=as_json), snapshot)
@@ -64,18 +64,20 @@ def runs(
 
 
 def _readable(stored: StoredRuns, status: str | None, unreadable: list[str]) -> Iterator[RunSnapshot]:
+    """Yield the runs with that status. A run that cannot be read is reported, and its id added to `unreadable`."""
     for run_id in stored.ids(status) if status and status != RunStatus.BLOCKED else stored.ids():
         try:
             run = stored.find(run_id)
         except StorageError as error:
-            complain(error.message)
+            print_error(error.message)
             unreadable.append(run_id)
             continue
-        if run is not None and status in (None, run.status):  # the program may have moved on since the listing
+        if run is not None and status in (None, run.status):  # The status may have changed since the listing.
             yield run
 
 
 def _updated(run: RunSnapshot) -> datetime | None:
+    """Return the last time at which one of the run's steps started or finished."""
     moments = (moment for step in run.steps.values() for moment in (step.started_at, step.finished_at) if moment)
     return max(moments, default=None)
 

@@ -14,10 +14,10 @@ from urllib.parse import quote
 
 import typer
 
-from tutela.cli.interrupts import CLOSE_TIMEOUT, CLOSING, POLL, Interrupts
+from tutela.cli.interrupts import CLOSE_TIMEOUT, CLOSING, POLL_INTERVAL, Interrupts
 from tutela.cli.loader import App, load_app
 from tutela.cli.options import AppName
-from tutela.cli.render.output import FAILED, Output, complain
+from tutela.cli.render.output import FAILED, Output, print_error
 from tutela.cli.stores import ClusterAddress, InstanceName, Storage, instance_name, open_instance
 from tutela.core.errors import ConfigurationError
 from tutela.exec.failures import guarded
@@ -64,12 +64,12 @@ def serve(
             server.start()
             _announce(output, name, listener, made_token if token is None else None)
             while server.is_alive() and not interrupts.exit_code:
-                time.sleep(POLL)
-            complain(CLOSING)
+                time.sleep(POLL_INTERVAL)
+            print_error(CLOSING)
             stop_by = time.monotonic() + CLOSE_TIMEOUT
             server.stop()
             server.join(CLOSE_TIMEOUT / 2)
-            opened.close(max(0, stop_by - time.monotonic()))  # which answers the requests that still wait on it
+            opened.close(max(0, stop_by - time.monotonic()))  # This answers the requests that are still waiting.
             server.join(CLOSE_TIMEOUT)
     raise typer.Exit(interrupts.exit_code or FAILED)
 
@@ -91,6 +91,7 @@ def _listen(host: str, port: int) -> socket.socket:
 
 
 def _start(app: App, instance: Instance) -> None:
+    """Call the app's `on_serve`, if it has one, and start its scheduled agents."""
     if inspect.iscoroutinefunction(on_serve := getattr(app.module, "on_serve", None)):
         raise ConfigurationError("the app's on_serve must be a plain function, not `async def`")
     if callable(on_serve):
@@ -99,13 +100,13 @@ def _start(app: App, instance: Instance) -> None:
 
 
 def _announce(output: Output, name: str, listener: socket.socket, made_token: str | None) -> None:
-    """A token of the user's own is not printed, since it outlives this process and output ends up in logs."""
+    """Print the address to open. The user's own token is left out, since it outlives this process and may be logged."""
     bound, port = listener.getsockname()[:2]
     address = ipaddress.ip_address(bound)
     host = "localhost" if address.is_unspecified else f"[{address}]" if address.version == 6 else address
     url = f"http://{host}:{port}/" + ("" if made_token is None else f"#token={quote(made_token)}")
     if not address.is_loopback:
-        complain("other machines can reach this address, and plain HTTP does not hide the token; put TLS in front")
+        print_error("other machines can reach this address, and plain HTTP does not hide the token; put TLS in front")
     output.line("Serving ", (name, "bold"), " until Ctrl-C.")
     output.line("  In a browser:   ", (url, "cyan"))
     output.line("  In a terminal:  ", f"tutela top '{url}'")

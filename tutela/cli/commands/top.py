@@ -1,4 +1,4 @@
-"""`tutela top`: the live tree of a served instance. It needs no extra."""
+"""`tutela top`: watch the live tree of a served instance. It does not need the `web` extra."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from rich.console import Console
 from rich.live import Live
 
 from tutela.cli.commands.serve import DEFAULT_PORT, Token
-from tutela.cli.interrupts import POLL, Interrupts
+from tutela.cli.interrupts import POLL_INTERVAL, Interrupts
 from tutela.cli.options import AsJson
 from tutela.cli.render import top_screen
 from tutela.cli.render.output import Output
@@ -25,7 +25,7 @@ from tutela.core.errors import ConfigurationError
 
 EXAMPLE = "Example: tutela top 'http://127.0.0.1:8000/#token=...'"
 
-_PATIENCE = 10
+_REQUEST_TIMEOUT = 10
 
 
 class Order(enum.StrEnum):
@@ -42,43 +42,47 @@ def top(
     path: Annotated[str, typer.Option("--path", metavar="PATH", help="Show only this part of the tree.")] = "",
     order: Annotated[Order, typer.Option(help="Which children of a node come first.")] = Order.MAILBOX,
     limit: Annotated[int, typer.Option(min=1, max=500, help="The most children to show for each node.")] = 20,
-    interval: Annotated[float, typer.Option(min=0.1, metavar="SECONDS", help="Time between looks.")] = 1,
-    once: Annotated[bool, typer.Option("--once", help="Print one look, as it does when not on a terminal.")] = False,
+    interval: Annotated[float, typer.Option(min=0.1, metavar="SECONDS", help="Time between refreshes.")] = 1,
+    once: Annotated[
+        bool, typer.Option("--once", help="Print the tree once, as it does when not on a terminal.")
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
     """Watch the tree of a served instance: mailboxes, restarts, tasks, CPU and memory."""
-    output, served = Output(as_json=as_json), _Served(url, token)
+    output, client = Output(as_json=as_json), _ApiClient(url, token)
 
-    def look() -> dict[str, Any]:
-        overview = served.get("overview", since=0)
-        tree = served.get("tree", path=path, order=order.value, limit=limit)
+    def poll() -> dict[str, Any]:
+        overview = client.get("overview", since=0)
+        tree = client.get("tree", path=path, order=order.value, limit=limit)
         return {"overview": {**overview, "samples": overview["samples"][-1:]}, "tree": tree}
 
-    seen = look()
+    snapshot = poll()
     console = Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 120)
     if as_json:
-        output.json(seen)
+        output.json(snapshot)
         output.flush()
     elif once or not sys.stdout.isatty():
-        console.print(top_screen.screen(seen, encoding=console.encoding))
+        console.print(top_screen.screen(snapshot, encoding=console.encoding))
     else:
         with Interrupts() as interrupts, Live(console=console, screen=True, auto_refresh=False) as live:
-            trouble = ""
+            warning = ""
             while not interrupts.exit_code:
-                live.update(top_screen.screen(seen, console.height, trouble, encoding=console.encoding), refresh=True)
-                look_at = time.monotonic() + interval
-                while time.monotonic() < look_at:
+                live.update(
+                    top_screen.screen(snapshot, console.height, warning, encoding=console.encoding), refresh=True
+                )
+                poll_at = time.monotonic() + interval
+                while time.monotonic() < poll_at:
                     if interrupts.exit_code:
                         return
-                    time.sleep(POLL)
+                    time.sleep(POLL_INTERVAL)
                 try:
-                    seen, trouble = look(), ""
-                except ConfigurationError as error:  # it may be restarting, so the last look stays up
-                    trouble = error.message
+                    snapshot, warning = poll(), ""
+                except ConfigurationError as error:  # The server may be restarting, so keep the last snapshot up.
+                    warning = error.message
 
 
-class _Served:
-    """It follows no redirect and uses no proxy, so the token goes only where it was told to."""
+class _ApiClient:
+    """Reads the HTTP API. It follows no redirect and uses no proxy, so the token goes only to the given address."""
 
     def __init__(self, url: str, token: str | None) -> None:
         try:
@@ -96,10 +100,11 @@ class _Served:
             raise ConfigurationError("give the whole address that 'tutela serve' printed, or set TUTELA_TOKEN")
 
     def get(self, route: str, **params: object) -> Any:
+        """Return a route's JSON answer, or raise ConfigurationError saying why there is none."""
         url = self._url
         connect = http.client.HTTPSConnection if url.scheme == "https" else http.client.HTTPConnection
         try:
-            with contextlib.closing(connect(url.netloc, timeout=_PATIENCE)) as connection:
+            with contextlib.closing(connect(url.netloc, timeout=_REQUEST_TIMEOUT)) as connection:
                 target = f"{url.path.rstrip('/')}/{route}?{urlencode(params)}"
                 connection.request("GET", target, headers={"Authorization": f"Bearer {self._token}"})
                 response = connection.getresponse()

@@ -1,4 +1,4 @@
-"""What every command prints through. Users' text comes out as text: never markup, never a terminal escape."""
+"""The output of every command. Users' text is printed as plain text, never as markup or a terminal escape."""
 
 from __future__ import annotations
 
@@ -18,29 +18,31 @@ from rich.text import Text
 from tutela.core.text import printable
 
 FAILED = 1
-MISTAKE = 2
+USAGE_ERROR = 2
 _WIDEST_COLUMN = 40
 
 
-def complain(message: str) -> None:
+def print_error(message: str) -> None:
+    """Print an error or a notice on standard error."""
     print(f"tutela: {printable(message)}", file=sys.stderr, flush=True)
 
 
 def counted(count: int, noun: str) -> str:
+    """Format a count with its noun, as in "1 run" or "2,000 runs"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 class Output:
-    """A command's result. Make it before any of the user's code runs."""
+    """Prints a command's result. Create it before any of the user's code runs, since that code may print too."""
 
     def __init__(self, *, as_json: bool, exclusive: bool = False) -> None:
-        """JSON has standard output to itself, and so has `exclusive` text."""
+        """With `as_json` or `exclusive`, everything else that is printed from now on goes to standard error."""
         self.as_json = as_json
         self._stream = _reserve_stdout() if as_json or exclusive else sys.stdout
         self._console = _console(self._stream) if self._stream.isatty() else None
 
     def line(self, *parts: str | tuple[str, str]) -> None:
-        """Each part is text, or text and its style."""
+        """Print one line. Each part is text, or a pair of text and its style."""
         styled = [(printable(part), "") if isinstance(part, str) else (printable(part[0]), part[1]) for part in parts]
         encoding = self._stream.encoding
         styled = [(text.encode(encoding, "backslashreplace").decode(encoding), style) for text, style in styled]
@@ -50,7 +52,7 @@ class Output:
             self._console.print(Text.assemble(*styled), soft_wrap=True)
 
     def table(self, rows: Sequence[Sequence[str | tuple[str, str]]], indent: str = "") -> None:
-        """Columns as wide as their widest cell, up to a limit. Nothing is cut off, so that an id can be copied."""
+        """Print rows in aligned columns. A long cell overflows and is never cut, so that an id can be copied."""
         styled = [
             [(printable(cell), "") if isinstance(cell, str) else (printable(cell[0]), cell[1]) for cell in row]
             for row in rows
@@ -68,7 +70,7 @@ class Output:
             self.line(indent, *padded, row[-1])
 
     def json(self, document: Mapping[str, Any]) -> None:
-        """One object on one line. A member that is an iterator becomes an array, without being held in memory."""
+        """Print one object on one line. A member that is an iterator is streamed as an array, to save memory."""
         write = self._stream.write
         write("{")
         for position, (name, value) in enumerate(document.items()):
@@ -101,7 +103,7 @@ def progress(describe: Callable[[], str]) -> Iterator[None]:
     with Live(
         console=console, get_renderable=draw, transient=True, refresh_per_second=8, redirect_stdout=sys.stdout.isatty()
     ):
-        console.show_cursor()  # a process that is killed could not bring it back
+        console.show_cursor()  # Keep it visible: a killed process could not restore it.
         yield
 
 
@@ -110,7 +112,10 @@ def _console(stream: TextIO) -> Console:
 
 
 def _reserve_stdout() -> TextIO:
-    """Send all else to stderr for good: by descriptor, which subprocesses, C code and exit hooks also write to."""
+    """Return a private copy of standard output, and permanently redirect the original to standard error.
+
+    It redirects the file descriptor, because subprocesses, C code and exit hooks write to that too.
+    """
     sys.stdout.flush()
     reserved = os.fdopen(os.dup(1), "w", encoding="utf-8")
     os.dup2(2, 1)

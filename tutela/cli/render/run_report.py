@@ -1,4 +1,4 @@
-"""One run, for people and as JSON."""
+"""Prints one run, as text or as JSON."""
 
 from __future__ import annotations
 
@@ -22,14 +22,17 @@ _STYLES = {
 
 
 def coloured(status: str) -> tuple[str, str]:
+    """Return a status with its style, as a part for `Output.line`."""
     return str(status), _STYLES.get(status, "cyan")
 
 
 def when(moment: datetime | None) -> str:
+    """Format a time in the local zone, or return an empty string for None."""
     return "" if moment is None else moment.astimezone().isoformat(" ", "seconds")
 
 
 def print_run(output: Output, run: RunSnapshot) -> None:
+    """Print a run's steps, its open requests, and its result or error."""
     if output.as_json:
         output.json(run.to_dict())
     else:

@@ -1,4 +1,4 @@
-"""The outcome of `tutela run`, for people and as JSON."""
+"""Prints the outcome of `tutela run`, as text or as JSON."""
 
 from __future__ import annotations
 
@@ -17,8 +17,9 @@ _CUT_SHORT = ("ActorDeadError", "TaskCancelledError")
 
 
 def print_summary(output: Output, delivery: Delivery, *, interrupted: bool) -> None:
+    """Print each agent's final state, and what failed."""
     states, digits = delivery.states(), sys.get_int_max_str_digits()
-    sys.set_int_max_str_digits(0)  # a state may hold a number of any size
+    sys.set_int_max_str_digits(0)  # A state may hold an integer of any size.
     try:
         if output.as_json:
             agents = ({"agent": key[0], "id": key[1], "state": jsonable(state)} for key, state in states.items())
@@ -51,6 +52,7 @@ def _print_states(output: Output, states: Mapping[tuple[str, str], Any]) -> None
 
 
 def _print_failures(output: Output, delivery: Delivery, interrupted: bool) -> None:
+    """Print the failures and the totals. Signals that an interrupt cut short are counted, and not listed."""
     shown = unfinished = 0
     for failure in delivery.failures:
         if interrupted and failure.error["type"] in _CUT_SHORT:

@@ -1,4 +1,4 @@
-"""What `tutela top` draws of one look at an instance. There is no I/O here."""
+"""Draws one snapshot of an instance for `tutela top`. There is no I/O here."""
 
 from __future__ import annotations
 
@@ -14,23 +14,25 @@ from tutela.cli.render.output import counted
 from tutela.core.text import printable
 
 _Row = tuple[tuple[str, str], ...]
-"""Text and its style, for each column."""
+"""The text and style of each column."""
 
 _NUMBERS = ("MAILBOX", "RESTARTS", "PID", "CPU", "MEMORY")
 _STYLES = {"running": "green", "busy": "cyan", "idle": "dim", "down": "red", "dead": "red"}
 _ACTIVE = ("running", "compensating", "waiting", "paused", "suspended")
 
 
-def screen(look: dict[str, Any], height: int | None = None, trouble: str = "", *, encoding: str) -> Group:
+def screen(snapshot: dict[str, Any], height: int | None = None, warning: str = "", *, encoding: str) -> Group:
+    """Draw the heading and the tree within `height` lines, using only characters that `encoding` has."""
+
     def text(given: str, style: str = "") -> Text:
         safe = printable(given).encode(encoding, "backslashreplace").decode(encoding)
         return Text(safe, style, no_wrap=True, overflow="ellipsis" if unicode else "crop")
 
     unicode = encoding.startswith("utf")
     lines = ("├─ ", "└─ ", "│  ") if unicode else ("|- ", "`- ", "|  ")
-    warning = trouble or look["overview"]["storage_error"] or ""
-    heading = [text(line) for line in _heading(look["overview"])] + [text(warning, "bold red")]
-    rows = _fitted(look["tree"], None if height is None else max(1, height - len(heading) - 1), lines)
+    warning = warning or snapshot["overview"]["storage_error"] or ""
+    heading = [text(line) for line in _heading(snapshot["overview"])] + [text(warning, "bold red")]
+    rows = _fitted(snapshot["tree"], None if height is None else max(1, height - len(heading) - 1), lines)
     table = Table(box=None, pad_edge=False, expand=True, header_style="bold")
     table.add_column("NAME", ratio=1, no_wrap=True)
     table.add_column("KIND", no_wrap=True)
@@ -55,7 +57,7 @@ def _heading(overview: dict[str, Any]) -> list[str]:
 
 
 def _fitted(tree: dict[str, Any], room: int | None, lines: tuple[str, str, str]) -> list[_Row]:
-    """Fewer children of each node until it fits, so that one crowd does not push the other branches off the screen."""
+    """Return rows that fit in `room` lines. Each node's children are limited alike, so no branch crowds out others."""
     for most in (500, 100, 50, 30, 20, 15, 12, 10, 8, 6, 5, 4, 3):
         rows = list(_rows(tree, "", "", most, lines))
         if room is None or len(rows) <= room:
@@ -65,6 +67,7 @@ def _fitted(tree: dict[str, Any], room: int | None, lines: tuple[str, str, str])
 
 
 def _rows(node: dict[str, Any], lead: str, indent: str, most: int, lines: tuple[str, str, str]) -> Iterator[_Row]:
+    """Yield the rows of a node and its descendants, with at most `most` children for each."""
     cpu, memory = node["cpu"], node["memory"]
     yield (
         (lead + node["name"], "bold" if node["kind"] in ("instance", "node", "supervisor") else ""),

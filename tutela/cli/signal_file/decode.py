@@ -1,4 +1,4 @@
-"""A file or a pipe as text, piece by piece, whatever its Unicode encoding and line ends."""
+"""Reads a file or a pipe as text, piece by piece, whatever its Unicode encoding and line ends."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ from tutela.core.errors import ConfigurationError
 
 CHUNK = 65536
 UNDECODABLE = "\udcff"
-"""Stands for bytes that are not valid in the encoding. No valid bytes decode to it."""
+"""The character that replaces bytes which are not valid in the encoding. No valid bytes decode to it."""
 
-_POLL = 0.05
+_POLL_INTERVAL = 0.05
 _MARKS = {
-    codecs.BOM_UTF32_LE: "UTF-32-LE",  # before UTF-16-LE's, with which it begins
+    codecs.BOM_UTF32_LE: "UTF-32-LE",  # This must come first, because it starts with UTF-16-LE's mark.
     codecs.BOM_UTF32_BE: "UTF-32-BE",
     codecs.BOM_UTF16_LE: "UTF-16-LE",
     codecs.BOM_UTF16_BE: "UTF-16-BE",
@@ -28,8 +28,10 @@ codecs.register_error("tutela.mark", lambda error: (UNDECODABLE, error.end))
 
 
 class Source:
+    """A signals file, decoded as it is read."""
+
     def __init__(self, name: str, check: Callable[[], object] = lambda: None) -> None:
-        """`-` is standard input. `check` is called while waiting for input, and may raise to end the wait."""
+        """Open a file, or standard input for `-`. `check` is called while waiting, and may raise to end the wait."""
         try:
             self._file = open(0 if name == "-" else name, "rb", buffering=0, closefd=name != "-")  # noqa: SIM115
         except OSError as error:
@@ -44,10 +46,14 @@ class Source:
         self._ended = False
 
     def fraction_read(self) -> float | None:
+        """Return how much of the file has been read, or None if its size is unknown."""
         return min(1, self._taken / self._size) if self._size else None
 
     def read(self, wanted: int = 0) -> str:
-        """What has arrived, with "\\n" for each line end; empty at the end. It lingers a moment for `wanted` bytes."""
+        """Return the text that has arrived, with every line end as a newline, or an empty string at the end.
+
+        It keeps reading until it has `wanted` bytes, unless the input pauses.
+        """
         text = ""
         while not text and not self._ended:
             data = self._bytes(wanted)
@@ -71,7 +77,7 @@ class Source:
         data = bytearray()
         while not self._ended and (not data or len(data) < wanted):
             self._check()
-            if select.select([self._file], [], [], _POLL)[0]:
+            if select.select([self._file], [], [], _POLL_INTERVAL)[0]:
                 piece = os.read(self._file.fileno(), CHUNK)
                 self._ended = not piece
                 data += piece
@@ -82,6 +88,6 @@ class Source:
 
 
 def _encoding_of(start: bytes) -> str:
-    """JSON begins with ASCII, so without a byte-order mark the zero bytes give the encoding away."""
+    """Detect the encoding from a byte-order mark, or else from the zero bytes, since JSON begins with ASCII."""
     marked = next((encoding for mark, encoding in _MARKS.items() if start.startswith(mark)), None)
     return marked or _ZEROS.get("".join("x" if byte else "0" for byte in start), "UTF-8")

@@ -1,6 +1,6 @@
-"""What failed, in order of line. Any thread may add to it, under the lock.
+"""The failures of `tutela run`, in order of line. Any thread may add one; the lock guards the writes.
 
-It lives in a temporary SQLite database, which spills to disk: a million bad lines take no more memory than ten.
+They are kept in a temporary SQLite database, which spills to disk, so a million take no more memory than ten.
 """
 
 from __future__ import annotations
@@ -13,8 +13,10 @@ from typing import Any, NamedTuple
 
 
 class Failure(NamedTuple):
+    """A record that could not be sent, or a turn that failed. Only a turn has an agent, id and signal."""
+
     line: int | None
-    """None for a turn that another turn caused."""
+    """None if the signal came from another turn and not from the file."""
     agent: str | None
     id: str | None
     signal: str | None
@@ -22,6 +24,8 @@ class Failure(NamedTuple):
 
 
 class Failures:
+    """A collection of failures that iterates in order of line."""
+
     def __init__(self) -> None:
         self.count = 0
         self._lock = threading.Lock()

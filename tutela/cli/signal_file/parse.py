@@ -1,7 +1,7 @@
-"""The records of a signals file: JSON Lines, arrays, or pretty-printed objects one after another.
+"""Parses a signals file: JSON Lines, arrays, or pretty-printed objects one after another.
 
-Only the record being read is held in memory. A good one is found by the JSON parser itself. The end of a bad one is
-found by its brackets and, since those may be what is wrong, by the indentation of the lines that follow.
+Only the current record is held in memory. The JSON parser finds the end of a good record. The end of a bad one is found
+from its brackets and, since those may be what is wrong, from the indentation of the lines that follow.
 """
 
 from __future__ import annotations
@@ -17,9 +17,10 @@ from tutela.core.errors import InvalidInputError
 from tutela.core.signal import Signal
 
 MAX_RECORD = 64 * 2**20
-"""In characters."""
+"""The longest record, in characters."""
 
-# Also byte-order marks, which joining files leaves inside; DOS's end-of-file mark; and RFC 7464's separator.
+# What may lie between records: white space, commas, byte-order marks (which joining files leaves inside), DOS's
+# end-of-file mark, and RFC 7464's separator.
 _GAP = re.compile("[ \t\n,\ufeff\x1a\x1e]*")
 _STRUCTURE = re.compile(r'["{}\[\],\n]')
 _STRING_END = re.compile(r'["\\\n]')
@@ -28,12 +29,16 @@ _LONGEST_TOKEN = 12
 
 
 class Entry(NamedTuple):
+    """One record: its first line, its signal or the reason that it is bad, and its length in characters."""
+
     line: int
     content: Signal | InvalidInputError
     size: int = 0
 
 
 class Reader:
+    """Iterates over the records of a source, and continues past bad ones."""
+
     def __init__(self, source: Source, max_record: int = MAX_RECORD) -> None:
         self._source = source
         self._max_record = max_record
@@ -42,10 +47,10 @@ class Reader:
         self._line = 1
         self._indent = 0
         self._array_line: int | None = None
-        """Where the array that is being read began."""
+        """The line on which the current array began, or None outside an array."""
 
     def __iter__(self) -> Iterator[Entry]:
-        bare = False  # after an object outside any array, an array is a bad record
+        bare = False  # True after an object outside any array. From then on, an array is a bad record.
         while first := self._skip_gap():
             line = self._line
             if first == "[" and self._array_line is None and not bare:
@@ -64,7 +69,7 @@ class Reader:
             yield Entry(self._array_line, InvalidInputError("the file ends before this array's closing ']'"))
 
     def _take_object(self) -> tuple[Any, int]:
-        """The object that starts here and its length. If it is bad, the position stays at its start."""
+        """Parse the object that starts here, and return it with its length. If it is bad, raise without moving."""
         if self._text[self._at] != "{":
             found = self._text[self._at : self._at + 20].partition("\n")[0]
             self._check_decoded(self._at + len(found))
@@ -74,7 +79,7 @@ class Reader:
                 event, end = strict_json.DECODER.raw_decode(self._text, self._at)
                 break
             except json.JSONDecodeError as error:
-                self._read_on_or_refuse(error)
+                self._read_more_or_raise(error)
             except RecursionError:
                 raise InvalidInputError("the record is nested too deeply") from None
             except strict_json.NotFinite as error:
@@ -86,7 +91,8 @@ class Reader:
         self._advance(end)
         return event, size
 
-    def _read_on_or_refuse(self, error: json.JSONDecodeError) -> None:
+    def _read_more_or_raise(self, error: json.JSONDecodeError) -> None:
+        """Read more text if the error may only mean that the record is incomplete. Otherwise raise it."""
         text, at = self._text, self._at
         # No token spans lines, so more text cannot mend an error that has a line end behind it.
         near_end = len(text) - error.pos <= _LONGEST_TOKEN and "\n" not in text[error.pos :]
@@ -113,7 +119,7 @@ class Reader:
             raise InvalidInputError(f"the record is not valid {self._source.encoding}; save the file as UTF-8")
 
     def _skip_record(self) -> str:
-        """Move past the bad record that starts here. Returns the tail of a message, if it took more than a line."""
+        """Move past the bad record that starts here. Return a suffix for the error message, saying what was skipped."""
         first = last = self._line
         indent, in_array, bracketed = self._indent, self._array_line is not None, self._peek() in "{["
         depth = 0
@@ -139,7 +145,7 @@ class Reader:
         if last > first:
             return f"; skipped to the end of line {last}"
         if self._array_line == first and not self._peek():
-            self._array_line = None  # one error is enough for an array that is cut off
+            self._array_line = None  # Do not also report that the array is never closed.
             return "; skipped the rest of the line"
         return ""
 
@@ -152,7 +158,7 @@ class Reader:
                 self._at += 1
 
     def _skip_to(self, marks: re.Pattern[str]) -> str:
-        """`marks` includes the line end, so no line is passed."""
+        """Move to the next match and return it. `marks` must match a line end, so that no line goes uncounted."""
         while (found := marks.search(self._text, self._at)) is None:
             self._at = len(self._text)
             if not self._read_more():
@@ -161,7 +167,7 @@ class Reader:
         return found.group()
 
     def _skip_gap(self) -> str:
-        """Move to the next character that means something, and return it."""
+        """Move to the next significant character and return it, or return an empty string at the end."""
         indenting = False
         while True:
             gap = _GAP.match(self._text, self._at)
@@ -186,7 +192,7 @@ class Reader:
 
     def _read_more(self) -> bool:
         held = len(self._text) - self._at
-        # Doubling keeps the parsing of a long record, which starts over each time, linear.
+        # Parsing starts over after each read, so double the text held to keep a long record's total cost linear.
         more = self._source.read(min(held, self._max_record - held + 1) if held > CHUNK else 0)
         self._text, self._at = self._text[self._at :] + more, 0
         return bool(more)

@@ -1,7 +1,7 @@
-"""Hands a file's signals to agents, and keeps the score.
+"""Sends a file's signals to agents, and counts the outcomes.
 
-The main thread sends. Agents' threads append each turn's end to `_replies`, and whichever holds `_scoring` counts them.
-None waits for that lock: busy threads that queue for one hand the interpreter back and forth at each signal.
+The main thread sends. Agents' threads append each reply to `_replies`, and whichever thread holds `_counting` counts
+them. No thread waits for that lock, because busy threads that queue for a lock trade the GIL at every signal.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from typing import Any
 from tutela.actors.future import Future
 from tutela.agents.agent import Agent
 from tutela.agents.ref import AgentRef
-from tutela.cli.interrupts import POLL
+from tutela.cli.interrupts import POLL_INTERVAL
 from tutela.cli.signal_file.failures import Failure, Failures
 from tutela.cli.signal_file.parse import Entry
 from tutela.core.checks import identifier
@@ -33,8 +33,8 @@ MAX_CHARACTERS_IN_FLIGHT = 32 * 2**20
 
 
 @dataclasses.dataclass(slots=True)
-class _Flight:
-    """One signal on its way to every agent that routes it."""
+class _PendingSignal:
+    """A signal that has been sent to every agent that routes it, and that some have yet to answer."""
 
     entry: Entry
     type: str
@@ -44,6 +44,8 @@ class _Flight:
 
 
 class Delivery:
+    """Sends signals with a bounded number in flight, and records which were handled and which failed."""
+
     def __init__(
         self, instance: Instance, agents: Sequence[Agent[Any]], failures: Failures, check: Callable[[], object]
     ) -> None:
@@ -53,19 +55,19 @@ class Delivery:
         self._instance = instance
         self._agents = agents
         self._check = check
-        self._sent = self._landed = self._characters_sent = self._characters_landed = 0
-        self._replies: deque[tuple[_Flight, tuple[str, str], Future[Any]]] = deque()
-        self._scoring = threading.Lock()
+        self._sent = self._finished = self._characters_sent = self._characters_finished = 0
+        self._replies: deque[tuple[_PendingSignal, tuple[str, str], Future[Any]]] = deque()
+        self._counting = threading.Lock()
         self._changed = threading.Event()
         self._refs: dict[tuple[str, str], AgentRef[Any]] = {}
         self._outcomes = Outcomes(instance, self._note_failed_turn)
 
     @property
     def in_flight(self) -> int:
-        return self._sent - self._landed
+        return self._sent - self._finished
 
     def send(self, entry: Entry) -> None:
-        """Returns once there is room for another."""
+        """Send one record, or count it as failed. Block until there is room for another."""
         self._check()
         signal = entry.content
         if not isinstance(signal, Signal):
@@ -76,7 +78,7 @@ class Delivery:
         except TutelaError as error:
             self.failures.add(Failure(entry.line, None, None, None, error.to_dict()))
             return
-        flight = _Flight(entry, signal.type, len(agents))
+        pending = _PendingSignal(entry, signal.type, len(agents))
         self._sent += 1
         self._characters_sent += entry.size
         for agent in agents:
@@ -86,23 +88,24 @@ class Delivery:
             except TutelaError as error:
                 reply = Future()
                 reply.try_set(None, error)
-            reply.add_done_callback(functools.partial(self._note_reply, flight, key))
+            reply.add_done_callback(functools.partial(self._note_reply, pending, key))
         if self.in_flight >= MAX_IN_FLIGHT or self._has_too_much_text():
-            # Waiting for a good deal of room saves a hand-over between threads for each signal.
+            # Wait until there is room for many signals, which saves a thread switch for each one.
             self._wait_for(self._has_room)
 
     def finish(self) -> None:
         """Wait for every reply, then for the turns and tasks that those turns began."""
         self._wait_for(lambda: not self.in_flight)
-        while not self._outcomes.wait_for_work(POLL):
+        while not self._outcomes.wait_for_work(POLL_INTERVAL):
             self._check()
 
     def close(self, timeout: float) -> None:
+        """Close the instance, keeping what `states` needs."""
         self._outcomes.prepare_for_close(self._refs)
         self._instance.close(timeout)
 
     def states(self) -> dict[tuple[str, str], Any]:
-        """After `close`: each agent's last state, in order of name and id. None where it cannot be read."""
+        """Return each agent's last state, or None if it cannot be read, by name and id. Call it after `close`."""
         return self._outcomes.final_states()
 
     def _receivers(self, signal_type: str) -> list[Agent[Any]]:
@@ -114,7 +117,10 @@ class Delivery:
         raise NoRouteError(f"no agent has a route for signal {shown!r}{hint}", {"signal": shown, "routes": routes})
 
     def _ref(self, key: tuple[str, str]) -> AgentRef[Any]:
-        """One that has stopped is not started afresh, or the outcome would depend on how far the reader had got."""
+        """Return an agent's ref, starting the agent only the first time.
+
+        If a stopped agent were started again, the outcome would depend on how far the reader had got.
+        """
         if (ref := self._refs.get(key)) is None:
             ref = self._refs[key] = self._instance.agent(*key)
         return ref
@@ -123,47 +129,48 @@ class Delivery:
         return self.in_flight <= MAX_IN_FLIGHT * 0.9 and not self._has_too_much_text()
 
     def _has_too_much_text(self) -> bool:
-        return self._characters_sent - self._characters_landed > MAX_CHARACTERS_IN_FLIGHT
+        return self._characters_sent - self._characters_finished > MAX_CHARACTERS_IN_FLIGHT
 
     def _wait_for(self, condition: Callable[[], bool]) -> None:
         while not condition():
             self._check()
-            self._changed.wait(POLL)
+            self._changed.wait(POLL_INTERVAL)
             self._changed.clear()
 
-    def _note_reply(self, flight: _Flight, key: tuple[str, str], reply: Future[Any]) -> None:
-        self._replies.append((flight, key, reply))
-        while self._replies and self._scoring.acquire(blocking=False):
+    def _note_reply(self, pending: _PendingSignal, key: tuple[str, str], reply: Future[Any]) -> None:
+        self._replies.append((pending, key, reply))
+        while self._replies and self._counting.acquire(blocking=False):
             try:
                 while self._replies:
-                    self._score(*self._replies.popleft())
+                    self._count_reply(*self._replies.popleft())
             finally:
-                self._scoring.release()
+                self._counting.release()
 
-    def _score(self, flight: _Flight, key: tuple[str, str], reply: Future[Any]) -> None:
+    def _count_reply(self, pending: _PendingSignal, key: tuple[str, str], reply: Future[Any]) -> None:
         if (error := reply.error) is not None:
-            failure = Failure(flight.entry.line, *key, flight.type, as_error("a turn", error).to_dict())
+            failure = Failure(pending.entry.line, *key, pending.type, as_error("a turn", error).to_dict())
             self.failures.withdraw(failure)
-            flight.failures += (failure,)
-        flight.answers += 1
-        if flight.answers == flight.receivers:
-            self._land(flight)
+            pending.failures += (failure,)
+        pending.answers += 1
+        if pending.answers == pending.receivers:
+            self._finish_signal(pending)
 
-    def _land(self, flight: _Flight) -> None:
+    def _finish_signal(self, pending: _PendingSignal) -> None:
         # An agent whose `when` turned the signal down does not route it, which matters only if none does.
-        failures = [failure for failure in flight.failures if not _is_refusal(failure)]
-        if not failures and len(flight.failures) == flight.receivers:
-            failures = list(flight.failures)
+        failures = [failure for failure in pending.failures if not _is_refusal(failure)]
+        if not failures and len(pending.failures) == pending.receivers:
+            failures = list(pending.failures)
         for failure in failures:
             self.failures.add(failure)
-        self.handled += not failures
-        self._landed += 1
-        self._characters_landed += flight.entry.size
+        if not failures:
+            self.handled += 1
+        self._finished += 1
+        self._characters_finished += pending.entry.size
         if not self._changed.is_set() and self._has_room():
             self._changed.set()
 
     def _note_failed_turn(self, turn: FailedTurn) -> None:
-        """Record a failure with no line, since the sender is unknown. If it was the file, `_score` withdraws this."""
+        """Record a failure with no line. If the signal came from the file, `_count_reply` withdraws it."""
         self.failures.add(Failure(None, *turn))
 
 
@@ -175,4 +182,5 @@ def _agent_id(signal: Signal) -> str:
 
 
 def _is_refusal(failure: Failure) -> bool:
+    """Return True if the agent itself had no route for the signal, as when its `when` turned it down."""
     return bool(failure.error["type"] == "NoRouteError" and failure.error["details"].get("agent") == failure.agent)

@@ -1,4 +1,4 @@
-// Agents, with the selected one's state and jobs beside the list.
+// The agents page: a list, with the selected agent's state and jobs beside it.
 
 const agentsPage = {
   load: ({ agent, search, after, of, id }) =>

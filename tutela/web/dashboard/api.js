@@ -1,4 +1,5 @@
-// The API, and the part of the address after "#", which says what is shown. Paths are relative, for a mounted app.
+// Calls the API, and reads the address's fragment, which says what is shown.
+// Paths are relative, so that the app can be mounted anywhere.
 
 const TOKEN_KEY = `tutela token ${location.pathname}`;
 
@@ -17,7 +18,7 @@ function go(href, { replace = false } = {}) {
   replace ? location.replace(href) : location.assign(href);
 }
 
-/** Keeps the digits of a whole number that is too large for JavaScript's own. */
+/** Parses JSON, keeping every digit of an integer that is too large for a JavaScript number. */
 function parseJson(text) {
   const exact = (_, value, context) =>
     Number.isInteger(value) && !Number.isSafeInteger(value) && context ? JSON.rawJSON(context.source) : value;
@@ -30,7 +31,7 @@ async function request(path, options = {}) {
   const response = await fetch(`./${path}`, { ...options, headers, signal: AbortSignal.timeout(30_000) }).catch(() => {
     throw new Error("The server does not answer.");
   });
-  if (response.status === 401) location.reload(); // to the sign-in page
+  if (response.status === 401) location.reload(); // Reloading shows the sign-in page.
   if (response.ok) return parseJson(await response.text());
   const problem = await response.json().catch(() => ({}));
   const refusal = new Error(problem.detail ?? `The server answered ${response.status}.`);
@@ -40,6 +41,6 @@ async function request(path, options = {}) {
 const get = (path, params = {}) => request(path + query(params));
 const post = (path, body) => request(path, { method: "POST", body: JSON.stringify(body) });
 
-/** What is selected may be gone, and the list beside it should still show. */
+/** Turns an API error into {refusal}, so that a list still shows when its selected item is gone. */
 const orRefusal = (loading) =>
   loading.catch((error) => (error.status ? { refusal: error.message } : Promise.reject(error)));

@@ -13,7 +13,7 @@ function approvalCard(request) {
   function submit(event) {
     event.preventDefault();
     const position = Number(event.submitter.value);
-    // Any answer but the first may come without data, so that a refusal needs no form.
+    // Only the first response requires data, so that a person can reject a request without filling in the form.
     const withData = fields && (position === 0 || valuesOf(event.target) !== untouched);
     if (withData && !event.target.reportValidity()) return;
     submitting(event.target, () =>
@@ -27,7 +27,7 @@ function approvalCard(request) {
   const form = h(
     "form.stack",
     { "data-keep": "", novalidate: "", on: { submit } },
-    h("button", { disabled: "", hidden: "" }), // Enter in a field presses the first button, and must not approve
+    h("button", { disabled: "", hidden: "" }), // Enter presses a form's first button. This one stops it approving.
     fields?.element,
     h("p.refusal", { role: "alert" }),
     h("div.row", buttons),

@@ -1,11 +1,11 @@
-// Rates over time. A chart is drawn in a box of 100 by 100 and stretched, so its labels are outside the drawing.
+// Charts of rates over time. A chart is drawn 100 by 100 and stretched, so its labels are kept outside the drawing.
 
 function roundScale(highest) {
   const unit = 10 ** Math.floor(Math.log10(Math.max(highest, 2)));
   return unit * [1, 2, 3, 4, 6, 8, 10].find((factor) => factor * unit >= Math.max(highest, 2));
 }
 
-/** Each series is {key, label, tone, bars}. The span grows with the history, from one minute to five. */
+/** Draws each series, given as {key, label, tone, bars}. The time span grows from one minute to five. */
 function chart(title, series) {
   const end = state.samples.at(-1)?.time ?? state.overview.time;
   const span = [60, 120].find((seconds) => state.samples.length <= seconds) ?? 300;

@@ -1,8 +1,8 @@
-// Building and updating elements. Text only ever enters the page as text nodes and attribute values, never as markup.
+// Builds and updates elements. Text only ever enters the page as text nodes and attribute values, never as markup.
 
 const SVG_TAGS = new Set(["svg", "g", "path", "rect", "line", "text", "title", "svg:a"]);
 
-/** h("a.chip", {href, on: {click}}, ...children). Attributes and children that are null or false are left out. */
+/** Builds an element: h("a.chip", {href, on: {click}}, ...children). Null or false parts are left out. */
 function h(selector, ...rest) {
   const [tag, ...classes] = selector.split(".");
   const element = SVG_TAGS.has(tag)
@@ -27,7 +27,7 @@ for (const type of ["click", "submit", "input", "change"]) {
 
 const identity = (node) => `${node.nodeName} ${node.dataset?.key ?? ""}`;
 
-/** Change only what differs, so that focus, selection, scrolling and half-filled forms outlive a refresh. */
+/** Changes only what differs, so that focus, selection, scrolling and half-filled forms outlive a refresh. */
 function update(parent, fresh) {
   const old = Map.groupBy(parent.childNodes, identity);
   const pairs = [...fresh].map((node) => [old.get(identity(node))?.shift(), node]);
@@ -54,7 +54,7 @@ function patch(kept, node) {
   }
 }
 
-// Wording.
+// Functions that format text.
 
 const TONES = Object.fromEntries(
   Object.entries({
@@ -91,7 +91,7 @@ const jsonBlock = (title, value) => block(title, JSON.stringify(value, null, 2))
 const notable = (number, tone) =>
   number ? h("b.toned", { "data-tone": tone }, count(number)) : h("span.quiet", { "aria-label": "0" }, "·");
 
-/** Measured against the server's clock, which may differ from the browser's. */
+/** Shows a time relative to the server's clock, which may differ from the browser's. */
 function moment(when) {
   if (!when) return null;
   const date = new Date(typeof when === "number" ? when * 1000 : when);
@@ -108,7 +108,7 @@ function facts(pairs) {
   );
 }
 
-/** A heading that starts with "#" is that of a column of numbers. */
+/** Builds a table. A heading that starts with "#" marks a column of numbers. */
 function table(headings, rows, selector = "table") {
   const heading = (text) => h(text[0] === "#" ? "th.number" : "th", { scope: "col" }, text.replace("#", ""));
   return h("div.scroll", h(selector, h("thead", h("tr", headings.map(heading))), h("tbody", rows)));

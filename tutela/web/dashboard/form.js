@@ -1,4 +1,4 @@
-// A form made from a JSON Schema. What no control fits is typed as JSON. The server has the last word on validity.
+// Builds a form from a JSON Schema. A value that no control fits is typed as JSON. The server validates the result.
 
 const DEEPEST_FORM = 4;
 
@@ -9,7 +9,7 @@ function resolved(schema, root) {
   return choices?.length === 1 ? { ...resolved(choices[0], root), ...own, nullable: true } : schema;
 }
 
-/** Gives {element, read}. `read` returns undefined for what was left empty, and throws for what is not JSON. */
+/** Returns {element, read}. `read` returns undefined for an empty field, and throws for invalid JSON. */
 function schemaForm(root) {
   function build(given, name, required, depth) {
     const schema = resolved(given, root);

@@ -1,9 +1,9 @@
-// A run as a graph, in columns from left to right. An arrow that skips columns gets a slot of its own in each, so
+// Draws a run as a graph, in columns from left to right. An arrow that skips columns gets a slot of its own in each, so
 // that it never crosses a box.
 
 const BOX = { width: 128, height: 46, across: 84, down: 20, slot: 8, margin: 30 };
 
-/** One edge for each pair of nodes. One that closes a loop is marked `back`, and laid out in reverse. */
+/** Merges the arrows into one edge for each pair of nodes. An edge that closes a loop is `back`, and is reversed. */
 function edgesOf(graph) {
   const pairs = Map.groupBy(graph.arrows, ([from, , to]) => JSON.stringify([from, to]));
   const edges = [...pairs.values()].map((same) => ({
@@ -39,7 +39,7 @@ function layOut(graph) {
   const columns = [];
   const place = (box) => (columns[box.column] ??= []).push(box);
   boxes.forEach(place);
-  const slots = new Map(); // arrows with one end share their slots, or `*` transitions would fill the page
+  const slots = new Map(); // Arrows to one node share their slots, or `*` transitions would fill the page.
   for (const edge of edges.filter(({ from, to }) => from !== to)) {
     const [left, right] = (edge.back ? [edge.to, edge.from] : [edge.from, edge.to]).map((name) => boxes.get(name));
     edge.way = [left];
@@ -89,7 +89,7 @@ function drawEdge(edge, boxes, taken) {
     const tip = h("path.head", { d: `M${middle - 18} ${top}l-3 -8l8 1z` });
     return group(`M${middle + 18} ${top}c0 -22 -36 -22 -36 0`, tip, label(middle + 48, top - 10));
   }
-  const shift = edge.back ? 13 : 0; // clear of the arrow that goes the other way
+  const shift = edge.back ? 13 : 0; // This keeps it clear of the arrow that goes the other way.
   const points = edge.way.map((box) => ({ x: box.x, y: box.y + (box.name == null ? 0 : shift) }));
   const curve = (to, position) => {
     const bend = to.x - BOX.across / 2;
@@ -140,7 +140,7 @@ function drawGraph(run, steps, selected) {
   }
 
   const room = document.getElementById("main").clientWidth - 52;
-  const scale = Math.min(1, Math.max(0.75, room / width)); // any smaller could not be read, so it scrolls
+  const scale = Math.min(1, Math.max(0.75, room / width)); // Smaller text is unreadable, so the graph scrolls.
   const size = { viewBox: `0 0 ${width} ${height}`, width: width * scale, height: height * scale };
   const arrows = edges.toSorted((a, b) => isTaken(a) - isTaken(b)).map((edge) => drawEdge(edge, boxes, isTaken(edge)));
   return h(

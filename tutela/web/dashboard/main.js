@@ -1,4 +1,4 @@
-// The overview, the frame around every page, and the loop that keeps them fresh.
+// The overview, the layout around every page, and the loop that refreshes them.
 
 const KEPT_SAMPLES = 300;
 const THEME_KEY = "tutela theme";
@@ -140,7 +140,7 @@ async function refresh() {
   const since = state.samples.at(-1)?.time;
   const [overview, data] = await Promise.allSettled([get("overview", { since }), PAGES[page].load(params)]);
   if (mine !== latestRefresh) return;
-  // A slow answer means a large or busy instance, which is then asked less often.
+  // Poll less often after a slow answer, because the instance is large or busy.
   timer = setTimeout(tick, Math.min(10_000, Math.max(1000, 10 * (performance.now() - began))));
   const trouble = overview.reason ?? data.reason;
   const moved = link(page, params) !== linkHere({});
@@ -169,7 +169,7 @@ function onKey(event) {
 }
 
 if (localStorage.getItem(THEME_KEY)) document.documentElement.dataset.theme = localStorage.getItem(THEME_KEY);
-// A new token in the address, as after a restart of the server, is for the sign-in page to take.
+// When the address gets a new token, as after a restart of the server, reload so that the sign-in page stores it.
 addEventListener("hashchange", () => (location.hash.startsWith("#token=") ? location.reload() : refresh()));
 document.addEventListener("visibilitychange", tick);
 document.addEventListener("keydown", onKey);

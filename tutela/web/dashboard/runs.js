@@ -79,7 +79,7 @@ function askToStart(workflows) {
   dialog.showModal();
 }
 
-/** Finer than the API's status: a step that is ready but not started, or that waits for the outside, says so. */
+/** Refines the API's status of a step: "held" or "queued" if it is ready, and "waiting" if it needs outside input. */
 function shownStatus(run, step) {
   if (step.status === "pending" && step.id) return run.held ? "held" : "queued";
   return step.status === "running" && step.waiting_for.length ? "waiting" : step.status;
@@ -103,7 +103,7 @@ function steering(run) {
       );
       refresh();
     }
-    // Not `disabled`, which would take the focus from someone who steps with the keyboard.
+    // The button is not `disabled`, because that would take the focus from someone who steps with the keyboard.
     return h(selector, { "aria-disabled": String(!enabled), "data-verb": verb, on: { click } }, label);
   }
   return h(

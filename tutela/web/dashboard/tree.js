@@ -2,14 +2,14 @@
 
 const TREE_PAGE = 100;
 const HIGHLIGHT_SECONDS = 4;
-const folds = new Map(); // by path: whether the person has opened or closed it
-let sightings = new Map(); // by path: its restarts when last drawn, and when that number last rose
+const folds = new Map(); // Whether the user has opened or closed each node, by path.
+let lastRestarts = new Map(); // Each node's restart count when last drawn, and when it last rose, by path.
 
 function treeTable(top, { openLevels }) {
   const seen = new Map();
 
   function isFreshlyRestarted(node) {
-    const before = sightings.get(node.path);
+    const before = lastRestarts.get(node.path);
     const rose = before && node.restarts > before.restarts ? state.overview.time : (before?.rose ?? 0);
     seen.set(node.path, { restarts: node.restarts, rose });
     return state.overview.time - rose < HIGHLIGHT_SECONDS;
@@ -27,7 +27,7 @@ function treeTable(top, { openLevels }) {
   }
 
   const drawn = rows(top, 0);
-  sightings = seen;
+  lastRestarts = seen;
   return table(["Name", "Status", "#Mailbox", "#Restarts", "#PID", "#CPU", "#Memory"], drawn, "table.tree");
 }
 

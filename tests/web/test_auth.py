@@ -1,4 +1,4 @@
-"""The token, other origins, ambient values, and life inside another app."""
+"""The token, other origins, ambient values, and mounting inside another app."""
 
 import json
 import re
@@ -16,7 +16,7 @@ from tutela.web import create_app
 
 
 def every_route(api):
-    """From the API's own document, so that a new route is covered."""
+    """List the routes from the OpenAPI document, so that a new route is covered too."""
     paths = ok(api.get("/openapi.json"))["paths"]
     filled = {path: re.sub(r"{\w+}", "r", path.replace("{agent}", "counter")) for path in paths}
     documented = [(method, filled[path]) for path in paths for method in paths[path] if path != "/healthz"]
