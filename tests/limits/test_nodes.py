@@ -32,7 +32,7 @@ def test_a_client_that_is_behind_misses_events(with_a_node, monkeypatch, caplog)
         await opened.listen("client", TO_ALL_NEWS)
         for count, kept in ((1000, 10), (3, 3)):
             for _ in range(count):
-                opened._instance.publish(Signal("news"))
+                opened._services.instance.publish(Signal("news"))
             assert len((await opened.collect("client", session_id, TO_ALL_NEWS)).responses) == kept
 
     with_a_node(flood)
