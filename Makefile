@@ -26,7 +26,7 @@ test-slow-paths: .venv/.dev  ## with every shortcut off, so that the general rou
 		--ignore tests/workflows/test_recovery.py --ignore tests/workflows/test_model.py
 
 RACES := tests/actors tests/supervision tests/agents tests/test_instance.py tests/exec/test_tasks.py \
-	tests/exec/pool/test_queueing.py tests/storage/test_hibernation.py tests/workflows/test_handle.py \
+	tests/exec/pool/test_queueing.py tests/durable/test_activation.py tests/workflows/test_handle.py \
 	tests/workflows/definitions/test_waits.py
 test-races: .venv/.dev  ## ROUNDS=30 of the concurrency tests, on more processes than cores
 	for round in $$(seq $(or $(ROUNDS),30)); do \

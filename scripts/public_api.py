@@ -184,7 +184,7 @@ def _docstring_in_source(cls: type, name: str) -> str:
 
 
 def _parameters(function: Any) -> list[inspect.Parameter]:
-    return list(inspect.signature(function).parameters.values())
+    return [each for each in inspect.signature(function).parameters.values() if not each.name.startswith("_")]
 
 
 def _package(cls: type) -> str:

@@ -17,7 +17,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from tests.sharing.peer import pause
+from tests.durable.sharing.peer import pause
 from tests.waiting import is_running, until
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "service"

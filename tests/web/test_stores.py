@@ -2,7 +2,7 @@
 
 import os
 
-from tests.sharing import peer as program
+from tests.durable.sharing import peer as program
 from tests.waiting import until
 from tests.web.serving import ok, problem, send, serving
 from tutela import Instance

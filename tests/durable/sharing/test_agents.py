@@ -3,7 +3,7 @@ import threading
 
 import pytest
 
-from tests.sharing.peer import counter, helper, item
+from tests.durable.sharing.peer import counter, helper, item
 from tests.waiting import WAIT_LIMIT, until
 from tutela import ActionError, ActorDeadError, InvalidInputError, NoRouteError, Signal
 from tutela.durable import forwarding

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from tests.sharing.peer import release, waiter
+from tests.durable.sharing.peer import release, waiter
 from tests.waiting import WAIT_LIMIT
 from tutela import Instance, RequestClosedError, Signal, Timeout
 

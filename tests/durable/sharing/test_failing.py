@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from tests.sharing.peer import AGENTS, counter, item, note, release
+from tests.durable.sharing.peer import AGENTS, counter, item, note, release
 from tests.waiting import WAIT_LIMIT, Heard, until
 from tutela import Instance, Signal, StorageError, Workflow
 from tutela.storage.backends.base import Unreachable

@@ -98,8 +98,8 @@ def item(value):
 class Peer:
     def __init__(self, url):
         self._url = url
-        command = [sys.executable, "-m", "tests.sharing.peer", url]
-        root = Path(__file__).parents[2]
+        command = [sys.executable, "-m", "tests.durable.sharing.peer", url]
+        root = Path(__file__).parents[3]
         self.process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, cwd=root)
         self.pid = self.process.pid
 

@@ -110,3 +110,19 @@ def test_an_agents_task_is_compensated_before_it_runs_again(tmp_path):
         payments.clock.advance(0)
         assert shop.agent(payments.till).state() == {"result": "paid"}
     assert payments.log == ["WorkerCrashedError", 2]
+
+
+@pytest.mark.parametrize("crash_in", [2, 3])
+def test_an_agents_task_keeps_the_count_of_its_retries(tmp_path, crash_in):
+    payments = Payments(tmp_path, retries=3, crash_in=crash_in)
+    with payments.recovered(lambda shop: shop.agent(payments.till).ask(Signal("pay"))):
+        payments.clock.advance(0)
+    assert payments.log == ["WorkerCrashedError", crash_in + 1]
+
+
+def test_a_crash_in_the_last_attempt_of_an_agents_task_replies_with_an_error(tmp_path):
+    payments = Payments(tmp_path, retries=3, crash_in=4)
+    with payments.recovered(lambda shop: shop.agent(payments.till).ask(Signal("pay"))) as shop:
+        payments.clock.advance(0)
+        assert "no attempt left" in shop.agent(payments.till).state()["error"]["message"]
+    assert payments.log == ["WorkerCrashedError"]

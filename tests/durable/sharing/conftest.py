@@ -1,6 +1,6 @@
 import pytest
 
-from tests.sharing import peer as program
+from tests.durable.sharing import peer as program
 from tutela import Instance
 
 
