@@ -14,7 +14,7 @@ def warnings_in(caplog):
 
 def close_when_idle(instance):
     """Close with no time to spare, once every actor has started. A starting actor would be reported as work."""
-    assert instance._wait_for_work(WAIT_LIMIT)
+    assert instance._services.wait_for_work(WAIT_LIMIT)
     instance.close(0)
 
 

@@ -10,7 +10,7 @@ from typing_extensions import TypeVar
 
 from tutela.actors.current import current_runtime
 from tutela.agents.decision import Decision
-from tutela.agents.routes import Plugin, Router, Routes, RoutingSpec
+from tutela.agents.routes import Plugin, Routable, Routes, RoutingSpec
 from tutela.agents.state import StateSchema
 from tutela.agents.strategy import Direct, Strategy
 from tutela.core import checks
@@ -59,7 +59,7 @@ class AgentSpec(RoutingSpec):
         return {(scope, job_id): job for scope, each in scopes.items() for job_id, job in each.schedules.items()}
 
 
-class Agent(Router, PickledByName, Generic[S]):
+class Agent(Routable, PickledByName, Generic[S]):
     """A kind of agent: an actor with typed state, whose signals run actions. `Instance.agent` starts one of them.
 
     Args:

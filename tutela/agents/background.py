@@ -34,17 +34,17 @@ from tutela.supervision.supervisor import child_set_of
 class Tick(WrappedSignal):
     """One firing of a job. Its turn records the time that it was planned for."""
 
-    __slots__ = ("_job", "_background", "_term")
+    __slots__ = ("_job", "_background", "_releases")
 
     def __init__(self, signal: Signal, job: Job, background: BackgroundWork) -> None:
         self.signal = signal
         self._job = job
         self._background = background
-        self._term = background.term
+        self._releases = background.releases
 
     def is_stale(self) -> bool:
         background = self._background
-        return self._term != background.term or (self._job.scope, self._job.spec.job_id) not in background.jobs
+        return self._releases != background.releases or (self._job.scope, self._job.spec.job_id) not in background.jobs
 
     def checkpoint(self) -> tuple[PartName, object] | None:
         if (planned := self.signal.time) is None:
@@ -61,7 +61,7 @@ class _StoredWork(NamedTuple):
 
 
 class BackgroundWork:
-    __slots__ = ("entity", "spec", "registry", "catalog", "jobs", "timers", "term")
+    __slots__ = ("entity", "spec", "registry", "catalog", "jobs", "timers", "releases")
 
     def __init__(self, entity: Entity, spec: AgentSpec, registry: Registry, catalog: AgentCatalog) -> None:
         self.entity = entity
@@ -72,8 +72,8 @@ class BackgroundWork:
         """The running jobs, by scope and job id."""
         self.timers: dict[str, tuple[float, Signal]] = {}
         """The durable timers, each with the time by the wall clock at which it is due."""
-        self.term = 0
-        """How many times this process has released the entity. A tick from an earlier term is stale."""
+        self.releases = 0
+        """How many times this process has released the entity. A tick from before the latest release is stale."""
 
     # What the durable core calls.
 
@@ -95,7 +95,7 @@ class BackgroundWork:
     def forget(self) -> None:
         """Drop the jobs and timers, which have been stopped because another process may own the entity now."""
         self.jobs, self.timers = {}, {}
-        self.term += 1
+        self.releases += 1
 
     def is_empty(self) -> bool:
         """Return True if no job, timer or child needs the entity to stay in the tree."""

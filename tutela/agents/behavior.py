@@ -133,7 +133,10 @@ class AgentBehavior:
         return serialization.read_state(self._spec, self._entity.id, StateRow(*data))
 
     def is_busy(self, turn: Turn | None) -> bool:
-        """Return True while a task runs or a timer waits. Durable timers do not count, as the next owner has them."""
+        """Return True while a task runs or a timer waits, both of which are in `cell.tasks`.
+
+        The durable timers among them are subtracted, because the next owner would start them again.
+        """
         return sum(task is not turn for task in list(self._entity.cell.tasks or ())) > len(self.background.timers)
 
     def can_hibernate(self) -> bool:

@@ -54,7 +54,7 @@ class RoutingSpec:
         self.routes = PatternTable([*self.routes.entries, *entries])
 
 
-class Router:
+class Routable:
     """The base of `Agent` and `Plugin`, which gives them `on`."""
 
     _spec: RoutingSpec
@@ -108,7 +108,7 @@ class Router:
         return route if target is None else route(target)
 
 
-class Plugin(Router):
+class Plugin(Routable):
     """A bundle of routes and jobs that any agent can `include`.
 
     Args:

@@ -15,7 +15,7 @@ from tutela.durable.entity import UNLOADED, unreadable
 from tutela.durable.messages import Command
 from tutela.durable.parts import INBOX, TASK
 from tutela.durable.transaction import Transaction
-from tutela.durable.turn import Turn, TurnOwner
+from tutela.durable.turn import Turn, TurnActor
 from tutela.exec.call import Call, Effects, Wait
 from tutela.storage.batch import StoredEntity
 from tutela.storage.store import Store
@@ -27,7 +27,7 @@ _ROUNDING = 1e-5
 class Activation:
     __slots__ = ("_actor", "_behavior", "_store", "_idle_timeout", "_active_at", "_idle_alarm")
 
-    def __init__(self, actor: TurnOwner, behavior: Behavior, store: Store, idle_timeout: float) -> None:
+    def __init__(self, actor: TurnActor, behavior: Behavior, store: Store, idle_timeout: float) -> None:
         self._actor = actor
         self._behavior = behavior
         self._store = store

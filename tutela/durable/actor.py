@@ -36,7 +36,7 @@ from tutela.durable.messages import (
     signal_of,
 )
 from tutela.durable.registry import Registry
-from tutela.durable.routing import Router, is_transient
+from tutela.durable.routing import OwnershipRouter, is_transient
 from tutela.durable.transaction import RETRY_STORE_AFTER, Transaction
 from tutela.durable.turn import Turn
 from tutela.exec.call import TOP, Effects
@@ -76,10 +76,10 @@ class DurableActor(Actor):
         """The turn that is under way."""
         self._engine = core.engine
         self._cell = entity.cell = self.actor_ref._cell
-        self._router: Router | None = None
+        self._router: OwnershipRouter | None = None
         self._activation: Activation | None = None
         if entity.store is not None and core.forwarder is not None:
-            self._router = Router(core.registry, core.forwarder, entity.store, entity, behavior)
+            self._router = OwnershipRouter(core.registry, core.forwarder, entity.store, entity, behavior)
             self._activation = Activation(self, behavior, entity.store, core.idle_timeout)
         if not self._cell.generation:
             self._cell.ref = behavior.make_ref(self._cell)

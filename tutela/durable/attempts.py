@@ -27,7 +27,7 @@ def count_attempt(counted: int) -> int:
 
 
 class StoredAttempts:
-    """The `AttemptLog` of one launch."""
+    """One launched task's stored count, which the pipeline uses through the `AttemptLog` protocol of `exec/call.py`."""
 
     __slots__ = ("recovering", "_entity", "_counted", "_save")
 
@@ -74,7 +74,7 @@ def launch(
     *,
     counted: int,
     save: SaveCount,
-    draining: bool = False,
+    only_clean_up: bool = False,
     in_turn: bool = False,
 ) -> Call:
     """Start a task under an entity, in its turn, once the commit that counted the task's next attempt is on disk.
@@ -87,11 +87,11 @@ def launch(
         on_end: Gets the call, and its value or error, on whichever thread finished it.
         counted: The stored count, which includes the attempt that is about to begin.
         save: Stores the count before each retry. It is not called for an entity that is kept in memory.
-        draining: Whether only to clean up after a lost attempt, and begin no new one.
+        only_clean_up: Whether only to clean up after a lost attempt, and begin no new one.
         in_turn: Whether the first effects must run in the turn, as those that start a child must.
     """
     call: _TaskCall[T] = _TaskCall(entity.cell.runtime.service(Engine), scope, entity.cell, name)
-    call.on_end, call.draining = on_end, draining
+    call.on_end, call.draining = on_end, only_clean_up
     if entity.store is not None:
         call.log = StoredAttempts(entity, counted, save)
     (call.start if in_turn else call.start_elsewhere)(work(call, counted - 1))

@@ -55,7 +55,7 @@ class _Unanswered:
 
 
 class Forwarder:
-    """A listener on the store's membership."""
+    """Sends messages to other processes, and serves theirs. It listens to the store's membership for mail."""
 
     def __init__(self, registry: Registry, store: Store) -> None:
         self._registry = registry

@@ -23,7 +23,7 @@ StatusesToResume: TypeAlias = Callable[[Definition], Collection[str]]
 
 
 class Recovery:
-    """A listener on the store's membership."""
+    """Resumes unowned work. It listens to the store's membership, to hear when a process has left."""
 
     def __init__(self, registry: Registry, statuses_to_resume: StatusesToResume) -> None:
         self._registry = registry

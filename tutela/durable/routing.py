@@ -37,7 +37,7 @@ def is_transient(error: TutelaError) -> bool:
     return isinstance(error, StorageError) and not isinstance(error, UnreadableRecordError)
 
 
-class Router:
+class OwnershipRouter:
     __slots__ = ("_registry", "_forwarder", "_store", "_entity", "_behavior")
 
     def __init__(

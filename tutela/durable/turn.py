@@ -24,7 +24,7 @@ from tutela.storage.batch import StoredEntity
 _PAUSE_BEFORE_RETRY = 0.02
 
 
-class TurnOwner(Protocol):
+class TurnActor(Protocol):
     """The actor, as its turn sees it."""
 
     entity: Entity
@@ -49,7 +49,7 @@ class Turn(Call):
 
     __slots__ = ("actor", "message", "reply", "stopping", "claimed")
 
-    actor: TurnOwner
+    actor: TurnActor
     message: Message
     reply: Future[Any] | None
     """The future that `end_turn` settles. Code that takes over the answering sets this to None."""

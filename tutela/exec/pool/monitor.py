@@ -1,4 +1,4 @@
-"""Starting, watching and killing workers, whatever their kind. `WorkerMonitor.kill` is where every worker is killed.
+"""Starting, watching and killing workers, whatever their kind. `WorkerMonitor.kill` is where a single worker is killed.
 
 Everything here runs on the pool's thread, except that any thread may call `enqueue`.
 

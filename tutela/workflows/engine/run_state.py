@@ -189,7 +189,7 @@ class RunState:
 
     # Tasks.
 
-    def launch(self, step: StepRun, params: dict[str, Any], undo: bool = False) -> None:
+    def request_launch(self, step: StepRun, params: dict[str, Any], undo: bool = False) -> None:
         """Count one more attempt at the step's task, or at its undo, and tell the driver to start it."""
         task = make_task_id((step.id, undo))
         self.tasks.add(task)
@@ -199,7 +199,7 @@ class RunState:
     def record_attempt(self, task: TaskId, attempt: int) -> None:
         """Record that a task begins its attempt of that number, unless the run no longer waits for the task.
 
-        Nothing else changes an attempt count. The driver commits it before the attempt begins, so that a restart
+        Nothing else changes a step's count. The driver commits it before the attempt begins, so that a restart
         cannot give a task more attempts than it is allowed.
         """
         if task in self.tasks:

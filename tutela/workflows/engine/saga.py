@@ -48,4 +48,4 @@ def undo_finished(run: RunState, step: StepRun, error: TutelaError | None) -> No
 
 def _launch_undo(run: RunState, step: StepRun) -> None:
     if TaskId(step.id, undo=True) not in run.tasks:  # It may still be running if the run was only read again.
-        run.launch(step, step.input, undo=True)
+        run.request_launch(step, step.input, undo=True)

@@ -44,7 +44,7 @@ from tutela.workflows.runtime.messages import WAKE, Start
 from tutela.workflows.runtime.queries import PendingQueries, state_of
 from tutela.workflows.runtime.ref import RunRef
 from tutela.workflows.runtime.spans import Spans, begin_trace
-from tutela.workflows.runtime.step_runner import Report, StepRunner
+from tutela.workflows.runtime.step_runner import StepReport, StepRunner
 from tutela.workflows.status import ENDED
 
 Apply: TypeAlias = Callable[[RunState], None]
@@ -162,7 +162,7 @@ class RunDriver:
         return None
 
     def handle_at_once(self, request: BehaviorRequest) -> bool:
-        """Apply results with no `Turn` if nothing is stored, published or waited for. That saves a sixth of a step."""
+        """Apply results with no `Turn` if nothing is stored, published or waited for, which is a sixth faster."""
         if request is not WAKE or not fast_paths.enabled:
             return False
         self._wake_is_queued = False
@@ -207,7 +207,7 @@ class RunDriver:
         return not self._queries
 
     def placement(self) -> Effects[bool | None]:
-        """Want the run if this process has its definition, unless a cluster puts it elsewhere."""
+        """Return True if this process has the run's definition, and no cluster puts the run elsewhere."""
         entity, store = self._entity, self._entity.store
         assert store is not None
         yield Wait(reading := store.read(lambda database: database.state_row(entity.key)))
@@ -298,7 +298,7 @@ class RunDriver:
             self._on_store_failure(error)
             raise
 
-    def _decide(self, run: RunState, reports: list[Report], apply: Apply | None) -> TutelaError | None:
+    def _decide(self, run: RunState, reports: list[StepReport], apply: Apply | None) -> TutelaError | None:
         """Do the part of a turn that has no I/O. Return the error with which `apply` refused the message, if it did."""
         runtime, refusal = self._entity.cell.runtime, None
         run.wants_events, run.to_trace = runtime.bus.listening, [] if tracing.active() else None
@@ -337,7 +337,7 @@ class RunDriver:
                 log.warning("run %r could not carry out %s: %s", run.id, type(directive).__name__, error.message)
 
     def _commit(
-        self, run: RunState, transaction: Transaction, reports: list[Report], *, header_changed: bool
+        self, run: RunState, transaction: Transaction, reports: list[StepReport], *, header_changed: bool
     ) -> Effects[bool]:
         """Commit what changed. Return False if the run cannot be written at all, in which case it has been blocked."""
         entity, batch, steps = self._entity, transaction.batch, self._steps

@@ -36,7 +36,7 @@ class StepRetry(NamedTuple):
     saved: Future[None]
 
 
-Report: TypeAlias = StepResult | StepRetry
+StepReport: TypeAlias = StepResult | StepRetry
 
 
 class StepRunner:
@@ -48,21 +48,21 @@ class StepRunner:
         """Each task's call, until its result has been committed."""
         self._background = background
         self._wake = wake
-        self._reports: deque[Report] = deque()
+        self._reports: deque[StepReport] = deque()
         self._timer: tuple[float, Delayed] | None = None
 
     def is_busy(self) -> bool:
         """Return True while a task runs, or has a report that the run has not committed."""
         return bool(self.calls or self._reports)
 
-    def take_reports(self) -> list[Report]:
+    def take_reports(self) -> list[StepReport]:
         """Return the reports that have come, in order."""
         taken = []
         for _ in range(len(self._reports)):
             taken.append(self._reports.popleft())
         return taken
 
-    def take_plain_reports(self) -> list[Report] | None:
+    def take_plain_reports(self) -> list[StepReport] | None:
         """Return the reports if each is a result with no directives. Otherwise take none, and return None."""
         taken = self.take_reports()
         for report in taken:
@@ -71,11 +71,11 @@ class StepRunner:
                 return None
         return taken
 
-    def put_back(self, reports: list[Report]) -> None:
+    def put_back(self, reports: list[StepReport]) -> None:
         """Keep reports for the next turn, because this one did not commit them."""
         self._reports.extendleft(reversed(reports))
 
-    def acknowledge(self, reports: list[Report]) -> None:
+    def acknowledge(self, reports: list[StepReport]) -> None:
         """Let go of reports that have been committed.
 
         Call this after `carry_out`. A retry begins as soon as it is acknowledged, so cancels must come first.
@@ -86,7 +86,7 @@ class StepRunner:
             else:
                 self.calls.pop(report.task, None)
 
-    def apply(self, run: RunState, report: Report) -> None:
+    def apply(self, run: RunState, report: StepReport) -> None:
         """Give a report to the run's rules."""
         if isinstance(report, StepRetry):
             run.record_attempt(report.task, report.counted)
@@ -129,7 +129,7 @@ class StepRunner:
             on_end,
             counted=step.undo_attempts if task.undo else step.attempts,
             save=save,
-            draining=only_clean_up,
+            only_clean_up=only_clean_up,
             in_turn=not isinstance(step.node, ActionNode),
         )
 
@@ -162,6 +162,6 @@ class StepRunner:
         self._background.entity.cell.notify(lambda: setattr(self, "_timer", None))
         self._wake()
 
-    def _report(self, report: Report) -> None:
+    def _report(self, report: StepReport) -> None:
         self._reports.append(report)
         self._wake()

@@ -31,7 +31,7 @@ class TaskNode(Node):
 
     def resume(self, run: RunControl, step: StepRun) -> None:
         if step.request is None and not run.has_task(step):
-            run.launch(step, self._params_for(step))
+            run.request_launch(step, self._params_for(step))
 
     def expire(self, run: RunControl, step: StepRun) -> None:
         run.expire_request(step)
@@ -84,7 +84,7 @@ class ActionNode(TaskNode):
         step.input = named
         if self.action._spec.undo is not None:
             step.undo_action = self.action._spec.undo.name
-        run.launch(step, self._params_for(step))
+        run.request_launch(step, self._params_for(step))
 
     def _params_for(self, step: StepRun) -> dict[str, Any]:
         # The whole context may grow with the run, so only an action that takes a `Context` is sent all of it.
@@ -119,7 +119,7 @@ class DelegateNode(TaskNode):
     def enter(self, run: RunControl, step: StepRun) -> None:
         step.own_ambient = run.storable("what the fork functions returned", forked_ambient(step))
         step.input = self._params_for(step)
-        run.launch(step, step.input)
+        run.request_launch(step, step.input)
 
     def instruction(self, step: StepRun, *, undo: bool) -> Instruction:
         raise ConfigurationError(f"step {step.path!r} is handed to an agent, and has no instruction")
