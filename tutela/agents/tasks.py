@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any, NamedTuple
 
 from tutela.actors import lifecycle
@@ -19,6 +18,7 @@ from tutela.durable.parts import TASK
 from tutela.durable.transaction import RETRY_STORE_AFTER, Transaction
 from tutela.exec.call import TOP, Call, CallScope, Effects
 from tutela.exec.context import CallInputs
+from tutela.exec.engine import Engine
 from tutela.exec.failures import as_error
 from tutela.exec.pipeline import perform
 from tutela.exec.result import Result
@@ -54,7 +54,7 @@ def stage_launch(transaction: Transaction, spec: AgentSpec, task: BackgroundTask
         return {"target": target, "reply": task.reply, "attempts": task.counted, **trace}
 
     transaction.put(TASK, task.name, record, f"task {task.target.name!r}")
-    transaction.after_commit(_launch, transaction.entity, task)
+    transaction.after_commit(_launch, transaction.registry.engine, transaction.entity, task)
 
 
 def will_restart(cell: Cell) -> bool:
@@ -62,25 +62,39 @@ def will_restart(cell: Cell) -> bool:
     return isinstance(cell.reason, BaseException) and cell.status is lifecycle.STOPPING
 
 
-def _launch(entity: Entity, task: BackgroundTask) -> None:
-    scope = task.scope
+def _launch(engine: Engine, entity: Entity, task: BackgroundTask) -> None:
+    attempts.launch(engine, entity, _LaunchedTask(entity, task), task.scope)
 
-    def work(call: Call, attempts_used: int) -> Effects[Any]:
-        inputs = CallInputs(state=state, agent_id=entity.id, key=task.name, attempts_used=attempts_used)
-        return (yield from perform(call, task.target, {}, inputs, {}, scope.deadline, direct=True))
 
-    def reply(call: Call, value: Any, error: BaseException | None) -> None:
+class _LaunchedTask:
+    """A `RunTask`, as the launcher in `durable/attempts.py` takes it."""
+
+    def __init__(self, entity: Entity, task: BackgroundTask) -> None:
+        self.name = task.target.name
+        self.counted = task.counted
+        self._entity = entity
+        self._task = task
+        self._state = entity.state
+
+    def effects(self, call: Call, attempts_used: int) -> Effects[Any]:
+        task = self._task
+        inputs = CallInputs(state=self._state, agent_id=self._entity.id, key=task.name, attempts_used=attempts_used)
+        return (yield from perform(call, task.target, {}, inputs, {}, task.scope.deadline, direct=True))
+
+    def save_count(self, counted: int) -> Future[None]:
+        return _save_count(self._entity, self._task.name, counted)
+
+    def on_end(self, call: Call, value: Any, error: BaseException | None) -> None:
+        """Send the agent the reply, which ignores the bound of its mailbox."""
+        cell, task = self._entity.cell, self._task
         if error is None:
             data = {"result": value.value if type(value) is Result else value}
-        elif call.cancelled is not None and not will_restart(entity.cell):
+        elif call.cancelled is not None and not will_restart(cell):
             return  # The agent is ending. A stored task goes on at its next start.
         else:
             data = {"error": as_error(f"action {call.name!r}", error).to_dict()}
-        signal = Signal(task.reply, data, traceparent=scope.traceparent, tracestate=scope.tracestate)
-        entity.cell.enqueue(StoredSignal(signal, (TASK, task.name)))  # A reply ignores the mailbox's bound.
-
-    state, save = entity.state, functools.partial(_save_count, entity, task.name)
-    attempts.launch(entity, task.target.name, scope, work, reply, counted=task.counted, save=save)
+        signal = Signal(task.reply, data, traceparent=task.scope.traceparent, tracestate=task.scope.tracestate)
+        cell.enqueue(StoredSignal(signal, (TASK, task.name)))
 
 
 def _save_count(entity: Entity, name: str, counted: int) -> Future[None]:

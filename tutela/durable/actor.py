@@ -40,7 +40,6 @@ from tutela.durable.routing import OwnershipRouter, is_transient
 from tutela.durable.transaction import RETRY_STORE_AFTER, Transaction
 from tutela.durable.turn import Turn
 from tutela.exec.call import TOP, Effects
-from tutela.exec.engine import Engine
 from tutela.exec.failures import as_error
 from tutela.exec.traced import traced
 
@@ -49,7 +48,6 @@ from tutela.exec.traced import traced
 class DurableCore:
     """What all the durable actors of one instance share."""
 
-    engine: Engine
     registry: Registry
     forwarder: Forwarder | None
     """None for an instance with no storage."""
@@ -74,7 +72,7 @@ class DurableActor(Actor):
         self.registry = core.registry
         self.turn: Turn | None = None
         """The turn that is under way."""
-        self._engine = core.engine
+        self._engine = core.registry.engine
         self._cell = entity.cell = self.actor_ref._cell
         self._router: OwnershipRouter | None = None
         self._activation: Activation | None = None
@@ -101,10 +99,13 @@ class DurableActor(Actor):
 
     def on_receive(self, message: Message) -> object:
         cell, router = self._cell, self._router
-        signal = message if type(message) is Signal else signal_of(message)
+        if type(message) is Signal:  # The usual message is tested first.
+            signal: Signal | None = message
+        elif router is None and isinstance(message, BehaviorRequest) and self.behavior.handle_at_once(message):
+            return None
+        else:
+            signal = signal_of(message)
         if signal is None:
-            if router is None and isinstance(message, BehaviorRequest) and self.behavior.handle_at_once(message):
-                return None
             turn = Turn(self._engine, TOP, cell, "turn")
             effects = self._handle_request(turn, message)
         else:

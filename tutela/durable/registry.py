@@ -14,7 +14,6 @@ from typing import Protocol, cast
 from tutela.actors import lifecycle
 from tutela.actors.cell import Cell
 from tutela.actors.future import Future
-from tutela.actors.runtime import Runtime
 from tutela.core.checks import identifier
 from tutela.core.errors import ActorDeadError
 from tutela.core.log import Throttle, log
@@ -24,6 +23,7 @@ from tutela.durable.entity import Entity
 from tutela.durable.messages import StoredSignal
 from tutela.durable.ownership import Event
 from tutela.durable.parts import INBOX
+from tutela.exec.engine import Engine
 from tutela.storage.batch import Key
 from tutela.storage.database import Database
 from tutela.storage.store import Store
@@ -60,7 +60,7 @@ class Placement:
 class Registry:
     def __init__(
         self,
-        runtime: Runtime,
+        engine: Engine,
         group: ChildSet,
         store: Store | None,
         catalog: Catalog,
@@ -68,7 +68,8 @@ class Registry:
         child_for: Callable[[Entity], Child],
     ) -> None:
         """`group` is the parent in the tree of every top-level entity. `child_for` says how to start one's actor."""
-        self.runtime = runtime
+        self.engine = engine
+        self.runtime = engine.runtime
         self.store = store
         self.catalog = catalog
         self.placement = placement

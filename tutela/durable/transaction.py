@@ -29,7 +29,7 @@ RETRY_STORE_AFTER = 1.0
 
 
 class Transaction:
-    __slots__ = ("entity", "batch", "stopping", "_registry", "_after_commit", "_deleted")
+    __slots__ = ("entity", "batch", "stopping", "registry", "_after_commit", "_deleted")
 
     def __init__(self, registry: Registry, entity: Entity) -> None:
         self.entity = entity
@@ -37,7 +37,7 @@ class Transaction:
         """The staged writes, or None for an entity that is kept in memory."""
         self.stopping = False
         """Whether the entity ends after this turn, and its background work with it."""
-        self._registry = registry
+        self.registry = registry
         self._after_commit: list[Callable[[], object]] = []
         self._deleted: tuple[Key, ...] = ()
 
@@ -63,7 +63,7 @@ class Transaction:
 
         `receiver_is_new` says that the receiver is a child which an earlier effect of this turn starts.
         """
-        registry, name = self._registry, ordered_name()
+        registry, name = self.registry, ordered_name()
         assert self.batch is not None
         if (receiver := registry.running(key)) is not None and receiver is not self.entity:
             backpressure.make_room(receiver.cell, signal)  # A stored signal is never dropped, so its sender must wait.
@@ -88,7 +88,7 @@ class Transaction:
             self._deleted += tuple(keys)
             batch.state_rows = {key: row for key, row in batch.state_rows.items() if key not in keys}
             batch.parts = {key: data for key, data in batch.parts.items() if key[:2] not in keys}
-            batch.on_commit.append(functools.partial(self._registry.mark_erased, keys))
+            batch.on_commit.append(functools.partial(self.registry.mark_erased, keys))
 
     def erase(self) -> None:
         """Stage the removal of this entity and its descendants, and stop it."""

@@ -42,14 +42,14 @@ class EntityServices:
         self.agents = AgentCatalog(self.definitions, runs_spec)
         self.workflows = WorkflowCatalog(self.definitions, has_store=store is not None)
         placement = (None if store is None else role.placement(store)) or Placement()
-        self.registry = Registry(engine.runtime, group, store, self.agents, placement, self._child_for)
+        self.registry = Registry(engine, group, store, self.agents, placement, self._child_for)
         self.directory = Directory(self.registry, self.agents)
         self.runs = Runs(self.registry, runs_spec, self.workflows, run_deadline)
         forwarder = None if store is None else Forwarder(self.registry, store)
         if forwarder is not None:
             engine.runtime.activities.append(forwarder.activity)
             lifecycle.on_terminated(cast("Cell", group.owner), forwarder, forwarder.close)
-        self.core = DurableCore(engine, self.registry, forwarder, idle_timeout)
+        self.core = DurableCore(self.registry, forwarder, idle_timeout)
         self._run_services = RunServices(self.workflows, FinishedRuns(self.registry), forwarder, run_deadline)
 
     def register(self, definition: Agent[Any] | BaseWorkflow) -> None:

@@ -44,7 +44,8 @@ from tutela.workflows.runtime.messages import WAKE, Start
 from tutela.workflows.runtime.queries import PendingQueries, state_of
 from tutela.workflows.runtime.ref import RunRef
 from tutela.workflows.runtime.spans import Spans, begin_trace
-from tutela.workflows.runtime.step_runner import StepReport, StepRunner
+from tutela.workflows.runtime.step_runner import StepRunner
+from tutela.workflows.runtime.step_tasks import StepReport
 from tutela.workflows.status import ENDED
 
 Apply: TypeAlias = Callable[[RunState], None]

@@ -5,14 +5,11 @@ A task adds its report on whichever thread finished it. Everything else runs in 
 
 from __future__ import annotations
 
-import functools
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
 
 from tutela.actors.delayed import Delayed
-from tutela.actors.future import Future
 from tutela.agents.background import BackgroundWork
 from tutela.agents.planner import DirectivePlanner
 from tutela.core.errors import InvalidOutputError, TaskCancelledError
@@ -20,23 +17,12 @@ from tutela.durable import attempts
 from tutela.durable.transaction import Transaction
 from tutela.exec.call import TOP, Call, CallScope
 from tutela.exec.failures import as_error
-from tutela.workflows.definitions.nodes.tasks import ActionNode
+from tutela.workflows.definitions.nodes.tasks import DelegateNode
 from tutela.workflows.engine.commands import CancelStep, StartStep
 from tutela.workflows.engine.results import StepResult, TaskId
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.runtime.spans import Spans
-from tutela.workflows.runtime.step_tasks import perform_step
-
-
-class StepRetry(NamedTuple):
-    """Asks the run to store the count for a task's next attempt. The attempt begins once `saved` is settled."""
-
-    task: TaskId
-    counted: int
-    saved: Future[None]
-
-
-StepReport: TypeAlias = StepResult | StepRetry
+from tutela.workflows.runtime.step_tasks import StepReport, StepRetry, StepTask
 
 
 class StepRunner:
@@ -96,7 +82,7 @@ class StepRunner:
 
     def carry_out(self, run: RunState, commands: Sequence[object], scope: CallScope, spans: Spans | None) -> None:
         """Start and cancel steps as the committed turn ordered, then set the timer for the run's next deadline."""
-        has_cancels = CancelStep in map(type, commands)
+        background, has_cancels = self._background, CancelStep in map(type, commands)
         cancelled = {command.task for command in commands if type(command) is CancelStep} if has_cancels else ()
         for command in commands:
             if type(command) is CancelStep and (call := self.calls.get(command.task)) is not None:
@@ -107,31 +93,15 @@ class StepRunner:
                 self._report(StepResult(command.task, error=TaskCancelledError("it did not start")))
             else:
                 own_scope = spans.scope_for(run, command, scope) if spans else scope
-                self._launch(run, command, own_scope, command.task in cancelled)
+                task, in_turn = (
+                    StepTask(background, run, command, self._report),
+                    type(command.step.node) is DelegateNode,
+                )
+                self.calls[command.task] = attempts.launch(
+                    background.registry.engine, background.entity, task, own_scope, command.task in cancelled, in_turn
+                )
         if run.alarms or self._timer is not None:
             self._set_timer(run.next_due())
-
-    def _launch(self, run: RunState, command: StartStep, scope: CallScope, only_clean_up: bool) -> None:
-        step, task = command.step, command.task
-
-        def on_end(call: Call, result: StepResult, error: BaseException | None) -> None:
-            self._report(result if error is None else StepResult(task, error=as_error(f"step {step.name!r}", error)))
-
-        def save(counted: int) -> Future[None]:
-            self._report(retry := StepRetry(task, counted, Future()))
-            return retry.saved
-
-        self.calls[task] = attempts.launch(
-            self._background.entity,
-            step.node.label,
-            scope,
-            functools.partial(perform_step, self._background, run, command),
-            on_end,
-            counted=step.undo_attempts if task.undo else step.attempts,
-            save=save,
-            only_clean_up=only_clean_up,
-            in_turn=not isinstance(step.node, ActionNode),
-        )
 
     def _checked(self, run: RunState, result: StepResult) -> StepResult:
         """Turn a result that the turn could not commit into a failure of its step, so that the turn itself stands."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 from tutela.actors.future import Future
 from tutela.actors.ref import ActorRef
@@ -15,46 +16,82 @@ from tutela.core.storable import plain
 from tutela.core.values import SCALARS, are_scalars, detached
 from tutela.exec.call import Call, Effect, Effects
 from tutela.exec.context import make_inputs
+from tutela.exec.failures import as_error
 from tutela.exec.pipeline import perform, perform_handler
 from tutela.exec.result import Result
 from tutela.supervision.supervisor import child_set_of
 from tutela.workflows.definitions.nodes.tasks import ActionNode, DelegateNode
 from tutela.workflows.engine.commands import StartStep
-from tutela.workflows.engine.results import StepResult
+from tutela.workflows.engine.results import StepResult, TaskId
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.runtime import events
 
 
-def perform_step(
-    background: BackgroundWork, run: RunState, command: StartStep, call: Call, attempts_used: int
-) -> Effects[StepResult]:
-    """Run a step's task. Whatever goes wrong, from copying the params to copying the output, is raised here."""
-    step, task = command.step, command.task
-    node = step.node
-    key = f"{run.nonce}-{step.id}-undo" if task.undo else f"{run.nonce}-{step.id}"
-    if isinstance(node, ActionNode):
-        values = {**run.values, **node.values} if node.values else run.values
-        inputs = make_inputs((values, None, None, run.id, step.ambient, key, attempts_used))
-        if task.undo:
-            assert node.action._spec.undo is not None
-            yield from perform_handler(call, node.action._spec.undo, *node.undo_values(step), inputs)
-            return StepResult(task)
-        options = {**run.options, **node.options} if run.options else node.options
-        # An inline action is handed the very objects, and must not be able to change the run's context through them.
-        params = command.params
-        is_flat = are_scalars(map(type, params.values()))
-        if not is_flat and not node.action._spec.settings(call.engine.defaults, options).timeout:
-            params = detached(params)
-        value = yield from perform(call, node.action, params, inputs, options, call.scope.deadline, direct=False)
-    else:
-        assert isinstance(node, DelegateNode)
-        trace = {"traceparent": call.scope.traceparent, "tracestate": call.scope.tracestate}
-        signal = Signal(node.signal_type, detached(command.params), extensions=trace)
-        spec, message = _delegate_of(background, run, node, step.path), DelegatedSignal(signal, step.ambient, key)
-        value = yield from _delegate(background, call, spec, f"{step.path}#{step.id}", message, attempts_used)
-    if type(value) is Result:
-        return StepResult(task, plain(value.value), value.outcome, value.directives)
-    return StepResult(task, value if type(value) in SCALARS else plain(value))
+class StepRetry(NamedTuple):
+    """Asks the run to store the count for a task's next attempt. The attempt begins once `saved` is settled."""
+
+    task: TaskId
+    counted: int
+    saved: Future[None]
+
+
+StepReport: TypeAlias = StepResult | StepRetry
+
+
+class StepTask:
+    """A step's task, as the launcher in `durable/attempts.py` takes it. `report` is called on any thread."""
+
+    __slots__ = ("name", "counted", "_background", "_run", "_command", "_report")
+
+    def __init__(
+        self, background: BackgroundWork, run: RunState, command: StartStep, report: Callable[[StepReport], None]
+    ) -> None:
+        step = command.step
+        self.name = step.node.label
+        self.counted = step.undo_attempts if command.task.undo else step.attempts
+        self._background = background
+        self._run = run
+        self._command = command
+        self._report = report
+
+    def save_count(self, counted: int) -> Future[None]:
+        self._report(retry := StepRetry(self._command.task, counted, Future()))
+        return retry.saved
+
+    def on_end(self, call: Call, value: StepResult, error: BaseException | None) -> None:
+        if error is not None:
+            value = StepResult(self._command.task, error=as_error(f"step {self._command.step.name!r}", error))
+        self._report(value)
+
+    def effects(self, call: Call, attempts_used: int) -> Effects[StepResult]:
+        """Run the step. Whatever goes wrong, from copying the params to copying the output, is raised here."""
+        background, run, command = self._background, self._run, self._command
+        step, task = command.step, command.task
+        node = step.node
+        key = f"{run.nonce}-{step.id}-undo" if task.undo else f"{run.nonce}-{step.id}"
+        if isinstance(node, ActionNode):
+            values = {**run.values, **node.values} if node.values else run.values
+            inputs = make_inputs((values, None, None, run.id, step.ambient, key, attempts_used))
+            if task.undo:
+                assert node.action._spec.undo is not None
+                yield from perform_handler(call, node.action._spec.undo, *node.undo_values(step), inputs)
+                return StepResult(task)
+            options = {**run.options, **node.options} if run.options else node.options
+            # An inline action gets the very objects, and must not change the context through them.
+            params = command.params
+            is_flat = are_scalars(map(type, params.values()))
+            if not is_flat and not node.action._spec.settings(call.engine.defaults, options).timeout:
+                params = detached(params)
+            value = yield from perform(call, node.action, params, inputs, options, call.scope.deadline, direct=False)
+        else:
+            assert isinstance(node, DelegateNode)
+            trace = {"traceparent": call.scope.traceparent, "tracestate": call.scope.tracestate}
+            signal = Signal(node.signal_type, detached(command.params), extensions=trace)
+            spec, message = _delegate_of(background, run, node, step.path), DelegatedSignal(signal, step.ambient, key)
+            value = yield from _delegate(background, call, spec, f"{step.path}#{step.id}", message, attempts_used)
+        if type(value) is Result:
+            return StepResult(task, plain(value.value), value.outcome, value.directives)
+        return StepResult(task, value if type(value) in SCALARS else plain(value))
 
 
 def _delegate_of(background: BackgroundWork, run: RunState, node: DelegateNode, path: str) -> AgentSpec:
