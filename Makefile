@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 # As an installed package would be, even where Python is told to write no bytecode: many processes import it.
 COMPILE := $(BIN)/python -m compileall -q tutela
 
-.PHONY: demo watch test test-cluster test-slow-paths test-races chaos lint reference bench
+.PHONY: demo watch test test-system test-cluster test-slow-paths test-races chaos lint reference bench
 
 demo: .venv/.base  ## FOLDER=path analyses another folder
 	$(BIN)/python examples/code_survey/demo.py $(if $(FOLDER),"$(FOLDER)")
@@ -15,6 +15,10 @@ watch: .venv/.web  ## ARGS="--port 9000" go to tutela serve
 test: .venv/.dev
 	@$(COMPILE)
 	$(BIN)/python -m pytest -q -rs -n 3
+
+test-system: .venv/.dev  ## the slow tests: failovers, partitions, many processes
+	@$(COMPILE)
+	$(BIN)/python -m pytest -q -rs -n 3 -m system
 
 test-cluster: .venv/.dev  ## starts three Ray nodes, confined to loopback
 	$(BIN)/python -m pytest -q tests/cluster
