@@ -9,10 +9,8 @@ import math
 import random
 import time
 from collections.abc import Callable, Mapping
-from types import CoroutineType
 from typing import Any
 
-from tutela.actors.thread_context import thread
 from tutela.core import tracing
 from tutela.core.errors import (
     ActionTimeoutError,
@@ -28,9 +26,9 @@ from tutela.core.text import brief
 from tutela.core.values import fields_of, is_model
 from tutela.exec import failures, retry
 from tutela.exec.action import Action, Handler
-from tutela.exec.call import Call, CancellableWait, Effects, Pause, SwitchToDispatcher, make_scope
-from tutela.exec.context import AttemptContext, CallInputs
-from tutela.exec.coroutines import CoroutineRunner
+from tutela.exec.call import Call, CancellableWait, Effects, Pause, SwitchToDispatcher
+from tutela.exec.context import CallInputs
+from tutela.exec.inline import attempt_inline
 from tutela.exec.messages import encode_request
 from tutela.exec.options import Options, Settings
 from tutela.exec.result import Directive, Result
@@ -128,7 +126,7 @@ def _perform_action(
                 yield in_worker
                 output = in_worker.output()
             else:
-                output = _attempt_inline(call, action, arguments, params, inputs, attempt, key, limit)
+                output = attempt_inline(call, action, arguments, params, inputs, attempt, key, limit)
                 # An inline action cannot be stopped, but `Task.cancel` has already returned True.
                 if call.cancelled is not None and not call.shielded:
                     raise call.cancellation()
@@ -194,51 +192,6 @@ def _check_may_begin(call: Call, name: str, limit: float, attempts: int) -> None
         raise ActionTimeoutError(
             f"action {name!r} did not start: its deadline had passed", {"action": name, "attempts": attempts}
         )
-
-
-def _attempt_inline(
-    call: Call,
-    action: Action[..., Any],
-    arguments: dict[str, Any],
-    params: dict[str, Any],
-    inputs: CallInputs,
-    attempt: int,
-    key: str,
-    limit: float,
-) -> Any:
-    """Run an action on this thread, with a scope that the calls it makes will inherit."""
-    scope = call.scope
-    if (context_name := action._spec.signature.context_name) is not None:
-        context = AttemptContext(inputs, action._spec.info, params, attempt, key, scope.traceparent, limit)
-        arguments = {**arguments, context_name: context}
-    this_thread = thread.context
-    outer = this_thread.scope
-    _, _, depth, level, traceparent, tracestate, parent = scope
-    this_thread.scope = make_scope((call.engine.runtime, limit, depth + 1, level, traceparent, tracestate, parent))
-    call.inline = True
-    try:
-        if traceparent is not None and tracing.active():
-            with tracing.under(traceparent, tracestate):
-                return _awaited(call, action._spec.function(**arguments))
-        output = action._spec.function(**arguments)
-        return _awaited(call, output) if type(output) is CoroutineType else output
-    except (Exception, SystemExit) as raised:
-        error = failures.as_error(f"action {action.name!r}", raised)
-        raise error from error.__cause__
-    finally:
-        this_thread.scope, call.inline = outer, False
-
-
-def _awaited(call: Call, output: Any) -> Any:
-    """Return an inline action's output, first running it to its end if it is a coroutine."""
-    if type(output) is not CoroutineType:
-        return output
-    runner = call.effect = CoroutineRunner(call.name, output)
-    call.pass_on_cancel()
-    try:
-        return runner.run()
-    finally:
-        call.effect = None
 
 
 def _compensate(
