@@ -118,7 +118,8 @@ def idle(size: int, storage: str) -> Figures:
     """Measure what it costs one of `size` nodes to poll the leases and its mail."""
     with Instance("bench", storage=storage):
         others = (
-            f"instance, number, holder, expires + 3600, commits FROM tutela_leases, generate_series(2, {size}) number"
+            f"instance, number, holder, expires + 3600, commits, format "
+            f"FROM tutela_leases, generate_series(2, {size}) number"
         )
         _query(storage, f"UPDATE tutela_fences SET fence = {size}; INSERT INTO tutela_leases SELECT {others}")
         parts = [os.getpid()], [pid for (pid,) in _query(storage, "SELECT pid FROM pg_stat_activity")]

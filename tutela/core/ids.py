@@ -7,10 +7,12 @@ from __future__ import annotations
 
 import itertools
 import os
+import time
 import uuid
 
 _prefix = ""
 _count = itertools.count()
+_last_sequence = 0
 
 
 def _reseed() -> None:
@@ -22,6 +24,13 @@ def _reseed() -> None:
 def new_id() -> str:
     """Return a new id. Any thread may call this."""
     return f"{_prefix}{next(_count):012x}"
+
+
+def next_sequence() -> int:
+    """Return the real time in nanoseconds, raised if need be to exceed what this thread was given before."""
+    global _last_sequence
+    sequence = _last_sequence = max(time.time_ns(), _last_sequence + 1)
+    return sequence
 
 
 _reseed()

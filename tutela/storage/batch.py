@@ -20,6 +20,20 @@ class StateRow(NamedTuple):
     """The status has a column of its own, so that listings can filter on it without decoding the state."""
 
 
+class RunRow(NamedTuple):
+    """A run's header as it is written, with the columns by which runs are listed and pruned."""
+
+    version: int
+    state: bytes
+    status: str
+    workflow: str
+    created_at: float
+    """Only the run's first write stores this, and `sequence`."""
+    sequence: int
+    finished_at: float | None
+    """None for a run that must be kept: one that has not ended, or whose undo failed."""
+
+
 class StoredEntity(NamedTuple):
     """Everything that is stored for one agent or run."""
 
@@ -65,7 +79,7 @@ class WriteBatch:
         self.transfers: tuple[tuple[Key, int], ...] = ()
         """The agents to hand over, each with the fence of its new owner."""
         self.deletes: list[Key] = []
-        self.state_rows: dict[Key, StateRow] = {}
+        self.state_rows: dict[Key, StateRow | RunRow] = {}
         self.parts: dict[PartKey, bytes | None] = {}
         """The parts to write. A value of None deletes the part."""
         self.reject_if: Callable[[], str | bool] | None = None

@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Collection, Iterator, Sequence
-from itertools import chain
+from itertools import chain, groupby
 from typing import Any
 
 from tutela.storage import schema
 from tutela.storage.backends.base import Connection
-from tutela.storage.batch import Key, StateRow, StoredEntity, WriteBatch
+from tutela.storage.batch import Key, RunRow, StateRow, StoredEntity, WriteBatch
 from tutela.storage.leases import Leases
 
 _ROWS_PER_STATEMENT = 128
@@ -21,6 +21,20 @@ _BYTES_PER_STATEMENT = 2**26
 _MAIL_PER_READ = 256
 _IS_WORK = f"kind IN ({', '.join(map(repr, schema.WORK_KINDS))})"
 _UNOWNED = "fence NOT IN (SELECT l.fence FROM tutela_leases l WHERE l.instance = a.instance)"
+_SET_STATE = (
+    "ON CONFLICT (instance, agent, id) DO UPDATE SET fence = excluded.fence, version = excluded.version, "
+    "status = excluded.status, state = excluded.state"
+)
+_WRITE_STATES = (
+    f"INSERT INTO tutela_agents (instance, agent, id, fence, version, status, state) VALUES {{}} {_SET_STATE}"
+)
+_WRITE_RUNS = (
+    "INSERT INTO tutela_agents AS a "
+    "(instance, agent, id, fence, version, status, workflow, created_at, sequence, finished_at, state) "
+    f"VALUES {{}} {_SET_STATE}, workflow = excluded.workflow, finished_at = excluded.finished_at, "
+    "created_at = coalesce(a.created_at, excluded.created_at), "
+    "sequence = CASE WHEN a.created_at IS NULL THEN excluded.sequence ELSE a.sequence END"
+)
 
 
 class Database:
@@ -31,6 +45,8 @@ class Database:
         self.leases = Leases(connection, instance)
         self._instance = instance
         self._commits = 0
+        self._has_run_indexes = False
+        """False for a store that is only read, since that may still have format 1."""
         self._read_mail: set[str] = set()
         """The names of mail that has been read. The next commit deletes it, which saves a separate commit."""
 
@@ -39,6 +55,7 @@ class Database:
         schema.version_of(self.connection)  # This rejects another program's file before anything writes to it.
         self.connection.prepare_for_writing()
         schema.upgrade(self.connection)
+        self._has_run_indexes = True
 
     def commit(self, batch: WriteBatch) -> None:
         """Write a batch in one transaction, under this process's lease. A retried batch is applied only once."""
@@ -111,6 +128,11 @@ class Database:
     def ids(self, agent: str, statuses: Collection[str] = (), *, unowned: bool = False) -> list[str]:
         """List the stored ids of an agent in order, optionally only those with given statuses or with no owner."""
         only = _and_in("status", statuses) + (f" AND {_UNOWNED}" if unowned else "")
+        if agent == schema.RUNS and statuses and self._has_run_indexes:
+            # The ids are sorted here, because an ORDER BY would tempt the planner to read every run in order of id.
+            runs = f"tutela_agents a{self.connection.dialect['indexed_by'].format('tutela_runs_by_status')}"
+            query = f"SELECT id FROM {runs} WHERE instance = ? AND {schema.IS_RUN}{only}"
+            return sorted(run_id for (run_id,) in self._execute(query, *statuses))
         query = f"SELECT id FROM tutela_agents a WHERE instance = ? AND agent = ? AND state IS NOT NULL{only}"
         return [agent_id for (agent_id,) in self._execute(f"{query} ORDER BY id", agent, *statuses)]
 
@@ -164,12 +186,11 @@ class Database:
         if batch.state_rows:
             # A claim locks rows in the same order, so the two cannot deadlock.
             state_rows = sorted(batch.state_rows.items())
-            self._for_rows(
-                "INSERT INTO tutela_agents (instance, agent, id, fence, version, status, state) VALUES {} "
-                "ON CONFLICT (instance, agent, id) DO UPDATE SET fence = excluded.fence, version = excluded.version, "
-                "status = excluded.status, state = excluded.state",
-                [(mine, *key, fence, row.version, row.status, row.state) for key, row in state_rows],
-            )
+            for are_runs, rows in groupby(state_rows, lambda item: type(item[1]) is RunRow):
+                self._for_rows(
+                    _WRITE_RUNS if are_runs else _WRITE_STATES,
+                    [(mine, *key, fence, row.version, *row[2:], row.state) for key, row in rows],
+                )
         if batch.parts:
             self._for_rows(
                 "INSERT INTO tutela_parts (instance, agent, id, kind, name, data) VALUES {} "

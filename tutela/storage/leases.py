@@ -75,7 +75,7 @@ class Leases:
             )
             [(fence,)] = execute("SELECT fence FROM tutela_fences WHERE instance = ?", [mine])
             expires = self._connection.now() + LEASE_SECONDS
-            execute("INSERT INTO tutela_leases VALUES (?, ?, ?, ?, 0)", [mine, fence, holder.encode(), expires])
+            execute("INSERT INTO tutela_leases VALUES (?, ?, ?, ?, 0, 2)", [mine, fence, holder.encode(), expires])
         self.fence, self._last_held, self._confirmed = fence, fence, 0
 
     def release(self) -> None:

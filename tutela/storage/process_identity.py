@@ -44,9 +44,13 @@ class ProcessIdentity(NamedTuple):
         except (CodecError, TypeError, KeyError):
             return cls("an unknown machine", "", 0, 0, "")
 
+    def is_on_this_machine(self) -> bool:
+        """Return True if this process can see whether that one is running."""
+        return self.machine == _machine()
+
     def is_known_dead(self) -> bool:
         """Return True only if the process was on this machine and has certainly ended."""
-        if self.machine != _machine():
+        if not self.is_on_this_machine():
             return False
         try:
             os.kill(self.pid, 0)  # This finds another user's process even if /proc hides it.

@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from tutela.core.errors import StorageError
+from tutela.storage import format_2
 from tutela.storage.backends.base import Connection
 
 WORK_KINDS = ("child", "inbox", "job", "mark", "task", "timer")
 """The kinds of part that the index `tutela_parts_with_work` covers, in the same order as in its condition."""
 
-MIGRATIONS: list[list[str]] = [
+RUNS = "tutela.run"
+"""The name under which the runs of every workflow are stored."""
+IS_RUN = f"agent = '{RUNS}'"
+"""The condition of the indexes of runs. A query must repeat it as literal text to use them."""
+
+MIGRATIONS: list[list[str | Callable[[Connection], None]]] = [
     [
         # The last fencing number that each instance gave out.
         "CREATE TABLE tutela_fences (instance TEXT NOT NULL PRIMARY KEY, fence BIGINT NOT NULL)",
@@ -34,6 +42,34 @@ MIGRATIONS: list[list[str]] = [
         """CREATE INDEX tutela_parts_with_work ON tutela_parts (instance, kind, agent)
             WHERE kind IN ('child', 'inbox', 'job', 'mark', 'task', 'timer')""",
     ],
+    [
+        # The leases get a column that a process of format 1 does not fill. One that was paused during the upgrade
+        # finds its lease gone and cannot take another, so it never writes again.
+        "ALTER TABLE tutela_leases RENAME TO tutela_old_leases",
+        format_2.refuse_late_joiners,
+        "DROP TABLE tutela_old_leases",
+        """CREATE TABLE tutela_leases (
+            instance TEXT NOT NULL, fence BIGINT NOT NULL, holder {blob} NOT NULL, expires DOUBLE PRECISION NOT NULL,
+            commits BIGINT NOT NULL, format INTEGER NOT NULL, PRIMARY KEY (instance, fence))""",
+        "DELETE FROM tutela_mail",
+        "DELETE FROM tutela_agents WHERE state IS NULL",
+        # Only runs fill these columns. `sequence` orders the runs that have the same `created_at`. `finished_at` is
+        # NULL for a run that must be kept: one that has not ended, or whose undo failed.
+        "ALTER TABLE tutela_agents ADD COLUMN workflow TEXT",
+        "ALTER TABLE tutela_agents ADD COLUMN created_at DOUBLE PRECISION",
+        "ALTER TABLE tutela_agents ADD COLUMN sequence BIGINT NOT NULL DEFAULT 0",
+        "ALTER TABLE tutela_agents ADD COLUMN finished_at DOUBLE PRECISION",
+        format_2.backfill_runs,
+        """CREATE INDEX tutela_runs_by_status ON tutela_agents (instance, status, created_at, sequence)
+            WHERE agent = 'tutela.run'""",
+        """CREATE INDEX tutela_runs_by_workflow ON tutela_agents (instance, workflow, status, created_at, sequence)
+            WHERE agent = 'tutela.run'""",
+        """CREATE INDEX tutela_runs_by_finish ON tutela_agents (instance, finished_at)
+            WHERE agent = 'tutela.run' AND finished_at IS NOT NULL""",
+        # Queues.
+        """CREATE TABLE tutela_queues (
+            instance TEXT NOT NULL, queue TEXT NOT NULL, paused INTEGER NOT NULL, PRIMARY KEY (instance, queue))""",
+    ],
 ]
 
 
@@ -57,15 +93,28 @@ def version_of(connection: Connection) -> int:
 
 
 def upgrade(connection: Connection) -> None:
-    """Apply the missing migrations in one transaction. Processes that open the store at once take turns."""
+    """Apply the missing migrations in one transaction. Processes that open the store at once take turns.
+
+    Raises:
+        StorageError: A process of an older release is still using the store.
+    """
+    if version_of(connection) == 1:
+        format_2.wait_for_leases_to_end(connection)
     with connection.transaction():
         connection.exclude_others("schema")
         version = version_of(connection)
         if version == len(MIGRATIONS):
             return
+        if version == 1:
+            format_2.refuse_live_processes(connection)
+        if no_timeout := connection.dialect["no_timeout"]:  # An index of a long history takes a while to build.
+            connection.execute(no_timeout)
         connection.execute("CREATE TABLE IF NOT EXISTS tutela_format (version INTEGER NOT NULL)")
         for migration in MIGRATIONS[version:]:
-            for statement in migration:
-                connection.execute(statement.format(**connection.dialect))
+            for step in migration:
+                if callable(step):
+                    step(connection)
+                else:
+                    connection.execute(step.format(**connection.dialect))
         connection.execute("DELETE FROM tutela_format")
         connection.execute("INSERT INTO tutela_format VALUES (?)", [len(MIGRATIONS)])

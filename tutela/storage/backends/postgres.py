@@ -41,6 +41,8 @@ class PostgresConnection(Connection):
         "begin": "BEGIN",
         "for_update": " FOR UPDATE",
         "bytewise": ' COLLATE "C"',
+        "no_timeout": "SET LOCAL statement_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = '60s'",
+        "indexed_by": "",
         "use_work_index": "",
     }
     may_lose_replies = True

@@ -25,6 +25,8 @@ class SqliteConnection(Connection):
         "begin": "BEGIN IMMEDIATE",
         "for_update": "",
         "bytewise": "",
+        "no_timeout": "",
+        "indexed_by": " INDEXED BY {}",
         "use_work_index": " INDEXED BY tutela_parts_with_work",
     }
     may_lose_replies = False

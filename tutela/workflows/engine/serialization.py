@@ -12,14 +12,15 @@ from typing import Any
 
 from tutela.core.codec import PLAIN
 from tutela.core.errors import TutelaError, error_from_dict
+from tutela.core.ids import next_sequence
 from tutela.core.storable import encode_for_store
 from tutela.exec.options import read_options, write_options
-from tutela.storage.batch import Key, StateRow, StoredEntity, WriteBatch
+from tutela.storage.batch import Key, RunRow, StateRow, StoredEntity, WriteBatch
 from tutela.workflows.engine.parts import NAMES_PART, PART_KINDS, SIGNAL_PART, STEP_PART
 from tutela.workflows.engine.results import TaskId
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.engine.step_run import StepRun
-from tutela.workflows.status import PENDING
+from tutela.workflows.status import ENDED, PENDING, StepStatus
 
 
 def _same(names: str) -> dict[str, str]:
@@ -66,7 +67,8 @@ def write_changes(run: RunState, key: Key, batch: WriteBatch) -> None:
     assert run.changed is not None
     what = f"run {run.id!r}"
     status = run.status
-    header = status, run.mode, run.cancelled, run.productions
+    is_over = is_finished_for_good(run)
+    header = status, is_over, run.mode, run.cancelled, run.productions
     for (kind, number), part in run.changed.items():
         if part is None or kind == NAMES_PART:
             run.last_header = None
@@ -75,7 +77,22 @@ def write_changes(run: RunState, key: Key, batch: WriteBatch) -> None:
     run.changed = {}
     if header != run.last_header:
         run.last_header = header
-        batch.state_rows[key] = StateRow(1, encode_for_store(what, header_of(run)), status)
+        batch.state_rows[key] = RunRow(
+            1,
+            encode_for_store(what, header_of(run)),
+            status,
+            run.workflow_name,
+            run.now,
+            next_sequence(),
+            run.now if is_over else None,
+        )
+
+
+def is_finished_for_good(run: RunState) -> bool:
+    """Return True if the run has ended and needs nobody's attention, so that `keep_runs` may delete it."""
+    if run.inputs or run.status not in ENDED:
+        return False
+    return all(step.undo_status != StepStatus.COMPENSATION_FAILED for step in run.steps.values())
 
 
 def read(run_id: str, header: Mapping[str, Any], parts: Collection[tuple[str, int, Any]]) -> RunState:
