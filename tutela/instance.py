@@ -12,6 +12,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterable
+from datetime import datetime, timedelta
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, overload
 
 from tutela.actors import current, thread_context
@@ -44,6 +45,7 @@ if TYPE_CHECKING:  # These are imported at first use, so that a program of only 
     from tutela.agents.agent import Agent
     from tutela.agents.ref import AgentRef
     from tutela.wiring.entities import EntityServices
+    from tutela.workflows.definitions.base import BaseWorkflow
     from tutela.workflows.definitions.dataflow import Dataflow
     from tutela.workflows.definitions.state_machine import Workflow
     from tutela.workflows.run import Run
@@ -74,6 +76,7 @@ class Instance(RunMethods):
         default_retries: The attempts after the first, for an action that sets none.
         default_backoff: The first wait between attempts, which doubles, or a `Backoff`.
         default_run_deadline: The limit on a run whose workflow and start set none.
+        keep_runs: How long an ended run is kept before it is deleted. By default stored runs are kept for ever.
         memory_limit: The bytes that an attempt's processes may hold, for an action that sets none.
         idle_timeout: How long a stored agent may be idle before it hibernates. By default it never does.
         clock: The clock for timers, backoffs and deadlines, such as a `ManualClock` in a test.
@@ -95,6 +98,7 @@ class Instance(RunMethods):
         default_retries: int = 1,
         default_backoff: Duration | Backoff = 0.25,
         default_run_deadline: Duration | None = None,
+        keep_runs: Duration | None = None,
         memory_limit: float | None = None,
         idle_timeout: Duration | None = None,
         clock: Clock | None = None,
@@ -121,6 +125,7 @@ class Instance(RunMethods):
             ),
             idle_timeout=_seconds_or_no_limit("idle_timeout", idle_timeout),
             run_deadline=_seconds_or_no_limit("default_run_deadline", default_run_deadline),
+            keep_runs=_seconds_or_no_limit("keep_runs", keep_runs),
             clock=clock,
             role=_role or Role(),
         )
@@ -141,6 +146,7 @@ class Instance(RunMethods):
                 services.entities.register(each)
             if storage is not None:
                 services.entities.resume()
+            services.start_pruning()
             self._runtime.clock.attach(self._wait_until_quiet)
         except BaseException:
             self.close(0)
@@ -289,19 +295,29 @@ class Instance(RunMethods):
         found = self._entities().runs.find(id)
         return found.get() if block else found
 
-    def runs(self, status: str | None = None) -> list[Run]:
-        """List runs.
+    def runs(
+        self,
+        status: str | None = None,
+        *,
+        workflow: BaseWorkflow | str | None = None,
+        since: datetime | timedelta | None = None,
+        limit: int | None = None,
+    ) -> list[Run]:
+        """List the runs that match every filter that is given.
 
         Args:
-            status: A `RunStatus`, to list only the runs that have it.
+            status: A `RunStatus`.
+            workflow: A workflow or its name. Runs of all its versions match.
+            since: The earliest start: a `datetime` with a zone, or a `timedelta` back from now.
+            limit: The most runs to list. With a limit, the newest come first.
 
         Returns:
             Their handles.
 
         Raises:
-            ConfigurationError: There is no such status.
+            ConfigurationError: A filter is not valid.
         """
-        return self._entities().runs.list(status)
+        return self._entities().runs.list(status, workflow, since, limit)
 
     def publish(self, signal: Signal) -> None:
         """Put a signal on the instance's bus, for its subscribers.

@@ -43,7 +43,7 @@ class Database:
     def __init__(self, connection: Connection, instance: str) -> None:
         self.connection = connection
         self.leases = Leases(connection, instance)
-        self._instance = instance
+        self.instance = instance
         self._commits = 0
         self._has_run_indexes = False
         """False for a store that is only read, since that may still have format 1."""
@@ -81,7 +81,7 @@ class Database:
                     "INSERT INTO tutela_agents AS a (instance, agent, id, fence, version, status) VALUES {} "
                     "ON CONFLICT (instance, agent, id) DO UPDATE SET fence = excluded.fence "
                     f"WHERE a.fence <= {int(snapshot.last_fence)} AND a.fence NOT IN ({live_fences})",
-                    [(self._instance, *key, mine, 0, "") for key in free],
+                    [(self.instance, *key, mine, 0, "") for key in free],
                 )
                 owners |= self._owners(free)
         return {key: fence for key, fence in owners.items() if not snapshot.has_ended(fence)}
@@ -91,7 +91,7 @@ class Database:
         rows = self._execute(
             "SELECT '', status, version, state FROM tutela_agents WHERE instance = ? AND agent = ? AND id = ? "
             "UNION ALL SELECT kind, name, 0, data FROM tutela_parts WHERE instance = ? AND agent = ? AND id = ?",
-            *(*key, self._instance, *key),
+            *(*key, self.instance, *key),
         )
         state_rows = (
             StateRow(version, data, status) for kind, status, version, data in rows if not kind and data is not None
@@ -179,7 +179,7 @@ class Database:
             self.commit(WriteBatch())
 
     def _write(self, batch: WriteBatch) -> None:
-        mine, fence = self._instance, self.leases.fence
+        mine, fence = self.instance, self.leases.fence
         for key in batch.deletes:
             for table in ("tutela_agents", "tutela_parts"):
                 self._execute(f"DELETE FROM {table} WHERE instance = ? AND agent = ? AND id = ?", *key)
@@ -230,13 +230,13 @@ class Database:
         rows = self._for_rows(
             "SELECT agent, id, fence FROM tutela_agents "
             "WHERE (instance, agent, id) IN (SELECT * FROM (VALUES {}) asked)",
-            [(self._instance, *key) for key in keys],
+            [(self.instance, *key) for key in keys],
         )
         return {(agent, agent_id): fence for agent, agent_id, fence in rows}
 
     def _execute(self, statement: str, *values: Any) -> list[Any]:
         """Run a statement whose first placeholder is the instance's name."""
-        return self.connection.execute(statement, (self._instance, *values))
+        return self.connection.execute(statement, (self.instance, *values))
 
     def _for_rows(self, statement: str, rows: Sequence[tuple[Any, ...]]) -> list[Any]:
         """Run a statement for many rows, whose placeholders take the place of its `{}`.

@@ -6,6 +6,7 @@ Any thread may use them.
 from __future__ import annotations
 
 import dataclasses
+import math
 import time
 from typing import TYPE_CHECKING
 
@@ -17,6 +18,7 @@ from tutela.exec.engine import Engine
 from tutela.exec.options import Settings
 from tutela.exec.pool.pool import Pool
 from tutela.isolated.proxy_actor import allow_process_actors
+from tutela.supervision.specs import Child
 from tutela.supervision.supervisor import Root
 from tutela.wiring.role import Role
 
@@ -35,6 +37,7 @@ class Config:
     preload: list[str]
     idle_timeout: float
     run_deadline: float
+    keep_runs: float
     clock: Clock | None
     role: Role
 
@@ -74,6 +77,14 @@ class Services:
                     self.engine, self._agents_group, self.store, config.role, config.idle_timeout, config.run_deadline
                 )
         return self._entities
+
+    def start_pruning(self) -> None:
+        """Start the actor that deletes ended runs, if `keep_runs` asks for that."""
+        if self.config.keep_runs != math.inf and self.config.role.serves_entities:
+            from tutela.workflows.retention import Pruner
+
+            args = self.entities.registry, self.config.keep_runs
+            self.root.spawn(Child(Pruner, args=args, name="tutela.pruner", restart="permanent"))
 
     def status(self) -> str:
         """Return "running", "stopping" or "stopped"."""

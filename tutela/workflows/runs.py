@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import time
+from collections.abc import Iterator, Sequence
+from datetime import datetime, timedelta
 from typing import Any
 
 from tutela.actors.future import Future, finished
@@ -30,6 +33,7 @@ from tutela.exec.call import TOP, Call, CallScope, Effect, Effects
 from tutela.exec.context import CallInputs
 from tutela.exec.options import Options
 from tutela.exec.targets import Params, WorkflowTarget
+from tutela.storage import run_index, schema
 from tutela.workflows import snapshot
 from tutela.workflows.definitions.base import BaseWorkflow
 from tutela.workflows.engine.signals import MODES
@@ -39,10 +43,11 @@ from tutela.workflows.runtime.messages import Start
 from tutela.workflows.runtime.ref import query
 from tutela.workflows.status import ENDED, UNFINISHED, RunStatus
 
-RUNS = "tutela.run"
+RUNS = schema.RUNS
 """The name under which the runs of every workflow are stored. A run's id is the id of its entity."""
 RUN = "run"
 """The kind of those entities."""
+_STATUSES = tuple(each.value for each in RunStatus)
 
 
 def definition_of_runs() -> AgentSpec:
@@ -115,20 +120,27 @@ class Runs:
             return finished(None)
         return finished(Run(self, run_id, ref_of(entity)))
 
-    def list(self, status: str | None) -> list[Run[Any]]:
-        """Return all runs, or those with a status."""
-        wanted = None if status is None else checks.one_of("status", str(status), [each.value for each in RunStatus])
+    def list(
+        self, status: str | None, workflow: object = None, since: object = None, limit: int | None = None
+    ) -> list[Run[Any]]:
+        """Return the runs that match every filter that is given. With a limit, the newest come first."""
+        wanted = None if status is None else checks.one_of("status", str(status), _STATUSES)
+        if limit is not None:
+            checks.whole_number("limit", limit)
+        name = None if workflow is None else _workflow_name(workflow)
+        earliest = -math.inf if since is None else _earliest(since, self._registry.runtime.clock.time())
+        # The store never learns that a run is blocked, so each unfinished run is asked.
+        must_ask = wanted is not None and (self._store is None or wanted not in ENDED)
         if self._store is None:
-            ids = [entity.id for entity in self._registry.all() if entity.definition is self._spec]
-            runs = [run for run_id in ids if (run := self.find(run_id).get()) is not None]
+            runs = self._in_memory(name, earliest, newest_first=limit is not None)
         else:
-            # The store never learns that a run is blocked, so each unfinished run is asked.
-            stored = () if wanted is None else (*UNFINISHED, "idle") if wanted == "blocked" else (wanted,)
-            runs = [Run(self, run_id) for run_id in self._store.read(lambda db: db.ids(RUNS, stored)).get()]
-        if wanted is None or (self._store is not None and wanted in ENDED):
-            return runs
-        replies = [query(self.ref(run.id), "status") for run in runs]
-        return [run for run, reply in zip(runs, replies, strict=True) if _status_in(reply) == wanted]
+            stored = _STATUSES if wanted is None else (*UNFINISHED, "idle") if wanted == "blocked" else (wanted,)
+            most = None if must_ask else limit
+            rows = self._store.read(lambda db: run_index.list_runs(db, stored, name, earliest, most)).get()
+            ids = [row.id for row in rows]
+            runs = [Run(self, run_id) for run_id in (sorted(ids) if limit is None else ids)]
+        matching = self._with_status(runs, wanted, limit or len(runs)) if must_ask else runs
+        return [*itertools.islice(matching, None if limit is None else min(limit, len(runs)))]
 
     def ref(self, run_id: str) -> AgentRef[Any]:
         """Return the ref of a run's actor, starting the actor if need be."""
@@ -138,6 +150,25 @@ class Runs:
     def as_signal_data(self, dataflow: object) -> object:
         """Return what a `run.replace` signal carries for a definition."""
         return self.workflows.as_signal_data(dataflow)
+
+    def _in_memory(self, workflow: str | None, earliest: float, *, newest_first: bool) -> Sequence[Run[Any]]:
+        found = [
+            (created, Run[Any](self, entity.id, ref_of(entity)))
+            for entity in self._registry.all()
+            if entity.definition is self._spec
+            and (run := entity.state) is not UNLOADED
+            and run.workflow_name
+            and workflow in (None, run.workflow_name)
+            and (created := run.created)[0] >= earliest
+        ]
+        return [run for _, run in sorted(found, key=lambda each: each[0], reverse=newest_first)]
+
+    def _with_status(self, runs: Sequence[Run[Any]], wanted: str | None, at_once: int) -> Iterator[Run[Any]]:
+        """Yield the runs that say they have a status. They are asked in groups, so a limit loads few of them."""
+        for start in range(0, len(runs), at_once or 1):
+            group = runs[start : start + at_once]
+            replies = [query(self.ref(run.id), "status") for run in group]
+            yield from (run for run, reply in zip(group, replies, strict=True) if _status_in(reply) == wanted)
 
     def _send(self, start: Start, run_id: str | None) -> tuple[AgentRef[Any], Future[Any]]:
         if self._store is not None:
@@ -182,6 +213,21 @@ class _Outcome(Effect):
         )
         error.run, error.requests = run, seen.requests
         raise error
+
+
+def _workflow_name(workflow: object) -> str:
+    if not isinstance(workflow, BaseWorkflow | str):
+        raise checks.bad_option("workflow", "a workflow or its name", workflow)
+    return checks.identifier("workflow", workflow if isinstance(workflow, str) else workflow.name)
+
+
+def _earliest(since: object, now: float) -> float:
+    """Return the timestamp that `since` stands for, less the microsecond to which a `datetime` is rounded."""
+    if isinstance(since, timedelta):
+        return now - checks.seconds("since", since)
+    if not isinstance(since, datetime) or since.utcoffset() is None:
+        raise checks.bad_option("since", "a datetime with a time zone, or a timedelta back from now", since)
+    return since.timestamp() - 1e-6
 
 
 def _status_in(reply: Future[str]) -> str | None:

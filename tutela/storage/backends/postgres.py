@@ -41,6 +41,7 @@ class PostgresConnection(Connection):
         "begin": "BEGIN",
         "for_update": " FOR UPDATE",
         "bytewise": ' COLLATE "C"',
+        "skip_locked": " FOR UPDATE SKIP LOCKED",
         "no_timeout": "SET LOCAL statement_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = '60s'",
         "indexed_by": "",
         "use_work_index": "",

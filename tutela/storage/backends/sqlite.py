@@ -25,6 +25,7 @@ class SqliteConnection(Connection):
         "begin": "BEGIN IMMEDIATE",
         "for_update": "",
         "bytewise": "",
+        "skip_locked": "",
         "no_timeout": "",
         "indexed_by": " INDEXED BY {}",
         "use_work_index": " INDEXED BY tutela_parts_with_work",

@@ -64,6 +64,7 @@ class RunState:
         self.last_header: object = None  # the changeable fields of the stored header, as last committed
         self.productions = 0
         self.now = 0.0
+        self.created = 0.0, 0  # the time and sequence number of its start, by which runs in memory are listed
 
         self.steps: dict[int, StepRun] = {}
         self.inputs: dict[int, StepRun] = {}  # the root of each unfinished input

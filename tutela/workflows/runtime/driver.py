@@ -19,6 +19,7 @@ from tutela.agents.planner import DirectivePlanner
 from tutela.agents.ref import JOBS_QUERY
 from tutela.core import fast_paths, tracing
 from tutela.core.errors import ConfigurationError, RunEndedError, StorageError, TutelaError
+from tutela.core.ids import next_sequence
 from tutela.core.log import log
 from tutela.core.signal import Signal
 from tutela.core.storable import plain
@@ -94,6 +95,7 @@ class RunDriver:
             elif run.inputs:
                 header, parts = serialization.header_of(run), list(serialization.all_parts(run))
                 entity.state = self._attach(serialization.read(run.id, header, parts))
+                entity.state.created = run.created
             self._wake()
 
     def as_dead_letter(self, signal: Signal) -> Signal:
@@ -243,6 +245,7 @@ class RunDriver:
         if run.workflow_name:  # The same id gives the same run.
             return
         self._binding.current = start.workflow._node
+        run.created = self._entity.cell.runtime.clock.time(), next_sequence()
         run.nonce = os.urandom(16).hex()
         run.mode, run.options, run.values = start.mode, start.options or {}, start.values or {}
         deadlines = (start.deadline, start.workflow.deadline, self._services.default_deadline)
