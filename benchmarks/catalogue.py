@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from benchmarks import figures
 from benchmarks.case import POSTGRESQL, TUTELA, Case, Contender, Target
-from benchmarks.cases import web
+from benchmarks.cases import history, web
 from benchmarks.figures import COST, MIB, RATE
 
 T = TypeVar("T", Case, Contender)
@@ -173,6 +173,10 @@ CASES = (
     _growth("fed-inputs", "100,000 inputs through one run", "growth:fed_inputs", 100_000, MEMORY, _within(MIB, FLAT)),
     _growth("suspended-runs", "10,000 suspended runs", "growth:suspended_runs", 10_000, MEMORY,
             _within(figures.THREADS, GROWTH), _within(figures.PROCESSES, GROWTH)),
+    *(_named_only(_growth(f"ended-runs-{name.lower()}", f"open, take over and list, with 500,000 ended runs on {name}",
+                          "history:ended_runs", 500_000, tutela,
+                          _within(history.TAKE_OVER, GROWTH), _within(history.LISTING, GROWTH)))
+      for name, tutela in (("SQLite", Contender(TUTELA, _library("instances:sqlite_path"))), (POSTGRESQL, POSTGRES))),
     _growth("signals-file", "`tutela run` over 1,000,000 signals", "agents:signals_file", 1_000_000, NO_INSTANCE,
             _within(MIB, FLAT)),
 

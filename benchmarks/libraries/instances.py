@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
+
 from tutela import Instance
 
 
@@ -11,3 +13,7 @@ def in_memory() -> Instance:
 
 def on_sqlite() -> Instance:
     return Instance("bench", storage="bench.db")
+
+
+def sqlite_path() -> nullcontext[str]:
+    return nullcontext("bench.db")

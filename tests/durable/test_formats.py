@@ -21,6 +21,10 @@ def test_a_store_of_format(number, tmp_path):
         shutil.copy(fixture, path)
     else:
         pytest.skip("the newest format gets its fixture when it is released")
+    check_that_the_work_goes_on(path, clock)
+
+
+def check_that_the_work_goes_on(path, clock):
     make_fixture.steps_run.clear()
     clock.jump(25 * 3600)
     with make_fixture.open_bank(path, clock) as bank:

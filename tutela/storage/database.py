@@ -127,12 +127,15 @@ class Database:
 
     def ids(self, agent: str, statuses: Collection[str] = (), *, unowned: bool = False) -> list[str]:
         """List the stored ids of an agent in order, optionally only those with given statuses or with no owner."""
-        only = _and_in("status", statuses) + (f" AND {_UNOWNED}" if unowned else "")
-        if agent == schema.RUNS and statuses and self._has_run_indexes:
+        owner = f" AND {_UNOWNED}" if unowned else ""
+        if agent == schema.RUNS and statuses and self._has_run_indexes and all(map(str.isidentifier, statuses)):
+            # The statuses are literals, because a plan made without them would assume that each is common.
             # The ids are sorted here, because an ORDER BY would tempt the planner to read every run in order of id.
+            wanted = ", ".join(f"'{status}'" for status in statuses)
             runs = f"tutela_agents a{self.connection.dialect['indexed_by'].format('tutela_runs_by_status')}"
-            query = f"SELECT id FROM {runs} WHERE instance = ? AND {schema.IS_RUN}{only}"
-            return sorted(run_id for (run_id,) in self._execute(query, *statuses))
+            query = f"SELECT id FROM {runs} WHERE instance = ? AND {schema.IS_RUN} AND status IN ({wanted}){owner}"
+            return sorted(run_id for (run_id,) in self._execute(query))
+        only = _and_in("status", statuses) + owner
         query = f"SELECT id FROM tutela_agents a WHERE instance = ? AND agent = ? AND state IS NOT NULL{only}"
         return [agent_id for (agent_id,) in self._execute(f"{query} ORDER BY id", agent, *statuses)]
 
