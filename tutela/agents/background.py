@@ -202,7 +202,7 @@ class BackgroundWork:
         for tag, spec in work.children.items():
             transaction.after_commit(functools.partial(self.start_child, spec, tag, announce=False))
         for task in work.tasks:
-            tasks.stage_launch(transaction, self.spec, task)
+            tasks.stage_resumption(transaction, task)
 
     def _start_jobs(self, dynamic: list[Recurring], last_tick: Callable[[str, str], float | None]) -> None:
         """Start the declared jobs and the `dynamic` ones. A job that cannot start is logged, and the entity goes on."""

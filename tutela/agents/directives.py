@@ -49,17 +49,20 @@ class RunTask(Directive):
     Args:
         instruction: What to run: an `Instruction`, or anything that one takes.
         reply: The type of the signal that always comes back, with `result` or `error` in its data.
+        id: The `subject` of that signal, which says which task it answers. By default an id is made up.
 
     Raises:
-        ConfigurationError: `instruction` cannot be run.
+        ConfigurationError: `instruction` cannot be run, or `id` is not a name.
     """
 
     instruction: Instruction
     reply: str
+    id: str | None = None
 
-    def __init__(self, instruction: Target, reply: str) -> None:
+    def __init__(self, instruction: Target, reply: str, *, id: str | None = None) -> None:
         self.instruction = instruction if isinstance(instruction, Instruction) else Instruction(instruction)
         self.reply = Signal(reply).type
+        self.id = None if id is None else identifier("a task's id", id)
 
 
 @dataclasses.dataclass

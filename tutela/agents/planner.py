@@ -115,7 +115,7 @@ class DirectivePlanner:
 
     def _run_task(self, directive: RunTask) -> None:
         self._count_pending()
-        task = tasks.BackgroundTask(ordered_name(), directive.instruction, directive.reply, self._scope)
+        task = tasks.BackgroundTask(ordered_name(), directive.instruction, directive.reply, self._scope, directive.id)
         tasks.stage_launch(self._transaction, self._background.spec, task)
 
     def _agent_tagged(self, tag: str) -> str | None:

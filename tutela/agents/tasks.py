@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from typing import Any, NamedTuple
 
 from tutela.actors import lifecycle
@@ -12,17 +13,19 @@ from tutela.agents.agent import AgentSpec
 from tutela.core.codec import PLAIN
 from tutela.core.signal import Signal
 from tutela.durable import attempts
+from tutela.durable.attempts import FIRST_ATTEMPT, NO_ATTEMPTS, Attempts
 from tutela.durable.entity import Entity
 from tutela.durable.messages import StoredSignal
 from tutela.durable.parts import TASK
 from tutela.durable.transaction import RETRY_STORE_AFTER, Transaction
+from tutela.exec.action import Action
 from tutela.exec.call import TOP, Call, CallScope, Effects
 from tutela.exec.context import CallInputs
 from tutela.exec.engine import Engine
 from tutela.exec.failures import as_error
 from tutela.exec.pipeline import perform
 from tutela.exec.result import Result
-from tutela.exec.targets import Runnable
+from tutela.exec.targets import Instruction, Runnable
 from tutela.storage.batch import WriteBatch
 
 
@@ -33,28 +36,35 @@ class BackgroundTask(NamedTuple):
     target: Runnable
     reply: str
     scope: CallScope
-    counted: int = 0
-    """How many of its attempts the store has counted."""
+    id: str | None = None
+    """The subject of its reply. With None, that is its name."""
+    earlier: Attempts = NO_ATTEMPTS
 
 
 def read_task(spec: AgentSpec, name: str, data: dict[str, Any]) -> BackgroundTask:
     """Return the task that a part holds."""
     scope = TOP.within(data["traceparent"], data.get("tracestate"))
     target = task_targets.read_target(spec, data["target"])
-    return BackgroundTask(name, target, data["reply"], scope, int(data["attempts"]))
+    return BackgroundTask(name, target, data["reply"], scope, data.get("id"), Attempts.read(data, "attempts"))
 
 
 def stage_launch(transaction: Transaction, spec: AgentSpec, task: BackgroundTask) -> None:
-    """Store a new or a recovered task with its next attempt counted, and launch it after the commit."""
-    task = task._replace(counted=attempts.count_attempt(task.counted))
+    """Store a new task, and launch it after the commit. That commit counts its first attempt, if it begins at once."""
+    counted = transaction.batch is None or _begins_at_once(transaction.registry.engine, task.target)
 
     def record() -> object:
         trace = {"traceparent": task.scope.traceparent, "tracestate": task.scope.tracestate}
+        count = (FIRST_ATTEMPT if counted else NO_ATTEMPTS).write("attempts")
         target = task_targets.write_target(spec, task.target)
-        return {"target": target, "reply": task.reply, "attempts": task.counted, **trace}
+        return {"target": target, "reply": task.reply, "id": task.id, **count, **trace}
 
     transaction.put(TASK, task.name, record, f"task {task.target.name!r}")
-    transaction.after_commit(_launch, transaction.registry.engine, transaction.entity, task)
+    transaction.after_commit(_launch, transaction.registry.engine, transaction.entity, task, counted)
+
+
+def stage_resumption(transaction: Transaction, task: BackgroundTask) -> None:
+    """Launch a task that was read from the store, once its agent has been loaded."""
+    transaction.after_commit(_launch, transaction.registry.engine, transaction.entity, task, False)
 
 
 def will_restart(cell: Cell) -> bool:
@@ -62,63 +72,75 @@ def will_restart(cell: Cell) -> bool:
     return isinstance(cell.reason, BaseException) and cell.status is lifecycle.STOPPING
 
 
-def _launch(engine: Engine, entity: Entity, task: BackgroundTask) -> None:
-    attempts.launch(engine, entity, _LaunchedTask(entity, task), task.scope)
+def _begins_at_once(engine: Engine, target: Runnable) -> bool:
+    action, options = (target.action, target.options) if isinstance(target, Instruction) else (target, {})
+    return isinstance(action, Action) and attempts.may_count_at_launch(engine, NO_ATTEMPTS, action, options)
+
+
+def _launch(engine: Engine, entity: Entity, task: BackgroundTask, counted: bool) -> None:
+    attempts.launch(engine, entity, _LaunchedTask(entity, task, counted), task.scope)
 
 
 class _LaunchedTask:
     """A `RunTask`, as the launcher in `durable/attempts.py` takes it."""
 
-    def __init__(self, entity: Entity, task: BackgroundTask) -> None:
+    def __init__(self, entity: Entity, task: BackgroundTask, counted: bool) -> None:
         self.name = task.target.name
-        self.counted = task.counted
+        self.earlier = self._latest = task.earlier
+        self.counted = counted
         self._entity = entity
         self._task = task
         self._state = entity.state
+        self._fence = entity.ownership.fence
+        self._has_ended = False
+        self._writing = threading.Lock()
+        """Keeps a write that is being tried again from overtaking a later one, or the reply."""
 
-    def effects(self, call: Call, attempts_used: int) -> Effects[Any]:
+    def effects(self, call: Call) -> Effects[Any]:
         task = self._task
-        inputs = CallInputs(state=self._state, agent_id=self._entity.id, key=task.name, attempts_used=attempts_used)
+        inputs = CallInputs(state=self._state, agent_id=self._entity.id, key=task.name)
         return (yield from perform(call, task.target, {}, inputs, {}, task.scope.deadline, direct=True))
 
-    def save_count(self, counted: int) -> Future[None]:
-        return _save_count(self._entity, self._task.name, counted)
+    def save(self, attempts: Attempts) -> Future[None]:
+        saved: Future[None] = Future()
+        self._latest = attempts
+        self._write(saved)
+        return saved
+
+    def _write(self, saved: Future[None]) -> None:
+        """Rewrite the task's part with the latest record, and keep trying while the store fails.
+
+        The write goes straight to the store, so that an attempt does not wait behind the agent's mailbox. It must not
+        bring back a part that the agent has removed, so it is rejected once the agent is stopping or has been released.
+        """
+        entity, name, fence = self._entity, self._task.name, self._fence
+
+        def on_written(written: Future[None]) -> None:
+            if written.error is None:
+                saved.try_set(None)
+            else:
+                entity.cell.runtime.real_clock.call_later(RETRY_STORE_AFTER, lambda: self._write(saved))
+
+        with self._writing:
+            if entity.store is None or self._has_ended or (encoded := entity.parts.get((TASK, name))) is None:
+                return  # Nothing waits for the write, or a cancel is about to end the wait.
+            record = {key: value for key, value in PLAIN.decode(encoded).items() if not key.startswith("attempts")}
+            batch = WriteBatch(fence)
+            batch.parts[*entity.key, TASK, name] = PLAIN.encode({**record, **self._latest.write("attempts")})
+            batch.reject_if = lambda: entity.stopping or entity.ownership.fence != fence or entity.why_unwritable()
+            entity.store.commit(batch).add_done_callback(on_written)
 
     def on_end(self, call: Call, value: Any, error: BaseException | None) -> None:
         """Send the agent the reply, which ignores the bound of its mailbox."""
         cell, task = self._entity.cell, self._task
+        with self._writing:
+            self._has_ended = True
         if error is None:
             data = {"result": value.value if type(value) is Result else value}
         elif call.cancelled is not None and not will_restart(cell):
             return  # The agent is ending. A stored task goes on at its next start.
         else:
             data = {"error": as_error(f"action {call.name!r}", error).to_dict()}
-        signal = Signal(task.reply, data, traceparent=task.scope.traceparent, tracestate=task.scope.tracestate)
+        trace = {"traceparent": task.scope.traceparent, "tracestate": task.scope.tracestate}
+        signal = Signal(task.reply, data, subject=task.id or task.name, extensions=trace)
         cell.enqueue(StoredSignal(signal, (TASK, task.name)))
-
-
-def _save_count(entity: Entity, name: str, counted: int) -> Future[None]:
-    """Rewrite a task's part with a new count, and keep trying while the store fails. Any thread may call this.
-
-    The write goes straight to the store, so that a retry does not wait behind the agent's mailbox. It must not bring
-    back a part that the agent has removed, so it is rejected once the agent is stopping or has been released.
-    """
-    store, fence, saved = entity.store, entity.ownership.fence, Future[None]()
-    assert store is not None
-
-    def write() -> None:
-        if saved.done() or (encoded := entity.parts.get((TASK, name))) is None:
-            return  # The task is being cancelled, which ends its wait.
-        batch = WriteBatch(fence)
-        batch.parts[*entity.key, TASK, name] = PLAIN.encode({**PLAIN.decode(encoded), "attempts": counted})
-        batch.reject_if = lambda: entity.stopping or entity.ownership.fence != fence or entity.why_unwritable()
-        store.commit(batch).add_done_callback(on_written)
-
-    def on_written(written: Future[None]) -> None:
-        if written.error is None:
-            saved.try_set(None)
-        else:
-            entity.cell.runtime.real_clock.call_later(RETRY_STORE_AFTER, write)
-
-    write()
-    return saved

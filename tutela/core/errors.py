@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import builtins
+import math
+import numbers
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from typing import Any
 
 import pykka
@@ -20,25 +23,48 @@ class TutelaError(Exception):
     Args:
         message: What went wrong.
         details: Facts about the failure, for programs to read.
-        retry: Whether another attempt may help. None keeps the default of the class.
+        retry: Whether another attempt may help. None keeps the default of the class, unless `details` has
+            `"retry": False`.
+        retry_after: How long to wait before the next attempt, in place of the backoff.
 
     Attributes:
         message: What went wrong. `str(error)` gives the same text.
         details: A dict of facts about the failure. After an action has failed, "attempts" is the number of attempts.
         retry: Whether another attempt may help. By default it is True only for `ActionError`, `ActionTimeoutError` and
             `WorkerCrashedError`.
+        retry_after: The seconds to wait before the next attempt, or None for the backoff. It is also in `details`.
+
+    Raises:
+        ConfigurationError: `retry_after` is not a duration of 0 or more.
     """
 
     retry = False
+    retry_after: float | None = None
 
     def __init__(
-        self, message: str = "", details: Mapping[str, Any] | None = None, *, retry: bool | None = None
+        self,
+        message: str = "",
+        details: Mapping[str, Any] | None = None,
+        *,
+        retry: bool | None = None,
+        retry_after: float | timedelta | None = None,
     ) -> None:
         super().__init__(message)
         self.message = str(message)
         self.details: dict[str, Any] = dict(details or {})
         if retry is not None:
             self.retry = retry
+        elif self.details.get("retry") is False:
+            self.retry = False
+        if retry_after is not None:  # The details carry it to other processes, and into the store.
+            if (seconds := seconds_to_wait(retry_after)) is None:
+                raise ConfigurationError(
+                    f"retry_after must be 0 or more seconds, or a timedelta; got {retry_after!r:.60}",
+                    {"option": "retry_after"},
+                )
+            self.retry_after = self.details["retry_after"] = seconds
+        elif (seconds := seconds_to_wait(self.details.get("retry_after"))) is not None:
+            self.__dict__["retry_after"] = seconds  # A subclass may have a property of that name.
 
     @property
     def type(self) -> str:
@@ -73,6 +99,15 @@ class TutelaError(Exception):
         return _without_init, (self.__class__, self.message), self.__dict__
 
 
+def seconds_to_wait(value: object) -> float | None:
+    """Return a `retry_after` in seconds, or None if it is not a duration of 0 or more."""
+    if isinstance(value, timedelta):
+        value = value.total_seconds()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value < 0 or math.isnan(value):
+        return None
+    return float(value)
+
+
 def _without_init(kind: type[TutelaError], message: str) -> TutelaError:
     error = kind.__new__(kind)
     error.args = (message,)
@@ -105,6 +140,24 @@ class ActionError(TutelaError):
     """
 
     retry = True
+
+
+class Snooze(TutelaError):
+    """Raised by an action that wants to be run again later. It uses no attempt, and `on_error` does not run.
+
+    Args:
+        seconds: How long to wait.
+
+    Raises:
+        ConfigurationError: `seconds` is not a duration of 0 or more.
+    """
+
+    retry = True
+
+    def __init__(self, seconds: float | timedelta) -> None:
+        if seconds_to_wait(seconds) in (None, math.inf):
+            raise ConfigurationError(f"Snooze takes a finite number of seconds, or a timedelta; got {seconds!r:.60}")
+        super().__init__("the action asked to be run again later", retry_after=seconds)
 
 
 class ActionTimeoutError(TutelaError, TimeoutError):

@@ -17,8 +17,9 @@ from tutela.core.errors import (
     ChainInterruptedError,
     ConfigurationError,
     InvalidOutputError,
+    Snooze,
+    TaskCancelledError,
     TutelaError,
-    WorkerCrashedError,
 )
 from tutela.core.ids import new_id
 from tutela.core.log import log
@@ -26,11 +27,12 @@ from tutela.core.text import brief
 from tutela.core.values import fields_of, is_model
 from tutela.exec import failures, retry
 from tutela.exec.action import Action, Handler
-from tutela.exec.call import Call, CancellableWait, Effects, Pause, SwitchToDispatcher
+from tutela.exec.call import AttemptLog, Call, CancellableWait, Effects, Pause, Resumption, SwitchToDispatcher
 from tutela.exec.context import CallInputs
 from tutela.exec.inline import attempt_inline
 from tutela.exec.messages import encode_request
 from tutela.exec.options import Options, Settings
+from tutela.exec.protocol import QUICK
 from tutela.exec.result import Directive, Result
 from tutela.exec.targets import Chain, Instruction, Runnable
 from tutela.exec.traced import CallSpan, traced
@@ -105,17 +107,24 @@ def _perform_action(
         limit = min(limit, time.monotonic() + settings.deadline)
     bus = call.engine.runtime.bus
     key = inputs.key or (new_id() if signature.context_name or action._spec.on_error else "")
-    if attempt := inputs.attempts_used:
-        yield from _after_lost_attempt(call, action, {**params, **arguments}, inputs._replace(key=key), settings)
+    attempt, uncharged, stored = inputs.attempts_used, 0, call.log
+    if stored is not None and (earlier := stored.resume(name, settings.retries)) is not None:
+        attempt, uncharged = earlier.begun, earlier.uncharged
+        yield from _resume(call, stored, earlier, action, {**params, **arguments}, inputs._replace(key=key), settings)
     if call.must_switch and not settings.timeout:
         yield SwitchToDispatcher()
     while True:
+        if stored is not None:
+            stored.expect(attempt + 1, retry.must_count_exactly(action, settings, attempt - uncharged))
+            if not settings.timeout:
+                yield from _count_inline(call, stored)
         if call.cancelled is not None or call.draining or limit != math.inf:
             _check_may_begin(call, name, limit, attempt)
         attempt += 1
         call.engine.attempts_metric += 1
         if reporting := bus.listening:
             bus.report("tutela.action.started", action=name, attempt=attempt)
+        if reporting or stored is not None:
             began = time.monotonic()
         in_worker = None
         span = CallSpan(call, f"attempt {name}", action=name, attempt=attempt) if tracing.active() else None
@@ -127,6 +136,8 @@ def _perform_action(
                 output = in_worker.output()
             else:
                 output = attempt_inline(call, action, arguments, params, inputs, attempt, key, limit)
+                if stored is not None:
+                    action._spec.quick = time.monotonic() - began < QUICK
                 # An inline action cannot be stopped, but `Task.cancel` has already returned True.
                 if call.cancelled is not None and not call.shielded:
                     raise call.cancellation()
@@ -148,63 +159,107 @@ def _perform_action(
         error.details.setdefault("action", name)
         error.details["attempts"] = attempt
         started = in_worker.began if in_worker is not None else not settings.timeout
-        if started and settings.compensate and action._spec.on_error is not None:
-            yield from _compensate(
-                call, action._spec.on_error, {**params, **arguments}, error, inputs._replace(key=key)
-            )
-        where = error.details.get("traceback") or failures.where_raised(error)
-        bus.report("tutela.action.failed", action=name, attempt=attempt, error=error.to_dict(), traceback=where)
-        wait = retry.next_wait(settings, error, attempt, limit - time.monotonic(), random.random())
-        if wait is None or call.draining or not _retry_allowed(settings, error):
+        was_cut_off = isinstance(error, TaskCancelledError) and (call.cancelled is not None or call.draining)
+        if (stored := stored or call.start_log(attempt, settings)) is not None:
+            if was_cut_off and not started:
+                stored.withdraw()
+                raise error
+            stored.attempt_failed()
+        if is_snooze := isinstance(error, Snooze):
+            uncharged += 1
+        else:
+            if started and settings.compensate and (handler := action._spec.on_error) is not None:
+                yield from _compensate(call, handler, {**params, **arguments}, error, inputs._replace(key=key))
+            where = error.details.get("traceback") or failures.where_raised(error)
+            bus.report("tutela.action.failed", action=name, attempt=attempt, error=error.to_dict(), traceback=where)
+        wait = retry.next_wait(settings, error, attempt - uncharged, limit - time.monotonic(), random.random())
+        if wait is None or call.draining or not (is_snooze or _retry_allowed(settings, error)):
+            if stored is not None:
+                stored.give_up(error, was_cut_off=was_cut_off)
             raise error
         bus.report("tutela.action.retrying", action=name, attempt=attempt + 1, wait=wait)
+        if stored is not None:
+            stored.back_off(error, wait, charged=not is_snooze)
         if wait:
             yield Pause(wait)
-        if call.log is not None and call.cancelled is None and not (call.shielded or call.draining):
-            yield CancellableWait(call.log.record_retry(attempt + 1))
         if call.draining:
             raise error
 
 
-def _after_lost_attempt(
-    call: Call, action: Action[..., Any], params: dict[str, Any], inputs: CallInputs, settings: Settings
-) -> Effects[Any]:
-    """Compensate for an attempt that was lost with its host. Raise if no further attempt may follow."""
-    spent = inputs.attempts_used > settings.retries
-    ending = ", and has no attempt left" if spent else ""
-    error = WorkerCrashedError(
-        f"action {action.name!r} was cut off when its instance ended{ending}",
-        {"action": action.name, "attempts": inputs.attempts_used},
-    )
-    if call.log is not None and call.log.recovering and settings.compensate and action._spec.on_error is not None:
-        yield from _compensate(call, action._spec.on_error, params, error, inputs)
-    if (spent and not call.draining) or error.details.get("compensated") is False:
-        raise error
+def _resume(
+    call: Call,
+    stored: AttemptLog,
+    earlier: Resumption,
+    action: Action[..., Any],
+    params: dict[str, Any],
+    inputs: CallInputs,
+    settings: Settings,
+) -> Effects[None]:
+    """Go on from an earlier launch: compensate for a lost attempt, or finish a backoff. Raise if none may follow."""
+    if (error := earlier.error) is not None:
+        if earlier.must_compensate and settings.compensate and action._spec.on_error is not None:
+            yield from _compensate(call, action._spec.on_error, params, error, inputs)
+        if (earlier.is_spent and not call.draining) or error.details.get("compensated") is False:
+            raise error
+        stored.lost_attempt_compensated()
+    elif earlier.wait and not call.draining:
+        yield Pause(earlier.wait)
+
+
+def _count_inline(call: Call, stored: AttemptLog) -> Effects[None]:
+    """Count an inline attempt, unless the launch has. The pool counts those that go to a worker."""
+    gate = call.engine.pool.inline_gate
+    if stored.is_counted:
+        gate.promises.redeem()
+        return
+    ticket = gate.enter()
+    try:
+        if not ticket.done() and not _is_stopped(call):
+            yield CancellableWait(ticket)
+        if not _is_stopped(call):
+            yield CancellableWait(stored.count())
+    finally:
+        gate.leave(ticket)
+
+
+def _is_stopped(call: Call) -> bool:
+    """Return True if no attempt may begin. A compensation goes on, except a stored undo whose owner has ended."""
+    if call.shielded:
+        return call.cancelled is not None and call.log is not None and call.log.is_abandoned
+    return call.cancelled is not None or call.draining
 
 
 def _check_may_begin(call: Call, name: str, limit: float, attempts: int) -> None:
     """Raise if the call has been cancelled, is draining, or is past its deadline."""
-    if (call.cancelled is not None or call.draining) and not call.shielded:
+    error: TutelaError
+    if _is_stopped(call):
         error = call.cancellation()
-        error.details["attempts"] = attempts
-        raise error
-    if limit != math.inf and time.monotonic() >= limit:
-        raise ActionTimeoutError(
-            f"action {name!r} did not start: its deadline had passed", {"action": name, "attempts": attempts}
-        )
+    elif limit != math.inf and time.monotonic() >= limit:
+        error = ActionTimeoutError(f"action {name!r} did not start: its deadline had passed", {"action": name})
+    else:
+        return
+    error.details["attempts"] = attempts
+    if call.log is not None:
+        call.log.withdraw()
+    raise error
 
 
 def _compensate(
     call: Call, handler: Handler, params: dict[str, Any], error: TutelaError, inputs: CallInputs
 ) -> Effects[Any]:
-    """Run an `on_error` handler, and record in the error's details whether it succeeded."""
+    """Run an `on_error` handler, and record in the error's details how that went."""
+    stored, call.log = call.log, None  # The handler's own attempts are not the task's.
     try:
-        yield from perform_handler(call, handler, params, error, inputs._replace(attempts_used=0))
+        result = yield from perform_handler(call, handler, params, error, inputs._replace(attempts_used=0))
     except TutelaError as failure:
         log.error("the on_error handler of action %r failed: %s", call.name, failure.message)
         error.details.update(compensated=False, compensation_error=failure.to_dict())
     else:
         error.details.setdefault("compensated", True)
+        if (value := result.value if type(result) is Result else result) is not None:
+            error.details["compensation_result"] = value
+    finally:
+        call.log = stored
 
 
 def _retry_allowed(settings: Settings, error: TutelaError) -> bool:
@@ -222,7 +277,7 @@ def _perform_chain(
     limit = min(limit, time.monotonic() + options.get("deadline", math.inf))
     options = {name: value for name, value in options.items() if name != "deadline"}
     if call.log is not None:
-        call.log.recovering = False  # The log does not say which of the chain's actions was running.
+        call.log.enter_chain()
     merged, outcome = dict(params), "ok"
     directives: list[Directive] = []
     for position, step in enumerate(chain.steps):

@@ -4,6 +4,7 @@ import pytest
 
 from tests.workflows.parts import Ledger, line
 from tutela import ActionError
+from tutela.durable.attempts import Attempts
 from tutela.workflows.engine.results import StepResult, TaskId
 
 
@@ -20,14 +21,14 @@ def test_another_type_of_signal_names_no_task(signal_type):
 def test_a_repeated_result_or_retry_of_a_step_is_not_taken_for_that_of_its_undo():
     ledger = Ledger()
     run, (first,) = line({"a": ledger.step("a"), "b": ledger.step("b")}, saga=True).begin()
-    run.record_attempt(first.task, 2)
+    run.record_attempts(first.task, Attempts(2))
     run.take_result(StepResult(first.task))
     run.settle()
     run.take_result(StepResult(run.commands.pop().task, error=ActionError("no")))
     run.settle()
 
     run.take_result(StepResult(first.task))
-    run.record_attempt(first.task, 3)
+    run.record_attempts(first.task, Attempts(3))
 
     assert (run.status, run.tasks) == ("compensating", {TaskId(first.step.id, undo=True)})
-    assert (first.step.attempts, first.step.undo_attempts) == (2, 1)
+    assert (first.step.attempts.begun, first.step.undo_attempts.begun) == (2, 1)

@@ -6,6 +6,7 @@ does not report in time is killed.
 
 from __future__ import annotations
 
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -55,6 +56,8 @@ class AsyncWorker(Worker):
         self.slots: dict[int, Slot] = {}
         self.not_begun: dict[int, float] = {}
         """When each attempt that has not begun was sent, oldest first."""
+        self.reserved = 0
+        """How many attempts are being counted in the store, and will then be given to it."""
         self.stopping: set[int] = set()
         self.timers = TimerHeap()
         self.forwarder: OutputForwarder | None = None
@@ -73,11 +76,24 @@ class AsyncWorker(Worker):
         self.unsent.extend(self._frames_for([attempt]))
 
     def has_room(self) -> bool:
-        return not self.dying and len(self.slots) < MAX_SLOTS and len(self.not_begun) < _MAX_NOT_BEGUN
+        reserved = self.reserved
+        return (
+            not self.dying
+            and len(self.slots) + reserved < MAX_SLOTS
+            and len(self.not_begun) + reserved < _MAX_NOT_BEGUN
+        )
+
+    def will_begin_at_once(self, now: float, is_exact: bool) -> bool:
+        """Return True if an attempt may be counted for this worker. An action that blocks the loop delays the rest."""
+        is_behind = self.not_begun or self.reserved
+        return not is_behind or (not is_exact and self.has_taken_any() and not self._is_stuck(now))
 
     def load(self, now: float) -> tuple[bool, bool, int]:
         """Return a sort key. The worker with the lowest gets the next attempt."""
-        return self.is_spent(), now - next(iter(self.not_begun.values()), now) > _STUCK, len(self.slots)
+        return self.is_spent(), self._is_stuck(now), len(self.slots) + self.reserved
+
+    def _is_stuck(self, now: float) -> bool:
+        return now - next(iter(self.not_begun.values()), now) > _STUCK
 
     def loading(self) -> int | None:
         """Return the number of the attempt whose action or input the worker is loading, which may be a slow import."""
@@ -90,14 +106,24 @@ class AsyncWorkerMonitor(WorkerMonitor[AsyncWorker]):
 
     worker_class = AsyncWorker
 
+    def free_starts(self, level: int, is_exact: bool) -> int:
+        """Return how many more attempts could begin at once. Any thread may ask."""
+        workers = [worker for worker in list(self.workers.values()) if worker.level == level and worker.has_room()]
+        return sum(not (worker.not_begun or worker.reserved) for worker in workers) * (
+            1 if is_exact else _MAX_NOT_BEGUN
+        )
+
     def _place(self, group: WorkerGroup[AsyncWorker]) -> None:
         """Give each waiting attempt an empty worker while more may be started, and after that the least loaded."""
         now = time.monotonic()
         workers = [*group.idle, *(worker for worker in self._busy if self.groups[worker.level] is group)]
         used: set[AsyncWorker] = set()
         for attempt in self._take_waiting(group):
-            worker = min(filter(AsyncWorker.has_room, workers), key=lambda each: each.load(now), default=None)
-            if worker is None or worker.slots:
+            able = list(filter(AsyncWorker.has_room, workers))
+            if (log := attempt.log) is not None and not log.is_counted:
+                able = [each for each in able if each.will_begin_at_once(now, log.is_exact)]
+            worker = min(able, key=lambda each: each.load(now), default=None)
+            if worker is None or worker.slots or worker.reserved:
                 try:
                     if (added := self._grow(group, attempt)) is not None:
                         workers.append(worker := added)
@@ -110,9 +136,23 @@ class AsyncWorkerMonitor(WorkerMonitor[AsyncWorker]):
             if worker not in self._busy:
                 self._take_from_idle(worker)
                 self._busy.add(worker)
-            worker.give(attempt)
+            if attempt.needs_count():
+                worker.reserved += 1
+                self._counter.count([attempt], functools.partial(self._give_counted, worker))
+            else:
+                worker.give(attempt)
             used.add(worker)
         for worker in used:
+            worker.flush()
+            self.adopt(worker)
+
+    def _give_counted(self, worker: AsyncWorker, attempts: list[Attempt]) -> None:
+        worker.reserved -= 1
+        if worker.dying or worker.exited:
+            self._requeue(attempts)
+        elif attempts:
+            self._take_from_idle(worker)
+            worker.give(attempts[0])
             worker.flush()
             self.adopt(worker)
 

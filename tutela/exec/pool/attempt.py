@@ -48,6 +48,7 @@ class Attempt(WorkerAttempt):
         *("number", "action", "request", "timeout", "deadline", "grace", "call", "environment", "definition"),
         *("memory_limit", "has_memory_limit", "shares_worker", "takes_shortcuts", "level", "queued", "worker"),
         *("alarm", "abort_error", "failed_starts", "children", "forwarder", "began", "ended"),
+        *("log", "is_counting", "queued_at"),
         *("_pool", "_reply", "_error"),
     )
 
@@ -81,7 +82,11 @@ class Attempt(WorkerAttempt):
         self.level = call.scope.worker_level
         self.call = call
         self.environment = environment.current()
+        self.log = call.log
+        self.is_counting = False
+        """Whether it is out of the queue while its count is being stored."""
         self.queued = False
+        self.queued_at = 0.0
         self.worker: ChildProcess | None = None
         self.alarm: Alarm | None = None
         """Calls `expire` at the deadline."""
@@ -102,7 +107,7 @@ class Attempt(WorkerAttempt):
         self._pool.submit(self)
 
     def begin_in_place(self, call: Call, timeout: float) -> bool:
-        if self.takes_shortcuts:
+        if self.takes_shortcuts and (self.log is None or self.log.is_counted):
             return self._pool.run_in_place(self, timeout)
         self.begin(call)
         return False
@@ -110,13 +115,16 @@ class Attempt(WorkerAttempt):
     def is_quick(self) -> bool:
         return self.action._spec.quick
 
+    def needs_count(self) -> bool:
+        """Return True if the attempt must be counted in the store before it goes to a worker."""
+        return self.log is not None and not self.log.is_counted
+
     def must_wait(self) -> bool:
         """Return True while the lease is in doubt and the attempt must stay queued.
 
         Compensations are exempt, because releasing the agent waits for them to finish.
         """
-        call = self.call
-        return call.log is not None and not call.shielded and not call.log.may_start()
+        return self.log is not None and not self.call.shielded and not self.log.may_start()
 
     def cancel(self, grace: float) -> None:
         if not self.ended:

@@ -23,6 +23,7 @@ from tutela.exec import protocol
 from tutela.exec.call import CallEngine
 from tutela.exec.pool import nested_server
 from tutela.exec.pool.attempt import Attempt
+from tutela.exec.pool.counting import AttemptCounter
 from tutela.exec.pool.output import OutputForwarder
 from tutela.exec.pool.placement import STALL, W, WorkerGroup
 from tutela.exec.pool.worker_handle import Worker
@@ -74,7 +75,8 @@ class WorkerMonitor(Generic[W]):
         self._busy: set[W] = set()
         """The workers that the pool's thread is watching. The others are idle, or with a blocking caller."""
         self._pool = pool
-        self._retire_at = self._grow_at = math.inf
+        self._retire_at = self._grow_at = self._withdraw_at = math.inf
+        self._counter = AttemptCounter(pool.engine.runtime.real_clock, pool.command, self._requeue)
 
     # Each kind of worker implements these.
 
@@ -114,7 +116,9 @@ class WorkerMonitor(Generic[W]):
 
     def enqueue(self, attempt: Attempt, *, first: bool) -> None:
         """Put an attempt in its group's queue, and set the alarm for its deadline."""
-        attempt.queued, attempt.worker = True, None
+        attempt.queued, attempt.worker, attempt.queued_at = True, None, time.monotonic()
+        if attempt.log is not None and attempt.log.is_counted:
+            self._counter.watch(attempt)
         if attempt.deadline != math.inf and attempt.alarm is None:
             clock = self._pool.engine.runtime.real_clock
             attempt.alarm = clock.call_later(attempt.deadline - time.monotonic(), attempt.expire)
@@ -127,10 +131,11 @@ class WorkerMonitor(Generic[W]):
         for group in list(self.groups.values()):
             if group.waiting:
                 self._place(group)
+        self._withdraw_at = self._counter.withdraw_waiting()
 
     def next_due(self) -> float:
         """Return the time by which the pool's thread must wake for this monitor."""
-        return min(self._retire_at, self._grow_at, *[worker.check_at for worker in self._busy])
+        return min(self._retire_at, self._grow_at, self._withdraw_at, *[worker.check_at for worker in self._busy])
 
     def review_due(self, now: float) -> None:
         """Review the workers whose time has come, and retire those that have been idle for too long."""
@@ -233,7 +238,7 @@ class WorkerMonitor(Generic[W]):
                 continue
             if attempt.abort_error is not None:
                 self._fail(attempt, attempt.abort_error)
-            elif attempt.must_wait():
+            elif attempt.must_wait() or (attempt.needs_count() and self._counter.is_store_stuck()):
                 self._hold(attempt)
             else:
                 yield attempt

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Iterable
 from typing import Generic, TypeVar
 
+from tutela.exec.admission import Promises
 from tutela.exec.pool.attempt import Attempt
 from tutela.exec.pool.worker_handle import SyncWorker, Worker
 from tutela.process.framing import SMALL
@@ -27,6 +28,7 @@ class WorkerGroup(Generic[W]):
         self.waiting: deque[Attempt] = deque()
         self.idle: deque[W] = deque()
         self.size = 0
+        self.promises = Promises()
 
 
 def batchable(attempt: Attempt) -> bool:
@@ -35,6 +37,7 @@ def batchable(attempt: Attempt) -> bool:
         attempt.action._spec.quick
         and attempt.takes_shortcuts
         and len(attempt.request) <= SMALL
+        and (attempt.log is None or not attempt.log.is_exact)
         and attempt.abort_error is None
         and not attempt.ended
     )

@@ -25,10 +25,12 @@ from tutela.core.log import log
 from tutela.core.tree import TreeNode
 from tutela.exec import spans
 from tutela.exec.action import Action
+from tutela.exec.admission import InlineGate
 from tutela.exec.call import Call, CallEngine
 from tutela.exec.options import Settings
 from tutela.exec.pool.async_monitor import AsyncWorkerMonitor
 from tutela.exec.pool.attempt import Attempt
+from tutela.exec.pool.counting import WITHDRAW_AFTER
 from tutela.exec.pool.monitor import LOAD_LIMIT
 from tutela.exec.pool.sync_monitor import SyncWorkerMonitor
 from tutela.exec.pool.worker_handle import SyncWorker, Worker
@@ -51,6 +53,7 @@ class Pool:
         """The limit for each group of workers."""
         self.selector: selectors.BaseSelector = _Selector()
         self.spawners: SpawnerOwner[Worker] = SpawnerOwner("tutela.exec.worker.sync_worker")
+        self.inline_gate = InlineGate(engine.runtime.real_clock)
         self._preload = preload
         self._opened_in_worker = bool(pickling.importing)
         self._sync, self._async = self._monitors = SyncWorkerMonitor(self), AsyncWorkerMonitor(self)
@@ -73,7 +76,29 @@ class Pool:
         self, action: Action[..., Any], request: bytes, settings: Settings, deadline: float, call: Call
     ) -> Attempt:
         """Return the effect that runs one attempt in this pool."""
-        return Attempt(self, action, request, settings, deadline, call)
+        attempt = Attempt(self, action, request, settings, deadline, call)
+        if call.log is not None and call.log.is_counted:
+            (self._async if attempt.shares_worker else self._sync).groups[attempt.level].promises.redeem()
+        return attempt
+
+    def promise_start(self, action: Action[..., Any], settings: Settings, level: int, is_exact: bool) -> bool:
+        """Return True if an attempt that comes in a moment will begin at once, and keep that start for it.
+
+        Unless `is_exact`, a place behind attempts that each take under a millisecond is as good.
+        """
+        if not settings.timeout:
+            gate = self.inline_gate
+            return (action._spec.quick and not is_exact) or (gate.is_free() and gate.promises.make(1))
+        monitor = self._async if action._spec.signature.is_async and settings.memory_limit == math.inf else self._sync
+        if (group := monitor.groups.get(level)) is None:
+            return False
+        is_quick = action._spec.quick and not is_exact
+        try:
+            if not is_quick or time.monotonic() - group.waiting[0].queued_at > WITHDRAW_AFTER:
+                return not group.waiting and group.promises.make(monitor.free_starts(level, is_exact))
+        except IndexError:
+            pass
+        return group.size > 0 and group.promises.make(math.inf)
 
     def submit(self, attempt: Attempt) -> None:
         """Queue an attempt. A compensation goes to the front."""

@@ -5,6 +5,7 @@ A plain function cannot be stopped from outside, so its worker is killed when it
 
 from __future__ import annotations
 
+import functools
 import math
 import time
 
@@ -26,6 +27,12 @@ class SyncWorkerMonitor(WorkerMonitor[SyncWorker]):
     """Batches quick attempts, and enforces timeouts and memory limits."""
 
     worker_class = SyncWorker
+    _reserved = 0
+    """How many workers are kept for attempts that are being counted."""
+
+    def free_starts(self, level: int, is_exact: bool) -> int:
+        """Return how many more attempts could begin at once. Any thread may ask."""
+        return len(self.groups[level].idle)
 
     def _place(self, group: WorkerGroup[SyncWorker]) -> None:
         for attempt in self._take_waiting(group):
@@ -42,16 +49,32 @@ class SyncWorkerMonitor(WorkerMonitor[SyncWorker]):
                 group.waiting.appendleft(attempt)
                 return
             if not attempt.has_memory_limit or self._prepare_memory_limit(worker, attempt):
-                worker.give(placement.take_batch(attempt, group.waiting, group.size) if worker.pid else [attempt])
-                self.adopt(worker)
+                batch = placement.take_batch(attempt, group.waiting, group.size) if worker.pid else [attempt]
+                if any(map(Attempt.needs_count, batch)):
+                    self._reserved += 1
+                    self._counter.count(batch, functools.partial(self._give_counted, worker))
+                else:
+                    worker.give(batch)
+                    self.adopt(worker)
             else:
                 group.waiting.appendleft(attempt)
+
+    def _give_counted(self, worker: SyncWorker, attempts: list[Attempt]) -> None:
+        """End a worker's reservation. Until now it was neither idle nor watched, as when a blocking caller has one."""
+        self._reserved -= 1
+        if worker.exited:
+            self._requeue(attempts)
+        elif attempts:
+            worker.give(attempts)
+        else:
+            worker.memory_monitor = None
+        self.adopt(worker)
 
     def _wants_another(self, attempt: Attempt) -> bool:
         now = time.monotonic()
         self._grow_at = now + STALL  # The answer may change once a running action turns out to be slow.
         running = [worker for worker in self._busy if worker.level == attempt.level and worker.attempts]
-        return placement.should_grow(attempt, running, now)
+        return self._reserved < placement.CORES and placement.should_grow(attempt, running, now)
 
     def _prepare_memory_limit(self, worker: SyncWorker, attempt: Attempt) -> bool:
         """Start measuring a worker. If earlier attempts left it above half the limit, kill it and return False."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from tutela.agents.directives import RunTask
+from tutela.durable.attempts import Attempts
 from tutela.exec.result import Directive
 from tutela.exec.targets import Instruction
 from tutela.workflows.engine.results import TaskId
@@ -18,10 +19,14 @@ class StartStep(RunTask):
     computed on demand, because the driver needs neither.
     """
 
-    def __init__(self, task: TaskId, step: StepRun, params: dict[str, Any]) -> None:
+    def __init__(self, task: TaskId, step: StepRun, params: dict[str, Any], earlier: Attempts, counted: bool) -> None:
         self.task = task
         self.step = step
         self.params = params
+        self.earlier = earlier
+        """The record of its attempts, as earlier launches left it."""
+        self.counted = counted
+        """Whether this turn has counted the attempt that comes next."""
 
     @property
     def instruction(self) -> Instruction:  # type: ignore[override]
@@ -39,7 +44,7 @@ class StartStep(RunTask):
     @property
     def follows_lost_attempt(self) -> bool:
         """Whether an earlier attempt began and left no result, so that the action's `on_error` must run first."""
-        return not self.task.undo and self.step.attempts > 1
+        return not self.task.undo and self.earlier.in_flight
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, StartStep) and (self.task, self.params) == (other.task, other.params)

@@ -7,9 +7,11 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import Any
 
-from tutela.core.errors import TutelaError
+from tutela.core.errors import TutelaError, error_from_dict
 from tutela.workflows.engine.step_run import StepRun
 from tutela.workflows.status import StepStatus
+
+_LATEST = datetime(9999, 1, 1, tzinfo=UTC).timestamp()
 
 
 @dataclasses.dataclass(slots=True)
@@ -23,13 +25,15 @@ class StepSnapshot:
         outcome: `"ok"`, `"error"`, or the outcome that the step gave. None until there is one.
         input: What the step was given.
         output: What the step produced.
-        error: Why the step, or its undo, failed.
+        error: Why the step, or its undo, failed. During a backoff, the error of the last attempt.
         started_at: When it started, in UTC.
         finished_at: When it finished, in UTC.
         waiting_for: A signal's type, a request's id, or the names of the steps that must settle first.
         id: A number that is unique within the run, or 0 if the step has not been reached.
         sources: The ids of the steps, or of the input, that it came from.
         order: A number that sorts steps by when they finished, or 0 if it has not.
+        attempts: How many attempts it has begun. In the history's entry for an undo, those of the undo.
+        retry_at: During a backoff of the step or its undo, when the next attempt is due, in UTC.
     """
 
     name: str
@@ -45,11 +49,13 @@ class StepSnapshot:
     id: int = 0
     sources: tuple[int, ...] = ()
     order: int = dataclasses.field(default=0, repr=False)
+    attempts: int = 0
+    retry_at: datetime | None = None
 
 
 def describe_step(step: StepRun) -> StepSnapshot:
     """Describe a step. The result shares the step's input and output, so copy them before a user sees it."""
-    return StepSnapshot(
+    entry = StepSnapshot(
         step.path,
         StepStatus(step.status),
         step.action,
@@ -63,7 +69,12 @@ def describe_step(step: StepRun) -> StepSnapshot:
         step.id,
         tuple(step.sources or ()),
         step.finish_seq,
+        0 if step.attempts is None else step.attempts.begun,
     )
+    under_way = step.attempts if not step.is_finished else step.undo_attempts if step.undo_status is None else None
+    if under_way is not None and under_way.retry_at is not None and under_way.error is not None:
+        entry.error, entry.retry_at = error_from_dict(under_way.error), as_datetime(min(under_way.retry_at, _LATEST))
+    return entry
 
 
 def history_of(root: StepRun) -> Iterator[StepSnapshot]:
@@ -81,6 +92,7 @@ def history_of(root: StepRun) -> Iterator[StepSnapshot]:
                     started_at=None,
                     finished_at=as_datetime(step.undo_finished),
                     order=step.undo_seq,
+                    attempts=0 if step.undo_attempts is None else step.undo_attempts.begun,
                 )
 
 

@@ -118,7 +118,7 @@ def _is_in_saga(step: StepRun) -> bool:
 
 
 def _lost_attempt(run: RunState, step: StepRun) -> bool:
-    return step.attempts > 0 and not step.success_seq and not run.has_task(step)
+    return step.attempts is not None and step.attempts.in_flight and not step.success_seq and not run.has_task(step)
 
 
 def _lacks_result(run: RunState, task: TaskId) -> bool:

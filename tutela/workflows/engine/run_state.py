@@ -19,7 +19,7 @@ from typing import Any, TypeVar
 from tutela.agents.approval import ApprovalRequest
 from tutela.core.errors import InvalidInputError, RunBlockedError, TaskCancelledError, TutelaError
 from tutela.core.storable import encode_for_store
-from tutela.durable.attempts import count_attempt
+from tutela.durable.attempts import FIRST_ATTEMPT, NO_ATTEMPTS, Attempts
 from tutela.exec.failures import as_error
 from tutela.exec.result import Directive
 from tutela.workflows.engine import saga, waits
@@ -191,24 +191,23 @@ class RunState:
     # Tasks.
 
     def request_launch(self, step: StepRun, params: dict[str, Any], undo: bool = False) -> None:
-        """Count one more attempt at the step's task, or at its undo, and tell the driver to start it."""
+        """Tell the driver to start the step's task, or its undo. In memory, a first attempt is counted at once."""
         task = make_task_id((step.id, undo))
+        earlier = step.undo_attempts if undo else step.attempts
+        counted = earlier is None and self.changed is None
         self.tasks.add(task)
-        self.commands.append(StartStep(task, step, params))
-        self.record_attempt(task, count_attempt(step.undo_attempts if undo else step.attempts))
+        self.commands.append(StartStep(task, step, params, earlier or NO_ATTEMPTS, counted))
+        if earlier is None:
+            self.record_attempts(task, FIRST_ATTEMPT if counted else NO_ATTEMPTS)
 
-    def record_attempt(self, task: TaskId, attempt: int) -> None:
-        """Record that a task begins its attempt of that number, unless the run no longer waits for the task.
-
-        Nothing else changes a step's count. The driver commits it before the attempt begins, so that a restart
-        cannot give a task more attempts than it is allowed.
-        """
+    def record_attempts(self, task: TaskId, attempts: Attempts) -> None:
+        """Keep the record that `durable/attempts.py` made, unless the run no longer waits for the task."""
         if task in self.tasks:
             step = self.steps[task.step_id]
             if task.undo:
-                step.undo_attempts = attempt
+                step.undo_attempts = attempts
             else:
-                step.attempts = attempt
+                step.attempts = attempts
             if self.changed is not None:
                 self.changed[STEP_PART, step.id] = step
 

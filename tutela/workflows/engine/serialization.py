@@ -14,6 +14,7 @@ from tutela.core.codec import PLAIN
 from tutela.core.errors import TutelaError, error_from_dict
 from tutela.core.ids import next_sequence
 from tutela.core.storable import encode_for_store
+from tutela.durable.attempts import Attempts
 from tutela.exec.options import read_options, write_options
 from tutela.storage.batch import Key, RunRow, StateRow, StoredEntity, WriteBatch
 from tutela.workflows.engine.parts import NAMES_PART, PART_KINDS, SIGNAL_PART, STEP_PART
@@ -37,13 +38,12 @@ _HEADER_KEYS = {
 _STEP_KEYS = {
     **_same("name kind action sources status outcome input output started finished"),
     "finish_seq": "order",
-    "attempts": "attempts",
     "success_seq": "returned",
-    **_same("ending due request answer awaits own_ambient undo_action undo_attempts undo_status"),
+    **_same("ending due request answer awaits own_ambient undo_action undo_status"),
     "undo_seq": "undo_order",
     "undo_finished": "undo_finished",
 }
-"""The stored key of each attribute of a `StepRun`, other than its errors and its parent."""
+"""The stored key of each attribute of a `StepRun`, other than its errors, its attempts and its parent."""
 
 
 def header_of(run: RunState) -> dict[str, Any]:
@@ -93,6 +93,11 @@ def is_finished_for_good(run: RunState) -> bool:
     if run.inputs or run.status not in ENDED:
         return False
     return all(step.undo_status != StepStatus.COMPENSATION_FAILED for step in run.steps.values())
+
+
+def write_step(step: StepRun, key: Key, batch: WriteBatch) -> None:
+    """Add one step to the batch."""
+    batch.parts[*key, STEP_PART, f"{step.id:012d}"] = encode_for_store(f"step {step.path!r}", _write_step(step))
 
 
 def read(run_id: str, header: Mapping[str, Any], parts: Collection[tuple[str, int, Any]]) -> RunState:
@@ -145,6 +150,10 @@ def _write_step(step: StepRun) -> dict[str, Any]:
         record["error"] = step.error.to_dict()
     if step.undo_error is not None:
         record["undo_error"] = step.undo_error.to_dict()
+    if step.attempts is not None:
+        record.update(step.attempts.write("attempts"))
+    if step.undo_attempts is not None:
+        record.update(step.undo_attempts.write("undo_attempts"))
     record["parent"] = 0 if step.parent is None else step.parent.id
     return record
 
@@ -157,6 +166,9 @@ def _read_step(step_id: int, parent: StepRun | None, record: Mapping[str, Any]) 
     for name in ("error", "undo_error"):
         if name in record:
             setattr(step, name, error_from_dict(record[name]))
+    for name in ("attempts", "undo_attempts"):
+        if name in record:
+            setattr(step, name, Attempts.read(record, name))
     return step
 
 

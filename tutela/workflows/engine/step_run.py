@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from tutela.core.errors import TutelaError
+from tutela.durable.attempts import Attempts
 from tutela.workflows.engine.node import Node
 from tutela.workflows.status import PENDING
 
@@ -31,8 +32,8 @@ class StepRun:
     finished: float | None = None
     finish_seq = 0
     """The run's sequence number when the step finished, or 0 until then."""
-    attempts = 0
-    """How many attempts its task has begun. Retries are counted only if the run is stored."""
+    attempts: Attempts | None = None
+    """The record of its task's attempts, or None until the task has been launched."""
     success_seq = 0
     """The run's sequence number when its task succeeded, or 0. A saga undoes steps in the reverse of this order."""
     ending: str | None = None
@@ -47,7 +48,7 @@ class StepRun:
     own_ambient: dict[str, Any] | None = None
     """The ambient values from here down, or None if it inherits its parent's."""
     undo_action = ""
-    undo_attempts = 0
+    undo_attempts: Attempts | None = None
     undo_status: str | None = None
     undo_error: TutelaError | None = None
     undo_seq = 0

@@ -345,6 +345,8 @@ class RunDriver:
     ) -> Effects[bool]:
         """Commit what changed. Return False if the run cannot be written at all, in which case it has been blocked."""
         entity, batch, steps = self._entity, transaction.batch, self._steps
+        if batch is not None:
+            steps.count_launches(run, self._scope)
         if batch is None or not (header_changed or run.changed or batch.parts or batch.deletes):
             return True
         try:

@@ -10,23 +10,25 @@ from collections import deque
 from collections.abc import Callable, Sequence
 
 from tutela.actors.delayed import Delayed
+from tutela.actors.future import Future
 from tutela.agents.background import BackgroundWork
 from tutela.agents.planner import DirectivePlanner
 from tutela.core.errors import InvalidOutputError, TaskCancelledError
 from tutela.durable import attempts
+from tutela.durable.attempts import Attempts
 from tutela.durable.transaction import Transaction
 from tutela.exec.call import TOP, Call, CallScope
 from tutela.exec.failures import as_error
-from tutela.workflows.definitions.nodes.tasks import DelegateNode
+from tutela.workflows.definitions.nodes.tasks import ActionNode, DelegateNode
 from tutela.workflows.engine.commands import CancelStep, StartStep
 from tutela.workflows.engine.results import StepResult, TaskId
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.runtime.spans import Spans
-from tutela.workflows.runtime.step_tasks import StepReport, StepRetry, StepTask
+from tutela.workflows.runtime.step_tasks import AttemptsReport, StepReport, StepTask, action_of
 
 
 class StepRunner:
-    __slots__ = ("calls", "_background", "_wake", "_reports", "_timer")
+    __slots__ = ("calls", "_background", "_wake", "_reports", "_timer", "_unlaunched")
 
     def __init__(self, background: BackgroundWork, wake: Callable[[], None]) -> None:
         """`wake` makes the run take a turn. It is called on any thread."""
@@ -36,6 +38,8 @@ class StepRunner:
         self._wake = wake
         self._reports: deque[StepReport] = deque()
         self._timer: tuple[float, Delayed] | None = None
+        self._unlaunched: dict[TaskId, Attempts] = {}
+        """For each task that a commit is counting and that has not been launched, its record without that count."""
 
     def is_busy(self) -> bool:
         """Return True while a task runs, or has a report that the run has not committed."""
@@ -64,21 +68,38 @@ class StepRunner:
     def acknowledge(self, reports: list[StepReport]) -> None:
         """Let go of reports that have been committed.
 
-        Call this after `carry_out`. A retry begins as soon as it is acknowledged, so cancels must come first.
+        Call this after `carry_out`. An attempt begins as soon as its count is acknowledged, so cancels must come first.
         """
         for report in reports:
-            if type(report) is StepRetry:
+            if type(report) is AttemptsReport:
                 report.saved.try_set(None)
             else:
                 self.calls.pop(report.task, None)
 
     def apply(self, run: RunState, report: StepReport) -> None:
         """Give a report to the run's rules."""
-        if isinstance(report, StepRetry):
-            run.record_attempt(report.task, report.counted)
+        if isinstance(report, AttemptsReport):
+            run.record_attempts(report.task, report.attempts)
         else:
             is_harmless = not report.directives and (run.changed is None or report.value is None)
             run.take_result(report if is_harmless else self._checked(run, report))
+
+    def count_launches(self, run: RunState, scope: CallScope) -> None:
+        """Before a commit, count the attempts that will begin as soon as it is done. That saves each a commit."""
+        engine, unlaunched, self._unlaunched = self._background.registry.engine, self._unlaunched, {}
+        for command in run.commands:
+            if type(command) is not StartStep or command.task not in run.tasks:
+                continue
+            task, node = command.task, command.step.node
+            if (earlier := unlaunched.get(task)) is not None and command.earlier == earlier.begin():
+                command.earlier = earlier  # A commit that seemed to fail has counted an attempt that never began.
+                run.record_attempts(task, earlier)
+            # A delegate's child is started in this turn, so its attempt cannot wait for another commit.
+            if not isinstance(node, ActionNode) or attempts.may_count_at_launch(
+                engine, command.earlier, *action_of(run, node, task), scope.worker_level
+            ):
+                command.counted, self._unlaunched[task] = True, command.earlier
+                run.record_attempts(task, command.earlier.begin())
 
     def carry_out(self, run: RunState, commands: Sequence[object], scope: CallScope, spans: Spans | None) -> None:
         """Start and cancel steps as the committed turn ordered, then set the timer for the run's next deadline."""
@@ -90,6 +111,7 @@ class StepRunner:
             elif type(command) is not StartStep or command.task not in run.tasks:
                 continue
             elif command.task in cancelled and not command.follows_lost_attempt:  # One turn readied and cancelled it.
+                self._report(AttemptsReport(command.task, command.earlier, Future()))
                 self._report(StepResult(command.task, error=TaskCancelledError("it did not start")))
             else:
                 own_scope = spans.scope_for(run, command, scope) if spans else scope
@@ -100,6 +122,7 @@ class StepRunner:
                 self.calls[command.task] = attempts.launch(
                     background.registry.engine, background.entity, task, own_scope, command.task in cancelled, in_turn
                 )
+        self._unlaunched.clear()
         if run.alarms or self._timer is not None:
             self._set_timer(run.next_due())
 

@@ -14,56 +14,74 @@ from tutela.core.errors import ConfigurationError, WorkerCrashedError
 from tutela.core.signal import Signal
 from tutela.core.storable import plain
 from tutela.core.values import SCALARS, are_scalars, detached
+from tutela.durable.attempts import Attempts
+from tutela.durable.entity import UNLOADED, Entity
+from tutela.exec.action import Action
 from tutela.exec.call import Call, Effect, Effects
 from tutela.exec.context import make_inputs
 from tutela.exec.failures import as_error
+from tutela.exec.options import Options
 from tutela.exec.pipeline import perform, perform_handler
 from tutela.exec.result import Result
+from tutela.storage.batch import WriteBatch
 from tutela.supervision.supervisor import child_set_of
 from tutela.workflows.definitions.nodes.tasks import ActionNode, DelegateNode
+from tutela.workflows.engine import serialization
 from tutela.workflows.engine.commands import StartStep
 from tutela.workflows.engine.results import StepResult, TaskId
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.runtime import events
 
 
-class StepRetry(NamedTuple):
-    """Asks the run to store the count for a task's next attempt. The attempt begins once `saved` is settled."""
+class AttemptsReport(NamedTuple):
+    """Asks the run to store a new record of a task's attempts. `saved` is settled once that is committed."""
 
     task: TaskId
-    counted: int
+    attempts: Attempts
     saved: Future[None]
 
 
-StepReport: TypeAlias = StepResult | StepRetry
+StepReport: TypeAlias = StepResult | AttemptsReport
+
+
+def action_of(run: RunState, node: ActionNode, task: TaskId) -> tuple[Action[..., Any], Options]:
+    """Return the action that a task runs, and the options of that call."""
+    if task.undo:
+        assert node.action._spec.undo is not None
+        return node.action._spec.undo, {}
+    return node.action, {**run.options, **node.options} if run.options else node.options
 
 
 class StepTask:
     """A step's task, as the launcher in `durable/attempts.py` takes it. `report` is called on any thread."""
 
-    __slots__ = ("name", "counted", "_background", "_run", "_command", "_report")
+    __slots__ = ("name", "earlier", "counted", "_background", "_run", "_command", "_report")
 
     def __init__(
         self, background: BackgroundWork, run: RunState, command: StartStep, report: Callable[[StepReport], None]
     ) -> None:
-        step = command.step
-        self.name = step.node.label
-        self.counted = step.undo_attempts if command.task.undo else step.attempts
+        self.name = command.step.node.label
+        self.earlier = command.earlier
+        self.counted = command.counted
         self._background = background
         self._run = run
         self._command = command
         self._report = report
 
-    def save_count(self, counted: int) -> Future[None]:
-        self._report(retry := StepRetry(self._command.task, counted, Future()))
-        return retry.saved
+    def save(self, attempts: Attempts) -> Future[None]:
+        entity, report = self._background.entity, AttemptsReport(self._command.task, attempts, Future())
+        if entity.store is not None and entity.cell.actor is None and entity.cell.runtime.closing:
+            _save_after_stop(entity, report)
+        else:
+            self._report(report)
+        return report.saved
 
     def on_end(self, call: Call, value: StepResult, error: BaseException | None) -> None:
         if error is not None:
             value = StepResult(self._command.task, error=as_error(f"step {self._command.step.name!r}", error))
         self._report(value)
 
-    def effects(self, call: Call, attempts_used: int) -> Effects[StepResult]:
+    def effects(self, call: Call) -> Effects[StepResult]:
         """Run the step. Whatever goes wrong, from copying the params to copying the output, is raised here."""
         background, run, command = self._background, self._run, self._command
         step, task = command.step, command.task
@@ -71,7 +89,7 @@ class StepTask:
         key = f"{run.nonce}-{step.id}-undo" if task.undo else f"{run.nonce}-{step.id}"
         if isinstance(node, ActionNode):
             values = {**run.values, **node.values} if node.values else run.values
-            inputs = make_inputs((values, None, None, run.id, step.ambient, key, attempts_used))
+            inputs = make_inputs((values, None, None, run.id, step.ambient, key, 0))
             if task.undo:
                 assert node.action._spec.undo is not None
                 yield from perform_handler(call, node.action._spec.undo, *node.undo_values(step), inputs)
@@ -88,10 +106,23 @@ class StepTask:
             trace = {"traceparent": call.scope.traceparent, "tracestate": call.scope.tracestate}
             signal = Signal(node.signal_type, detached(command.params), extensions=trace)
             spec, message = _delegate_of(background, run, node, step.path), DelegatedSignal(signal, step.ambient, key)
-            value = yield from _delegate(background, call, spec, f"{step.path}#{step.id}", message, attempts_used)
+            value = yield from _delegate(background, call, spec, f"{step.path}#{step.id}", message)
         if type(value) is Result:
             return StepResult(task, plain(value.value), value.outcome, value.directives)
         return StepResult(task, value if type(value) in SCALARS else plain(value))
+
+
+def _save_after_stop(entity: Entity, report: AttemptsReport) -> None:
+    """Write a step's record straight to the store, because the instance is closing and the run takes no more turns."""
+    run, store = entity.state, entity.store
+    assert store is not None
+    if run is UNLOADED or report.task not in run.tasks:
+        return
+    run.record_attempts(report.task, report.attempts)
+    batch = WriteBatch(entity.ownership.fence)
+    batch.reject_if = lambda: entity.state is not run or entity.why_unwritable()
+    serialization.write_step(run.steps[report.task.step_id], entity.key, batch)
+    store.commit(batch).add_done_callback(lambda done: done.error is None and report.saved.try_set(None))
 
 
 def _delegate_of(background: BackgroundWork, run: RunState, node: DelegateNode, path: str) -> AgentSpec:
@@ -127,12 +158,17 @@ class _ChildTurn(Effect):
 
 
 def _delegate(
-    background: BackgroundWork, call: Call, spec: AgentSpec, tag: str, message: DelegatedSignal, attempts_used: int
+    background: BackgroundWork, call: Call, spec: AgentSpec, tag: str, message: DelegatedSignal
 ) -> Effects[Any]:
     if call.draining:
         raise call.cancellation()
-    if attempts_used > call.engine.defaults.retries:
-        raise WorkerCrashedError(f"agent {spec.name!r} was cut off when its instance ended, and has no attempt left")
+    if (stored := call.log) is not None:
+        earlier = stored.resume(spec.name, call.engine.defaults.retries)
+        if earlier is not None and earlier.is_spent:
+            raise WorkerCrashedError(
+                f"agent {spec.name!r} was cut off when its instance ended, and has no attempt left"
+            )
+        stored.expect(1 if earlier is None else earlier.begun + 1, True)
     yield (turn := _ChildTurn(background, spec, tag, message))
     if call.cancelled is not None and turn.reply.error is not None:
         raise call.cancellation()
