@@ -56,7 +56,7 @@ TOPICS = (
     Topic(
         "Agents",
         "Guides: [agents](agents.md), [storage](storage.md).",
-        "Agent Plugin AgentRef Signal Strategy Direct",
+        "Agent Plugin AgentRef Signal Strategy Direct DeadLetter",
     ),
     Topic(
         "Directives",

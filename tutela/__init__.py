@@ -18,6 +18,7 @@ _NAMES_BY_MODULE = {
     "agents.approval": "ApprovalRequest Suspend",
     "agents.directives": "Emit RunTask SpawnAgent Stop StopChild",
     "agents.state_directives": "DeletePath ReplaceState SetState",
+    "durable.dead_letters": "DeadLetter",
     "agents.ref": "AgentRef",
     "agents.routes": "Plugin",
     "agents.strategy": "Direct Strategy",

@@ -45,6 +45,7 @@ from tutela.core.errors import WorkerCrashedError as WorkerCrashedError
 from tutela.core.errors import WorkflowFailedError as WorkflowFailedError
 from tutela.core.signal import Signal as Signal
 from tutela.core.tree import TreeNode as TreeNode
+from tutela.durable.dead_letters import DeadLetter as DeadLetter
 from tutela.exec.action import Action as Action
 from tutela.exec.action import action as action
 from tutela.exec.api import run as run

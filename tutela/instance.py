@@ -44,6 +44,7 @@ from tutela.wiring.services import Config, Services
 if TYPE_CHECKING:  # These are imported at first use, so that a program of only actors and actions starts sooner.
     from tutela.agents.agent import Agent
     from tutela.agents.ref import AgentRef
+    from tutela.durable.dead_letters import DeadLetter
     from tutela.wiring.entities import EntityServices
     from tutela.workflows.definitions.base import BaseWorkflow
     from tutela.workflows.definitions.dataflow import Dataflow
@@ -147,6 +148,8 @@ class Instance(RunMethods):
             if storage is not None:
                 services.entities.resume()
             services.start_pruning()
+            if definitions and not self._is_copy and config.role.serves_entities:
+                services.entities.directory.autostart()
             self._runtime.clock.attach(self._wait_until_quiet)
         except BaseException:
             self.close(0)
@@ -318,6 +321,22 @@ class Instance(RunMethods):
             ConfigurationError: A filter is not valid.
         """
         return self._entities().runs.list(status, workflow, since, limit)
+
+    @overload
+    def dead_letters(self, *, block: Literal[True] = True) -> list[DeadLetter]: ...
+    @overload
+    def dead_letters(self, *, block: Literal[False]) -> Future[list[DeadLetter]]: ...
+    def dead_letters(self, *, block: bool = True) -> list[DeadLetter] | Future[list[DeadLetter]]:
+        """List the stored signals that were set aside, because they killed the host or no live process understood them.
+
+        Args:
+            block: False to get a future, which can also be awaited.
+
+        Returns:
+            Each of them, oldest first, with `retry()` and `delete()`. An instance with no storage has none.
+        """
+        listed = self._entities().dead_letters()
+        return listed.get() if block else listed
 
     def publish(self, signal: Signal) -> None:
         """Put a signal on the instance's bus, for its subscribers.

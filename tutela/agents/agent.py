@@ -44,6 +44,7 @@ class AgentSpec(RoutingSpec):
     schema: StateSchema
     on_error: OnError
     dedupe: int
+    autostart: bool
     migrate: Callable[[int, dict[str, Any]], Any] | None
     plugins: dict[str, RoutingSpec]
     module: str
@@ -52,6 +53,10 @@ class AgentSpec(RoutingSpec):
     def accepts(self, signal_type: str) -> bool:
         """Return True if a route matches the type, or if a strategy of the user's own may want any signal."""
         return type(self.agent.strategy) is not Direct or bool(self.routes.find(signal_type))
+
+    def has_start(self) -> bool:
+        """Return True if the strategy has something to do when an agent is created."""
+        return self.kind == ROUTED and callable(getattr(self.agent.strategy, "start", None))
 
     def declared_jobs(self) -> dict[tuple[str, str], Recurring]:
         """Return the jobs that the agent and its plugins declare, by scope and job id."""
@@ -73,6 +78,8 @@ class Agent(Routable, PickledByName, Generic[S]):
         dedupe: How many of the latest signals to remember, by source and id, so that a repeat runs nothing.
         version: The version of the state's shape, which is stored with it.
         migrate: A function of `(version, data)` that brings an older stored state up to date.
+        autostart: True starts the agent with the id "default" in each instance that lists it in `agents`, so that its
+            jobs tick unasked.
 
     Raises:
         ConfigurationError: An argument is not valid, or a workflow strategy is combined with a state or routes.
@@ -92,6 +99,7 @@ class Agent(Routable, PickledByName, Generic[S]):
         dedupe: int = 0,
         version: int = 1,
         migrate: Callable[[int, dict[str, Any]], Any] | None = None,
+        autostart: bool = False,
     ) -> None:
         spec = self._spec = AgentSpec(routes, schedules)
         if strategy is not None and (isinstance(strategy, type) or not isinstance(strategy, Strategy)):
@@ -110,6 +118,7 @@ class Agent(Routable, PickledByName, Generic[S]):
         spec.dedupe = checks.whole_number("dedupe", dedupe)
         self.version = checks.whole_number("version", version)
         spec.migrate = None if migrate is None else checks.function("migrate", migrate)
+        spec.autostart = checks.flag("autostart", autostart)
         spec.agent, spec.plugins = self, {}
         self._module = spec.module = defining_module()
         DEFINED[name] = self

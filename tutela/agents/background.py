@@ -6,22 +6,22 @@ Everything here is started in the entity's turn. Ticks, timers and children's ex
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from tutela.actors import backpressure, lifecycle
 from tutela.actors.delayed import Delayed
 from tutela.actors.future import Future, finished
-from tutela.agents import serialization, tasks
+from tutela.agents import job_records, tasks
 from tutela.agents.agent import AgentSpec
 from tutela.agents.catalog import AgentCatalog
-from tutela.agents.serialization import mark_name
+from tutela.agents.ticks import Mark, Tick, mark_name, read_mark, schedule_of, write_mark
 from tutela.core.codec import PLAIN
 from tutela.core.log import log
 from tutela.core.signal import Signal
 from tutela.core.text import summary
 from tutela.durable.entity import Entity, unreadable
-from tutela.durable.messages import Command, InternalSignal, StoredSignal, WrappedSignal
+from tutela.durable.messages import Command, InternalSignal, StoredSignal
 from tutela.durable.parts import BACKGROUND_WORK, CHILD, JOB, MARK, TASK, TIMER, PartName
 from tutela.durable.registry import Registry
 from tutela.durable.transaction import Transaction
@@ -31,37 +31,16 @@ from tutela.storage.batch import WriteBatch
 from tutela.supervision.supervisor import child_set_of
 
 
-class Tick(WrappedSignal):
-    """One firing of a job. Its turn records the time that it was planned for."""
-
-    __slots__ = ("_job", "_background", "_releases")
-
-    def __init__(self, signal: Signal, job: Job, background: BackgroundWork) -> None:
-        self.signal = signal
-        self._job = job
-        self._background = background
-        self._releases = background.releases
-
-    def is_stale(self) -> bool:
-        background = self._background
-        return self._releases != background.releases or (self._job.scope, self._job.spec.job_id) not in background.jobs
-
-    def checkpoint(self) -> tuple[PartName, object] | None:
-        if (planned := self.signal.time) is None:
-            return None
-        return (MARK, mark_name(self._job.scope, self._job.spec.job_id)), planned.timestamp()
-
-
 class _StoredWork(NamedTuple):
     jobs: list[Recurring]
-    marks: dict[str, float]
+    marks: dict[str, Mark]
     timers: list[tuple[str, float, Signal]]
     tasks: list[tasks.BackgroundTask]
     children: dict[str, AgentSpec]
 
 
 class BackgroundWork:
-    __slots__ = ("entity", "spec", "registry", "catalog", "jobs", "timers", "releases")
+    __slots__ = ("entity", "spec", "registry", "catalog", "jobs", "timers", "releases", "unfinished_ticks")
 
     def __init__(self, entity: Entity, spec: AgentSpec, registry: Registry, catalog: AgentCatalog) -> None:
         self.entity = entity
@@ -70,6 +49,8 @@ class BackgroundWork:
         self.catalog = catalog
         self.jobs: dict[tuple[str, str], Job] = {}
         """The running jobs, by scope and job id."""
+        self.unfinished_ticks: set[tuple[str, str]] = set()
+        """The jobs with `overlap="skip"` whose latest tick is queued or in its turn. Their timers add to this."""
         self.timers: dict[str, tuple[float, Signal]] = {}
         """The durable timers, each with the time by the wall clock at which it is due."""
         self.releases = 0
@@ -81,7 +62,7 @@ class BackgroundWork:
         """Start the jobs and durable timers, which ended with the actor's last incarnation."""
         jobs = self.jobs
         dynamic = [job.spec for job in jobs.values() if job.scope == DYNAMIC]
-        self._start_jobs(dynamic, lambda *key: jobs[key].last if key in jobs else None)
+        self._start_jobs(dynamic, {mark_name(*key): Mark(job.last, None, job.last_tick) for key, job in jobs.items()})
         for name, (due, signal) in list(self.timers.items()):
             self.start_durable_timer(name, due, signal)
 
@@ -94,7 +75,7 @@ class BackgroundWork:
 
     def forget(self) -> None:
         """Drop the jobs and timers, which have been stopped because another process may own the entity now."""
-        self.jobs, self.timers = {}, {}
+        self.jobs, self.timers, self.unfinished_ticks = {}, {}, set()
         self.releases += 1
 
     def is_empty(self) -> bool:
@@ -178,9 +159,9 @@ class BackgroundWork:
                 continue
             data = PLAIN.decode(encoded)
             if kind == JOB:
-                work.jobs.append(serialization.read_job(name, data))
+                work.jobs.append(job_records.read_job(name, data))
             elif kind == MARK:
-                work.marks[name] = float(data)
+                work.marks[name] = read_mark(data)
             elif kind == TIMER:
                 work.timers.append((name, float(data["due"]), Signal.from_dict(data["signal"])))
             elif kind == TASK:
@@ -190,13 +171,19 @@ class BackgroundWork:
         return work
 
     def _stage_resumption(self, work: _StoredWork, transaction: Transaction) -> None:
-        declared = [mark_name(*job) for job in self.spec.declared_jobs()]
-        needed = {*declared, *(mark_name(DYNAMIC, job.job_id) for job in work.jobs)}
-        for name in work.marks.keys() - needed:
+        jobs = {**self.spec.declared_jobs(), **{(DYNAMIC, job.job_id): job for job in work.jobs}}
+        needed, marks = {mark_name(*key): job for key, job in jobs.items()}, dict(work.marks)
+        for name in marks.keys() - needed.keys():
             transaction.remove(MARK, name)
-        for name in needed - work.marks.keys():
-            transaction.put(MARK, name, self.registry.runtime.clock.time)
-        transaction.after_commit(self._start_jobs, work.jobs, lambda *job: work.marks.get(mark_name(*job)))
+        for name, job in needed.items():
+            mark = marks.get(name)
+            if mark is not None and mark.schedule == schedule_of(job):
+                continue
+            # A job that is new, or has been edited, has missed no tick. Format 1 did not record the schedule.
+            at = mark.at if mark is not None and mark.schedule is None else self.registry.runtime.clock.time()
+            marks[name] = mark = Mark(at, None, None if mark is None else mark.last)
+            transaction.put(MARK, name, functools.partial(write_mark, job, at, mark.last))
+        transaction.after_commit(self._start_jobs, work.jobs, marks)
         for timer in work.timers:
             transaction.after_commit(self.start_durable_timer, *timer)
         for tag, spec in work.children.items():
@@ -204,18 +191,29 @@ class BackgroundWork:
         for task in work.tasks:
             tasks.stage_resumption(transaction, task)
 
-    def _start_jobs(self, dynamic: list[Recurring], last_tick: Callable[[str, str], float | None]) -> None:
+    def _start_jobs(self, dynamic: list[Recurring], marks: Mapping[str, Mark]) -> None:
         """Start the declared jobs and the `dynamic` ones. A job that cannot start is logged, and the entity goes on."""
         self.jobs = {}
         specs = {**self.spec.declared_jobs(), **{(DYNAMIC, spec.job_id): spec for spec in dynamic}}
         for (scope, job_id), spec in specs.items():
             try:
-                self.start_job(self.new_job(spec, scope, last_tick(scope, job_id)))
+                mark = marks.get(mark_name(scope, job_id))
+                job = self.new_job(spec, scope, None if mark is None else mark.at)
+                job.last_tick = None if mark is None else mark.last
+                self.start_job(job)
             except Exception:
                 log.exception("job %r of %s could not start", job_id, self.entity)
 
-    def _deliver_tick(self, job: Job, signal: Signal) -> None:
-        backpressure.offer(self.entity.cell, Tick(signal, job, self))
+    def _deliver_tick(self, job: Job, signal: Signal) -> bool:
+        """Send the entity a tick, in the timer's turn. Return False if the job skips it."""
+        key = job.scope, job.spec.job_id
+        if job.spec.overlap == "skip":
+            if key in self.unfinished_ticks:
+                return False
+            self.unfinished_ticks.add(key)
+        if not backpressure.offer(self.entity.cell, Tick(signal, job, self)):
+            self.unfinished_ticks.discard(key)
+        return True
 
     def _erase_child(self, tag: str, child: Entity) -> None:
         """Remove a child that has ended by itself from the store. A turn that stops one on purpose has done so."""

@@ -5,16 +5,19 @@ from __future__ import annotations
 from typing import Any
 
 from tutela.actors.cell import Cell
-from tutela.agents import serialization
+from tutela.agents import job_records, serialization
 from tutela.agents.agent import AgentSpec
 from tutela.agents.background import BackgroundWork
 from tutela.agents.decision import Decision
-from tutela.agents.planner import DirectivePlanner
+from tutela.agents.planner import DirectivePlanner, stage_new_agent
 from tutela.agents.ref import AgentRef
 from tutela.agents.serialization import ACTIVE, STOPPED
-from tutela.core.errors import StorageError, TutelaError
+from tutela.core.errors import InvalidOutputError, StorageError, TutelaError
 from tutela.core.signal import Signal
-from tutela.durable.messages import BehaviorRequest, Query, WrappedSignal
+from tutela.durable.handover import is_not_understood
+from tutela.durable.messages import BehaviorRequest, Command, Query, StoredSignal, WrappedSignal
+from tutela.durable.parts import UNSTARTED
+from tutela.durable.transaction import Transaction
 from tutela.durable.turn import Turn
 from tutela.exec.call import Effects
 from tutela.storage.batch import StateRow, StoredEntity
@@ -39,45 +42,63 @@ def statuses_to_resume(spec: AgentSpec) -> tuple[str, ...]:
 def describe_jobs(turn: Turn, background: BackgroundWork) -> Effects[object]:
     """Answer the query for an entity's jobs, as plain data."""
     yield from turn.actor.load(turn)
-    return [serialization.write_job_info(info) for info in background.job_infos()]
+    return [job_records.write_job_info(info) for info in background.job_infos()]
 
 
 class AgentBehavior:
     """See `durable/behavior.py` for what each method is for."""
 
-    __slots__ = ("background", "_entity", "_spec")
+    __slots__ = ("background", "_entity", "_spec", "_must_start")
 
     def __init__(self, background: BackgroundWork) -> None:
         self.background = background
         self._entity = background.entity
         self._spec = background.spec
+        self._must_start = False
+        """Whether the agent is new, and its strategy's `start` has not been committed."""
 
     def make_ref(self, cell: Cell) -> AgentRef[Any]:
         return AgentRef(cell, self.background)
 
     def on_start(self) -> None:
-        pass
+        entity = self._entity
+        if entity.store is None and self._spec.has_start() and (self._must_start or not entity.recovered):
+            entity.cell.enqueue(Command.LOAD)
 
     def as_dead_letter(self, signal: Signal) -> Signal:
         return signal
 
     def initial_state(self) -> object:
-        given = self._entity.initial_state
+        given, self._must_start = self._entity.initial_state, self._spec.has_start()
         return self._spec.schema.first() if given is None else given
 
     def read_state(self, row: StateRow, stored: StoredEntity) -> object:
+        self._must_start = (UNSTARTED, "") in stored.parts and self._spec.has_start()
         return serialization.read_state(self._spec, self._entity.id, row)
 
-    def write_initial_state(self) -> StateRow | None:
-        given = self._entity.initial_state
-        return None if given is None else serialization.write_state(self._spec, self._entity.id, given)
+    def stage_initial_state(self, transaction: Transaction) -> None:
+        if (given := self._entity.initial_state) is not None:
+            stage_new_agent(transaction, self._spec, self._entity.id, given)
 
-    def on_load(self, turn: Turn) -> None:
-        pass
+    def on_load(self, turn: Turn) -> Effects[None]:
+        """Run the strategy's `start` for a new agent, in a transaction of its own."""
+        if not self._must_start or turn.message is Command.DELETE:
+            return
+        entity, spec = self._entity, self._spec
+        decision = Decision(turn, spec, entity.id, entity.state, None)
+        yield from decision.start(spec.agent.strategy)
+        transaction = Transaction(self.background.registry, entity)
+        self._stage(turn, transaction, decision)
+        transaction.remove(UNSTARTED, "")
+        if transaction.stopping:
+            raise InvalidOutputError(f"the `start` of the strategy of agent {spec.name!r} cannot Stop it")
+        yield from transaction.commit()
+        entity.state, self._must_start = decision.state, False
+        yield from transaction.apply_effects()
 
     def handle_signal(self, turn: Turn, signal: Signal) -> Effects[object]:
         entity, spec, message = self._entity, self._spec, turn.message
-        if entity.store is not None:
+        if entity.store is not None or self._must_start:
             yield from turn.actor.load(turn)
         seen_key = entity.seen.key_of(message, signal) if spec.dedupe else None
         if (seen_key and seen_key in entity.seen) or (type(message) is not Signal and turn.is_stale()):
@@ -85,26 +106,23 @@ class AgentBehavior:
         decision = Decision(turn, spec, entity.id, entity.state, signal)
         if type(message) is DelegatedSignal:
             decision.ambient, decision.key = message.ambient, message.key
+        decided = False
         try:
             yield from decision.decide(spec.agent.strategy, signal)
             if turn.cancelled is not None:
                 raise turn.cancellation()
-            state = decision.state
+            state, decided = decision.state, True
             if entity.store is None and not decision.directives and not seen_key:  # There is nothing to stage.
                 entity.state = state
                 return state
             transaction = turn.transaction(lambda: self.write_answer(state))
-            if decision.directives:
-                planner = DirectivePlanner(transaction, self.background, turn.scope)
-                for directive in decision.directives:
-                    planner.add(directive)
+            self._stage(turn, transaction, decision)
             if seen_key:
                 transaction.remember(seen_key)
-            if transaction.batch is not None:
-                status = STOPPED if transaction.stopping else ACTIVE
-                transaction.batch.state_rows[entity.key] = serialization.write_state(spec, entity.id, state, status)
         except TutelaError as error:
-            if message is not signal and turn.cancelled is None:  # It has had its turn, and must not come again.
+            # A stored signal that this code does not understand is left to the router. Any other has had its turn.
+            is_left = type(message) is StoredSignal and not decided and is_not_understood(error)
+            if message is not signal and turn.cancelled is None and not is_left:
                 yield from turn.transaction(None, error).commit()
             raise
         yield from transaction.commit()
@@ -148,3 +166,14 @@ class AgentBehavior:
 
     def on_release(self) -> None:
         pass
+
+    def _stage(self, turn: Turn, transaction: Transaction, decision: Decision) -> None:
+        """Stage a decision's directives and its state."""
+        if decision.directives:
+            planner = DirectivePlanner(transaction, self.background, turn.scope)
+            for directive in decision.directives:
+                planner.add(directive)
+        if transaction.batch is not None:
+            entity, status = self._entity, STOPPED if transaction.stopping else ACTIVE
+            row = serialization.write_state(self._spec, entity.id, decision.state, status)
+            transaction.batch.state_rows[entity.key] = row

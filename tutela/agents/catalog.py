@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
-from tutela.agents.agent import DEFINED, Agent, AgentSpec
+from tutela.agents import serialization
+from tutela.agents.agent import DEFINED, ROUTED, Agent, AgentSpec
+from tutela.agents.decision import understands
 from tutela.core.checks import bad_option
-from tutela.core.errors import ConfigurationError
+from tutela.core.errors import ConfigurationError, TutelaError
+from tutela.core.signal import Signal
 from tutela.core.text import listing, suggestion
 from tutela.durable.definitions import Definitions, Kind
 from tutela.exec.targets import WorkflowTarget
+from tutela.storage.batch import Key, StoredEntity
 
 AGENT: Kind[AgentSpec] = Kind("agent")
 WORKFLOW: Kind[WorkflowTarget] = Kind("workflow")
@@ -60,6 +64,17 @@ class AgentCatalog:
     def all(self) -> list[AgentSpec]:
         """Return every definition, that of the runs included."""
         return list(self._agents.values())
+
+    def can_serve(self, key: Key, stored: StoredEntity, signal: Signal | None) -> bool:
+        """Return True if this process's code can read an agent's record, and has a route that takes the signal."""
+        try:
+            if (spec := self.stored(key[0])).kind != ROUTED:
+                return False
+            if stored.row is not None:
+                serialization.read_state(spec, key[1], stored.row)
+            return signal is None or understands(spec, spec.agent.strategy, signal)
+        except TutelaError:
+            return False
 
     def is_run(self, name: str) -> bool:
         """Return True for the name under which runs are stored."""

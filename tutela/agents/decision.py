@@ -5,7 +5,7 @@ A decision changes nothing of the agent. The caller commits what comes out of it
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Protocol
 
 from tutela.agents.routes import Route
@@ -17,6 +17,7 @@ from tutela.core.patterns import PatternTable
 from tutela.core.signal import Signal
 from tutela.core.text import brief, listing, shorten
 from tutela.core.values import detached, is_model
+from tutela.exec.action import Action
 from tutela.exec.call import Call, Effects
 from tutela.exec.context import NOTHING, make_inputs
 from tutela.exec.failures import guarded
@@ -54,7 +55,11 @@ class Decision:
         """Handle a signal as the strategy says."""
         if type(strategy) is Direct:  # Its answer is known, and asking it would cost a copy of the state.
             return self._run_routes(signal)
-        return self._follow_strategy(strategy, signal)
+        return self._follow_strategy(strategy.advance, signal)
+
+    def start(self, strategy: Any) -> Effects[None]:
+        """Follow the `start` of a strategy that has one."""
+        return self._follow_strategy(strategy.start)
 
     def run(self, target: Runnable, params: dict[str, Any], options: Options, *, direct: bool = False) -> Effects[None]:
         """Run one action, merge its result into the state, and take its directives."""
@@ -72,9 +77,9 @@ class Decision:
         else:
             self.state = self._rules.schema.merged(self.state, output)
 
-    def _follow_strategy(self, strategy: Strategy, signal: Signal) -> Effects[None]:
+    def _follow_strategy(self, method: Callable[..., Any], *arguments: object) -> Effects[None]:
         name = f"the strategy of agent {self._rules.name!r}"
-        answer = guarded(name, strategy.advance, detached(self.state), signal)
+        answer = guarded(name, method, detached(self.state), *arguments)
         if not (isinstance(answer, tuple) and len(answer) == 2 and isinstance(answer[1], Iterable)):
             raise InvalidOutputError(f"{name} must return (state, directives), got {brief(answer)}")
         self.state = self._rules.schema.replaced(answer[0])
@@ -90,8 +95,7 @@ class Decision:
         routes = [route for route in matching if _accepts(route, signal)]
         if not routes:
             raise no_route(self._rules, signal.type)
-        data = signal.data
-        params = as_mapping("data", data) if type(data) is dict or isinstance(data, Mapping) or is_model(data) else {}
+        params = _params_of(signal)
         for route in routes:
             yield from self.run(route.target, params, route.options)
 
@@ -124,6 +128,20 @@ def no_route(rules: Rules, signal_type: str) -> NoRouteError:
         f"its routes: {listing(patterns)}",
         {"agent": rules.name, "signal": shorten(signal_type), "routes": patterns},
     )
+
+
+def understands(rules: Rules, strategy: Strategy, signal: Signal) -> bool:
+    """Return True if a route takes a signal, or a strategy may. Raises InvalidInputError if its data does not fit."""
+    routes = [route for route in rules.routes.find(signal.type) if _accepts(route, signal)]
+    for route in routes:
+        if isinstance(route.target, Action):
+            route.target._spec.signature.bind(_params_of(signal), strict=False)
+    return bool(routes) or type(strategy) is not Direct
+
+
+def _params_of(signal: Signal) -> dict[str, Any]:
+    data = signal.data
+    return as_mapping("data", data) if type(data) is dict or isinstance(data, Mapping) or is_model(data) else {}
 
 
 def _accepts(route: Route, signal: Signal) -> bool:

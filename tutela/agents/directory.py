@@ -15,6 +15,8 @@ from tutela.durable.entity import UNLOADED, Entity
 from tutela.durable.messages import Command
 from tutela.durable.registry import Registry
 
+DEFAULT_ID = "default"
+
 
 class Directory:
     def __init__(self, registry: Registry, catalog: AgentCatalog) -> None:
@@ -26,11 +28,18 @@ class Directory:
         is_new = state is not None and self._registry.running((spec.name, str(agent_id))) is None
         return self._registry.find_or_start(spec, agent_id, spec.schema.first(state) if is_new else None)
 
+    def autostart(self) -> None:
+        """Start the default agent of each definition that asks for that, unless it belongs on another node."""
+        for spec in self._catalog.all():
+            if spec.autostart and self._registry.belongs_here((spec.name, DEFAULT_ID)) is not False:
+                self.find_or_start(spec, DEFAULT_ID).cell.enqueue(Command.LOAD)
+
     def load(self, spec: AgentSpec, agent_id: str, state: object) -> AgentRef[Any]:
         """Find, load or start an agent. Raises if its record cannot be read, except on an event loop."""
+        must_start = spec.has_start() and self._registry.running((spec.name, str(agent_id))) is None
         entity = self.find_or_start(spec, agent_id, state)
         cell = entity.cell
-        if entity.state is UNLOADED and thread.context.cell is not cell:
+        if (entity.state is UNLOADED or must_start) and thread.context.cell is not cell:
             if on_event_loop():
                 cell.enqueue(Command.LOAD)
             else:

@@ -10,11 +10,12 @@ from datetime import UTC, datetime
 from typing import Any
 
 from tutela.actors.ref import ActorRef
-from tutela.agents import serialization, tasks
+from tutela.agents import job_records, serialization, tasks
+from tutela.agents.agent import AgentSpec
 from tutela.agents.approval import ApprovalRequest, Suspend
 from tutela.agents.background import BackgroundWork
 from tutela.agents.directives import Emit, RunTask, SpawnAgent, Stop, StopChild
-from tutela.agents.serialization import mark_name
+from tutela.agents.ticks import mark_name, write_mark
 from tutela.core.checks import identifier
 from tutela.core.errors import ConfigurationError, InvalidOutputError, MailboxFullError, TutelaError
 from tutela.core.signal import Signal
@@ -22,7 +23,7 @@ from tutela.core.storable import plain
 from tutela.core.text import summary
 from tutela.durable.entity import Entity
 from tutela.durable.messages import InternalSignal
-from tutela.durable.parts import CHILD, JOB, MARK, TIMER, ordered_name
+from tutela.durable.parts import CHILD, JOB, MARK, TIMER, UNSTARTED, ordered_name
 from tutela.durable.serialization import write_signal
 from tutela.durable.transaction import Transaction
 from tutela.exec.call import CallScope
@@ -33,6 +34,14 @@ from tutela.supervision.supervisor import child_set_of
 
 MAX_PENDING = 100_000
 """The most timers and tasks that one agent may have. They have no names, so a new one never replaces an old one."""
+
+
+def stage_new_agent(transaction: Transaction, spec: AgentSpec, agent_id: str, state: object) -> None:
+    """Stage the first state of an agent, before its first turn."""
+    assert transaction.batch is not None
+    transaction.batch.state_rows[spec.name, agent_id] = serialization.write_state(spec, agent_id, state)
+    if spec.has_start():
+        transaction.put(UNSTARTED, "", dict, key=(spec.name, agent_id))
 
 
 class DirectivePlanner:
@@ -137,7 +146,7 @@ class DirectivePlanner:
         self._tags[tag] = spec.name
         if (batch := transaction.batch) is not None:
             batch.deletes.append((spec.name, child_id))  # An earlier child with that tag may have left rows behind.
-            batch.state_rows[spec.name, child_id] = serialization.write_state(spec, child_id, state)
+            stage_new_agent(transaction, spec, child_id, state)
             transaction.put(CHILD, tag, lambda: {"agent": spec.name})
         transaction.after_commit(self._background.start_child, spec, tag, state)
 
@@ -176,8 +185,8 @@ class DirectivePlanner:
             job = background.new_job(spec, DYNAMIC, None)
         except Exception as error:
             raise ConfigurationError(f"job {spec.job_id!r} has no next tick: {summary(error)}") from error
-        transaction.put(JOB, spec.job_id, lambda: serialization.write_job(spec), f"job {spec.job_id!r}")
-        transaction.put(MARK, mark_name(DYNAMIC, spec.job_id), lambda: job.last)
+        transaction.put(JOB, spec.job_id, lambda: job_records.write_job(spec), f"job {spec.job_id!r}")
+        transaction.put(MARK, mark_name(DYNAMIC, spec.job_id), lambda: write_mark(spec, job.last))
         transaction.after_commit(background.stop_job, DYNAMIC, spec.job_id)
         transaction.after_commit(background.start_job, job)
 

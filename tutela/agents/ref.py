@@ -8,7 +8,7 @@ from typing import Any, Generic, Literal, TypeVar, overload
 from tutela.actors.cell import Cell
 from tutela.actors.future import Future, finished
 from tutela.actors.ref import ActorRef
-from tutela.agents import serialization
+from tutela.agents import job_records, serialization
 from tutela.agents.agent import Agent
 from tutela.agents.background import BackgroundWork
 from tutela.agents.strategy import AgentSnapshot
@@ -120,12 +120,13 @@ class AgentRef(ActorRef[Any], Generic[S]):
         """List the agent's recurring jobs.
 
         Returns:
-            An object for each job, with `job_id`, `scope`, `spec` and `next_at`.
+            An object for each job, with `job_id`, `scope`, `spec` and `next_at`. After its first tick it also has
+            `last_at`, a `last_status` of "success" or "failure", and the `last_error` of a failure.
         """
         if not self._entity.recovered:
             ActorRef.ask(self, Command.LOAD)
             if not self._entity.recovered:  # Another process owns it.
-                return serialization.read_job_infos(self._background.spec, ActorRef.ask(self, Query(JOBS_QUERY)))
+                return job_records.read_job_infos(self._background.spec, ActorRef.ask(self, Query(JOBS_QUERY)))
         return self._background.job_infos() if self.is_alive() else []
 
     def hibernate(self) -> bool:
@@ -161,8 +162,8 @@ class AgentRef(ActorRef[Any], Generic[S]):
         if not self.is_alive():
             raise self._cell.dead_error()
         entity, spec = self._entity, self._background.spec
-        state, store = entity.state, entity.store
-        if store is None or (state is not UNLOADED and entity.is_surely_owned()):
+        is_behind, state, store = entity.is_behind, entity.state, entity.store
+        if store is None or (state is not UNLOADED and not is_behind and entity.is_surely_owned()):
             return finished(detached(state))
 
         def stored_state(row: StateRow | None) -> Any:

@@ -16,6 +16,9 @@ class Strategy(Protocol):
 
     A strategy runs in the host, in the agent's turn and with no timeout. So it should only decide, and ask for work
     with directives.
+
+    It may also have `start(state)`, which returns `(state, directives)` as `advance` does. That runs once, when the
+    agent is created and before its first signal, so that a strategy can set its own timers and children.
     """
 
     def advance(self, state: Any, signal: Signal) -> tuple[Any, Sequence[Directive]]:

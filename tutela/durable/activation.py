@@ -9,11 +9,13 @@ import math
 
 from tutela.core.clock import Alarm
 from tutela.core.errors import StorageError
+from tutela.core.text import summary
 from tutela.durable import serialization
 from tutela.durable.behavior import Behavior
-from tutela.durable.entity import UNLOADED, unreadable
+from tutela.durable.dead_letters import set_aside
+from tutela.durable.entity import UNLOADED
 from tutela.durable.messages import Command
-from tutela.durable.parts import INBOX, TASK
+from tutela.durable.parts import INBOX, MARK
 from tutela.durable.transaction import Transaction
 from tutela.durable.turn import Turn, TurnActor
 from tutela.exec.call import Call, Effects, Wait
@@ -57,7 +59,12 @@ class Activation:
             yield from transaction.apply_effects()
         finally:
             entity.recovered = True  # This comes last, because other threads then list its jobs without waiting.
-        behavior.on_load(turn)
+        entity.was_unreadable = False
+        try:
+            yield from behavior.on_load(turn)
+        except BaseException:
+            entity.unload()  # The next turn loads it again, and so has another try.
+            raise
 
     def hibernate(self, *, only_if_idle: bool) -> bool:
         """Unload the state of the entity and its children. Return False if it is at work, or has not been idle long."""
@@ -94,17 +101,15 @@ class Activation:
         """Commit what must be on record before the stored work starts again."""
         entity, batch = transaction.entity, transaction.batch
         assert batch is not None
-        try:
-            for (kind, name), encoded in stored.parts.items():
-                if kind == INBOX:
-                    serialization.read_inbox_row(name, encoded)
-        except Exception as error:
-            raise unreadable(entity.key, error) from error
         self._behavior.background.recover(stored.parts, transaction)
         entity.cache_parts(stored.parts)
-        if stored.row is None and (row := self._behavior.write_initial_state()) is not None:
-            batch.state_rows[entity.key] = row
-        if batch.state_rows or any(key[2] == TASK for key in batch.parts):
+        entity.receivers = None if stored.row is None else set()
+        if stored.row is None:
+            self._behavior.stage_initial_state(transaction)
+        for (kind, name), encoded in stored.parts.items():
+            if kind == INBOX:
+                _set_aside_if_damaged(transaction, name, encoded)
+        if batch.state_rows or any(key[2] != MARK for key in batch.parts):
             yield from transaction.commit()
         elif batch.parts:  # These are only jobs' marks. A great many entities can start without waiting for the disk.
             transaction.commit_in_background(f"the start of {entity}")
@@ -118,3 +123,12 @@ class Activation:
     def _seconds_until_idle(self) -> float:
         left = self._active_at + self._idle_timeout - self._actor.entity.cell.runtime.clock.monotonic()
         return left if left > _ROUNDING else 0
+
+
+def _set_aside_if_damaged(transaction: Transaction, name: str, encoded: bytes) -> None:
+    try:
+        serialization.read_inbox_row(name, encoded)
+    except serialization.DAMAGED as error:
+        transaction.remove(INBOX, name)
+        transaction.after_commit(transaction.entity.inbox.discard, name)
+        set_aside(transaction, encoded, f"its stored bytes cannot be read: {summary(error)}")

@@ -130,19 +130,23 @@ class DurableActor(Actor):
     def load(self, turn: Turn) -> Effects[None]:
         """Bring the entity's state into memory, if it is not there. Raises StorageError if that fails."""
         if self._activation is not None:
-            yield from self._activation.load(turn)
+            return self._activation.load(turn)
+        return self.behavior.on_load(turn)
 
     def end_turn(self, turn: Turn, value: object, error: BaseException | None) -> None:
         """Answer the turn's message, and go on to the next."""
         cell, reply = self._cell, turn.reply
-        self.turn = None
+        self.turn, self.entity.is_behind = None, False
         if cell.actor is self:
             cell.resume(self)
             cell.answering = None
             if self._activation is not None:
                 self._activation.turn_ended(turn)
-        if error is not None:
-            self._fail(turn, as_error(f"a turn of {self.entity}", error))
+        failure = None if error is None else as_error(f"a turn of {self.entity}", error)
+        if isinstance(turn.message, WrappedSignal):
+            turn.message.on_turn_end(failure)
+        if failure is not None:
+            self._fail(turn, failure)
         elif turn.stopping:
             answer = detached(value)
             self._stop_then(lambda _: reply is not None and reply.try_set(answer))
@@ -153,7 +157,7 @@ class DurableActor(Actor):
         if request is Command.LOAD:
             yield from self.load(turn)
         elif request is Command.DELETE:
-            with contextlib.suppress(StorageError):  # Loading finds the children. An unreadable record can go too.
+            with contextlib.suppress(TutelaError):  # Loading finds the children. An unreadable record can go too.
                 yield from self.load(turn)
             transaction = Transaction(self.registry, self.entity)
             transaction.erase()
@@ -183,7 +187,10 @@ class DurableActor(Actor):
         elif self._was_error_mailed(message):
             pass
         elif isinstance(error, StorageError) and _outlives_store_failure(message):
-            self._retry_later(message, error)
+            if not entity.erased:
+                self.registry.log_failure(f"{entity} cannot go on: {error.message}")
+                if entity.store is not None and entity.store.lost is None and is_transient(error):
+                    self.retry_later(message)
         elif signal is not None:
             self._apply_on_error(error, signal)
         elif not runtime.closing:
@@ -195,14 +202,9 @@ class DurableActor(Actor):
             return False
         return message.sender.asked and message.name not in self.entity.inbox
 
-    def _retry_later(self, message: Message, error: StorageError) -> None:
-        """Give the message another turn in a while, so that stored work outlives a failure of the store."""
+    def retry_later(self, message: Message) -> None:
+        """Give a message another turn in a while. Later rows of the inbox wait behind one that is from there."""
         entity, cell = self.entity, self._cell
-        if entity.erased:
-            return
-        self.registry.log_failure(f"{entity} cannot go on: {error.message}")
-        if entity.store is None or entity.store.lost is not None or not is_transient(error):
-            return
 
         def enqueue_again() -> None:
             if not cell.is_dead:
@@ -243,4 +245,4 @@ class DurableActor(Actor):
 
 def _outlives_store_failure(message: Message) -> bool:
     """Return True for the runtime's requests and the stored signals. A plain signal's sender can send it again."""
-    return message.outlives_store_failure if isinstance(message, WrappedSignal) else not isinstance(message, Signal)
+    return message.outlives_store_failure() if isinstance(message, WrappedSignal) else not isinstance(message, Signal)

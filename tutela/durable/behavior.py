@@ -59,11 +59,11 @@ class Behavior(Protocol):
     def read_state(self, row: StateRow, stored: StoredEntity) -> object:
         """Return the state that a row and the stored parts hold. Raises UnreadableRecordError if it cannot."""
 
-    def write_initial_state(self) -> StateRow | None:
-        """Return the row to store before the first turn, if the entity's creator gave it a state."""
+    def stage_initial_state(self, transaction: Transaction) -> None:
+        """Stage what must be stored before the first turn of an entity that has no state row."""
 
-    def on_load(self, turn: Turn) -> None:
-        """React to the state having been read from the store."""
+    def on_load(self, turn: Turn) -> Effects[None]:
+        """React to the state having been read from the store, or to a request to load one that is kept in memory."""
 
     # Messages.
 

@@ -27,6 +27,7 @@ class Entity:
     __slots__ = (
         *("definition", "id", "key", "store", "cell", "ownership", "inbox", "seen", "parts", "__weakref__"),
         *("state", "initial_state", "recovered", "stopping", "erased", "parent", "tag", "children"),
+        *("was_unreadable", "receivers", "is_behind"),
     )
 
     cell: Cell
@@ -53,6 +54,12 @@ class Entity:
         """Whether a commit that ends its background work has been requested."""
         self.erased = False
         """Whether it has been removed from the store. The store's writer sets this."""
+        self.is_behind = False
+        """Whether another process may already have been answered with a state that `state` does not show yet."""
+        self.was_unreadable = False
+        """Whether this process's code could not read its record at the last try."""
+        self.receivers: set[Key] | None = None
+        """The entities that it has emitted to since it was claimed, or None if it had no earlier owner."""
         self.parent: Entity | None = None
         self.tag = ""
         """What its parent calls it."""

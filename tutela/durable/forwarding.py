@@ -26,6 +26,7 @@ from tutela.core.storable import encode_for_store
 from tutela.durable import serialization
 from tutela.durable.entity import Entity, describe
 from tutela.durable.messages import Command, Query, Sender, SequencedSignal, WakeOwner
+from tutela.durable.offers import Offers
 from tutela.durable.parts import INBOX, ordered_name
 from tutela.durable.registry import Registry
 from tutela.exec.failures import as_error
@@ -60,6 +61,7 @@ class Forwarder:
     def __init__(self, registry: Registry, store: Store) -> None:
         self._registry = registry
         self._store = store
+        self.offers = Offers(registry, store)
         self._signals: dict[str, _Unanswered] = {}
         self._signal_counts: Counter[Key] = Counter()
         self._questions: dict[str, _Unanswered] = {}
@@ -133,6 +135,7 @@ class Forwarder:
 
     def others_left(self, database: Database) -> None:
         """Repeat every question, because the owner that was asked may be one of the processes that left."""
+        self.offers.others_left()
         for unanswered in list(self._questions.values()):
             self._ask_again(unanswered)
 
@@ -145,6 +148,8 @@ class Forwarder:
                 mail = PLAIN.decode(encoded)
                 if "answer" in mail:
                     self._settle(mail["answer"], mail["value"], mail["error"] and error_from_dict(mail["error"]))
+                elif "offer" in mail:
+                    self.offers.read_mail(database, mail)
                 else:
                     self._handle_wake(database, mail)
             except StorageError:
@@ -234,4 +239,6 @@ class Forwarder:
         try:
             unanswered.reply.try_set(None if error else unanswered.read_answer(value), error)
         except TutelaError as unreadable:
-            unanswered.reply.try_set(None, unreadable)
+            applied = f"the signal was applied to {unanswered.entity}, but this process cannot read the new state"
+            reason = unreadable.message.partition("left as it is: ")[2] or unreadable.message
+            unanswered.reply.try_set(None, StorageError(f"{applied}: {reason}", {"applied": True}))

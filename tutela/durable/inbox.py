@@ -6,24 +6,33 @@ sees every commit in order. The postponed signals belong to the entity's turn.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from tutela.durable.messages import StoredSignal
+from tutela.durable.parts import PartName
+
+_NONE: frozenset[PartName] = frozenset()
 
 
 class Inbox:
-    __slots__ = ("_queued", "_postponed")
+    __slots__ = ("_queued", "_postponed", "_inherited")
 
     def __init__(self) -> None:
         self._queued: dict[str, None] = {}
         self._postponed: list[StoredSignal] | None = None
+        self._inherited: frozenset[PartName] = _NONE
 
     def __contains__(self, name: str) -> bool:
         return name in self._queued
 
-    def reset(self, names: Iterable[str] = ()) -> None:
+    def reset(self, names: Iterable[str] = (), inherited: Collection[PartName] = ()) -> None:
         """Start again after a change of ownership, with these rows queued and none postponed."""
         self._queued, self._postponed = dict.fromkeys(names), None
+        self._inherited = frozenset(inherited) if inherited else _NONE
+
+    def is_inherited(self, part: PartName) -> bool:
+        """Return True if the last owner may have been handling the signal for this part when it ended."""
+        return part in self._inherited
 
     def add(self, name: str) -> bool:
         """Note that a row is being put in the mailbox. Return False if it is there already."""

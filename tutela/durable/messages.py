@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import enum
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
+from tutela.core.errors import TutelaError
 from tutela.core.signal import Signal
 from tutela.durable.parts import INBOX, PartName
 
@@ -52,9 +53,6 @@ class WrappedSignal:
 
     __slots__ = ("signal",)
 
-    outlives_store_failure: ClassVar[bool] = False
-    """Whether the message gets another turn after the store has failed its first."""
-
     def __init__(self, signal: Signal) -> None:
         self.signal = signal
 
@@ -62,9 +60,20 @@ class WrappedSignal:
         """Return True if whatever sent the signal has been cancelled since, so that it must get no turn."""
         return False
 
-    def checkpoint(self) -> tuple[PartName, object] | None:
+    def stands_for(self) -> PartName | None:
+        """Return the stored part from which a later process would make this signal again, if there is one."""
+        return None
+
+    def checkpoint(self, error: TutelaError | None) -> tuple[PartName, object] | None:
         """Return a part to write with the signal's turn, and its value, whether that turn succeeds or fails."""
         return None
+
+    def outlives_store_failure(self) -> bool:
+        """Return True if the message gets another turn after the store has failed this one."""
+        return False
+
+    def on_turn_end(self, error: TutelaError | None) -> None:
+        """Take note of how the signal's turn has ended."""
 
 
 class StoredSignal(WrappedSignal):
@@ -73,14 +82,20 @@ class StoredSignal(WrappedSignal):
     Its turn removes the part in the same commit as the new state, so the signal is applied exactly once.
     """
 
-    __slots__ = ("part", "sender")
-
-    outlives_store_failure = True
+    __slots__ = ("part", "sender", "may_overtake")
 
     def __init__(self, signal: Signal, part: PartName, sender: Sender | None = None) -> None:
         self.signal = signal
         self.part = part
         self.sender = sender
+        self.may_overtake = False
+        """Whether earlier signals from its sender may be in the inbox, unknown to the receiver's owner."""
+
+    def stands_for(self) -> PartName:
+        return self.part
+
+    def outlives_store_failure(self) -> bool:
+        return True
 
     @property
     def name(self) -> str:
@@ -98,7 +113,8 @@ class InternalSignal(WrappedSignal):
 
     __slots__ = ()
 
-    outlives_store_failure = True
+    def outlives_store_failure(self) -> bool:
+        return True
 
 
 class Query(NamedTuple):
@@ -117,6 +133,8 @@ class WakeOwner(NamedTuple):
     """The name of the one stored signal to read, which saves reading them all."""
     wanted_by: int = 0
     """The lease of a process that asks for the entity, or 0."""
+    needed: bool = False
+    """Whether the owner's own code cannot serve the entity, so that placement has no say. This is never mailed."""
 
 
 class Command(enum.Enum):

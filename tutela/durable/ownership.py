@@ -36,7 +36,7 @@ class Event(enum.Enum):
     LEASE_LOST = enum.auto()
     """The lease under which this process claimed the entity has ended."""
     TRANSFERRED = enum.auto()
-    """This process gives the entity to another."""
+    """This process gives the entity to another, or gives it up because it cannot read its record."""
 
 
 TRANSITIONS: dict[tuple[State, Event], State] = {

@@ -27,13 +27,24 @@ SEEN = "seen"
 """The id of a signal that `dedupe` must not apply again."""
 RECEIPT = "receipt"
 """The numbers of the signals from one cluster client that have been applied."""
+DELIVERIES = "deliveries"
+"""How many turns of one stored signal have ended with their host."""
+DEAD = "dead"
+"""A signal that has been set aside."""
+UNSTARTED = "unstarted"
+"""Marks an agent whose first state is stored, and whose strategy's `start` has yet to run."""
 
 BACKGROUND_WORK = (JOB, MARK, TIMER, TASK, CHILD)
 """The kinds that stand for work under an entity. They are removed when it stops."""
-CACHED = (*BACKGROUND_WORK, RECEIPT)
+CACHED = (*BACKGROUND_WORK, RECEIPT, DELIVERIES, UNSTARTED)
 """The kinds of which the owner keeps a copy in memory."""
 
 _last_moment = 0
+
+
+def deliveries_name(part: PartName) -> str:
+    """Return the name of the part that counts the deliveries of the signal which stands for `part`."""
+    return f"{part[0]}/{part[1]}"
 
 
 def ordered_name() -> str:

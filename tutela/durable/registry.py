@@ -13,10 +13,11 @@ from typing import Protocol, cast
 
 from tutela.actors import lifecycle
 from tutela.actors.cell import Cell
-from tutela.actors.future import Future
+from tutela.actors.future import Future, finished
 from tutela.core.checks import identifier
 from tutela.core.errors import ActorDeadError
 from tutela.core.log import Throttle, log
+from tutela.core.signal import Signal
 from tutela.durable import serialization
 from tutela.durable.definitions import Definition
 from tutela.durable.entity import Entity
@@ -24,7 +25,7 @@ from tutela.durable.messages import StoredSignal
 from tutela.durable.ownership import Event
 from tutela.durable.parts import INBOX
 from tutela.exec.engine import Engine
-from tutela.storage.batch import Key
+from tutela.storage.batch import Key, StoredEntity
 from tutela.storage.database import Database
 from tutela.storage.store import Store
 from tutela.supervision.children import ChildSet
@@ -40,6 +41,9 @@ class Catalog(Protocol):
 
     def all(self) -> Iterable[Definition]:
         """Return the definitions whose stored work this instance resumes."""
+
+    def can_serve(self, key: Key, stored: StoredEntity, signal: Signal | None) -> bool:
+        """Return True if this process's code can read an entity's record, and has a route that takes the signal."""
 
 
 class Placement:
@@ -75,6 +79,8 @@ class Registry:
         self.placement = placement
         self.turns = 0
         """How many signals have had a turn, for the dashboard and the metrics."""
+        self.last_delivery: Future[None] = finished(None)
+        """The end of the latest turn that a signal has as its last chance. Such turns run one at a time."""
         self._group = group
         self._child_for = child_for
         self.live: weakref.WeakValueDictionary[Key, Entity] = weakref.WeakValueDictionary()
@@ -152,7 +158,9 @@ class Registry:
             entity = self.find_or_start_stored(key)
         except ActorDeadError:  # The instance is closing, and the store keeps the signal for the next start.
             return
-        if entity.inbox.add(message.name):
+        if message.may_overtake and entity.ownership.is_owned:
+            self.deliver_stored(key)
+        elif entity.inbox.add(message.name):
             entity.cell.enqueue(message)
 
     def deliver_from(self, database: Database, key: Key, names: Collection[str] = ()) -> None:

@@ -16,7 +16,7 @@ from tutela.durable.messages import ClientSequence, Sender, SequencedSignal, Sto
 from tutela.durable.parts import INBOX, ordered_name
 from tutela.storage.batch import Key, Mail
 
-_DAMAGED = (TutelaError, KeyError, TypeError)
+DAMAGED = (TutelaError, KeyError, TypeError, ValueError)
 """What reading a part raises when its bytes or its fields are not what was written."""
 
 
@@ -41,11 +41,11 @@ def read_inbox_row(name: str, encoded: bytes) -> StoredSignal:
 
 
 def read_inbox(rows: Mapping[str, bytes]) -> Iterator[StoredSignal]:
-    """Yield the messages of an inbox in order. A damaged row is skipped here, and reported when the entity loads."""
+    """Yield the messages of an inbox in order. A damaged row is skipped here, and set aside when the entity loads."""
     for name in sorted(rows):
         try:
             yield read_inbox_row(name, rows[name])
-        except _DAMAGED:
+        except DAMAGED:
             continue
 
 
@@ -58,7 +58,7 @@ def read_child_key(parent: Key, tag: str, encoded: bytes) -> Key | None:
     """Return the key of the entity that a child part names, or None if the part is damaged."""
     try:
         return PLAIN.decode(encoded)["agent"], child_id(parent, tag)
-    except _DAMAGED:
+    except DAMAGED:
         return None
 
 

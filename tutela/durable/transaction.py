@@ -18,7 +18,7 @@ from tutela.core.storable import encode_for_store
 from tutela.durable import serialization
 from tutela.durable.entity import Entity
 from tutela.durable.messages import StoredSignal
-from tutela.durable.parts import BACKGROUND_WORK, CHILD, INBOX, SEEN, ordered_name
+from tutela.durable.parts import BACKGROUND_WORK, CHILD, DELIVERIES, INBOX, SEEN, ordered_name
 from tutela.durable.registry import Registry
 from tutela.exec.call import Effects, Wait
 from tutela.storage.batch import Key, WriteBatch
@@ -26,6 +26,7 @@ from tutela.storage.database import Database
 
 RETRY_STORE_AFTER = 1.0
 """The seconds after which work that the store failed is tried again."""
+_MAX_RECEIVERS = 1000
 
 
 class Transaction:
@@ -70,8 +71,14 @@ class Transaction:
         self.put(INBOX, name, lambda: serialization.write_inbox_row(signal), f"signal {signal.type!r}", key)
         if receiver_is_new:
             self.after_commit(registry.deliver_stored, key)
-        else:
-            self.batch.on_commit.append(lambda: registry.deliver(key, StoredSignal(signal, (INBOX, name))))
+            return
+        message, receivers = StoredSignal(signal, (INBOX, name)), self.entity.receivers
+        # The last owner may have died after it stored a signal and before it woke the receiver. So the first signal to
+        # each receiver makes that one read its whole inbox.
+        if receivers is not None and key not in receivers:
+            message.may_overtake = True
+            self.after_commit(_note_receiver, receivers, key)
+        self.batch.on_commit.append(lambda: registry.deliver(key, message))
 
     def remember(self, seen_key: str) -> None:
         """Stage the `dedupe` key of this turn's signal, in place of the oldest keys."""
@@ -108,7 +115,7 @@ class Transaction:
             yield Wait(reading := store.read(functools.partial(_stored_descendants, list(self._deleted))))
             self.delete([key for key in reading.get() if key not in batch.deletes])
         batch.reject_if = entity.why_unwritable
-        entity.stopping = self.stopping
+        entity.stopping, entity.is_behind = self.stopping, bool(batch.mail)
         yield Wait(committed := store.commit(batch))
         if committed.error is not None:
             entity.stopping = False
@@ -141,8 +148,14 @@ class Transaction:
         self.delete(entity.family_keys()[1:])
         staged = [key[2:] for key in batch.parts if key[:2] == entity.key]
         for kind, name in (*entity.parts, *staged):
-            if kind in BACKGROUND_WORK:
+            if kind in BACKGROUND_WORK or kind == DELIVERIES:
                 self.remove(kind, name)
+
+
+def _note_receiver(receivers: set[Key], key: Key) -> None:
+    if len(receivers) >= _MAX_RECEIVERS:  # Forgetting them costs only one more read of each inbox.
+        receivers.clear()
+    receivers.add(key)
 
 
 def _stored_descendants(keys: list[Key], database: Database) -> list[Key]:

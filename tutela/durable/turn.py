@@ -16,6 +16,7 @@ from tutela.durable import client_dedupe, serialization
 from tutela.durable.entity import Entity
 from tutela.durable.messages import Message, StoredSignal, WrappedSignal
 from tutela.durable.ownership import Event, State
+from tutela.durable.parts import DELIVERIES, deliveries_name
 from tutela.durable.registry import Registry
 from tutela.durable.transaction import Transaction
 from tutela.exec.call import Call, Effect, Effects, Wait
@@ -39,6 +40,9 @@ class TurnActor(Protocol):
 
     def load(self, turn: Turn) -> Effects[None]:
         """Bring the entity's state into memory, if it is not there. Raises StorageError if that fails."""
+
+    def retry_later(self, message: Message) -> None:
+        """Give a message another turn in a while. Later rows of the inbox wait behind one that is from there."""
 
     def end_turn(self, turn: Turn, value: object, error: BaseException | None) -> None:
         """Answer the message, and go on to the next."""
@@ -84,6 +88,12 @@ class Turn(Call):
             return transaction
         if error is None and (sequence := client_dedupe.sequence_of(message)) is not None:
             client_dedupe.stage_receipt(transaction, sequence)
+        if not isinstance(message, WrappedSignal):
+            return transaction
+        if (part := message.stands_for()) is not None and (
+            count := (DELIVERIES, deliveries_name(part))
+        ) in entity.parts:
+            transaction.remove(*count)
         if type(message) is StoredSignal:
             name, sender = message.name, message.sender
             transaction.remove(*message.part)
@@ -91,7 +101,7 @@ class Turn(Call):
             if sender is not None:
                 value = answer() if sender.asked and answer is not None and error is None else None
                 batch.mail = (serialization.write_answer(sender.fence, name, value, error),)
-        elif isinstance(message, WrappedSignal) and (checkpoint := message.checkpoint()) is not None:
+        elif (checkpoint := message.checkpoint(error)) is not None:
             transaction.put(*checkpoint[0], lambda: checkpoint[1])
         return transaction
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import zoneinfo
 from datetime import UTC, datetime, tzinfo
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 from tutela.core import checks
 from tutela.core.checks import Duration
@@ -17,6 +17,8 @@ from tutela.schedules import dialect, ticks
 
 DYNAMIC, DECLARED = "dynamic", "declared"
 MIN_INTERVAL = 0.001
+
+Overlap: TypeAlias = Literal["queue", "skip"]
 
 
 @dataclasses.dataclass(init=False)
@@ -52,6 +54,7 @@ class Cron(Directive):
         job_id: The job's id. The default is the signal's type. Registering a dynamic id again replaces that job.
         timezone: A name such as "Europe/Paris", or a `tzinfo`.
         catch_up: True fires one tick for all those that were missed. By default they are skipped.
+        overlap: "skip" sends no tick while the last is still queued or in its turn. By default ticks queue up.
 
     Raises:
         ConfigurationError: An argument is not valid, or the expression can never fire.
@@ -62,6 +65,7 @@ class Cron(Directive):
     job_id: str
     timezone: tzinfo
     catch_up: bool
+    overlap: Overlap
 
     def __init__(
         self,
@@ -71,6 +75,7 @@ class Cron(Directive):
         job_id: str | None = None,
         timezone: str | tzinfo = "UTC",
         catch_up: bool = False,
+        overlap: Overlap = "queue",
     ) -> None:
         if not isinstance(expression, str):
             raise checks.bad_option("a cron expression", "text", expression)
@@ -80,6 +85,7 @@ class Cron(Directive):
         self.job_id = checks.identifier("job_id", self.signal.type if job_id is None else job_id)
         self.timezone = timezone if isinstance(timezone, tzinfo) else _zone(timezone)
         self.catch_up = checks.flag("catch_up", catch_up)
+        self.overlap = checks.one_of("overlap", overlap, ("queue", "skip"))
 
     def next_after(self, moment: datetime) -> datetime:
         """Return the first tick strictly after a moment.
@@ -111,6 +117,7 @@ class Every(Directive):
         interval: Seconds or a `timedelta`, from a millisecond to a thousand years.
         signal: What each tick sends: a `Signal`, or just its type.
         job_id: The job's id. The default is the signal's type. Registering a dynamic id again replaces that job.
+        overlap: "skip" sends no tick while the last is still queued or in its turn. By default ticks queue up.
 
     Raises:
         ConfigurationError: An argument is not valid.
@@ -119,8 +126,12 @@ class Every(Directive):
     interval: float
     signal: Signal
     job_id: str
+    overlap: Overlap
 
-    def __init__(self, interval: Duration, signal: Signal | str, *, job_id: str | None = None) -> None:
+    def __init__(
+        self, interval: Duration, signal: Signal | str, *, job_id: str | None = None, overlap: Overlap = "queue"
+    ) -> None:
+        self.overlap = checks.one_of("overlap", overlap, ("queue", "skip"))
         self.interval = checks.seconds("interval", interval)
         if not MIN_INTERVAL <= self.interval <= checks.MAX_SECONDS:
             raise checks.bad_option("interval", "from a millisecond to a thousand years", self.interval)

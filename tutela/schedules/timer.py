@@ -8,7 +8,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 from tutela.actors.actor import Actor
 from tutela.actors.cell import ActorTraits, Cell
@@ -38,15 +38,36 @@ class JobInfo:
     next_at: datetime | None
     """When the next tick is due, or None while the job's timer is down."""
     spec: Recurring
+    last_at: datetime | None = None
+    """The planned time of the latest tick that has had its turn, or None if none has."""
+    last_status: Literal["success", "failure"] | None = None
+    """How that turn ended."""
+    last_error: dict[str, str] | None = None
+    """The `type` and `message` of the error that failed it."""
+
+    def with_last(self, last: LastTick | None) -> JobInfo:
+        """Return a copy that describes the latest tick too."""
+        if last is None:
+            return self
+        at = datetime.fromtimestamp(last.at, self.spec.timezone if isinstance(self.spec, Cron) else UTC)
+        status: Literal["success", "failure"] = "success" if last.error is None else "failure"
+        return dataclasses.replace(self, last_at=at, last_status=status, last_error=last.error)
+
+
+class LastTick(NamedTuple):
+    """The latest tick that has had its turn: when it was planned for, and the error if the turn failed."""
+
+    at: float
+    error: dict[str, str] | None
 
 
 class Job:
     """The state of a job that outlives its timer's restarts."""
 
-    __slots__ = ("spec", "scope", "last", "plan", "clock", "deliver", "cell")
+    __slots__ = ("spec", "scope", "last", "plan", "clock", "deliver", "cell", "last_tick", "skipped_until")
 
     def __init__(
-        self, spec: Recurring, scope: str, last: float | None, clock: Clock, deliver: Callable[[Job, Signal], object]
+        self, spec: Recurring, scope: str, last: float | None, clock: Clock, deliver: Callable[[Job, Signal], bool]
     ) -> None:
         """Plan the first tick at once, so that a job that cannot run fails here."""
         now = _read_clocks(clock)
@@ -56,7 +77,12 @@ class Job:
         self.plan: TickPlan | None = timing.first_plan(spec, last, now)
         self.clock = clock
         self.deliver = deliver
+        """Sends a tick, and returns False if the job skips it."""
         self.cell: Cell | None = None
+        self.last_tick: LastTick | None = None
+        """The agent's turns set this."""
+        self.skipped_until = 0.0
+        """The planned time of the latest tick that was skipped because it overlapped another."""
 
     def child(self) -> Child:
         """Return the spec of this job's timer, which restarts with backoff and without limit."""
@@ -66,7 +92,7 @@ class Job:
         """Return a description of the job for users."""
         plan = self.plan
         next_at = plan and self.moment(timing.planned_instant(self.spec, plan, _read_clocks(self.clock)))
-        return JobInfo(self.spec.job_id, self.scope, next_at, self.spec)
+        return JobInfo(self.spec.job_id, self.scope, next_at, self.spec).with_last(self.last_tick)
 
     def moment(self, instant: float) -> datetime:
         """Return a timestamp as a `datetime` in the job's zone."""
@@ -103,11 +129,12 @@ class Timer(Actor):
             return
         if (tick := timing.tick_to_fire(job.spec, plan, now)) is not None:
             signal = fresh(job.spec.signal, job.moment(tick))
-            job.last = tick
-            job.deliver(job, signal)
+            job.last, event = tick, "tutela.timer.fired"
+            if not job.deliver(job, signal):
+                job.skipped_until, event = tick, "tutela.timer.skipped"
             cell = self.actor_ref._cell
             if cell.runtime.bus.listening:
-                cell.runtime.bus.report("tutela.timer.fired", actor=cell.path, job_id=job.spec.job_id, time=signal.time)
+                cell.runtime.bus.report(event, actor=cell.path, job_id=job.spec.job_id, time=signal.time)
         self._arm(following := timing.next_plan(job.spec, plan, now))
         if timing.wall_clock_jumped_ahead(job.spec, plan, now):
             self._alarms += (job.clock.call_later(following.at - now.wall + _RECHECK_AFTER, self._on_alarm),)

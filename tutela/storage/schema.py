@@ -66,6 +66,7 @@ MIGRATIONS: list[list[str | Callable[[Connection], None]]] = [
             WHERE agent = 'tutela.run'""",
         """CREATE INDEX tutela_runs_by_finish ON tutela_agents (instance, finished_at)
             WHERE agent = 'tutela.run' AND finished_at IS NOT NULL""",
+        "CREATE INDEX tutela_parts_set_aside ON tutela_parts (instance, name) WHERE kind = 'dead'",
         # Queues.
         """CREATE TABLE tutela_queues (
             instance TEXT NOT NULL, queue TEXT NOT NULL, paused INTEGER NOT NULL, PRIMARY KEY (instance, queue))""",

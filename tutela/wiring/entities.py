@@ -7,6 +7,7 @@ from typing import Any, cast
 
 from tutela.actors import lifecycle
 from tutela.actors.cell import Cell
+from tutela.actors.future import Future
 from tutela.agents import behavior as agent_behavior
 from tutela.agents.agent import ROUTED, Agent, AgentSpec
 from tutela.agents.background import BackgroundWork
@@ -15,6 +16,7 @@ from tutela.agents.catalog import AgentCatalog
 from tutela.agents.directory import Directory
 from tutela.durable.actor import DurableActor, DurableCore
 from tutela.durable.behavior import Behavior
+from tutela.durable.dead_letters import DeadLetter, list_dead_letters
 from tutela.durable.definitions import Definition, Definitions
 from tutela.durable.entity import Entity
 from tutela.durable.forwarding import Forwarder
@@ -66,6 +68,10 @@ class EntityServices:
             recovery = Recovery(self.registry, _statuses_to_resume)
             store.membership.listeners += [recovery, forwarder]
             store.read(recovery.resume_work).get()
+
+    def dead_letters(self) -> Future[list[DeadLetter]]:
+        """List the signals that have been set aside."""
+        return list_dead_letters(self.registry)
 
     def _child_for(self, entity: Entity) -> Child:
         spec = cast("AgentSpec", entity.definition)

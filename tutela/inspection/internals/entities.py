@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from typing import Any, NamedTuple, TypeVar
 
-from tutela.agents import serialization
+from tutela.agents import job_records, serialization
 from tutela.agents.agent import ROUTED, Agent, AgentSpec
 from tutela.agents.directory import ref_of
 from tutela.agents.ref import AgentRef
@@ -149,7 +149,7 @@ class Entities:
             return [NextTick(info.next_at, info.scope, info.spec) for info in ref.jobs()]
         jobs = [(scope, job) for (scope, _), job in spec.declared_jobs().items()]
         parts = {name: data for (kind, name), data in stored.parts.items() if kind == JOB}
-        jobs += [(DYNAMIC, serialization.read_job(name, PLAIN.decode(data))) for name, data in parts.items()]
+        jobs += [(DYNAMIC, job_records.read_job(name, PLAIN.decode(data))) for name, data in parts.items()]
         now = datetime.fromtimestamp(self._registry.runtime.clock.time(), UTC)
         return [NextTick(job.next_after(now) if isinstance(job, Cron) else None, scope, job) for scope, job in jobs]
 

@@ -117,12 +117,13 @@ class RunDriver:
             raise unreadable(self._entity.key, error) from error
         return self._attach(run)
 
-    def write_initial_state(self) -> None:
+    def stage_initial_state(self, transaction: Transaction) -> None:
         """Store nothing, because a run has no state until it is started."""
 
-    def on_load(self, turn: Turn) -> None:
+    def on_load(self, turn: Turn) -> Effects[None]:
         if turn.message is Command.LOAD:  # That turn only loads, so the run needs another to go on.
             self._wake()
+        yield from ()
 
     def handle_signal(self, turn: Turn, signal: Signal) -> Effects[object]:
         seen, new_keys = self._entity.seen, list[str]()
