@@ -1,19 +1,19 @@
-"""Running an `async def` action on a private event loop: inline, or in a worker that it has to itself.
+"""Running an action's coroutine on an event loop that outlasts it, so that a module can keep a connection in the loop.
 
-One thread runs it. Any other thread, or a signal handler, may cancel it.
+One thread waits for the coroutine. Any other thread, or a signal handler, may cancel it.
 """
 
 from __future__ import annotations
 
 import contextlib
-import contextvars
 from collections.abc import Callable, Coroutine
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from tutela.actors.asyncio_compat import on_event_loop
-from tutela.actors.thread_context import thread
 from tutela.exec import failures
 from tutela.exec.call import Effect
+
+if TYPE_CHECKING:  # asyncio is slow to import, and most programs and workers do not need it.
+    import asyncio
 
 
 class CoroutineRunner(Effect):
@@ -24,24 +24,41 @@ class CoroutineRunner(Effect):
         self._coroutine = coroutine
         self._cancelled = False
         self._cancel_task: Callable[[], object] | None = None
+        self._value: Any = None
+        self._raised: BaseException | None = None
 
-    def run(self) -> Any:
-        """Return the coroutine's value, or None if `cancel` ended it."""
-        if not on_event_loop():
-            return self._run_here()
-        from concurrent.futures import ThreadPoolExecutor
+    async def main(self) -> None:
+        """Await the coroutine and keep its outcome. Run this as a task of its own."""
+        import asyncio
 
-        scope = thread.context.scope
+        task, loop = asyncio.current_task(), asyncio.get_running_loop()
+        assert task is not None
+        self._cancel_task = lambda: loop.call_soon_threadsafe(task.cancel)
+        if self._cancelled:
+            self._coroutine.close()
+            return
+        try:
+            self._value = await self._coroutine
+        except asyncio.CancelledError as raised:
+            self._raised = None if self._cancelled else failures.as_error(f"action {self._name!r}", raised)
+        except BaseException as raised:  # SystemExit would otherwise stop a loop that others share.
+            self._raised = raised
 
-        def run_aside() -> Any:  # A thread can run only one event loop.
-            thread.context.scope = scope
-            return self._run_here()
+    def outcome(self) -> Any:
+        """After `main`: return the coroutine's value, or raise its error. Return None if `cancel` ended it."""
+        raised, self._raised = self._raised, None
+        if raised is not None:
+            raise raised
+        return self._value
 
-        with ThreadPoolExecutor(1, "tutela-inline") as aside:
-            try:
-                return aside.submit(contextvars.copy_context().run, run_aside).result()
-            finally:
-                self.cancel(0)  # After Ctrl-C, the coroutine is still running.
+    def run_on(self, loop: asyncio.AbstractEventLoop) -> Any:
+        """Run an idle loop on this thread until the coroutine ends, and return its outcome."""
+        task = loop.create_task(self.main(), name=self._name)
+        task.add_done_callback(lambda _: loop.stop())
+        while not task.done():
+            with contextlib.suppress(SystemExit, KeyboardInterrupt):  # Another task raised it, and keeps it.
+                loop.run_forever()
+        return self.outcome()
 
     def cancel(self, grace: float) -> None:
         self._cancelled = True
@@ -50,25 +67,17 @@ class CoroutineRunner(Effect):
             with contextlib.suppress(RuntimeError):  # The loop has already closed.
                 cancel_task()
 
+    def discard(self) -> None:
+        """Give up a coroutine that will never be run."""
+        self._coroutine.close()
+
     def where(self) -> tuple[str, int | None]:
         return "running", None
 
-    def _run_here(self) -> Any:
-        import asyncio
 
-        async def main() -> Any:
-            task, loop = asyncio.current_task(), asyncio.get_running_loop()
-            assert task is not None
-            self._cancel_task = lambda: loop.call_soon_threadsafe(task.cancel)
-            if self._cancelled:
-                return self._coroutine.close()
-            return await self._coroutine
+def close_loop(loop: asyncio.AbstractEventLoop) -> None:
+    """Cancel an idle loop's tasks, let them and its generators clean up, and close it."""
+    import asyncio
 
-        # With a factory, the runner leaves the thread's own default loop as it was.
-        with asyncio.Runner(loop_factory=asyncio.new_event_loop) as runner:
-            try:
-                return runner.run(main())
-            except asyncio.CancelledError as raised:
-                if self._cancelled:
-                    return None
-                raise failures.as_error(f"action {self._name!r}", raised) from raised
+    with asyncio.Runner(loop_factory=lambda: loop):
+        pass

@@ -17,6 +17,7 @@ from tutela.core.errors import MailboxFullError, TutelaError
 from tutela.exec import options as settings
 from tutela.exec.call import TOP, Call, CallForwarder, CallScope, Effects, WorkerPool, WorkflowRunner
 from tutela.exec.context import CallInputs
+from tutela.exec.inline_loop import InlineLoop
 from tutela.exec.options import Options, Settings
 from tutela.exec.pipeline import perform
 from tutela.exec.targets import Params, Runnable, Target, as_mapping, as_target
@@ -40,6 +41,7 @@ class Engine:
     def __init__(self, runtime: Runtime, defaults: Settings) -> None:
         self.runtime = runtime
         self.defaults = defaults
+        runtime.provide(InlineLoop, InlineLoop(runtime.name))
         self.calls: dict[Call, None] = {}
         """The unfinished calls."""
         self.attempts_metric = 0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextvars
 from types import CoroutineType
 from typing import Any
 
@@ -12,6 +13,7 @@ from tutela.exec.action import Action
 from tutela.exec.call import Call, make_scope
 from tutela.exec.context import AttemptContext, CallInputs
 from tutela.exec.coroutines import CoroutineRunner
+from tutela.exec.inline_loop import InlineLoop
 
 
 def attempt_inline(
@@ -34,12 +36,14 @@ def attempt_inline(
     _, _, depth, level, traceparent, tracestate, parent = scope
     this_thread.scope = make_scope((call.engine.runtime, limit, depth + 1, level, traceparent, tracestate, parent))
     call.inline = True
+    # The action sees its caller's context variables, and what it sets ends with it.
+    variables = contextvars.copy_context()
     try:
         if traceparent is not None and tracing.active():
             with tracing.under(traceparent, tracestate):
-                return _awaited(call, action._spec.function(**arguments))
-        output = action._spec.function(**arguments)
-        return _awaited(call, output) if type(output) is CoroutineType else output
+                variables = contextvars.copy_context()
+        output = variables.run(action._spec.function, **arguments)
+        return variables.run(_awaited, call, output) if type(output) is CoroutineType else output
     except (Exception, SystemExit) as raised:
         error = failures.as_error(f"action {action.name!r}", raised)
         raise error from error.__cause__
@@ -48,12 +52,10 @@ def attempt_inline(
 
 
 def _awaited(call: Call, output: Any) -> Any:
-    """Return an inline action's output, first running it to its end if it is a coroutine."""
-    if type(output) is not CoroutineType:
-        return output
+    """Run the coroutine that an inline action returned on the instance's loop."""
     runner = call.effect = CoroutineRunner(call.name, output)
     call.pass_on_cancel()
     try:
-        return runner.run()
+        return call.engine.runtime.service(InlineLoop).run(runner)
     finally:
         call.effect = None

@@ -17,7 +17,7 @@ import struct
 # The kinds of frame are plain ints, because reading an enum's member costs several times as much on each round trip.
 
 # From the host to the worker.
-SETTINGS, ENVIRONMENT, DEFINE, RUN, ANSWER_VALUE, ANSWER_ERROR, GO_ASYNC, STOP = range(8)
+SETTINGS, ENVIRONMENT, DEFINE, RUN, ANSWER_VALUE, ANSWER_ERROR, GO_ASYNC, STOP, INIT = range(9)
 NESTED_ANSWERS = frozenset({ANSWER_VALUE, ANSWER_ERROR})
 
 # From the worker to the host. QUICK_VALUE is a VALUE that took less than QUICK seconds. REFUSAL is an ERROR that was
@@ -34,13 +34,13 @@ It holds the action's number, the timeout, the deadline, whether the attempt nee
 attempt follows it, and whether the host will commit to its store before it sends the next.
 """
 
-TAKEN, BEGAN_AT, BEGAN, ENDED = range(4)
+TAKEN, BEGAN_AT, BEGAN, ENDED, SPENT = range(5)
 """Positions in the status page.
 
 They hold the last attempt that the worker read, the start time and number of the last whose action began, and the
-last that ended.
+last that ended. SPENT is set by a worker that wants to be replaced.
 """
-PAGE_SIZE = 32
+PAGE_SIZE = 40
 NOT_LOADING = -1
 """What an async worker writes to TAKEN once it has loaded an attempt's action and input."""
 

@@ -17,11 +17,12 @@ from tutela.core.codec import CodecError
 from tutela.core.errors import ConfigurationError, InvalidInputError, InvalidOutputError
 from tutela.core.text import summary
 from tutela.exec.options import Settings
-from tutela.exec.worker import output
+from tutela.exec.worker import output, setup
 from tutela.exec.worker.channel import Channel
+from tutela.exec.worker.log_forwarding import LogForwarding
 from tutela.isolated import protocol
 from tutela.isolated.rpc_client import RemoteHost
-from tutela.process import environment, pickling
+from tutela.process import coverage_data, environment, pickling
 from tutela.process.pickling import TO_HOST, unsendable
 
 
@@ -36,7 +37,7 @@ class _ActorServer:
         self._turns = Channel(turn_descriptor)
         self._host = RemoteHost(rpc_descriptor)
         output.Streams(self._host.channel)
-        output.forward_logs(self._host.channel)
+        self._logs = LogForwarding(self._host.channel)
         self._raised: BaseException | None = None
         self._host.forwarder.route_calls_to_host(lambda: self._defaults, self._host.listen)
         os.register_at_fork(after_in_child=self._disown)
@@ -77,17 +78,19 @@ class _ActorServer:
                 stream.flush()
             except Exception:  # The actor may have closed or replaced the stream.
                 pass
+        coverage_data.save()
         self._host.flush()
         self._turns.send(answer[0], number, answer[1])
 
     def _start(self, body: bytes) -> dict[tuple[str, ...], tuple[bool, ...]]:
         """Build and start the actor. Return a description of its attributes, for `ActorRef.proxy` in the host."""
-        host_environment, self._defaults, ref, definition, args, kwargs = TO_HOST.decode(body)
+        host_environment, self._defaults, worker_init, ref, definition, args, kwargs = TO_HOST.decode(body)
         self._host.ref, self._reply_description = ref, f"the reply of actor {ref.path!r}"
-        environment.adopt(host_environment)
+        setup.set_up_django(environment.adopt(host_environment), self._logs)
+        setup.run_worker_init(worker_init, self._logs, _new_loop)
         name, *source = TO_HOST.decode(definition)
         try:
-            with output.without_new_handlers():
+            with self._logs.importing():
                 actor_class = pickling.load(*source)
         except BaseException as error:
             raise ConfigurationError(
@@ -115,6 +118,12 @@ class _ActorServer:
         """Give up both sockets in a forked child, so that it cannot write to the host."""
         self._turns.disown()
         self._host.channel.disown()
+
+
+def _new_loop() -> Any:
+    import asyncio
+
+    return asyncio.new_event_loop()
 
 
 def _decode(body: bytes, what: str) -> Any:

@@ -24,6 +24,7 @@ from tutela.core.codec import CodecError
 from tutela.core.errors import ConfigurationError, InvalidInputError, InvalidOutputError, TutelaError
 from tutela.core.text import summary
 from tutela.exec.engine import Engine
+from tutela.exec.worker_init import WorkerInit
 from tutela.isolated import protocol
 from tutela.isolated.framed_socket import PeerClosed
 from tutela.isolated.process import ActorProcess
@@ -225,6 +226,7 @@ class ProcessActorProxy(Actor):
         fields = [
             environment.current().encoded,
             cell.runtime.service(Engine).defaults,
+            cell.runtime.service(WorkerInit).encoded,
             self._ref,
             definition,
             args,

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import logging
 import os
+import signal
 import subprocess
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -22,6 +24,11 @@ def root_level_cache() -> dict[int, bool] | None:
     """Return the cache of `logging.root.isEnabledFor`, which `logging` empties whenever any level changes."""
     cache = getattr(logging.root, "_cache", None)
     return cache if isinstance(cache, dict) else None
+
+
+def raw_signal_module() -> Any:
+    """Return the module behind `signal`. The public one converts each result to an enum, at ten times the cost."""
+    return sys.modules.get("_signal", signal)
 
 
 def interpreter_options() -> list[str]:

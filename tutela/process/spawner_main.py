@@ -23,8 +23,9 @@ from typing import NoReturn
 
 import psutil
 
+from tutela.core.codec import PLAIN
 from tutela.core.text import summary
-from tutela.process import killing, process_tree
+from tutela.process import killing, process_tree, random_state
 
 MESSAGE = struct.Struct("<Bqd")
 """A kind, a child's number, and a value: seconds of grace, a pid, an exit code, or the length of a text to follow."""
@@ -43,10 +44,13 @@ def interrupt_signal() -> int:
 class _Spawner:
     """The spawner's main loop."""
 
-    def __init__(self, control: socket.socket, host: int, entry: Callable[[list[int]], None]) -> None:
+    def __init__(
+        self, control: socket.socket, host: int, entry: Callable[[list[int]], None], reseed: Callable[[], None]
+    ) -> None:
         self._control = control
         self._host = host
         self._entry = entry
+        self._reseed = reseed
         self._children: dict[int, BaseProcess] = {}
         self._kill_at: dict[int, float] = {}
         self._started_by_preloads = process_tree.children_of(os.getpid())
@@ -122,6 +126,7 @@ class _Spawner:
         killing.adopt_orphans()
         signal.signal(signal.SIGUSR2, _die_with_descendants)
         killing.signal_when_parent_dies(signal.SIGUSR2)
+        self._reseed()
         self._entry(descriptors)
 
     def _kill(self, number: int) -> None:
@@ -173,10 +178,12 @@ def _die_with_descendants(number: int, _: object) -> None:
     signal.raise_signal(number)
 
 
-def main(descriptor: str, host: str, entry: str, preload: str) -> None:
+def main(descriptor: str, argv: str, host: str, entry: str, preload: str) -> None:
     """Import the entry module and the preloads, then serve the host until it ends."""
     control = socket.socket(fileno=int(descriptor))
     control.set_inheritable(False)
+    with open(int(argv), "rb") as file:
+        sys.argv[:] = PLAIN.decode(file.read())
     signal.pthread_sigmask(signal.SIG_SETMASK, [])
     killing.signal_when_parent_dies(signal.SIGKILL)  # An import may hang, and there is no worker to kill yet.
     if os.getppid() != int(host):
@@ -189,8 +196,9 @@ def main(descriptor: str, host: str, entry: str, preload: str) -> None:
             control.sendall(MESSAGE.pack(FAILED, 0, len(text)) + text)
             return
     killing.signal_when_parent_dies(signal.SIGCONT)  # Even a paused spawner must wake to kill the workers.
+    reseed = random_state.prepare_reseeding()
     gc.freeze()  # Otherwise each worker's first collection would copy every page that it shares with the spawner.
     # The variable keeps the sockets open until the process exits.
-    spawner = _Spawner(control, int(host), sys.modules[entry].serve)
+    spawner = _Spawner(control, int(host), sys.modules[entry].serve, reseed)
     spawner.serve()
     os._exit(0)

@@ -8,6 +8,7 @@ from __future__ import annotations
 import dataclasses
 import math
 import time
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from tutela.actors.runtime import Runtime
@@ -15,8 +16,10 @@ from tutela.core.clock import Clock
 from tutela.core.tree import TreeNode
 from tutela.exec.call import CANCEL_GRACE
 from tutela.exec.engine import Engine
+from tutela.exec.inline_loop import InlineLoop
 from tutela.exec.options import Settings
 from tutela.exec.pool.pool import Pool
+from tutela.exec.worker_init import WorkerInit
 from tutela.isolated.proxy_actor import allow_process_actors
 from tutela.supervision.specs import Child
 from tutela.supervision.supervisor import Root
@@ -40,6 +43,7 @@ class Config:
     keep_runs: float
     clock: Clock | None
     role: Role
+    worker_init: Callable[[], object] | None = None
 
 
 class Services:
@@ -49,6 +53,7 @@ class Services:
         self.runtime = Runtime(config.name, config.clock)
         self.engine = Engine(self.runtime, config.defaults)
         self.runtime.provide(Engine, self.engine)
+        self.runtime.provide(WorkerInit, WorkerInit(config.worker_init))
         self.pool = self.engine.pool = Pool(self.engine, config.max_workers, config.preload)
         self.runtime.activities.append(self.pool.activity)
         self.engine.workflows = lambda: self.entities.runs
@@ -113,6 +118,7 @@ class Services:
             runtime.closed = True
             self.pool.close()
             self.engine.wait_for_calls(time.monotonic() + 0.1)
+            runtime.service(InlineLoop).close()
             if self.store is not None:
                 self.store.close()
             self.root.child_set.terminate()

@@ -45,6 +45,7 @@ class PoolServices(Protocol):
 
     engine: CallEngine
     max_workers: int
+    worker_init: bytes | None
     selector: selectors.BaseSelector
     spawners: SpawnerOwner[Worker]
 
@@ -261,6 +262,8 @@ class WorkerMonitor(Generic[W]):
             if group.size:
                 return None
             raise WorkerCrashedError(f"no worker could be started: {summary(error)}") from error
+        if pool.worker_init:
+            worker.send(protocol.INIT, 0, pool.worker_init)
         self.workers[worker.number] = worker
         group.size += 1
         self._retire_at = min(self._retire_at, time.monotonic() + RETIRE_AFTER)

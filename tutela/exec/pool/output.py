@@ -7,7 +7,6 @@ writes it out, so a slow stream never delays the reader.
 from __future__ import annotations
 
 import contextlib
-import logging
 import sys
 import threading
 from collections import deque
@@ -15,8 +14,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from tutela.actors.future import Future
-from tutela.core.codec import PLAIN
-from tutela.exec import protocol, spans
+from tutela.exec import log_records, protocol, spans
 
 if TYPE_CHECKING:
     from tutela.actors.dispatcher import Dispatcher
@@ -74,10 +72,7 @@ class OutputForwarder:
 
 def _write(kind: int, body: bytes) -> None:
     if kind == protocol.LOG:
-        record = logging.makeLogRecord(PLAIN.decode(body))
-        logger = logging.getLogger(record.name)
-        if logger.isEnabledFor(record.levelno):
-            logger.handle(record)
+        log_records.handle(body)
     elif kind == protocol.SPAN:
         spans.export(body)
     else:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections import deque
 from collections.abc import Iterable
 from typing import Generic, TypeVar
@@ -10,13 +9,14 @@ from typing import Generic, TypeVar
 from tutela.exec.admission import Promises
 from tutela.exec.pool.attempt import Attempt
 from tutela.exec.pool.worker_handle import SyncWorker, Worker
+from tutela.process.cpu_count import usable_cores
 from tutela.process.framing import SMALL
 
 MAX_BATCH = 128
 STALL = 0.005
 """Seconds after which an attempt counts as slow, and those queued behind it are taken back."""
 _WARM_UP = 0.05
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+CORES = usable_cores()
 
 W = TypeVar("W", bound=Worker)
 

@@ -34,6 +34,7 @@ from tutela.exec.pool.counting import WITHDRAW_AFTER
 from tutela.exec.pool.monitor import LOAD_LIMIT
 from tutela.exec.pool.sync_monitor import SyncWorkerMonitor
 from tutela.exec.pool.worker_handle import SyncWorker, Worker
+from tutela.exec.worker_init import WorkerInit
 from tutela.process import pickling
 from tutela.process.framing import SMALL
 from tutela.process.killing import describe_exit
@@ -54,6 +55,8 @@ class Pool:
         self.selector: selectors.BaseSelector = _Selector()
         self.spawners: SpawnerOwner[Worker] = SpawnerOwner("tutela.exec.worker.sync_worker")
         self.inline_gate = InlineGate(engine.runtime.real_clock)
+        self.worker_init: bytes | None = None
+        """What `WorkerInit` encoded, from the first attempt on. Pickling is user code, so a caller's thread does it."""
         self._preload = preload
         self._opened_in_worker = bool(pickling.importing)
         self._sync, self._async = self._monitors = SyncWorkerMonitor(self), AsyncWorkerMonitor(self)
@@ -76,6 +79,8 @@ class Pool:
         self, action: Action[..., Any], request: bytes, settings: Settings, deadline: float, call: Call
     ) -> Attempt:
         """Return the effect that runs one attempt in this pool."""
+        if self.worker_init is None:
+            self.worker_init = self.engine.runtime.service(WorkerInit).encoded
         attempt = Attempt(self, action, request, settings, deadline, call)
         if call.log is not None and call.log.is_counted:
             (self._async if attempt.shares_worker else self._sync).groups[attempt.level].promises.redeem()

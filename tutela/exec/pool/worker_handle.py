@@ -10,7 +10,6 @@ import math
 import mmap
 import os
 import socket
-import tempfile
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -19,6 +18,7 @@ from typing import TYPE_CHECKING, TypeAlias
 from tutela.exec import protocol
 from tutela.exec.protocol import RUN_HEADER
 from tutela.process.framing import HEADER, NO_SIGPIPE, SMALL, Frame, frame_parts, sole_frame, take_frames
+from tutela.process.spawner import memory_file
 from tutela.process.spawner_owner import ChildProcess
 from tutela.process.spin_poll import SpinPoller
 
@@ -64,7 +64,7 @@ class Worker(ChildProcess):
             self._tokens_out, self._tokens_in = os.pipe()
             on_failure.callback(os.close, self._tokens_out)
             on_failure.callback(os.close, self._tokens_in)
-            page_file = _memory_file()
+            page_file = memory_file()
             theirs.callback(os.close, page_file)
             os.ftruncate(page_file, protocol.PAGE_SIZE)
             self._memory = mmap.mmap(page_file, protocol.PAGE_SIZE)
@@ -80,7 +80,7 @@ class Worker(ChildProcess):
 
     def is_spent(self) -> bool:
         """Return True if the worker should be replaced once it has no attempt."""
-        return self.wants_replacing or len(self.known_actions) > MAX_KNOWN_ACTIONS
+        return self.wants_replacing or len(self.known_actions) > MAX_KNOWN_ACTIONS or bool(self._page[protocol.SPENT])
 
     def has_taken_any(self) -> bool:
         """Return True once the worker has read any attempt, which shows that it started up."""
@@ -223,10 +223,3 @@ class SyncWorker(Worker):
         """Return when the running action began, if any. This is right even if the host is behind with the answers."""
         page = self._page
         return None if page[protocol.BEGAN] == page[protocol.ENDED] else page[protocol.BEGAN_AT]
-
-
-def _memory_file() -> int:
-    if hasattr(os, "memfd_create"):
-        return os.memfd_create("tutela-worker")
-    with tempfile.TemporaryFile() as file:
-        return os.dup(file.fileno())

@@ -28,6 +28,7 @@ from tutela.exec.worker.attempt_resources import AttemptResources
 from tutela.exec.worker.channel import Channel
 from tutela.exec.worker.nested_client import NestedCallClient
 from tutela.exec.worker.output import Streams
+from tutela.process import coverage_data
 from tutela.process.framing import Frame
 from tutela.process.pickling import TO_HOST
 
@@ -51,9 +52,11 @@ class AsyncWorkerLoop:
         self._streams = streams
         self._actions = actions
         self._page = page
-        self._loop = asyncio.new_event_loop()
+        self._loop = actions.loop()
         self._inbox: deque[Frame] = deque()
         self._wake_pending = False
+        self._preparing = False
+        """Whether an action is being loaded. An `async def` worker_init runs the loop meanwhile."""
         self._running: dict[int, asyncio.Task[None]] = {}
         self._resources: weakref.WeakValueDictionary[int, AttemptResources] = weakref.WeakValueDictionary()
         self._grace_ends: dict[int, float] = {}
@@ -80,7 +83,7 @@ class AsyncWorkerLoop:
 
     def _take_frames(self) -> None:
         self._wake_pending = False
-        while self._inbox:
+        while self._inbox and not self._preparing:
             kind, number, body = self._inbox[0]
             if kind == protocol.RUN:
                 action, timeout, deadline, *_ = RUN_HEADER.unpack_from(body)
@@ -95,7 +98,7 @@ class AsyncWorkerLoop:
             self._inbox.popleft()
 
     def _start(self, number: int, action: int, request: memoryview, timeout: float, deadline: float) -> None:
-        self._page[protocol.TAKEN] = number
+        self._page[protocol.TAKEN], self._preparing = number, True
         try:
             prepared = self._actions.prepare(action, request)
         except TutelaError as error:
@@ -103,8 +106,10 @@ class AsyncWorkerLoop:
         else:
             resources = self._resources[number] = AttemptResources(number)
             attempt = self._attempt(number, prepared, timeout, deadline)
-            self._running[number] = resources.context().run(self._loop.create_task, attempt, name=prepared[0])
-        self._page[protocol.TAKEN] = protocol.NOT_LOADING
+            variables = self._actions.state.new_context()
+            variables.run(resources.take_ownership)
+            self._running[number] = variables.run(self._loop.create_task, attempt, name=prepared[0])
+        self._page[protocol.TAKEN], self._preparing = protocol.NOT_LOADING, False
 
     async def _attempt(self, number: int, prepared: Prepared, timeout: float, deadline: float) -> None:
         name, function, arguments, trace, context = prepared
@@ -143,8 +148,13 @@ class AsyncWorkerLoop:
         self._client.end_waits(number)
         if self._running:
             self._streams.flush()
-        else:
+            self._actions.logs.reattach()
+        else:  # What is put back belongs to the whole process, so that waits until no action is using it.
+            self._actions.state.clear_timers()
             self._streams.end_task()
+            self._actions.state.restore()
+            self._actions.logs.restore()
+        coverage_data.save()
         self._channel.send(kind, number, body)
 
     def _begin_stop(self, number: int, grace: float) -> None:

@@ -6,13 +6,10 @@ The event loop's thread owns everything here. Other threads only add to it, and 
 from __future__ import annotations
 
 import asyncio
-import contextlib
 import contextvars
 import functools
-import multiprocessing.util
 import os
 import subprocess
-import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -22,6 +19,7 @@ import psutil
 
 from tutela.process.killing import kill_trees
 from tutela.process.process_tree import children_of, is_alive, processes
+from tutela.process.started_children import forget_ended, reap, started_by, starter
 
 OWNER_VARIABLE = "TUTELA_ATTEMPT"
 """Holds the attempt's number in a subprocess's environment, which identifies the owner even of an orphan."""
@@ -33,10 +31,6 @@ _CANCEL_EVERY = 0.05
 _POSITION_OF_ENV = 10
 
 _owner: contextvars.ContextVar[AttemptResources | None] = contextvars.ContextVar("tutela.owner", default=None)
-_started_by: dict[int, int] = {}
-"""The number of the attempt that started each direct child, by pid."""
-_starting = threading.RLock()
-"""Held while a process starts, so that a fork cannot inherit the pipes of another attempt's half-started subprocess."""
 
 
 class AttemptResources:
@@ -47,11 +41,10 @@ class AttemptResources:
         self.tasks: set[asyncio.Future[Any]] = set()
         self.threads: set[Future[Any]] = set()
 
-    def context(self) -> contextvars.Context:
-        """Return a context in which whatever starts belongs to this attempt."""
-        context = contextvars.Context()
-        context.run(_owner.set, self)
-        return context
+    def take_ownership(self) -> None:
+        """Make whatever starts in the current context belong to this attempt."""
+        _owner.set(self)
+        starter.set(self.number)
 
     async def end(self, *, every_process: bool) -> bool:
         """Cancel and kill until nothing of the attempt is left. Return True if there was a process to kill.
@@ -77,12 +70,12 @@ class AttemptResources:
             while any(map(is_alive, killed)):
                 await asyncio.sleep(_POLL_EVERY)
         for process in killed:
-            _reap(process.pid)
+            reap(process.pid)
         return bool(killed)
 
     def _owns(self, pid: int) -> bool:
-        if pid in _started_by:
-            return _started_by[pid] == self.number
+        if pid in started_by:
+            return started_by[pid] == self.number
         try:
             return psutil.Process(pid).environ().get(OWNER_VARIABLE) == str(self.number)
         except psutil.Error:
@@ -105,15 +98,7 @@ def install_tracking(loop: asyncio.AbstractEventLoop) -> None:
     loop.set_task_factory(_new_task)
     loop.set_default_executor(_Threads(_THREADS, "tutela-action"))
     loop.call_later(_SWEEP_EVERY, _sweep, loop, set())
-    # Python has no hook that tells a parent the pid of a new child, so the ways to start one are wrapped.
     subprocess.Popen.__init__ = _with_marker(subprocess.Popen.__init__)  # type: ignore[method-assign]
-    for module, name in (
-        (os, "fork"),
-        (os, "posix_spawn"),
-        (os, "posix_spawnp"),
-        (multiprocessing.util, "spawnv_passfds"),
-    ):
-        setattr(module, name, _with_record(getattr(module, name)))
 
 
 def _new_task(loop: asyncio.AbstractEventLoop, coroutine: Any, **options: Any) -> asyncio.Task[Any]:
@@ -125,51 +110,22 @@ def _new_task(loop: asyncio.AbstractEventLoop, coroutine: Any, **options: Any) -
 
 
 def _with_marker(start: Callable[..., None]) -> Callable[..., None]:
-    """Wrap `Popen.__init__` to record the owner, and to name it in the child's environment."""
+    """Wrap `Popen.__init__` to name the owner in the child's environment."""
 
     @functools.wraps(start)
     def start_marked(self: subprocess.Popen[Any], *args: Any, **options: Any) -> None:
         if (owner := _owner.get()) is not None and len(args) <= _POSITION_OF_ENV:
             given = options.get("env")
             options["env"] = {**(os.environ if given is None else given), OWNER_VARIABLE: str(owner.number)}
-        with _starting:
-            start(self, *args, **options)
-        _record_owner(self.pid)
+        start(self, *args, **options)
 
     return start_marked
 
 
-def _with_record(start: Callable[..., int]) -> Callable[..., int]:
-    """Wrap a function that returns a new child's pid, to record the owner."""
-
-    @functools.wraps(start)
-    def start_noted(*args: Any, **options: Any) -> int:
-        with _starting:
-            pid = start(*args, **options)
-        if pid:
-            _record_owner(pid)
-        return pid
-
-    return start_noted
-
-
-def _record_owner(pid: int) -> None:
-    owner = _owner.get()
-    _started_by[pid] = 0 if owner is None else owner.number
-
-
-def _reap(pid: int) -> None:
-    with contextlib.suppress(ChildProcessError):
-        os.waitpid(pid, os.WNOHANG)
-
-
 def _sweep(loop: asyncio.AbstractEventLoop, dead_before: set[int]) -> None:
     """Reap the orphans that this process has adopted, one sweep after they die, so their starters can reap first."""
-    noted, children = list(_started_by), set(children_of(os.getpid()))
-    for pid in noted:
-        if pid not in children and not psutil.pid_exists(pid):
-            del _started_by[pid]
-    dead = {child.pid for child in processes(children - _started_by.keys()) if not is_alive(child)}
+    forget_ended()
+    dead = {child.pid for child in processes(children_of(os.getpid()) - started_by.keys()) if not is_alive(child)}
     for pid in dead & dead_before:
-        _reap(pid)
+        reap(pid)
     loop.call_later(_SWEEP_EVERY, _sweep, loop, dead)

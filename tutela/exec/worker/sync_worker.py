@@ -16,12 +16,14 @@ from tutela.core.codec import CodecError
 from tutela.core.errors import TutelaError
 from tutela.exec import protocol, spans
 from tutela.exec.call import make_scope
-from tutela.exec.coroutines import CoroutineRunner
+from tutela.exec.coroutines import CoroutineRunner, close_loop
 from tutela.exec.protocol import RUN_HEADER
 from tutela.exec.worker import output
 from tutela.exec.worker.action_cache import ActionCache, bad_result, failure, refusal
 from tutela.exec.worker.channel import Channel
+from tutela.exec.worker.log_forwarding import LogForwarding
 from tutela.exec.worker.nested_client import NestedCallClient
+from tutela.process import coverage_data, started_children
 from tutela.process.pickling import TO_HOST
 from tutela.process.spawner_main import exit_with_descendants, interrupt_signal
 
@@ -42,8 +44,6 @@ class _SyncWorkerLoop:
         self._page = memoryview(mmap.mmap(page, protocol.PAGE_SIZE)).cast("d")
         os.close(page)
         self._streams = output.Streams(self._channel)
-        output.forward_logs(self._channel)
-        self._actions = ActionCache()
         self._coroutine: CoroutineRunner | None = None
         self._has_token = False
         self._interrupted = False
@@ -53,6 +53,8 @@ class _SyncWorkerLoop:
         )
         os.register_at_fork(after_in_child=self._channel.disown)
         signal.signal(interrupt_signal(), self._interrupt)
+        self._actions = ActionCache(LogForwarding(self._channel), self._page)
+        self._state = self._actions.state
 
     def serve(self) -> None:
         while not self._interrupted:
@@ -80,12 +82,16 @@ class _SyncWorkerLoop:
         self._streams.end_task()
         if self._interrupted:
             return
+        coverage_data.save()
         # The token is claimed before the answer is sent, so a host with every answer knows that no more will be read.
         self._has_token = followed and self._claim_token()
         self._channel.send(kind, number, answer)
+        # The host is not waiting for these, so they add nothing to the time of a single call.
+        self._state.restore()
+        self._actions.logs.restore()
         if not self._has_token:
             self._channel.incoming.expected_within = protocol.SPIN_THROUGH_COMMIT if is_stored else protocol.QUICK
-            _reap_orphans()
+            started_children.reap_orphans()
 
     def _claim_token(self) -> bool:
         try:
@@ -111,15 +117,19 @@ class _SyncWorkerLoop:
         traceparent, tracestate, _, _ = trace or _UNTRACED
         self._client.running = make_scope((None, limit, 1, 0, traceparent, tracestate, 0))
         try:
-            if joined is None:
-                if type(value := function(**arguments)) is CoroutineType:
-                    value = self._awaited(name, value)
-            else:
-                with joined:
-                    value = self._awaited(name, function(**arguments))
+            variables = self._state.new_context()
+            if joined is not None:
+                variables.run(joined.__enter__)
+            try:
+                if type(value := variables.run(function, **arguments)) is CoroutineType:
+                    value = variables.run(self._awaited, name, value)
+            finally:
+                if joined is not None:
+                    variables.run(joined.__exit__, None, None, None)
         except BaseException as raised:
             return failure(name, raised)
         finally:
+            self._state.clear_timers()
             self._page[protocol.ENDED] = number
             self._client.end_task()
         try:
@@ -129,13 +139,14 @@ class _SyncWorkerLoop:
         return protocol.QUICK_VALUE if time.monotonic() - began < protocol.QUICK else protocol.VALUE, answer
 
     def _awaited(self, name: str, value: Any) -> Any:
-        if type(value) is not CoroutineType:
-            return value
-        self._coroutine = CoroutineRunner(name, value)
+        """Run the coroutine that an action returned on the worker's loop."""
+        self._coroutine, loop = CoroutineRunner(name, value), self._actions.loop()
         try:
-            return self._coroutine.run()
+            return self._coroutine.run_on(loop)
         finally:
             self._coroutine = None
+            if self._interrupted:  # The tasks that it created get to clean up too.
+                close_loop(loop)
 
     def _interrupt(self, number: int, _: object) -> None:
         """Handle the signal that asks the action to unwind before the worker is killed."""
@@ -149,17 +160,9 @@ class _SyncWorkerLoop:
             self._coroutine.cancel(0)
 
 
-def _reap_orphans() -> None:
-    """Reap dead children. This process adopts the orphans of its descendants, which would otherwise stay zombies."""
-    try:
-        while os.waitpid(-1, os.WNOHANG)[0]:
-            pass
-    except ChildProcessError:
-        pass
-
-
 def serve(descriptors: list[int]) -> None:
     """Run a worker. The spawner calls this in each process that it forks for the pool."""
+    started_children.install()
     try:
         _SyncWorkerLoop(*descriptors).serve()
     except TaskInterrupted:

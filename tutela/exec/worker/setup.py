@@ -1,0 +1,47 @@
+"""Making a worker or an actor's process ready for users' code: the host's environment, Django and `worker_init`."""
+
+from __future__ import annotations
+
+import contextvars
+from collections.abc import Callable
+from types import CoroutineType
+from typing import TYPE_CHECKING, Any
+
+from tutela.core.codec import PLAIN
+from tutela.core.errors import ConfigurationError
+from tutela.core.text import summary
+from tutela.exec.coroutines import CoroutineRunner
+from tutela.exec.worker.log_forwarding import LogForwarding
+from tutela.process import django_setup, environment, pickling
+from tutela.process.pickling import TO_HOST
+
+if TYPE_CHECKING:
+    import asyncio
+
+
+def set_up_django(description: bytes, logs: LogForwarding) -> None:
+    """Set Django up as the host has. The handlers of its `LOGGING` setting are the host's to run."""
+    if description:
+        with logs.importing():
+            django_setup.apply(description)
+
+
+def run_worker_init(encoded: bytes, logs: LogForwarding, loop: Callable[[], asyncio.AbstractEventLoop]) -> None:
+    """Run the function that `WorkerInit` encoded, if any. Raise ConfigurationError, with the cause, if it fails."""
+    if not encoded:
+        return
+    definition, host_handlers = PLAIN.decode(encoded)
+    try:
+        with logs.importing():
+            function = pickling.load(*TO_HOST.decode(definition)[1:])
+        with environment.keeping_changes(), logs.configuring(host_handlers):
+            if type(result := function()) is CoroutineType:
+                for variable, value in CoroutineRunner("worker_init", _context_after(result)).run_on(loop()).items():
+                    variable.set(value)
+    except BaseException as raised:
+        raise ConfigurationError(f"worker_init raised {summary(raised)}") from raised
+
+
+async def _context_after(coroutine: Any) -> contextvars.Context:
+    await coroutine
+    return contextvars.copy_context()
