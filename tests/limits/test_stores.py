@@ -37,7 +37,7 @@ def test_sqlites_write_lock(tmp_path, monkeypatch):
 
 
 def test_one_postgresql_statement(postgres_url, monkeypatch):
-    monkeypatch.setattr(driver, "_SESSION", driver._SESSION.replace(f"'{driver.STATEMENT_TIMEOUT}s'", "'1s'"))
+    monkeypatch.setattr(driver, "STATEMENT_TIMEOUT", 1)
     with Instance("shop", storage=postgres_url) as shop:
         ref = shop.agent(tally)
         assert add(ref) == 1

@@ -63,13 +63,18 @@ def test_the_write_ahead_log_shrinks_after_a_large_commit(tmp_path, monkeypatch)
         ("synchronous_commit", "remote_apply", "remote_apply"),
         ("default_transaction_isolation", "serializable", "read committed"),
         ("client_encoding", "SQL_ASCII", "UTF8"),
+        ("extra_float_digits", "0", "3"),
+        ("lock_timeout", "1ms", "0"),
     ],
 )
 def test_a_servers_defaults_do_not_weaken_the_session(postgres_url, setting, default, used):
     with psycopg.connect(postgres_url, autocommit=True) as admin:
         admin.execute(f"ALTER DATABASE {conninfo_to_dict(postgres_url)['dbname']} SET {setting} = '{default}'")
     with contextlib.closing(connect(postgres_url)) as connection:
-        assert connection.execute(f"SHOW {setting}") == [(used,)]
+        show = f"SHOW {setting.removeprefix('default_')}"
+        assert connection.execute(show) == [(used,)]
+        with connection.transaction():
+            assert connection.execute(show) == connection.execute(show) == [(used,)]
 
 
 def test_a_process_that_cannot_be_inspected_is_not_taken_for_dead():

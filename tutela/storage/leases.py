@@ -7,6 +7,9 @@ and every write first locks the writer's own row, so a process that has been rep
 
 A commit can succeed although it raised, if the server's reply is lost. The lease's row records the number of the last
 commit, so the next write finds this out. The process then gives up its lease, because its memory is behind the store.
+
+The store can also go back in time, when a standby that lagged is promoted. Every write changes the writer's own row, so
+the next one finds this out too. The process gives up its lease, because its memory is ahead of the store.
 """
 
 from __future__ import annotations
@@ -21,6 +24,8 @@ from tutela.storage.backends.base import Connection
 from tutela.storage.process_identity import ProcessIdentity
 
 LEASE_SECONDS = 8.0
+_TRACE = 1e-5
+"""The seconds that a write with no number adds to the lease, so that it leaves a trace in the lease's row."""
 
 
 class LeaseLost(StorageError):
@@ -60,6 +65,11 @@ class Leases:
         self._last_held = 0
         self._confirmed = 0
         """The number of the last commit that is known to have succeeded."""
+        self._expires = self._expires_after_commit = 0.0
+        """The expiry that was last committed, and the one that the open transaction will commit."""
+        self._holder = b""
+        self._highest_fence = 0
+        """The highest fence ever seen. A store that went back in time would give it out again."""
         self._connection = connection
         self._instance = instance
 
@@ -69,19 +79,21 @@ class Leases:
         self.release()
         with self._connection.transaction():
             execute(
-                "INSERT INTO tutela_fences (instance, fence) VALUES (?, 1) "
-                "ON CONFLICT (instance) DO UPDATE SET fence = tutela_fences.fence + 1",
-                [mine],
+                "INSERT INTO tutela_fences (instance, fence) VALUES (?, ?) ON CONFLICT (instance) DO UPDATE "
+                "SET fence = CASE WHEN tutela_fences.fence < excluded.fence THEN excluded.fence "
+                "ELSE tutela_fences.fence + 1 END",
+                [mine, self._highest_fence + 1],
             )
             [(fence,)] = execute("SELECT fence FROM tutela_fences WHERE instance = ?", [mine])
             expires = self._connection.now() + LEASE_SECONDS
             execute("INSERT INTO tutela_leases VALUES (?, ?, ?, ?, 0, 2)", [mine, fence, holder.encode(), expires])
         self.fence, self._last_held, self._confirmed = fence, fence, 0
+        self._highest_fence, self._holder, self._expires = fence, holder.encode(), expires
 
     def release(self) -> None:
         """End the lease that this process holds, or last held."""
         if self._last_held:
-            self.end(self._last_held)
+            self.end(self._last_held, self._holder)
         self.fence = self._last_held = 0
 
     @contextlib.contextmanager
@@ -92,21 +104,29 @@ class Leases:
         """
         with self._connection.transaction(durable=durable):
             lock = self._connection.dialect["for_update"]
-            query = f"SELECT commits FROM tutela_leases WHERE instance = ? AND fence = ?{lock}"
-            if not (rows := self._connection.execute(query, [self._instance, self.fence])):
+            query = f"SELECT commits, expires FROM tutela_leases WHERE instance = ? AND fence = ? AND holder = ?{lock}"
+            if not (rows := self._connection.execute(query, [self._instance, self.fence, self._holder])):
                 raise self.lose()
-            [(recorded,)] = rows
+            [(recorded, expires)] = rows
+            remote, self._expires_after_commit = self._connection.may_lose_replies, expires
+            if remote and (recorded < self._confirmed or expires < self._expires):
+                raise self.lose(
+                    f"{self._connection.label} has lost recent commits, as after a failover to a standby that lagged, "
+                    "so this process reads its agents again"
+                )
             if recorded > self._confirmed and recorded != number:
                 raise self.lose("a commit that seemed to fail had succeeded, so this process reads its agents again")
             yield recorded <= self._confirmed
-            if number and self._connection.may_lose_replies:
+            if remote and number:
                 self._set("commits", number)
-        self._confirmed = number or self._confirmed
+            elif remote and self._expires_after_commit == expires:
+                self._extend_to(expires + _TRACE)
+        self._confirmed, self._expires = number or self._confirmed, self._expires_after_commit
 
     def renew(self) -> None:
         """Extend this process's lease, or raise `LeaseLost`."""
         with self.writing(durable=False):
-            self._set("expires", self._connection.now() + LEASE_SECONDS)
+            self._extend_to(self._connection.now() + LEASE_SECONDS)
 
     def refresh(self) -> LeaseSnapshot:
         """Read the leases from the store into `snapshot`, and return it."""
@@ -117,17 +137,22 @@ class Leases:
         )
         leases = {fence: Lease(ProcessIdentity.decode(holder), expires) for _, fence, holder, expires in rows if fence}
         self.snapshot = LeaseSnapshot(leases, rows[0][0] if rows else 0)
+        self._highest_fence = max(self._highest_fence, self.snapshot.last_fence)
         return self.snapshot
 
-    def end(self, fence: int, *, unless_renewed_past: float = math.inf) -> None:
+    def end(self, fence: int, holder: bytes = b"", *, unless_renewed_past: float = math.inf) -> None:
         """End a lease, and delete its mail and the rows of agents that it claimed but never wrote.
 
-        The lease is kept if it now expires later than `unless_renewed_past`, since its holder has renewed it.
+        The lease is kept if it now expires later than `unless_renewed_past`, since its holder has renewed it. It is
+        also kept if a `holder` is given, and another process has that fence.
         """
         execute, lease = self._connection.execute, [self._instance, fence]
         with self._connection.transaction():
             delete = "DELETE FROM tutela_leases WHERE instance = ? AND fence = ? AND expires <= ?"
-            execute(delete, [*lease, unless_renewed_past])
+            if holder:
+                execute(f"{delete} AND holder = ?", [*lease, unless_renewed_past, holder])
+            else:
+                execute(delete, [*lease, unless_renewed_past])
             if not execute("SELECT 1 FROM tutela_leases WHERE instance = ? AND fence = ?", lease):
                 execute("DELETE FROM tutela_agents WHERE instance = ? AND fence = ? AND state IS NULL", lease)
                 execute(
@@ -140,6 +165,10 @@ class Leases:
         """Note that this process has no lease, and return the error to raise."""
         self.fence = 0
         return LeaseLost(why or lost_lease(self._connection.label))
+
+    def _extend_to(self, expires: float) -> None:
+        self._set("expires", expires)
+        self._expires_after_commit = expires
 
     def _set(self, column: str, value: float) -> None:
         update = f"UPDATE tutela_leases SET {column} = ? WHERE instance = ? AND fence = ?"

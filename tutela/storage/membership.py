@@ -15,10 +15,11 @@ from typing import Protocol
 
 from tutela.core.errors import StorageError
 from tutela.core.log import log
+from tutela.storage.backends.base import Busy
 from tutela.storage.database import Database
 from tutela.storage.leases import LEASE_SECONDS, LeaseLost, LeaseSnapshot
 from tutela.storage.process_identity import this_process
-from tutela.storage.wakeup import WakeupSocket
+from tutela.storage.wakeup import open_wakeup
 
 _RENEW_EVERY = LEASE_SECONDS / 4
 _TRUSTED_FOR = LEASE_SECONDS - 1
@@ -54,7 +55,7 @@ class Membership:
         self._node_id = node_id
         self._database = database
         self._leases = database.leases
-        self._wakeup = WakeupSocket()
+        self._wakeup = open_wakeup()
         self._renewed_at = -math.inf
         self._lenient_until = -math.inf
         """Until this time, a peer's lease is not ended merely because it has expired."""
@@ -178,8 +179,12 @@ class Membership:
         for fence in dead:
             holder = others[fence].holder
             reason = "has died" if holder.is_known_dead() else "did not renew its lease"
+            try:
+                with self._database.connection.waiting_briefly():
+                    self._leases.end(fence, unless_renewed_past=others[fence].expires)
+            except Busy:  # The peer is inside a transaction, which the server will end. A later poll tries again.
+                continue
             log.warning(
                 "process %d on %r %s; other processes take over its agents", holder.pid, holder.hostname, reason
             )
-            self._leases.end(fence, unless_renewed_past=others[fence].expires)
         return self._leases.refresh() if dead else self.snapshot

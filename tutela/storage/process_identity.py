@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import os
 import socket
+import sys
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,7 +25,7 @@ class ProcessIdentity(NamedTuple):
     """The boot id and the pid namespace. Pids can be compared only between processes for which this is equal."""
     pid: int
     started: float
-    """The start time, which tells this process from a later one with the same pid."""
+    """The start time, which on Linux tells this process from a later one with the same pid."""
     wakeup_name: str
     """The name of the process's `WakeupSocket`."""
     node_id: str = ""
@@ -52,6 +53,10 @@ class ProcessIdentity(NamedTuple):
         """Return True only if the process was on this machine and has certainly ended."""
         if not self.is_on_this_machine():
             return False
+        if not _has_procfs():
+            # The start time is no evidence here: on macOS, psutil shifts it when the clock is stepped. If the pid has
+            # been used again, the lease ends by expiring. Nor is `os.kill` a probe on Windows, where 0 means Ctrl-C.
+            return not psutil.pid_exists(self.pid) or _start_time(self.pid) == _ZOMBIE
         try:
             os.kill(self.pid, 0)  # This finds another user's process even if /proc hides it.
         except ProcessLookupError:
@@ -75,13 +80,17 @@ def _machine() -> str:
         return socket.gethostname()
 
 
+def _has_procfs() -> bool:
+    return sys.platform == "linux" and os.path.exists("/proc/self/stat")
+
+
 def _start_time(pid: int) -> float | None:
     """Return when a process started, `_ZOMBIE` if it has exited, or None if that cannot be read.
 
     On Linux the time counts from the boot, so setting the clock does not change it.
     """
     try:
-        if os.path.exists("/proc/self/stat"):
+        if _has_procfs():
             fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
             return _ZOMBIE if fields[0] in (b"Z", b"X") else float(fields[19])
         process = psutil.Process(pid)

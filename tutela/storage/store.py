@@ -24,7 +24,8 @@ from tutela.actors.thread_context import ThreadContext, thread
 from tutela.core.errors import StorageError
 from tutela.core.log import log
 from tutela.core.text import summary
-from tutela.storage.backends.base import Rejected, Unreachable
+from tutela.storage import schema
+from tutela.storage.backends.base import SILENCE_LIMIT, Busy, Rejected, Unreachable
 from tutela.storage.backends.urls import connect
 from tutela.storage.batch import Claim, Key, WriteBatch, combine
 from tutela.storage.database import Database
@@ -36,8 +37,12 @@ from tutela.supervision.supervisor import Root
 T = TypeVar("T")
 _Request: TypeAlias = WriteBatch | Claim | Callable[[Database], Any]
 
-_SILENCE_LIMIT = 20.0
-"""Seconds that the database may take to answer before the connection is interrupted."""
+_SILENCE_LIMIT = SILENCE_LIMIT
+"""Seconds that one request may take, with all its statements, before the connection is interrupted."""
+_CLOSE_LIMIT = 10.0
+"""Seconds for which `close` waits for a server. A lease that it cannot release has run out by then."""
+_IN_DOUBT = "the commit was sent and not confirmed, so it may have been applied"
+_RETRY_CLAIMS_AFTER = 0.1
 _MAX_GROUP = 1024
 _GATHER_FOR = 0.002
 """The most seconds for which the writer lets other ready actors run first, since they may add batches to the group."""
@@ -65,6 +70,10 @@ class Store:
         self._runtime = runtime
         self._database = database
         self._requests: deque[tuple[_Request, Future[Any]]] = deque()
+        self._blocked_claims: list[tuple[Claim, Future[int]]] = []
+        """The claims that met a peer's lock. The writer tries them again, at the latest after a poll."""
+        self._blocked_since = math.inf
+        self._retry_claims_at = 0.0
         self._scheduled = False
         self._scheduled_at = 0.0
         self._database_lock = threading.Lock()
@@ -82,7 +91,8 @@ class Store:
 
         def report(done: Future[None]) -> None:
             if (error := done.error) is not None:
-                log.error("%s was not stored: %s", what, error)
+                in_doubt = isinstance(error, StorageError) and error.details.get("in_doubt")
+                log.error("%s %s stored: %s", what, "may not have been" if in_doubt else "was not", error)
 
         self.commit(batch).add_done_callback(report)
 
@@ -97,6 +107,7 @@ class Store:
     def close(self) -> None:
         """Serve the remaining requests, release the lease and disconnect. Call this after the actors have stopped."""
         self.membership.stop_polling()
+        self._database.connection.give_up_after(_CLOSE_LIMIT)
         if not self._database_lock.acquire(timeout=1):
             self._database.connection.interrupt()
             self._database_lock.acquire()
@@ -110,6 +121,7 @@ class Store:
             self.lost = f"instance {self._runtime.name!r} is closed"
             self._database.connection.close()
             self._database_lock.release()
+            self._retry_blocked_claims()  # They fail now, since the store is closed.
 
     def disown(self) -> None:
         """In a forked child, keep the parent's connection from being closed by the garbage collector."""
@@ -159,6 +171,8 @@ class Store:
                     self._commit(group)
                     group = []
         self._commit(group)
+        if self._blocked_claims and time.monotonic() >= self._retry_claims_at:
+            self._retry_blocked_claims()
         for start in range(0, len(claims), _MAX_GROUP):
             self._claim(claims[start : start + _MAX_GROUP])
 
@@ -172,9 +186,16 @@ class Store:
         def claim_all(database: Database) -> dict[Key, int]:
             if not self.membership.holds(self.membership.fence):
                 self.membership.poll(database)
-            return database.claim({each.key for each, _ in claims if each.wanted}, {each.key for each, _ in claims})
+            wanted = {each.key for each, _ in claims if each.wanted}
+            with database.connection.waiting_briefly():
+                return database.claim(wanted, {each.key for each, _ in claims})
 
         owners, failure = self._try(claim_all)
+        if isinstance(failure, Busy) and time.monotonic() - self._blocked_since < _SILENCE_LIMIT:
+            self._blocked_since = min(self._blocked_since, time.monotonic())
+            self._retry_claims_at = time.monotonic() + _RETRY_CLAIMS_AFTER
+            self._blocked_claims += claims  # A peer may be frozen in a claim of its own, and other work must go on.
+            return
         if isinstance(failure, Rejected) and len(claims) > 1:  # One bad key must not fail the other claims.
             for each in claims:
                 self._claim([each])
@@ -184,6 +205,13 @@ class Store:
             if owner == self.membership.fence:
                 _, error = self._try(functools.partial(_load_claimed, claim))
             future.try_set(owner, error and StorageError(error.message, error.details))
+
+    def _retry_blocked_claims(self) -> None:
+        claims, self._blocked_claims = self._blocked_claims, []
+        if claims:
+            self._claim(claims)
+        if not self._blocked_claims:
+            self._blocked_since = math.inf
 
     def _commit(self, group: list[tuple[WriteBatch, Future[None]]]) -> None:
         """Commit a group of batches in one transaction, except those that were made under an earlier lease."""
@@ -196,7 +224,10 @@ class Store:
         if not group:
             return
         combined = group[0][0] if len(group) == 1 else combine(batch for batch, _ in group)
+        in_doubt_before = self._database.connection.commits_in_doubt
         _, error = self._try(lambda database: database.commit(combined))
+        if error is not None and self._database.connection.commits_in_doubt > in_doubt_before:
+            error = StorageError(f"{error.message}; {_IN_DOUBT}", {**error.details, "in_doubt": True})
         if combined.mail and error is None:
             self.membership.wake({mail.to for mail in combined.mail})
         for batch, future in group:
@@ -219,6 +250,8 @@ class Store:
             try:
                 return work(self._database), None
             except Unreachable:  # The server may have restarted since the connection was last used.
+                if time.monotonic() - self._busy_since >= _SILENCE_LIMIT:
+                    raise
                 return work(self._database), None
         except LeaseLost as error:
             log.warning("%s", error.message)
@@ -263,9 +296,13 @@ def open_store(storage: object, runtime: Runtime, root: Root, node_id: str = "")
     database = Database(connect(storage), runtime.name)
     membership = Membership(database, node_id)
     try:
+        database.connection.give_up_after(_SILENCE_LIMIT)
+        schema.version_of(database.connection)
+        database.connection.give_up_after(math.inf)  # The server answers, and an upgrade may take long.
         database.open()
         membership.join()
     except BaseException as error:
+        database.connection.give_up_after(0 if isinstance(error, Unreachable) else _CLOSE_LIMIT)
         with contextlib.suppress(StorageError):
             membership.leave()
         database.connection.close()

@@ -10,8 +10,31 @@ import contextlib
 import select
 import socket
 import sys
+import threading
 
 from tutela.core.ids import new_id
+
+
+class LocalWakeup:
+    """Wakeups from this process alone, for a system with no abstract Unix sockets. Its peers find mail by polling."""
+
+    def __init__(self) -> None:
+        self.name = new_id()
+        self._woken = threading.Event()
+
+    def wake(self, name: str) -> bool:
+        """Wake the waiting thread if the name is this one's. Return False for any other."""
+        if name == self.name:
+            self._woken.set()
+        return name == self.name
+
+    def wait(self, seconds: float) -> None:
+        """Block until a wakeup arrives or the time has passed."""
+        if self._woken.wait(seconds):
+            self._woken.clear()
+
+    def close(self) -> None:
+        pass
 
 
 class WakeupSocket:
@@ -25,10 +48,9 @@ class WakeupSocket:
         for each in (self._self_sender, self._self_receiver, self._socket):
             each.setblocking(False)
         self._poller.register(self._self_receiver, select.POLLIN)
-        if sys.platform == "linux":
-            with contextlib.suppress(OSError):
-                self._socket.bind(_address(self.name))
-                self._poller.register(self._socket, select.POLLIN)
+        with contextlib.suppress(OSError):
+            self._socket.bind(_address(self.name))
+            self._poller.register(self._socket, select.POLLIN)
 
     def wake(self, name: str) -> bool:
         """Wake the socket with that name, which may be this one. Return False if it cannot be reached from here."""
@@ -54,6 +76,12 @@ class WakeupSocket:
     def close(self) -> None:
         for each in (self._self_sender, self._self_receiver, self._socket):
             each.close()
+
+
+def open_wakeup() -> WakeupSocket | LocalWakeup:
+    """Return the kind of wakeup that this system supports."""
+    supported = sys.platform == "linux" and hasattr(socket, "AF_UNIX") and hasattr(select, "poll")
+    return WakeupSocket() if supported else LocalWakeup()
 
 
 def _address(name: str) -> str:

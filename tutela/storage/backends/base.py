@@ -9,9 +9,16 @@ from typing import Any, ClassVar
 
 from tutela.core.errors import StorageError
 
+SILENCE_LIMIT = 20.0
+"""Seconds that the database may take to answer before the connection is cut."""
+
 
 class Unreachable(StorageError):
-    """The connection broke, or the database broke a deadlock. Trying again may work."""
+    """The connection broke or is read-only, or the database broke a deadlock. Trying again may work."""
+
+
+class Busy(StorageError):
+    """Another connection holds a lock, and this one was told not to wait for it. Nothing was written."""
 
 
 class Rejected(StorageError):
@@ -27,6 +34,9 @@ class Connection(abc.ABC):
     """Whether a commit can succeed although it raised, because the server's reply was lost."""
     label: str
     """The name of the store in messages. It never contains a password."""
+    commits_in_doubt = 0
+    """How many commits have raised an error. Any of them may have taken effect."""
+    _waits_briefly = False
 
     @abc.abstractmethod
     def execute(self, statement: str, values: Sequence[Any] = ()) -> list[Any]:
@@ -57,12 +67,33 @@ class Connection(abc.ABC):
         """Make the statement that is running fail. Any thread may call this."""
 
     @abc.abstractmethod
+    def give_up_after(self, seconds: float) -> None:
+        """Wait for no server once that many seconds have passed from now. `math.inf` lifts the limit."""
+
+    @abc.abstractmethod
     def close(self) -> None:
         """Close the connection."""
 
     @abc.abstractmethod
-    def _set_durable(self, durable: bool) -> None:
-        """Choose whether the following commits must be synced to disk."""
+    def _begin(self, durable: bool) -> None:
+        """Begin a transaction, and choose whether its commit must be synced to disk."""
+
+    @abc.abstractmethod
+    def _end(self) -> None:
+        """Undo what `_begin` set up, once the transaction has ended or has failed to begin."""
+
+    @contextlib.contextmanager
+    def waiting_briefly(self) -> Iterator[None]:
+        """Make the transactions in this block raise `Busy` if a row that they need stays locked.
+
+        It is for work that can be put off, so that a frozen peer's locks do not hold up the rest. SQLite has one lock
+        for all writes, so there it changes nothing.
+        """
+        before, self._waits_briefly = self._waits_briefly, True
+        try:
+            yield
+        finally:
+            self._waits_briefly = before
 
     @contextlib.contextmanager
     def transaction(self, *, durable: bool = True) -> Iterator[None]:
@@ -71,11 +102,16 @@ class Connection(abc.ABC):
         Pass `durable=False` for writes that matter only to running processes, such as a renewal. The driver may skip
         the sync if a crash that loses the write would end all of those processes too.
         """
-        self._set_durable(durable)
-        self.execute(self.dialect["begin"])
         try:
+            self._begin(durable)
             yield
-            self.execute("COMMIT")
+            try:
+                self.execute("COMMIT")
+            except StorageError:
+                self.commits_in_doubt += 1
+                raise
         except BaseException:
             self.roll_back()
             raise
+        finally:
+            self._end()

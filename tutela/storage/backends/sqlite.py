@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from tutela.core.errors import StorageError
+from tutela.storage.backends import sqlite_locks
 from tutela.storage.backends.base import Connection, Rejected
 
 BUSY_TIMEOUT = 10.0
@@ -32,7 +33,11 @@ class SqliteConnection(Connection):
     }
     may_lose_replies = False
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, *, shared: bool = False) -> None:
+        """Open the file. If it is `shared`, it may hold an application's tables too."""
+        self.path = path
+        self._shared = shared
+        self._locks: sqlite_locks.StoreLocks | None = None
         self.label = f"the store {path!r}"
         self._durable = True
         try:
@@ -52,13 +57,14 @@ class SqliteConnection(Connection):
             raise Rejected(f"{self.label} failed: {error}", {"code": None}) from None
 
     def tables(self) -> set[str]:
-        return {name for (name,) in self.execute("SELECT name FROM sqlite_master WHERE type = 'table'")}
+        names = {name for (name,) in self.execute("SELECT name FROM sqlite_master WHERE type = 'table'")}
+        return {name for name in names if name.startswith("tutela_")} if self._shared else names
 
     def prepare_for_writing(self) -> None:
         deadline = time.monotonic() + BUSY_TIMEOUT
         while True:
             try:
-                self.execute("PRAGMA journal_mode = WAL")
+                [(mode,)] = self.execute("PRAGMA journal_mode = WAL")
                 break
             except StorageError as error:  # SQLite does not apply the busy timeout to this change of mode.
                 if not str(error.details["code"]).startswith("SQLITE_BUSY") or time.monotonic() > deadline:
@@ -67,6 +73,12 @@ class SqliteConnection(Connection):
         self.execute("PRAGMA synchronous = FULL")
         self.execute(f"PRAGMA journal_size_limit = {KEPT_LOG}")
         self.execute("PRAGMA fullfsync = ON")  # This has an effect only on macOS.
+        if self._locks is None and mode == "wal":
+            self.tables()  # The first read opens the log and its index.
+            try:
+                self._locks = sqlite_locks.acquire(self.path, BUSY_TIMEOUT)
+            except OSError as error:
+                raise StorageError(f"{self.label} cannot be opened: {error}") from None
 
     def exclude_others(self, topic: str) -> None:
         """No extra lock is needed: the transaction already holds SQLite's write lock."""
@@ -82,10 +94,28 @@ class SqliteConnection(Connection):
         with contextlib.suppress(sqlite3.Error):
             self._sqlite.interrupt()
 
-    def close(self) -> None:
-        self._sqlite.close()
+    def give_up_after(self, seconds: float) -> None:
+        """Do nothing: there is no server, and the wait for the write lock has its own limit."""
 
-    def _set_durable(self, durable: bool) -> None:
+    def close(self) -> None:
+        locks, self._locks = self._locks, None
+        if locks is not None:
+            locks.unlock()
+        self._sqlite.close()
+        if locks is not None:
+            sqlite_locks.release(locks)
+
+    def _begin(self, durable: bool) -> None:
         if durable != self._durable:
             self.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
             self._durable = durable
+        if self._locks is not None:
+            try:
+                self._locks.begin_writing(BUSY_TIMEOUT)
+            except OSError as error:
+                raise StorageError(f"{self.label} failed: {error}", {"code": "SQLITE_BUSY"}) from None
+        self.execute(self.dialect["begin"])
+
+    def _end(self) -> None:
+        if self._locks is not None:
+            self._locks.end_writing()
