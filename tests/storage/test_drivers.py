@@ -8,6 +8,7 @@ import string
 import subprocess
 import sys
 import warnings
+from urllib.parse import quote
 
 import psycopg
 import pytest
@@ -106,3 +107,20 @@ def test_a_key_that_postgres_cannot_index_fails_no_other_claim(postgres_url):
         assert first.get() == last.get() == store.membership.fence
         with pytest.raises(StorageError, match="index row size"):
             bad.get()
+
+
+@pytest.mark.parametrize("conforming", ["on", "off"])
+def test_any_value_comes_back_from_postgres_as_it_was_sent(postgres_url, conforming):
+    options = f"-cstandard_conforming_strings={conforming} -cbytea_output=escape -cextra_float_digits=-3"
+    pick = random.Random(0)
+    awkward = ["'", "\\", "\\'", "?", "$1", "%s", "--", ";", "é", "\n", "\\134", '"', "text " * 9]
+    texts = ["".join(pick.choices(awkward, k=count)) for count in range(60)]
+    blobs = [pick.randbytes(size) for size in (1, 40, 90, 200, 2**20)] + [bytes([byte]) for byte in range(256)]
+    others = [None, True, 0, -1, 2**63 - 1, 0.1 + 0.2, -1e-300, float("inf")]
+    values = [*texts, *map(str.encode, texts), *blobs, *others]
+    with contextlib.closing(connect(f"{postgres_url}&options={quote(options)}")) as connection:
+        [row] = connection.execute(f"SELECT {', '.join('?' * len(values))}", values)
+        assert [(type(each), each) for each in row] == [(type(each), each) for each in values]
+        assert connection.execute("SELECT 1 -?", [-1]) == [(2,)]
+        with pytest.raises(Rejected):
+            connection.execute("SELECT ?", ["cut\0short"])

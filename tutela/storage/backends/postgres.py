@@ -37,6 +37,7 @@ _CONNECT_TIMEOUT = 5
 _IDLE_TIMEOUT = 6
 """Seconds after which the server ends a transaction whose client is silent. Its locks are free when its lease ends."""
 _BRIEF_WAIT_MS = 50
+_PLAIN_BYTES = bytes(range(32, 127)).translate(None, b"'\\")
 _NO_TIMEOUT = "SET LOCAL statement_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = '60s'"
 _UPGRADE_LIMIT = 3600.0
 """Seconds that a statement may take after `_NO_TIMEOUT`, in a store that exists and so may be large."""
@@ -217,9 +218,9 @@ class PostgresConnection(Connection):
         return rows
 
     def _quote(self, value: object) -> bytes:
-        """Return a value as SQL. Bytes go as base64, which is a third shorter than psycopg's hexadecimal."""
+        """Return a value as SQL."""
         if isinstance(value, bytes):
-            return b"decode('%b','base64')" % binascii.b2a_base64(value, newline=False)
+            return _quote_bytes(value)
         if isinstance(value, float):  # A bare number would be a NUMERIC.
             return b"'%a'::float8" % float(value)
         return self._adapter.as_literal(value)
@@ -280,6 +281,17 @@ def _wait(descriptor: int, deadline: float, *, to_write: bool) -> None:
         ready = any(select.select([descriptor], [descriptor] if to_write else [], [descriptor], left))
     if not ready:
         raise TimeoutError
+
+
+def _quote_bytes(value: bytes) -> bytes:
+    """Return bytes as SQL: as text if they are few or mostly text, else as base64. psycopg would double their size."""
+    special = value.translate(None, _PLAIN_BYTES)
+    if len(special) > 64 + len(value) // 16:
+        return b"decode('%b','base64')" % binascii.b2a_base64(value, newline=False)
+    value = value.replace(b"\\", rb"\\134")  # This comes first, since the other escapes add backslashes.
+    for byte in set(special) - {ord("\\")}:
+        value = value.replace(b"%c" % byte, rb"\\%03o" % byte)
+    return b"E'%b'::bytea" % value
 
 
 def _set_search_path(schema: str | None) -> str:
