@@ -1,4 +1,7 @@
-"""Runs the system's PostgreSQL server for tests, in a temporary folder. It listens only on a Unix socket."""
+"""Runs the system's PostgreSQL server for tests, in a temporary folder.
+
+It listens on a Unix socket, and on TCP only inside a network from `tests.network`.
+"""
 
 import atexit
 import itertools
@@ -9,6 +12,9 @@ import shutil
 import subprocess
 import tempfile
 from pathlib import Path
+from urllib.parse import urlsplit
+
+from tests.waiting import until
 
 MISSING = "PostgreSQL's server is not installed; install the package postgresql, or put its pg_ctl on PATH"
 
@@ -25,33 +31,82 @@ def version():
     return None
 
 
+def server_folder(prefix):
+    """Make a folder for a server. Return it, and the options with which `subprocess` runs the server as its owner."""
+    folder = Path(tempfile.mkdtemp(prefix=prefix))
+    if os.getuid() != 0:
+        return folder, {}
+    nobody = pwd.getpwnam("nobody")  # The servers refuse to run as root.
+    os.chown(folder, nobody.pw_uid, nobody.pw_gid)
+    return folder, {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}
+
+
+def database_of(url):
+    return urlsplit(url).path.removeprefix("/")
+
+
+def url_of(database, *servers):
+    """Return a URL that tries these servers in turn."""
+    return f"postgresql://postgres@/{database}?host={','.join(str(server.folder) for server in servers)}"
+
+
 class Postgres:
-    def __init__(self, *, syncs=False):
-        """Start a server. Syncing is off by default: no test cuts the power, and it makes each stop take seconds."""
+    def __init__(self, *, syncs=False, standby_of=None, network=None):
+        """Start a server. Syncing is off by default: no test cuts the power, and it makes each stop take seconds.
+
+        With `standby_of`, it is a streaming standby of that server. With `network`, it runs as that network's store.
+        """
         self._program = control_program()
         if self._program is None:
             raise RuntimeError(MISSING)
-        self._folder = Path(tempfile.mkdtemp(prefix="tutela-pg-"))
+        self._folder, self._account = server_folder("tutela-pg-")
+        self._network = network
         self._data = self._folder / "data"
         self._numbers = itertools.count(1)
-        self._account = {}
-        if os.getuid() == 0:  # The server refuses to run as root.
-            nobody = pwd.getpwnam("nobody")
-            os.chown(self._folder, nobody.pw_uid, nobody.pw_gid)
-            self._account = {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}
         atexit.register(self.remove)
-        self._control("initdb", "-o", "--username=postgres --auth=trust --encoding=UTF8 --no-locale --no-sync")
+        if standby_of is None:
+            self._control("initdb", "-o", "--username=postgres --auth=trust --encoding=UTF8 --no-locale --no-sync")
+        else:
+            source = ["--dbname", url_of("postgres", standby_of), "--checkpoint=fast"]
+            self._run(Path(self._program).resolve().with_name("pg_basebackup"), *source, "--write-recovery-conf", "--no-sync")
+        if network is not None:
+            with (self._data / "pg_hba.conf").open("a") as rules:
+                rules.write("host all all samenet trust\n")
         with (self._data / "postgresql.conf").open("a") as settings:
-            settings.write(f"listen_addresses = ''\nunix_socket_directories = '{self._folder}'\nfsync = {syncs}\n")
+            settings.write(f"listen_addresses = '{network.store_address if network else ''}'\n")
+            settings.write(f"unix_socket_directories = '{self._folder}'\nfsync = {syncs}\n")
         self.start()
 
-    def new_database(self):
+    @property
+    def folder(self):
+        """The folder of the server's socket."""
+        return self._folder
+
+    def sql(self, statement, database="postgres"):
         import psycopg
 
+        with psycopg.connect(self._url(database), autocommit=True) as connection:
+            cursor = connection.execute(statement)
+            return cursor.fetchall() if cursor.description else []
+
+    def catch_up_with(self, primary):
+        """Wait until this standby has applied everything that the primary has written."""
+        [(position,)] = primary.sql("SELECT pg_current_wal_flush_lsn()::text")
+        until(lambda: self.sql(f"SELECT pg_last_wal_replay_lsn() >= '{position}'") == [(True,)])
+
+    def stop_following(self):
+        """Make this standby lag: it receives nothing more."""
+        self.sql("ALTER SYSTEM SET primary_conninfo = ''")
+        self.sql("SELECT pg_reload_conf()")
+        until(lambda: self.sql("SELECT count(*) FROM pg_stat_wal_receiver") == [(0,)])
+
+    def promote(self):
+        self._control("promote")
+
+    def new_database(self):
         name = f"db{next(self._numbers)}"
         self.start()
-        with psycopg.connect(self._url("postgres"), autocommit=True) as connection:
-            connection.execute(f"CREATE DATABASE {name}")
+        self.sql(f"CREATE DATABASE {name}")
         return self._url(name)
 
     def start(self):
@@ -71,15 +126,15 @@ class Postgres:
         return (self._data / "postmaster.pid").exists()
 
     def _url(self, database):
-        return f"postgresql://postgres@/{database}?host={self._folder}"
+        return url_of(database, self)
 
     def _control(self, *arguments):
-        done = subprocess.run(
-            [self._program, *arguments, "--pgdata", str(self._data)],
-            cwd=self._folder,
-            capture_output=True,
-            text=True,
-            **self._account,
-        )
+        self._run(self._program, *arguments)
+
+    def _run(self, program, *arguments):
+        command, account = [program, *arguments, "--pgdata", str(self._data)], self._account
+        if self._network is not None:  # Only root may enter the namespace, so the account changes after that.
+            command, account = self._network.store.command(*command, **account), {}
+        done = subprocess.run(command, cwd=self._folder, capture_output=True, text=True, **account)
         if done.returncode:
-            raise RuntimeError(f"pg_ctl {arguments[0]} failed: {done.stdout}{done.stderr}")
+            raise RuntimeError(f"{Path(program).name} {arguments[0]} failed: {done.stdout}{done.stderr}")
