@@ -12,7 +12,7 @@ from tutela.agents import planner
 from tutela.cli.signal_file import parse, send
 from tutela.cluster import client_role, node, router, session
 from tutela.core import checks, codec, signal
-from tutela.durable import forwarding
+from tutela.durable import deliveries, forwarding
 from tutela.exec import engine, failures, pipeline
 from tutela.exec.pool import async_monitor, monitor, output
 from tutela.inspection import monitor as web_monitor
@@ -76,6 +76,7 @@ FIGURES = {
     "SQLite's write-ahead log, between large commits": [sqlite.KEPT_LOG / MIB],
     "One PostgreSQL statement": [postgres.STATEMENT_TIMEOUT],
     "A store that does not answer": [store._SILENCE_LIMIT],
+    "Hosts that die in the turns of one stored signal": [deliveries.MAX_DELIVERIES],
     "A lease that is not renewed": [leases.LEASE_SECONDS],
     "A client's unanswered signals for one agent": [2 * client_role._HALF_WINDOW],
     "Events that a client is behind a node": [session._MAX_BACKLOG],
