@@ -68,7 +68,9 @@ class Postgres:
             self._control("initdb", "-o", "--username=postgres --auth=trust --encoding=UTF8 --no-locale --no-sync")
         else:
             source = ["--dbname", url_of("postgres", standby_of), "--checkpoint=fast"]
-            self._run(Path(self._program).resolve().with_name("pg_basebackup"), *source, "--write-recovery-conf", "--no-sync")
+            self._run(
+                Path(self._program).resolve().with_name("pg_basebackup"), *source, "--write-recovery-conf", "--no-sync"
+            )
         if network is not None:
             with (self._data / "pg_hba.conf").open("a") as rules:
                 rules.write("host all all samenet trust\n")

@@ -1,5 +1,6 @@
 """What macOS and Windows do differently, simulated on this system."""
 
+import functools
 import os
 import select
 import socket
@@ -44,6 +45,7 @@ def test_no_signal_is_sent_to_a_peer_on_windows(monkeypatch):
 
 def test_a_store_works_without_unix_sockets_and_poll(storage_url, monkeypatch):
     pretend(monkeypatch, "win32")
+    monkeypatch.setattr(socket, "socketpair", functools.partial(socket.socketpair, socket.AF_UNIX))  # Windows has one.
     monkeypatch.delattr(socket, "AF_UNIX")
     monkeypatch.delattr(select, "poll")
     for expected in (1, 2):

@@ -42,7 +42,7 @@ def test_everything_works_and_the_sessions_are_left_as_they_were(pooler, postgre
     with Instance("shop", storage=url, agents=[approval]) as shop:
         assert add(shop) == 21
         run = shop.start(approval, {}, id="r")
-        run.respond("approved")
+        run.respond(run.wait(timeout=WAIT_LIMIT).requests[0].id, "approved")
         run.result(timeout=WAIT_LIMIT)
     assert sessions_of(url) == before
 

@@ -78,6 +78,7 @@ class Store:
         self._scheduled_at = 0.0
         self._database_lock = threading.Lock()
         self._busy_since = math.inf
+        self._give_up_at = math.inf
         self._poll_is_queued = False
         self._writer = root.spawn(Child(_Writer, name="storage", restart="permanent"))
         membership.start_polling(runtime.name, self._request_poll)
@@ -104,10 +105,16 @@ class Store:
         """Queue a claim, and return a future of the fence of the agent's owner."""
         return self._request(claim)
 
+    def limit_waiting(self, stop_by: float) -> None:
+        """Give up on a silent server soon after `stop_by`. The actors cannot stop while they wait for a commit."""
+        self._give_up_at = max(stop_by, time.monotonic()) + _CLOSE_LIMIT
+        self._database.connection.give_up_after(self._give_up_at - time.monotonic())
+
     def close(self) -> None:
         """Serve the remaining requests, release the lease and disconnect. Call this after the actors have stopped."""
         self.membership.stop_polling()
-        self._database.connection.give_up_after(_CLOSE_LIMIT)
+        left = max(self._give_up_at - time.monotonic(), _CLOSE_LIMIT / 5)  # A slow stop still releases the lease.
+        self._database.connection.give_up_after(min(left, _CLOSE_LIMIT))
         if not self._database_lock.acquire(timeout=1):
             self._database.connection.interrupt()
             self._database_lock.acquire()
@@ -269,7 +276,8 @@ class Store:
 
     def _request_poll(self) -> None:
         """Queue a poll unless one is queued, and interrupt a statement that has been running for too long."""
-        if time.monotonic() - self._busy_since > _SILENCE_LIMIT:
+        now = time.monotonic()
+        if now - self._busy_since > _SILENCE_LIMIT or self._busy_since < self._give_up_at < now:
             self._database.connection.interrupt()
         if not self._poll_is_queued:
             self._poll_is_queued = True

@@ -108,6 +108,8 @@ class Services:
         """Stop the tree, and kill whatever is still running at `stop_by` on the monotonic clock."""
         runtime = self.runtime
         runtime.stop_by = stop_by
+        if self.store is not None:
+            self.store.limit_waiting(stop_by)
         try:
             self.root.child_set.halt().wait(None)
             runtime.closed = True
