@@ -11,6 +11,8 @@ import pytest
 from tests.schedules.recorder import do, heard, jobs, recorder
 from tests.waiting import Heard, until
 from tutela import ConfigurationError, CronCancel, Emit, Every, Instance, Schedule, SetState, Signal, StorageError
+from tutela.core.codec import PLAIN
+from tutela.durable.serialization import write_answer
 from tutela.storage import schema
 
 SECRET = "hunter2"
@@ -150,3 +152,9 @@ def test_a_bad_url_names_the_cause_and_shows_no_password(tmp_path, monkeypatch, 
     assert SECRET not in "".join(traceback.format_exception(refusal.value)) + str(refusal.value.to_dict()) + caplog.text
     assert list(tmp_path.iterdir()) == []
     Instance("shop").close()
+
+
+def test_an_answer_that_cannot_be_mailed_says_that_the_request_took_effect():
+    error = PLAIN.decode(write_answer(1, "name", object(), None).data)["error"]
+    assert "was carried out" in error["message"]
+    assert error["details"] == {"applied": True}

@@ -157,7 +157,11 @@ class _EntityProxy(Actor):
 
     def _read_state(self, body: bytes) -> Any:
         self._entity.initial_state = None  # The node has taken a turn, so it has a state of its own.
-        return self._spec.schema.restored(PLAIN.decode(body), StorageError)
+        try:
+            return self._spec.schema.restored(PLAIN.decode(body), StorageError)
+        except TutelaError as error:
+            applied = f"the signal was applied to {self._entity}, but this process cannot read the new state"
+            raise StorageError(f"{applied}: {error.message}", {"applied": True}) from None
 
     def _limit_unanswered(self, reply: Future[Any]) -> None:
         """After each half window, pause the mailbox until the previous half has been answered."""

@@ -81,5 +81,7 @@ def write_answer(to: int, name: str, value: object, error: TutelaError | None) -
     try:
         encoded = encode_for_store("an answer", {"answer": name, "value": value, "error": error and error.to_dict()})
     except InvalidOutputError as refusal:
+        if error is None:  # The turn is committed with this mail, so the sender must not take it for a failure.
+            refusal = InvalidOutputError(f"the request was carried out, but {refusal.message}", {"applied": True})
         return write_answer(to, name, None, refusal)
     return Mail(to, ordered_name(), encoded)

@@ -218,7 +218,11 @@ class PostgresConnection(Connection):
         return rows
 
     def _quote(self, value: object) -> bytes:
-        """Return a value as SQL."""
+        """Return a value as SQL. Most are plain keys and numbers, for which psycopg's general way is slower."""
+        if type(value) is str and not (text := value.encode()).translate(None, _PLAIN_BYTES):
+            return b"'%b'" % text
+        if type(value) is int and value >= 0:
+            return b"%d" % value
         if isinstance(value, bytes):
             return _quote_bytes(value)
         if isinstance(value, float):  # A bare number would be a NUMERIC.
