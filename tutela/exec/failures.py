@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import itertools
 import traceback
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 from tutela.core import errors
-from tutela.core.codec import MAX_DEPTH, Codec, CodecError
+from tutela.core.codec import MAX_DEPTH, Codec
 from tutela.core.errors import ActionError, TutelaError, WorkerTraceback
 from tutela.core.jsonable import jsonable
 from tutela.core.text import shorten, summary
+from tutela.exec import exception_copies
 
 T = TypeVar("T")
 
 _MAX_TRACEBACK = 20_000
+_MAX_CAUSES = 8
 
 
 def as_error(source: str, raised: BaseException) -> TutelaError:
@@ -37,26 +40,36 @@ def guarded(source: str, function: Callable[..., T], *args: Any) -> T:
 
 
 def pack(codec: Codec, error: TutelaError) -> bytes:
-    """Encode an error and its cause for another process. Each goes as text, and also as an object if it pickles."""
-    parts = [error] if error.__cause__ is None else [error, error.__cause__]
-    described = [[_pickled(codec, part), type(part).__name__, summary(part), _traceback_of(part)] for part in parts]
+    """Encode an error and its chain of causes for another process."""
+    chain = _chain_of(error)
+    chain[2:] = [cause for cause in chain[2:] if not isinstance(cause, WorkerTraceback)]
     details = jsonable(error.details, depth=MAX_DEPTH // 2)  # This cuts them off well inside the codec's limit.
-    return codec.encode([shorten(error.message, _MAX_TRACEBACK), details, error.retry, described])
+    where = _traceback_of(chain[:2][-1])
+    described = [exception_copies.describe(codec, each) for each in chain]
+    return codec.encode([shorten(error.message, _MAX_TRACEBACK), details, error.retry, where, described])
 
 
 def unpack(codec: Codec, data: bytes) -> TutelaError:
     """Decode what `pack` encoded. The error's chain of causes ends with its traceback in the other process."""
-    message, details, retry, described = codec.decode(data)
-    error, *causes = (_rebuilt(codec, *part[:3]) for part in described)
+    message, details, retry, where, described = codec.decode(data)
+    error, *causes = (exception_copies.rebuild(codec, each) for each in described)
     if not isinstance(error, TutelaError):
-        kind = getattr(errors, described[0][1], ActionError)
-        error = kind(message, details, retry=retry)
+        error = getattr(errors, type(error).__name__, ActionError)(message, details, retry=retry)
+    elif isinstance(error.details, exception_copies.Unsent):
+        error.details = details
     assert isinstance(error, TutelaError)
-    where = WorkerTraceback(f"\n{described[-1][3]}")
-    if causes:
-        causes[0].__cause__ = where
-    error.__cause__ = causes[0] if causes else where
+    for effect, cause in itertools.pairwise([error, *causes, WorkerTraceback(f"\n{where}")]):
+        object.__setattr__(effect, "__cause__", cause)  # A frozen dataclass forbids plain assignment.
     return error
+
+
+def _chain_of(raised: BaseException) -> list[BaseException]:
+    chain = [raised]
+    while len(chain) < _MAX_CAUSES and (cause := chain[-1].__cause__) is not None:
+        if any(cause is each for each in chain):
+            break
+        chain.append(cause)
+    return chain
 
 
 def where_raised(error: TutelaError) -> str | None:
@@ -68,30 +81,9 @@ def where_raised(error: TutelaError) -> str | None:
 
 def _traceback_of(raised: BaseException) -> str:
     """Format a traceback without the frame that caught it. The middle of a very long one is left out."""
-    if isinstance(raised.__cause__, WorkerTraceback) and raised.__traceback__ is None:
-        return str(raised.__cause__).strip()
+    if raised.__traceback__ is None and isinstance(last := _chain_of(raised)[-1], WorkerTraceback):
+        return str(last).strip()
     frames = raised.__traceback__
     text = "".join(traceback.format_exception(type(raised), raised, frames and (frames.tb_next or frames)))
     half = _MAX_TRACEBACK // 2
     return text if len(text) <= _MAX_TRACEBACK else f"{text[:half]}\n...\n{text[-half:]}"
-
-
-def _pickled(codec: Codec, raised: BaseException) -> bytes | None:
-    """Encode an exception as an object. Return None if that fails, or takes 16 MiB or more."""
-    try:
-        data = codec.encode(raised)
-    except CodecError:
-        return None
-    return data if len(data) < 2**24 else None
-
-
-def _rebuilt(codec: Codec, data: bytes | None, name: str, text: str) -> BaseException:
-    """Return the original exception if it unpickles unchanged, else a substitute with its name and message."""
-    try:
-        original: Any = None if data is None else codec.decode(data)
-        if isinstance(original, BaseException) and summary(original) == text:
-            return original
-    except TutelaError:
-        pass
-    substitute: type[Exception] = type(name, (Exception,), {"__module__": "worker"})
-    return substitute(text.removeprefix(name).removeprefix(": "))

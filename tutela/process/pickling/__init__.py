@@ -6,7 +6,9 @@ the token alone, so the host gets its own class back and not a copy. Any thread 
 
 from __future__ import annotations
 
+import contextvars
 import copyreg
+import enum
 import functools
 import importlib
 import inspect
@@ -17,8 +19,7 @@ import pickle
 import sys
 import types
 import weakref
-from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 
@@ -26,8 +27,13 @@ from tutela.core.codec import Codec, CodecError, Refusal
 from tutela.core.errors import ConfigurationError, TutelaError
 from tutela.core.ids import new_id
 from tutela.core.text import shorten, summary
-from tutela.process.pickling.closure_snapshot import ClosureSnapshot, globals_read
+from tutela.process.pickling import reducers
+from tutela.process.pickling.enums import reduce_enum
+from tutela.process.pickling.exceptions import reduce_exception
+from tutela.process.pickling.locate import locate
 from tutela.process.pickling.reducers import OTEL_SDK, REDUCERS, annotation_globals, code_with_source, tracer_reducers
+from tutela.process.pickling.snapshot import Snapshot
+from tutela.process.pickling.variables import homes_of, reduce_context_variable
 
 importing: list[str] = []
 """The modules that this worker is importing now. The host has already run them, so their side effects are skipped."""
@@ -35,7 +41,11 @@ importing: list[str] = []
 _tokens: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
 _by_token: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
 _from_host: weakref.WeakSet[Any] = weakref.WeakSet()
-_class_definitions: weakref.WeakKeyDictionary[type, bytes] = weakref.WeakKeyDictionary()
+_class_definitions: dict[type, _Copy] = {}
+"""A snapshot refers to its class, so this table cannot be weak. It is emptied when it is full."""
+_MAX_CLASS_DEFINITIONS = 1024
+_versions: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
+"""In a worker: the number of the pickle from which each class was last loaded."""
 _checked_modules: dict[str, tuple[types.ModuleType, bool]] = {}
 _loads: dict[str, tuple[object, int]] = {}
 _numbers = itertools.count(1)
@@ -67,10 +77,28 @@ class Definition(bytes):
     """The bytes from which a worker loads a function. Workers cache the function by `number`."""
 
     number: int
-    captured: ClosureSnapshot
+    captured: Snapshot
 
 
-_DEFINITION_TYPES = (type, types.FunctionType, PickledByName)
+class _Copy(NamedTuple):
+    """A callable or a class, pickled with all that it uses."""
+
+    number: int
+    code: bytes
+    captured: Snapshot
+
+
+class _Imported(NamedTuple):
+    """Stands for a module's global in a pickle, and becomes that global when it is loaded."""
+
+    module_name: str
+    name: str
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _named, tuple(self)
+
+
+_DEFINITION_TYPES = (type, types.FunctionType, PickledByName, BaseException)
 
 
 @functools.lru_cache(maxsize=1)
@@ -79,34 +107,66 @@ def _reducers(registered: int, has_tracers: bool) -> dict[type, Any]:
 
     The arguments are only the cache's key: the table is rebuilt when `copyreg` grows or the tracing SDK is imported.
     """
-    return {**cloudpickle.Pickler.dispatch_table, **dict.fromkeys(REDUCERS, _by_name_or_value), **tracer_reducers()}
+    return {
+        **cloudpickle.Pickler.dispatch_table,
+        **reducers.COPIERS,
+        **dict.fromkeys(REDUCERS, _by_name_or_value),
+        **tracer_reducers(),
+        contextvars.ContextVar: _context_variable,
+    }
+
+
+@functools.lru_cache(maxsize=1024)
+def _context_variable(variable: contextvars.ContextVar[Any]) -> tuple[Any, ...]:
+    """Reduce a context variable by name if a module has it. The result is cached, because the search is slow."""
+    home = _home_of(variable)
+    return reduce_context_variable(variable) if home is None else home.__reduce__()
+
+
+def _home_of(value: object) -> _Imported | None:
+    return next((_Imported(*home) for home in homes_of(value) if home[0] != "builtins" and _importable(home[0])), None)
 
 
 def _by_name_or_value(obj: Any) -> Any:
-    name = getattr(obj, "__qualname__", None) or obj.__name__
+    return _name_of(obj) if _is_named(obj) else REDUCERS[type(obj)](obj)
+
+
+def _name_of(obj: Any) -> Any:
+    return getattr(obj, "__qualname__", None) or obj.__name__
+
+
+def _is_named(obj: Any) -> bool:
     try:
-        if _importable(obj.__module__) and _named(obj.__module__, name) is obj:
-            return name
+        return _importable(obj.__module__) and _named(obj.__module__, _name_of(obj)) is obj
     except AttributeError:
-        pass
-    return REDUCERS[type(obj)](obj)
+        return False
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """Pickles one value. With `defining`, classes are written in full and not taken from `_class_definitions`."""
+    """Pickles one value.
 
-    def __init__(self, *, to_host: bool, defining: bool = False) -> None:
+    `classes` holds the class definitions that the same message has found to be current, so that each is checked once.
+    With None, classes are written in full. With `imports`, a global that cannot be pickled goes by name if a module
+    has it.
+    """
+
+    number = 0
+    """Orders the pickles that hold something by value, so that a worker can tell which is newer."""
+
+    def __init__(self, to_host: bool, classes: dict[type, _Copy] | None, imports: bool = False) -> None:
         self._file = io.BytesIO()
         self.dispatch_table = _reducers(len(copyreg.dispatch_table), OTEL_SDK in sys.modules)
         super().__init__(self._file, protocol=5)
         self._to_host = to_host
-        self._defining = defining
+        self._classes = None if to_host else classes
+        self._imports = imports
         self.by_value: list[Any] = []
 
     def pickled(self, value: object) -> bytes:
         self.dump(value)
         if self.by_value:  # Both dumps share one memo, so the second adds only references.
-            self.dump([(_token_of(each), each) for each in self.by_value])
+            self.number = next(_numbers)
+            self.dump((self.number, [(_token_of(each), each) for each in self.by_value]))
         return self._file.getvalue()
 
     def reducer_override(self, obj: Any) -> Any:
@@ -114,15 +174,20 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             return code_with_source(obj)
         if not isinstance(obj, _DEFINITION_TYPES):
             return NotImplemented
+        if isinstance(obj, BaseException):
+            return reduce_exception(obj)
         if obj in _named_classes and getattr(sys.modules.get(obj.__module__), obj.__qualname__, None) is obj:
             return NotImplemented
         if self._to_host and obj in _from_host:
             return _by_its_token, (_tokens[obj],)
-        if isinstance(obj, type) and not self._defining and not self._to_host and obj in _class_definitions:
-            return _class_from, (_tokens[obj], _class_definitions[obj])
+        if self._classes is not None and obj in _class_definitions:
+            return self._class_reference(obj, self._classes)
         if (by_name := _by_name(obj)) is not None:
             return by_name
-        reduced = super().reducer_override(obj)
+        readable: Any = reducers.with_readable_annotations(obj) if isinstance(obj, types.FunctionType) else obj
+        if readable is not obj and _is_named(obj):
+            return NotImplemented
+        reduced = super().reducer_override(readable)
         generic = getattr(obj, "__pydantic_generic_metadata__", None)
         if generic and generic["origin"] and (self._to_host or reduced is NotImplemented):
             # A class such as `Page[int]` exists only in a process that has evaluated that expression.
@@ -131,17 +196,52 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             if isinstance(obj, type) and len(_named_classes) < _MAX_NAMED_CLASSES:
                 _named_classes.add(obj)
             return reduced
-        if isinstance(obj, types.FunctionType) and obj.__annotations__:
-            reduced[2][1]["__globals__"].update(annotation_globals(obj))
-        if isinstance(obj, type) and len(reduced) > 2:
+        if isinstance(obj, types.FunctionType):
+            reduced = reducers.reduce_dispatcher(obj) or self._with_globals(readable, reduced)
+        elif isinstance(obj, type) and len(reduced) > 2:
+            if self._classes is not None:  # A class is pickled once, not with each instance.
+                return self._class_reference(obj, self._classes)
             if "__pydantic_parent_namespace__" in reduced[2][0]:  # It holds every local of the defining function.
                 reduced[2][0]["__pydantic_parent_namespace__"] = None
-            if not self._defining and not self._to_host:  # A class is pickled once, not with each instance.
-                _class_definitions[obj] = _Pickler(to_host=False, defining=True).pickled(obj)
-                return self.reducer_override(obj)
+            if isinstance(obj, enum.EnumType):
+                reduced = reduce_enum(obj, reduced)
+            elif "__slots__" in vars(obj) and not issubclass(obj, tuple):
+                # Slots work only in the body of a class, and they decide how its instances pickle.
+                reduced[1][3]["__slots__"] = vars(obj)["__slots__"]
         if not self._to_host:
             self.by_value.append(obj)
         return reduced
+
+    def _class_reference(self, kind: type, checked: dict[type, _Copy]) -> tuple[Any, ...]:
+        if (definition := checked.get(kind)) is None:
+            definition = _class_definitions.get(kind)
+            if definition is None or definition.captured.changed():
+                if len(_class_definitions) >= _MAX_CLASS_DEFINITIONS:
+                    _class_definitions.clear()
+                definition = _class_definitions[kind] = _in_full(kind.__name__, kind)
+            checked[kind] = definition
+        return _class_from, (_tokens[kind], definition.number, definition.code)
+
+    def _with_globals(self, function: types.FunctionType, reduced: Any) -> Any:
+        used = reduced[2][1]["__globals__"]
+        if function.__annotations__:
+            used.update(annotation_globals(function))
+        if self._imports:
+            for name, value in used.items():
+                if not _picklable(value) and (home := _home_of(value)) is not None:
+                    used[name] = home
+        return reduced
+
+
+def _in_full(name: str, root: object) -> _Copy:
+    """Pickle a callable or a class with all that it uses, and take a snapshot of that."""
+    pickler = _Pickler(to_host=False, classes=None)
+    try:
+        code = pickler.pickled(root)
+    except Exception:  # A script may use a module's client or logger, of which the worker can import its own.
+        pickler = _Pickler(to_host=False, classes=None, imports=True)
+        code = pickler.pickled(root)
+    return _Copy(pickler.number, code, Snapshot(name, root, pickler.by_value, pickler.dispatch_table))
 
 
 class _Pickles:
@@ -150,11 +250,11 @@ class _Pickles:
     def __init__(self, *, to_host: bool) -> None:
         self._to_host = to_host
 
-    def dumps(self, value: object) -> bytes:
+    def dumps(self, value: object, shared: dict[Any, Any] | None = None) -> bytes:
         try:
-            return _Pickler(to_host=self._to_host).pickled(value)
+            return _Pickler(self._to_host, {} if shared is None else shared).pickled(value)
         except Exception as error:
-            steps, culprit = _locate(value)
+            steps, culprit = locate(value, _picklable)
             reason = f"a value of type {type(culprit).__name__} cannot be sent ({shorten(summary(error))})"
             raise Refusal(reason, reversed(steps)) from None
 
@@ -168,11 +268,10 @@ TO_HOST = Codec(_Pickles(to_host=True))
 
 def define(name: str, function: Any) -> Definition:
     """Pickle an action's function for workers. Raise ConfigurationError, naming the variable, if that fails."""
-    pickler = _Pickler(to_host=False, defining=True)
     try:
-        code = pickler.pickled(function)
+        _, code, captured = _in_full(name, function)
     except Exception as error:
-        steps, culprit = _locate(function)
+        steps, culprit = locate(function, _picklable)
         raise ConfigurationError(
             f"action {name!r} cannot be imported, so it is sent to workers by value, but {name}{''.join(steps)} is a "
             f"{type(culprit).__name__}, which cannot be sent ({shorten(summary(error))})",
@@ -183,7 +282,7 @@ def define(name: str, function: Any) -> Definition:
     if module_name not in _loads or _loads[module_name][0] is not spec:
         _loads[module_name] = spec, next(_numbers)
     definition = Definition(TO_WORKER.encode([name, module_name, _loads[module_name][1], code]))
-    definition.number, definition.captured = next(_numbers), ClosureSnapshot(pickler.by_value)
+    definition.number, definition.captured = next(_numbers), captured
     return definition
 
 
@@ -209,8 +308,9 @@ def _unpickle(data: bytes) -> Any:
     unpickler = pickle.Unpickler(file)
     value = unpickler.load()
     if file.tell() < len(data):
-        for token, each in unpickler.load():
-            _tokens[each], _by_token[token] = token, each
+        number, sent = unpickler.load()
+        for token, each in sent:
+            _tokens[each], _by_token[token], _versions[each] = token, each, number
             _from_host.add(each)
     return value
 
@@ -225,9 +325,10 @@ def _by_its_token(token: str) -> Any:
     return _by_token[token]
 
 
-def _class_from(token: str, definition: bytes) -> Any:
+def _class_from(token: str, number: int, code: bytes) -> Any:
+    """Return a class that came by value. Loading a newer definition updates the same class object."""
     known = _by_token.get(token)
-    return _unpickle(definition) if known is None else known
+    return _unpickle(code) if known is None or _versions.get(known, 0) < number else known
 
 
 def _named(module_name: str, name: str) -> Any:
@@ -285,37 +386,9 @@ def _found_on_path(package: str) -> bool:
     return False
 
 
-def _locate(value: object) -> tuple[list[str], object]:
-    """Return the path from an object that cannot be pickled to the part that is the cause, and that part."""
-    steps: list[str] = []
-    seen = {id(value)}
-    while len(steps) < 20:
-        blamed = next((part for part in _parts(value) if id(part[1]) not in seen and not _picklable(part[1])), None)
-        if blamed is None:
-            break
-        step, value = blamed
-        steps.append(step)
-        seen.add(id(value))
-    return steps, value
-
-
-def _parts(value: Any) -> Iterator[tuple[str, object]]:
-    if isinstance(value, dict):
-        yield from ((f"[{shorten(repr(key), 40)}]", item) for key, item in value.items())
-    elif isinstance(value, list | tuple | set | frozenset):
-        yield from ((f"[{position}]", item) for position, item in enumerate(value))
-    elif isinstance(value, types.FunctionType):
-        cells = zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
-        yield from ((f"'s variable {name!r}", cell.cell_contents) for name, cell in cells if cell != types.CellType())
-        used = (name for name in globals_read(value.__code__) if name in value.__globals__)
-        yield from ((f"'s variable {name!r}", value.__globals__[name]) for name in used)
-    elif not type(value).__module__.startswith(("tutela.instance", "tutela.actors")):
-        yield from ((f".{name}", item) for name, item in getattr(value, "__dict__", {}).items())
-
-
 def _picklable(value: object) -> bool:
     try:
-        _Pickler(to_host=False, defining=True).pickled(value)
+        _Pickler(to_host=False, classes=None).pickled(value)
     except Exception:
         return False
     return True
