@@ -261,7 +261,7 @@ def generator():
     yield
 
 
-def unresolved(a: Missing): ...  # noqa: F821
+def unresolved(a: "two words"): ...  # noqa: F722
 
 
 @pytest.mark.parametrize(
@@ -271,7 +271,7 @@ def unresolved(a: Missing): ...  # noqa: F821
         (Quote, "the class Quote"),
         (by_position, "by name"),
         (generator, "generator"),
-        (unresolved, "Missing"),
+        (unresolved, "not a type"),
         (Tariff.price, "bound method"),
     ],
 )

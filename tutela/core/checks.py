@@ -6,7 +6,6 @@ was expected and what arrived.
 
 from __future__ import annotations
 
-import inspect
 import math
 import numbers
 import re
@@ -14,6 +13,7 @@ from collections.abc import Callable, Collection, Iterable
 from datetime import timedelta
 from typing import Any, TypeAlias, TypeVar
 
+from tutela.core.annotations import signature_of
 from tutela.core.errors import ConfigurationError
 from tutela.core.text import brief, listing, shorten, suggestion
 
@@ -117,7 +117,7 @@ def one_or_two(option: str, first: str, second: str, value: Any) -> Callable[[An
     function(option, value)
     for count in (1, 2):
         try:
-            inspect.signature(value).bind(*range(count))
+            signature_of(value).bind(*range(count))
         except TypeError:
             continue
         except ValueError:  # Some built-in functions have no signature to inspect.

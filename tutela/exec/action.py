@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import inspect
+import os
+import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Generic, ParamSpec, TypeVar, Unpack, overload
 
 from tutela.core.checks import bad_option, identifier
@@ -23,11 +26,45 @@ F = TypeVar("F", bound=Callable[..., Any])
 DEFINED: weakref.WeakValueDictionary[str, Action[..., Any]] = weakref.WeakValueDictionary()
 """The latest `@action` of each name. A stored task finds its action here after a restart."""
 
+_specs: weakref.WeakSet[ActionSpec] = weakref.WeakSet()
+_fakes: list[tuple[Callable[..., Any], Callable[..., Any]]] = []
+_specs_lock = threading.RLock()
+"""Guards the two above, since any thread may define an action."""
+
+
+@contextlib.contextmanager
+def faked(function: Callable[..., Any], fake: Callable[..., Any]) -> Iterator[None]:
+    """Make every action of this function, whenever it was defined, run `fake` in the host."""
+    entry = function, fake
+    _set_fakes(lambda: [*_fakes, entry])
+    try:
+        yield
+    finally:
+        _set_fakes(lambda: [each for each in _fakes if each is not entry])
+
+
+def _set_fakes(updated: Callable[[], list[tuple[Callable[..., Any], Callable[..., Any]]]]) -> None:
+    with _specs_lock:
+        _fakes[:] = updated()
+        for spec in list(_specs):
+            spec.look_up_fake()
+
+
+def _renew_lock() -> None:
+    """A forked child would otherwise inherit a lock that another thread held."""
+    global _specs_lock
+    _specs_lock = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_lock)
+
 
 class ActionSpec:
     """What the pipeline knows about an action. `Action` is the public object that holds it."""
 
     _cached_settings: tuple[Settings, Settings] | None
+    _first_signature: Signature | None
 
     def __init__(
         self, name: str, description: str, function: Callable[..., Any], options: Options, validated: bool
@@ -44,24 +81,47 @@ class ActionSpec:
     @functools.cached_property
     def signature(self) -> Signature:
         """The action's schemas. They are not pickled, so another process builds them again at first use."""
-        return Signature(self.name, self.function, validated=self.validated)
+        first, local_names = self._first_signature, None
+        if first is not None:
+            if first.resolver.scope.keys().isdisjoint(first.resolver.missing):
+                return first
+            local_names = first.resolver.local_names
+        return Signature(self.name, self.function, validated=self.validated, local_names=local_names)
+
+    def read_signature(self) -> Signature:
+        """Read the signature at definition. If it lacks a name that is defined by first use, it is read again then."""
+        self._first_signature = Signature(self.name, self.function, validated=self.validated)
+        return self._first_signature
 
     def settings(self, defaults: Settings, call: Options) -> Settings:
         """Return the settings of one call: its own options, else the action's, else the instance's defaults."""
         if call:
-            return Settings(**{**self.settings(defaults, {})._asdict(), **call})
+            merged = {**self.settings(defaults, {})._asdict(), **call}
+            if self.body is not self.function:
+                merged["timeout"] = 0
+            return Settings(**merged)
         if (cached := self._cached_settings) is None or cached[0] is not defaults:
-            cached = self._cached_settings = defaults, defaults._replace(**self.options)
+            own = defaults._replace(**self.options)
+            in_host = self.body is not self.function
+            cached = self._cached_settings = defaults, own._replace(timeout=0) if in_host else own
         return cached[1]
+
+    def look_up_fake(self) -> None:
+        """Set `body`, which is what runs in the host: the function, or the fake that a test has put in its place."""
+        self.body = next((fake for real, fake in reversed(_fakes) if real == self.function), self.function)
+        self._cached_settings = None
 
     def _reset_caches(self) -> None:
         self.quick = False
         """Whether the last attempt was so short that it pays to send several to one worker together."""
         self.definition: bytes | None = None
-        self._cached_settings = None
+        self._first_signature = None
+        with _specs_lock:
+            _specs.add(self)
+            self.look_up_fake()
 
     def __getstate__(self) -> dict[str, Any]:
-        caches = ("signature", "definition", "_cached_settings", "quick")
+        caches = ("signature", "definition", "_cached_settings", "quick", "_first_signature", "body")
         return {name: value for name, value in vars(self).items() if name not in caches}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -93,8 +153,9 @@ class Action(PickledByName, Generic[P, R]):
         self.description = (inspect.getdoc(inner) or "") if description is None else description
         self._spec = ActionSpec(self.name, self.description, function, options, self._validated)
         # Reading the signature now also reports a mistake in it at the place where the action is defined.
-        self._has_field_defaults = bool(self._spec.signature.field_defaults)
-        if inspect.isfunction(function) and self._spec.signature.names[:1] == ["self"]:
+        signature = self._spec.read_signature()
+        self._has_field_defaults = bool(signature.field_defaults)
+        if inspect.isfunction(function) and signature.names[:1] == ["self"]:
             raise ConfigurationError(
                 f"action {self.name!r} is a method with no object; pass a bound method, as in action(obj.{self.name})"
             )
@@ -103,7 +164,7 @@ class Action(PickledByName, Generic[P, R]):
         """Call the function directly, with no validation, worker or retry. Defaults written as `Field` apply."""
         if self._has_field_defaults:
             kwargs.update(self._spec.signature.missing_defaults(args, kwargs))
-        return self._spec.function(*args, **kwargs)  # type: ignore[no-any-return]
+        return self._spec.body(*args, **kwargs)  # type: ignore[no-any-return]
 
     def __repr__(self) -> str:
         return f"<action {self.name!r}>"
@@ -235,7 +296,7 @@ def action(function: Any = None, /, *, name: str | None = None, description: str
 
     Raises:
         ConfigurationError: An option is wrong, or the function cannot be an action, as when it is a generator, has a
-            positional-only parameter or has an annotation that cannot be resolved.
+            positional-only parameter or has an annotation that is not a type.
     """
     checked = settings.checked(options)
 

@@ -143,7 +143,7 @@ def _perform_action(
                     raise call.cancellation()
             output = signature.accept(output)
         except TutelaError as failure:
-            error = failure
+            error = signature.missing_input(failure, arguments) or failure
         except BaseException as interruption:
             if span is not None:
                 span.end(interruption)

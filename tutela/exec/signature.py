@@ -7,17 +7,19 @@ import inspect
 import sys
 import types
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Union, get_args, get_origin
 
-from tutela.core.errors import ConfigurationError, InvalidInputError, InvalidOutputError
+from tutela.core.annotations import signature_of
+from tutela.core.errors import ConfigurationError, InvalidInputError, InvalidOutputError, TutelaError
 from tutela.core.jsonable import jsonable
 from tutela.core.text import listing, shorten, suggestion, summary
 from tutela.core.validation import invalid
-from tutela.core.values import aliases_of
-from tutela.exec import validators
+from tutela.core.values import SCALARS, aliases_of, are_scalars
+from tutela.exec import decorated, hints, validators
 from tutela.exec.context import Context
 from tutela.exec.result import Result
+from tutela.exec.subclasses import with_subclasses
 
 if TYPE_CHECKING:
     from pydantic.fields import FieldInfo
@@ -36,10 +38,19 @@ class Signature:
         takes_any: Whether the function has `**kwargs`.
         is_async: Whether the function is `async def`.
         declared: The signature as `inspect` gives it.
+        resolver: What evaluated the annotations. It knows the names that they use and that were not found.
     """
 
-    def __init__(self, name: str, function: Callable[..., Any], *, validated: bool = True) -> None:
+    def __init__(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        *,
+        validated: bool = True,
+        local_names: Mapping[str, Any] | None = None,
+    ) -> None:
         self._name = name
+        self._function = function
         self.context_name: str | None = None
         self.names: list[str] = []
         self.takes_any = False
@@ -53,11 +64,14 @@ class Signature:
         self._output: Any = Any
         self._check_output: Callable[..., Any] | None = None
         signature = self.declared = self._read(function)
-        for parameter in signature.parameters.values():
-            self._add(parameter, _resolve(name, function, parameter.annotation, required=validated))
+        self.resolver = hints.Resolver(function, local_names)
+        parameters, self._may_be_supplied = decorated.parameters_of(function, signature)
+        for parameter in parameters:
+            self._add(parameter, self._resolve(parameter.annotation, required=validated))
+        self._converts_input = any(hint is not Any for hint in (*self._fields.values(), self._extra_hint))
         self._known = frozenset(self.names).union(*self._aliases.values())
         if validated:
-            self._output = _without_result(_resolve(name, function, signature.return_annotation))
+            self._output = _without_result(self._resolve(signature.return_annotation))
             self._build_validators()
 
     def bind(self, params: Mapping[str, Any], *, strict: bool) -> dict[str, Any]:
@@ -75,6 +89,8 @@ class Signature:
             if extras and self.takes_any:
                 named = {key: each for key, each in extras.items() if isinstance(key, str) and key != self.context_name}
                 arguments |= named if self._check_extras is None else self._check_extras(named, by_name=True)
+            if self._converts_input and not are_scalars(map(type, params.values())):
+                self._restore_subclasses(params, arguments)
         except Exception as error:
             failure = invalid(
                 InvalidInputError, f"action {self._name!r} got bad input{self._context_hint(params)}", error
@@ -84,16 +100,29 @@ class Signature:
 
     def accept(self, output: Any) -> Any:
         """Return the validated output, or raise `InvalidOutputError`. In a `Result`, the value is validated."""
-        if self._check_output is None:
+        if self._check_output is None or (type(output) is self._output and type(output) in SCALARS):
             return output
         try:
             if type(output) is Result:
-                value = self._check_output(output.value, by_name=True)
+                value = with_subclasses(output.value, self._check_output(output.value, by_name=True))
                 return Result(value, *output.directives, outcome=output.outcome)
-            return self._check_output(output, by_name=True)
+            return with_subclasses(output, self._check_output(output, by_name=True))
         except Exception as error:
             failure = invalid(InvalidOutputError, f"action {self._name!r} returned bad output", error, "result")
             raise failure from failure.__cause__
+
+    def missing_input(self, error: TutelaError, arguments: Mapping[str, Any]) -> InvalidInputError | None:
+        """Return the error for a parameter that neither the caller nor a decorator supplied, if that caused `error`."""
+        if not self._may_be_supplied:
+            return None
+        names = [name for name in decorated.missing_arguments(self._function, error.__cause__) if name not in arguments]
+        if not names:
+            return None
+        shown = "; ".join(f"{name}: Field required" for name in names)
+        return InvalidInputError(
+            f"action {self._name!r} got bad input{self._context_hint(arguments)}: {shown}",
+            {"fields": dict.fromkeys(names, "Field required")},
+        )
 
     def missing_defaults(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> dict[str, Any]:
         """Return the defaults that a plain call must add, so that the function gets no `Field` as a value."""
@@ -122,9 +151,27 @@ class Signature:
         if inspect.isgeneratorfunction(body) or inspect.isasyncgenfunction(body):
             raise ConfigurationError(f"action {self._name!r} is a generator; it must return its result")
         try:
-            return inspect.signature(function)
+            return signature_of(function)
         except (TypeError, ValueError) as error:
             raise ConfigurationError(f"the signature of action {self._name!r} cannot be read: {error}") from None
+
+    def _resolve(self, annotation: Any, *, required: bool = True) -> Any:
+        try:
+            return self.resolver.resolve(annotation)
+        except Exception as error:
+            if not required:
+                return Any
+            raise ConfigurationError(
+                f"an annotation of action {self._name!r} is not a type ({summary(error)})"
+            ) from None
+
+    def _restore_subclasses(self, params: Mapping[str, Any], arguments: dict[str, Any]) -> None:
+        for name, value in arguments.items():
+            given = params.get(name)
+            if given is None:
+                given = next((params[alias] for alias in self._aliases.get(name, ()) if alias in params), None)
+            if given is not value:
+                arguments[name] = with_subclasses(given, value)
 
     def _add(self, parameter: inspect.Parameter, hint: Any) -> None:
         name, default = parameter.name, parameter.default
@@ -151,14 +198,22 @@ class Signature:
 
     def _build_validators(self) -> None:
         try:
-            self._check_input = validators.for_fields(self._name, self._fields, self._defaults)
-            if self._extra_hint is not Any:
-                self._check_extras = validators.for_value(types.GenericAlias(dict, (str, self._extra_hint)))
-            if self._output is not Any:
-                self._check_output = validators.for_value(self._output)
+            try:
+                self._build(probe=False)
+            except Exception:
+                self._build(probe=True)
         except Exception as error:
             problem = shorten(summary(error), 400)
             raise ConfigurationError(f"the annotations of action {self._name!r} are not a schema: {problem}") from error
+
+    def _build(self, *, probe: bool) -> None:
+        fields = {name: hints.checkable(hint, probe=probe) for name, hint in self._fields.items()}
+        extra, output = (hints.checkable(hint, probe=probe) for hint in (self._extra_hint, self._output))
+        optional = self._defaults.keys() | (self._may_be_supplied - self.field_defaults.keys())
+        self._check_input = validators.for_fields(self._name, fields, optional)
+        self._check_extras = None if extra is Any else validators.for_value(types.GenericAlias(dict, (str, extra)))
+        self._check_output = None if output is Any else validators.for_value(output)
+        self._fields = fields
 
     def _context_hint(self, params: Mapping[str, Any]) -> str:
         """Return advice for the error message if a missing parameter looks like a context with no annotation."""
@@ -181,50 +236,19 @@ def _is_field(value: object) -> bool:
 
 
 def _without_result(hint: Any) -> Any:
-    """Replace `Result[T]` with `T` in a return annotation, because both promise the same value."""
+    """Replace `Result[T]` or `Awaitable[T]` with `T` in a return annotation, because they promise the same value."""
+    if get_origin(hint) in (Awaitable, Coroutine) and get_args(hint):  # The caller gets what the coroutine returns.
+        hint = get_args(hint)[-1]
     options = [
         (get_args(option) or (Any,))[0] if (get_origin(option) or option) is Result else option
         for option in validators.options_of(hint)
     ]
-    if Any in options or typing.NoReturn in options or typing.Never in options:
+    if (
+        Any in options
+        or Awaitable in options
+        or Coroutine in options
+        or typing.NoReturn in options
+        or typing.Never in options
+    ):
         return Any
     return options[0] if len(options) == 1 else Union[tuple(options)]  # noqa: UP007
-
-
-def _resolve(name: str, function: Any, annotation: Any, *, required: bool = True) -> Any:
-    """Evaluate an annotation that is, or contains, a string.
-
-    It may use names that are local to a function that is still running. If it cannot be evaluated and is not
-    `required`, the result is `Any`.
-    """
-    if annotation is _EMPTY:
-        return Any
-    while isinstance(function, functools.partial):
-        function = function.func
-    function = inspect.unwrap(function)
-    module = sys.modules.get(getattr(function, "__module__", None) or "")
-    scope = getattr(function, "__globals__", None) or getattr(module, "__dict__", {})
-    holder = types.SimpleNamespace(__annotations__={"hint": annotation})
-    try:
-        try:
-            return typing.get_type_hints(holder, scope, {}, include_extras=True)["hint"]
-        except NameError:
-            return typing.get_type_hints(holder, scope, _locals_on_stack(scope), include_extras=True)["hint"]
-    except Exception as error:
-        if not required:
-            return Any
-        raise ConfigurationError(
-            f"an annotation of action {name!r} cannot be resolved ({summary(error)}); "
-            "define or import the type before the action, and not only under TYPE_CHECKING"
-        ) from None
-
-
-def _locals_on_stack(scope: Mapping[str, Any]) -> dict[str, Any]:
-    """Collect the locals of the running functions whose globals are `scope`. The innermost one wins a name."""
-    found: dict[str, Any] = {}
-    frame = inspect.currentframe()
-    while frame is not None:
-        if frame.f_globals is scope:
-            found = {**frame.f_locals, **found}
-        frame = frame.f_back
-    return found

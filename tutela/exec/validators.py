@@ -37,7 +37,7 @@ def for_value(hint: Any) -> Validator:
     except _NotBuiltIn:
         # pydantic refuses a config for a bare dataclass or TypedDict, but their fields need it. An alias takes one.
         alias: Any = TypeAliasType
-        return pydantic_adapter(alias("Value", hint), _CONFIG).validator.validate_python
+        return _validator_of(pydantic_adapter(alias("Value", hint), _CONFIG))
 
 
 def for_fields(title: str, hints: Mapping[str, Any], optional: Collection[str]) -> Validator:
@@ -48,7 +48,7 @@ def for_fields(title: str, hints: Mapping[str, Any], optional: Collection[str]) 
             for name, hint in hints.items()
         }
     except _NotBuiltIn:
-        return fields_adapter(title, hints, optional).validator.validate_python
+        return _validator_of(fields_adapter(title, hints, optional))
     return SchemaValidator(core_schema.typed_dict_schema(fields)).validate_python
 
 
@@ -70,6 +70,13 @@ def pydantic_adapter(hint: Any, config: ConfigDict | None = None) -> TypeAdapter
 def options_of(hint: Any) -> tuple[Any, ...]:
     """Return the members of a union, or any other annotation as the only member."""
     return get_args(hint) if get_origin(hint) in (Union, types.UnionType) else (hint,)
+
+
+def _validator_of(adapter: TypeAdapter[Any]) -> Validator:
+    """Return an adapter's validator. If pydantic has put off an error for an unknown name, raise it now."""
+    if not adapter.pydantic_complete:
+        adapter.rebuild(raise_errors=True)
+    return adapter.validator.validate_python
 
 
 def _built_in(hint: Any) -> Any:
