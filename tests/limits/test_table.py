@@ -77,6 +77,7 @@ FIGURES = {
     "One PostgreSQL statement": [postgres.STATEMENT_TIMEOUT],
     "A store that does not answer": [store._SILENCE_LIMIT],
     "Hosts that die in the turns of one stored signal": [deliveries.MAX_DELIVERIES],
+    "A silent store, after `close`'s timeout": [store._CLOSE_LIMIT],
     "A lease that is not renewed": [leases.LEASE_SECONDS],
     "A client's unanswered signals for one agent": [2 * client_role._HALF_WINDOW],
     "Events that a client is behind a node": [session._MAX_BACKLOG],

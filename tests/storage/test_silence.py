@@ -110,7 +110,7 @@ def test_the_round_trips_of_a_commit(relay, far_url):
         batch.state_rows["tally", "a"] = StateRow(1, b"state")
         before = relay.round_trips
         database.commit(batch)
-        assert relay.round_trips - before == 4
+        assert relay.round_trips - before == 3
 
 
 @pytest.mark.parametrize("size", [10, 50_000])

@@ -172,7 +172,7 @@ class Leases:
 
     def _set(self, column: str, value: float) -> None:
         update = f"UPDATE tutela_leases SET {column} = ? WHERE instance = ? AND fence = ?"
-        self._connection.execute(update, [value, self._instance, self.fence])
+        self._connection.execute_last(update, [value, self._instance, self.fence])
 
 
 def lost_lease(label: str) -> str:

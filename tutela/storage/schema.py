@@ -79,7 +79,10 @@ def version_of(connection: Connection) -> int:
     tables = connection.tables()
     if "tutela_format" not in tables:
         if tables:
-            raise StorageError(f"{connection.label} holds tables that are not Tutela's, so it was left unchanged")
+            raise StorageError(
+                f"{connection.label} holds tables that are not Tutela's, so it was left unchanged"
+                + ("" if connection.may_lose_replies else "; to keep both in one file, use sqlite:///path?shared=true")
+            )
         return 0
     rows = connection.execute("SELECT version FROM tutela_format")
     if len(rows) != 1 or not isinstance(version := rows[0][0], int) or version < 0:

@@ -42,6 +42,10 @@ class Connection(abc.ABC):
     def execute(self, statement: str, values: Sequence[Any] = ()) -> list[Any]:
         """Run SQL with `?` for each value, connecting if need be. Raises only StorageError."""
 
+    def execute_last(self, statement: str, values: Sequence[Any]) -> None:
+        """Run the last statement of the open transaction. A driver may send it with the commit, in one round trip."""
+        self.execute(statement, values)
+
     @abc.abstractmethod
     def tables(self) -> set[str]:
         """Return the names of the existing tables that decide whether this store is empty, Tutela's or foreign."""

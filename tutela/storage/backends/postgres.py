@@ -82,10 +82,13 @@ class PostgresConnection(Connection):
         self._postgres: psycopg.Connection[Any] | None = None
         self._adapter = Transformer()
         self._must_begin = False
+        self._last_statement: tuple[str, Sequence[Any]] | None = None
         self._give_up_at = math.inf
         self._is_upgrading = False
 
     def execute(self, statement: str, values: Sequence[Any] = ()) -> list[Any]:
+        if self._last_statement is not None and statement == "COMMIT":
+            statement, values = f"{self._last_statement[0]};COMMIT", self._last_statement[1]
         try:
             postgres = self._postgres or self._connect()
             begin, self._must_begin = self._must_begin, False
@@ -95,6 +98,9 @@ class PostgresConnection(Connection):
         except psycopg.Error as error:
             self.close()
             raise Unreachable(f"{self.label} cannot be reached: {_one_line(str(error))}") from None
+
+    def execute_last(self, statement: str, values: Sequence[Any]) -> None:
+        self._last_statement = statement, values
 
     def tables(self) -> set[str]:
         """Return only the tables with Tutela's prefix, since other programs may share the database."""
@@ -113,7 +119,6 @@ class PostgresConnection(Connection):
         return float(self.execute("SELECT extract(epoch FROM clock_timestamp())")[0][0])
 
     def roll_back(self) -> None:
-        self._must_begin = False
         if self._postgres is not None and self._postgres.pgconn.transaction_status != pq.TransactionStatus.IDLE:
             with contextlib.suppress(StorageError):
                 self.execute("ROLLBACK")
@@ -141,7 +146,7 @@ class PostgresConnection(Connection):
         self._must_begin = True
 
     def _end(self) -> None:
-        self._must_begin = False
+        self._must_begin, self._last_statement = False, None
 
     def _connect(self) -> psycopg.Connection[Any]:
         """Connect, and find the store if this is the first time."""
