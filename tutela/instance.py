@@ -401,7 +401,7 @@ class Instance(RunMethods):
         stop_by = time.monotonic() + limit
         try:
             # The last tenth is kept for stopping, so that the whole close fits in the timeout.
-            if not self._services.wait_for_work(limit - min(limit / 10, CANCEL_GRACE)):
+            if not self._services.wait_before_close(limit - min(limit / 10, CANCEL_GRACE)):
                 log.warning("instance %r still had work after %g seconds; stopping it", self.name, limit)
         except BaseException:  # A second Ctrl-C ends the wait, and everything is killed at once.
             stop_by = 0

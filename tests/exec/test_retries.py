@@ -18,6 +18,7 @@ from tutela import (
     action,
 )
 from tutela.core.clock import SystemClock
+from tutela.core.errors import Snooze
 
 
 def failing(ctx: Context):
@@ -192,3 +193,63 @@ def test_a_failure_event_says_where_the_action_raised_its_own_error(shop, timeou
     with pytest.raises(tutela.ActionError):
         shop.run(decline, timeout=timeout)
     assert 'raise tutela.ActionError("declined", retry=False)' in failed.next().data["traceback"]
+
+
+def rate_limited(ctx: Context):
+    if ctx.attempt == 1:
+        raise ActionError("slow down", retry_after=0.02)
+    return ctx.attempt
+
+
+def calls_rate_limited(ctx: Context):
+    return ctx.attempt if ctx.attempt > 1 else tutela.run(rate_limited, retries=0)
+
+
+@pytest.mark.parametrize("target", [rate_limited, calls_rate_limited])
+def test_retry_after_takes_the_place_of_the_backoff(shop, timeout, target):
+    heard = Heard(shop, "tutela.action.retrying")
+    assert shop.run(target, timeout=timeout, backoff=3600) == 2
+    assert heard.next().data["wait"] == 0.02
+
+
+def test_a_retry_after_beyond_the_deadline_fails_at_once(shop):
+    def busy():
+        raise ActionError("come back tomorrow", retry_after=86400)
+
+    with pytest.raises(ActionError) as caught:
+        shop.run(busy, timeout=0, deadline=60)
+    assert (caught.value.retry_after, caught.value.details["attempts"]) == (86400, 1)
+
+
+@pytest.mark.parametrize("bad", [-1, float("nan"), "30", True])
+def test_a_bad_retry_after_is_refused(bad):
+    with pytest.raises(ConfigurationError, match="retry_after must be"):
+        ActionError("no", retry_after=bad)
+
+
+def declined():
+    raise ActionError("declined", {"retry": False})
+
+
+def test_retry_false_in_the_details_stops_retries(shop, timeout):
+    with pytest.raises(ActionError) as caught:
+        shop.run(declined, timeout=timeout, retries=3)
+    assert caught.value.details["attempts"] == 1
+
+
+def test_what_on_error_returns_is_in_the_details(shop, timeout):
+    charge = action(failing, name="charge")
+    charge.on_error(timeout=timeout)(lambda params, error: {"refund": 7})
+    with pytest.raises(ActionError) as caught:
+        shop.run(charge, timeout=timeout)
+    assert caught.value.details["compensation_result"] == {"refund": 7}
+
+
+def not_yet(ctx: Context):
+    if ctx.attempt < 3:
+        raise Snooze(0)
+    return ctx.attempt
+
+
+def test_a_snooze_uses_no_attempt(shop, timeout):
+    assert shop.run(not_yet, timeout=timeout, retries=0) == 3

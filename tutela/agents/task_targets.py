@@ -2,6 +2,8 @@
 
 An action is stored by name. A program does not list the actions of its tasks, so a name is looked up among the actions
 that the agent's code can see. A task is refused when it is stored, unless that lookup finds its very action.
+
+A workflow is stored by name too. Its run takes the task's name as its id, so a later launch finds the same run.
 """
 
 from __future__ import annotations
@@ -10,15 +12,16 @@ import contextlib
 import sys
 import types
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 from tutela.agents.agent import AgentSpec
 from tutela.core.errors import ConfigurationError
 from tutela.core.storable import plain
 from tutela.exec import action as actions
 from tutela.exec.action import Action
-from tutela.exec.options import read_options, write_options
-from tutela.exec.targets import Chain, Instruction, Runnable, as_target
+from tutela.exec.engine import Engine
+from tutela.exec.options import check_storable, read_options, write_options
+from tutela.exec.targets import Chain, Instruction, Runnable, WorkflowTarget, as_target
 
 
 def write_target(spec: AgentSpec, target: Runnable) -> dict[str, Any]:
@@ -32,21 +35,29 @@ def write_target(spec: AgentSpec, target: Runnable) -> dict[str, Any]:
             raise _unstorable(target, "its interrupt_check is code")
         return {"steps": [write_target(spec, step) for step in target.steps]}
     if not isinstance(target, Instruction):
-        raise _unstorable(target, "it is a workflow; start that as a run, which is stored by itself")
-    if "retry_if" in target.options:
-        raise _unstorable(target, "its retry_if is code; put that on the action's definition")
+        return {"workflow": target.name}
+    check_storable(target.options, f"task {target.name!r}")
     own = {"params": plain(target.params), "context": plain(target.context), "options": write_options(target.options)}
     return {"target": write_target(spec, target.action), **own}
 
 
-def read_target(spec: AgentSpec, data: dict[str, Any]) -> Runnable:
-    """Return the target that `write_target` wrote. Raises ConfigurationError if an action is gone."""
+def stored_name(data: dict[str, Any]) -> str:
+    """Return the name of the target that `write_target` wrote, which needs no code."""
+    if "target" in data:
+        return stored_name(data["target"])
+    return Chain.name if "steps" in data else str(data.get("workflow") or data["action"])
+
+
+def read_target(engine: Engine, spec: AgentSpec, data: dict[str, Any]) -> Runnable:
+    """Return the target that `write_target` wrote. Raises ConfigurationError if an action or a workflow is gone."""
     if "action" in data:
         return _find_action(spec, data["action"])
+    if "workflow" in data:
+        return _find_workflow(engine, spec, data["workflow"])
     if "steps" in data:
-        return Chain([read_target(spec, step) for step in data["steps"]])
+        return Chain([read_target(engine, spec, step) for step in data["steps"]])
     options = read_options(data["options"])
-    return Instruction(read_target(spec, data["target"]), data["params"], data["context"], **options)
+    return Instruction(read_target(engine, spec, data["target"]), data["params"], data["context"], **options)
 
 
 def _find_action(spec: AgentSpec, name: str) -> Action[..., Any]:
@@ -61,6 +72,19 @@ def _find_action(spec: AgentSpec, name: str) -> Action[..., Any]:
             "define it with @action, at the top of a module that the program imports"
         )
     return defined
+
+
+def _find_workflow(engine: Engine, spec: AgentSpec, name: str) -> WorkflowTarget:
+    if (known := engine.workflows().find_workflow(name)) is not None:
+        return known
+    for namespace in _namespaces(spec):
+        for value in list(namespace.values()):
+            if issubclass(type(value), WorkflowTarget) and value.name == name:
+                return cast("WorkflowTarget", value)
+    raise ConfigurationError(
+        f"agent {spec.name!r} can find no workflow named {name!r}, so a task of it cannot be resumed; "
+        "pass it in Instance(agents=[...])"
+    )
 
 
 def _namespaces(spec: AgentSpec) -> Iterator[dict[str, Any]]:

@@ -29,11 +29,19 @@ from tutela.exec.targets import Instruction, Runnable
 from tutela.storage.batch import WriteBatch
 
 
+class StoredTarget(NamedTuple):
+    """What a task that was read from the store runs. It becomes code at the launch, so that only the task can fail."""
+
+    name: str
+    spec: AgentSpec
+    data: dict[str, Any]
+
+
 class BackgroundTask(NamedTuple):
     """One task. `name` is the name of its part, and also its idempotency key."""
 
     name: str
-    target: Runnable
+    target: Runnable | StoredTarget
     reply: str
     scope: CallScope
     id: str | None = None
@@ -44,19 +52,20 @@ class BackgroundTask(NamedTuple):
 def read_task(spec: AgentSpec, name: str, data: dict[str, Any]) -> BackgroundTask:
     """Return the task that a part holds."""
     scope = TOP.within(data["traceparent"], data.get("tracestate"))
-    target = task_targets.read_target(spec, data["target"])
+    target = StoredTarget(task_targets.stored_name(data["target"]), spec, data["target"])
     return BackgroundTask(name, target, data["reply"], scope, data.get("id"), Attempts.read(data, "attempts"))
 
 
 def stage_launch(transaction: Transaction, spec: AgentSpec, task: BackgroundTask) -> None:
     """Store a new task, and launch it after the commit. That commit counts its first attempt, if it begins at once."""
-    counted = transaction.batch is None or _begins_at_once(transaction.registry.engine, task.target)
+    target = task.target
+    assert not isinstance(target, StoredTarget)
+    counted = transaction.batch is None or _begins_at_once(transaction.registry.engine, target)
 
     def record() -> object:
         trace = {"traceparent": task.scope.traceparent, "tracestate": task.scope.tracestate}
         count = (FIRST_ATTEMPT if counted else NO_ATTEMPTS).write("attempts")
-        target = task_targets.write_target(spec, task.target)
-        return {"target": target, "reply": task.reply, "id": task.id, **count, **trace}
+        return {"target": task_targets.write_target(spec, target), "reply": task.reply, "id": task.id, **count, **trace}
 
     transaction.put(TASK, task.name, record, f"task {task.target.name!r}")
     transaction.after_commit(_launch, transaction.registry.engine, transaction.entity, task, counted)
@@ -78,16 +87,17 @@ def _begins_at_once(engine: Engine, target: Runnable) -> bool:
 
 
 def _launch(engine: Engine, entity: Entity, task: BackgroundTask, counted: bool) -> None:
-    attempts.launch(engine, entity, _LaunchedTask(entity, task, counted), task.scope)
+    attempts.launch(engine, entity, _LaunchedTask(engine, entity, task, counted), task.scope)
 
 
 class _LaunchedTask:
     """A `RunTask`, as the launcher in `durable/attempts.py` takes it."""
 
-    def __init__(self, entity: Entity, task: BackgroundTask, counted: bool) -> None:
+    def __init__(self, engine: Engine, entity: Entity, task: BackgroundTask, counted: bool) -> None:
         self.name = task.target.name
         self.earlier = self._latest = task.earlier
         self.counted = counted
+        self._engine = engine
         self._entity = entity
         self._task = task
         self._state = entity.state
@@ -97,9 +107,11 @@ class _LaunchedTask:
         """Keeps a write that is being tried again from overtaking a later one, or the reply."""
 
     def effects(self, call: Call) -> Effects[Any]:
-        task = self._task
+        task, target = self._task, self._task.target
+        if isinstance(target, StoredTarget):
+            target = task_targets.read_target(self._engine, target.spec, target.data)
         inputs = CallInputs(state=self._state, agent_id=self._entity.id, key=task.name)
-        return (yield from perform(call, task.target, {}, inputs, {}, task.scope.deadline, direct=True))
+        return (yield from perform(call, target, {}, inputs, {}, task.scope.deadline, direct=True))
 
     def save(self, attempts: Attempts) -> Future[None]:
         saved: Future[None] = Future()

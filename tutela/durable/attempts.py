@@ -22,7 +22,7 @@ from tutela.actors.cell import Cell
 from tutela.actors.future import Future, finished
 from tutela.core.errors import TutelaError, WorkerCrashedError, error_from_dict
 from tutela.exec.action import Action
-from tutela.exec.call import CANCEL_GRACE, Call, CallScope, Effect, Effects, Resumption
+from tutela.exec.call import CANCEL_GRACE, Call, CallScope, Effect, Effects, Pause, Resumption
 from tutela.exec.engine import Engine
 from tutela.exec.options import Options, Settings
 from tutela.exec.retry import must_count_exactly
@@ -284,6 +284,10 @@ class _TaskCall(Call):
         log.resume(self.name, settings.retries)
         log.expect(number, False)
         return log
+
+    def is_stored_until(self, moment: float) -> bool:
+        is_stored = self.log is not None and self.task_owner.store is not None
+        return is_stored and type(effect := self.effect) is Pause and effect.ends_at > moment
 
     def cancel(self, why: str, grace: float = CANCEL_GRACE) -> None:
         runtime, log = self.engine.runtime, self.attempts

@@ -90,9 +90,12 @@ class Pause(Effect):
 
     def __init__(self, seconds: float) -> None:
         self._seconds = seconds
+        self.ends_at = -math.inf
+        """When it ends by the instance's monotonic clock, once it has begun."""
         self._elapsed: Future[None] | None = None
 
     def begin(self, call: Call) -> None:
+        self.ends_at = call.engine.runtime.clock.monotonic() + self._seconds
         self._elapsed = call.engine.runtime.sleep(self._seconds)
         self._elapsed.add_done_callback(lambda _: call.wake())
 
@@ -230,6 +233,8 @@ class CallForwarder(Protocol):
 
 class WorkflowRunner(Protocol):
     """Runs a workflow as one call."""
+
+    def find_workflow(self, name: str) -> WorkflowTarget | None: ...
 
     def perform(
         self,
@@ -389,6 +394,10 @@ class Call:
     def start_log(self, number: int, settings: Settings) -> AttemptLog | None:
         """Return a log for a call that has none, if it wants one now that the attempt with that number has failed."""
         return None
+
+    def is_stored_until(self, moment: float) -> bool:
+        """Return True if the call is in a backoff that lasts past `moment`, and that a restart would go on with."""
+        return False
 
     def cancellation(self) -> TaskCancelledError:
         return TaskCancelledError(f"task {self.name!r} was cancelled{self.cancelled or ''}", {"action": self.name})

@@ -84,6 +84,10 @@ class Engine:
         """Return None while any call is unfinished, for the runtime's check that the instance is quiet."""
         return None if self.calls else 0
 
+    def activity_until(self, moment: float) -> int | None:
+        """Like `activity`, but leave out the stored backoffs that last past `moment` on the instance's clock."""
+        return 0 if all(call.is_stored_until(moment) for call in list(self.calls)) else None
+
     def cancel_all(self, why: str, grace: float) -> None:
         for call in list(self.calls):
             call.cancel(why, grace)

@@ -5,8 +5,10 @@ from __future__ import annotations
 import dataclasses
 import math
 import numbers
+import sys
+import types
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeAlias, TypedDict
+from typing import Any, NamedTuple, TypeAlias, TypedDict, cast
 
 from tutela.core import checks
 from tutela.core.checks import Duration
@@ -87,11 +89,60 @@ def checked(given: Mapping[str, Any]) -> Options:
     return {name: _CHECKS[name](name, value) for name, value in given.items() if value is not None}
 
 
+class NamedFunction(NamedTuple):
+    """A stored `retry_if`. It is looked up at each use, so a record can be read whether or not the function exists."""
+
+    module: str
+    name: str
+
+    def find(self) -> types.FunctionType | None:
+        """Return the function. The names come from a store, so this imports nothing and finds only plain functions."""
+        found: object = sys.modules.get(self.module)
+        for part in self.name.split("."):
+            found = getattr(found, part, None)
+        is_named_so = isinstance(found, types.FunctionType) and _name_of(found) == self
+        return cast("types.FunctionType", found) if is_named_so else None
+
+    def __call__(self, error: TutelaError) -> object:
+        if (function := self.find()) is None:
+            raise ConfigurationError(f"the stored retry_if, {self.module}.{self.name}, is not in this program")
+        return function(error)
+
+
+def _name_of(function: types.FunctionType) -> NamedFunction:
+    return NamedFunction(function.__module__, function.__qualname__)
+
+
+def _by_name(function: object) -> NamedFunction | None:
+    """Return the name under which a `retry_if` can be found again, or None if there is none."""
+    if not isinstance(function, types.FunctionType):
+        return function if isinstance(function, NamedFunction) else None
+    found = (named := _name_of(function)).find()
+    is_copy = found is not None and found.__code__ == function.__code__ and not function.__closure__  # from a worker
+    return named if found is function or is_copy else None
+
+
+def check_storable(options: Options, what: str) -> None:
+    """Raise ConfigurationError if `write_options` would leave code in the options of `what`."""
+    if "retry_if" in options and _by_name(options["retry_if"]) is None:
+        raise ConfigurationError(
+            f"{what} cannot be stored: its retry_if has no name to be found by. Define it with `def` at the top of a "
+            "module, or put it on the action's definition",
+            {"option": "retry_if"},
+        )
+
+
 def write_options(options: Options) -> dict[str, Any]:
     """Convert options to the form in which they are stored."""
-    return {name: dataclasses.asdict(each) if name == "backoff" else each for name, each in options.items()}
+    data = {name: dataclasses.asdict(each) if name == "backoff" else each for name, each in options.items()}
+    if "retry_if" in data and (named := _by_name(data["retry_if"])) is not None:
+        data["retry_if"] = list(named)
+    return data
 
 
 def read_options(data: Mapping[str, Any]) -> dict[str, Any]:
     """Convert stored options back, reversing `write_options`."""
-    return {name: Backoff(**each) if name == "backoff" else each for name, each in data.items()}
+    options = {name: Backoff(**each) if name == "backoff" else each for name, each in data.items()}
+    if isinstance(named := data.get("retry_if"), list):
+        options["retry_if"] = NamedFunction(*named)
+    return options

@@ -129,6 +129,8 @@ class Step(TypedDict):
     waiting_for: list[str]
     id: int
     sources: list[int]
+    attempts: int
+    retry_at: str | None
 
 
 class RunDetail(TypedDict):

@@ -104,6 +104,11 @@ class Services:
         """Block until no turn or task is left in this process, including those that they start. False on timeout."""
         return self.runtime.wait_until_quiet(timeout, self.engine.activity)
 
+    def wait_before_close(self, timeout: float) -> bool:
+        """Like `wait_for_work`, but not for stored work whose backoff will not end in time."""
+        moment = self.runtime.clock.monotonic() + (timeout if self.config.clock is None else 0)  # A test moves its own.
+        return self.runtime.wait_until_quiet(timeout, lambda: self.engine.activity_until(moment))
+
     def stop(self, stop_by: float) -> None:
         """Stop the tree, and kill whatever is still running at `stop_by` on the monotonic clock."""
         runtime = self.runtime

@@ -16,7 +16,6 @@ from tutela.agents.directory import ref_of
 from tutela.agents.ref import AgentRef
 from tutela.core import checks
 from tutela.core.errors import (
-    ConfigurationError,
     InvalidInputError,
     RunEndedError,
     SuspendedError,
@@ -29,9 +28,9 @@ from tutela.core.storable import encode_for_store, plain
 from tutela.core.text import listing
 from tutela.durable.entity import UNLOADED
 from tutela.durable.registry import Registry
-from tutela.exec.call import TOP, Call, CallScope, Effect, Effects
+from tutela.exec.call import TOP, AttemptLog, Call, CallScope, Effect, Effects
 from tutela.exec.context import CallInputs
-from tutela.exec.options import Options
+from tutela.exec.options import Options, check_storable
 from tutela.exec.targets import Params, WorkflowTarget
 from tutela.storage import run_index, schema
 from tutela.workflows import snapshot
@@ -99,16 +98,20 @@ class Runs:
         """Run a workflow as one call, which ends with the result, the error that failed the run, or SuspendedError."""
         assert isinstance(workflow, BaseWorkflow)
         own = {name: value for name, value in options.items() if name != "deadline"}
-        if "retry_if" in own and self._store is not None:
-            raise ConfigurationError("retry_if is code and cannot be stored with a run; put it on the actions")
+        if self._store is not None:
+            check_storable(own, f"a run of workflow {workflow.name!r}")
         deadline = next((each for each in (options.get("deadline"), workflow.deadline) if each is not None), None)
         if limit != math.inf:
             deadline = min(max(0, limit - time.monotonic()), self._default_deadline if deadline is None else deadline)
         scope = call.scope._replace(deadline=limit, depth=call.scope.depth + 1)
         start = Start(workflow, workflow._node.parse_input(params), "auto", deadline, own, plain(inputs.values), scope)
-        ref, started = self._send(start, None)
-        yield (outcome := _Outcome(ref, started))
+        ref, started = self._send(start, None if call.log is None else inputs.key)  # A stored task finds its run again.
+        yield (outcome := _Outcome(ref, started, call.log))
         return outcome.result(Run(self, ref.id, ref))
+
+    def find_workflow(self, name: str) -> WorkflowTarget | None:
+        """Return the workflow of that name, if this instance knows one."""
+        return self.workflows.by_name.get(name)
 
     def find(self, run_id: str) -> Future[Run[Any] | None]:
         """Look for a run that has been started, without loading it."""
@@ -184,7 +187,8 @@ class Runs:
 class _Outcome(Effect):
     """Waits until a run has ended or needs input. Cancelling the call cancels the run."""
 
-    def __init__(self, ref: AgentRef[Any], started: Future[Any]) -> None:
+    def __init__(self, ref: AgentRef[Any], started: Future[Any], stored: AttemptLog | None) -> None:
+        self._stored = stored
         self._outcome = query(ref, "outcome")
         self._cell = ref._cell
         self._started = started
@@ -197,6 +201,8 @@ class _Outcome(Effect):
         runtime = self._cell.runtime
         if runtime.closing:  # A stored run goes on at the next start.
             self._outcome.try_set(None, TaskCancelledError(f"instance {runtime.name!r} closed during the run"))
+        elif self._stored is not None and not self._stored.may_start():  # The task's next owner waits for the run.
+            self._outcome.try_set(None, TaskCancelledError("the task has moved to another process"))
         elif not self._cancelled and not self._outcome.done():
             self._cancelled = True
             self._cell.enqueue(Signal("run.cancel"))
