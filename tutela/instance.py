@@ -73,6 +73,8 @@ class Instance(RunMethods):
         storage: The path of a SQLite file, or a `sqlite:///` or `postgresql://` URL. With none, all is in memory.
         max_workers: The most worker processes that run its actions at once.
         preload: Modules to import once, before workers are forked, so that each worker starts at once.
+        worker_init: A function with no parameters that each new worker and process actor runs once, before its first
+            action. It may be `async def`. If it raises, the call fails with `ConfigurationError`.
         default_timeout: The limit on one attempt of an action that sets none.
         default_retries: The attempts after the first, for an action that sets none.
         default_backoff: The first wait between attempts, which doubles, or a `Backoff`.
@@ -95,6 +97,7 @@ class Instance(RunMethods):
         storage: str | os.PathLike[str] | None = None,
         max_workers: int = 32,
         preload: Iterable[str] = (),
+        worker_init: Callable[[], object] | None = None,
         default_timeout: Duration = 30,
         default_retries: int = 1,
         default_backoff: Duration | Backoff = 0.25,
@@ -129,6 +132,7 @@ class Instance(RunMethods):
             keep_runs=_seconds_or_no_limit("keep_runs", keep_runs),
             clock=clock,
             role=_role or Role(),
+            worker_init=None if worker_init is None else checks.function("worker_init", worker_init),
         )
         self._closed = threading.Event()
         self._subscribers: ChildSet | None = None

@@ -81,7 +81,7 @@ class Cluster(Instance):
         super().__init__(name, agents=definitions, storage=storage, _role=self._client, **options)
         try:
             path = [os.path.abspath(entry) for entry in sys.path if isinstance(entry, str)]
-            self._config = NodeConfig(name, storage, _pickled(definitions), options, path)
+            self._config = NodeConfig(name, storage, _pickled(definitions), options, path, list(sys.argv))
             self._ray_nodes = ray_nodes.RayNodes(self._config, nodes)
             self._join(versioned_names(definitions))
         except BaseException:

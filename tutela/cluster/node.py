@@ -11,6 +11,7 @@ import time
 from tutela.cluster.node_role import NodeServices
 from tutela.cluster.protocol import Handshake, NodeConfig, Report, Subscriptions, WireRequest
 from tutela.cluster.session import Session
+from tutela.cluster.thread_limit import lift_ray_thread_limit
 from tutela.core.errors import StorageError, TutelaError
 from tutela.core.log import log
 from tutela.core.tree import TreeNode
@@ -26,6 +27,7 @@ class Node:
     """Runs one instance, and holds a session for each client."""
 
     def __init__(self, config: NodeConfig, node_id: str) -> None:
+        lift_ray_thread_limit()
         self._config = config
         self._node_id = node_id
         self._services: NodeServices | None = None

@@ -78,6 +78,8 @@ class NodeConfig(NamedTuple):
     definitions: bytes
     options: dict[str, Any]
     import_path: list[str]
+    argv: list[str]
+    """The client's command line, which the node's workers see in place of Ray's own."""
 
 
 class Handshake(NamedTuple):

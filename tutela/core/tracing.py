@@ -58,7 +58,7 @@ class Span:
         if error is not None:
             ours = isinstance(error, TutelaError)
             kind, message = type(error).__name__, _exportable(shorten(str(error), 1000) if ours else summary(error))
-            event = {"exception.type": kind, "exception.message": message}
+            event = {"exception.type": _qualified(type(error)), "exception.message": message}
             if isinstance(error, TutelaError) and isinstance(where := error.details.get("traceback"), str):
                 event["exception.stacktrace"] = _exportable(where)
             self._span.set_status(StatusCode.ERROR, message)
@@ -102,6 +102,11 @@ def _headers(context: Context | None) -> tuple[str | None, str | None]:
     headers: dict[str, str] = {}
     _w3c().inject(headers, context)
     return headers.get("traceparent"), headers.get("tracestate")
+
+
+def _qualified(kind: type) -> str:
+    """Return a class's full name, as OpenTelemetry's conventions ask. A built-in one has no module in its name."""
+    return kind.__qualname__ if kind.__module__ == "builtins" else f"{kind.__module__}.{kind.__qualname__}"
 
 
 def _exportable(value: Any) -> Any:
