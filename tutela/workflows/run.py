@@ -14,8 +14,9 @@ from tutela.core.errors import Timeout
 from tutela.core.signal import Signal
 from tutela.exec.targets import Params
 from tutela.workflows import snapshot
+from tutela.workflows.engine.signals import HANDLE_SOURCE
 from tutela.workflows.runtime.queries import MAX_INPUTS_IN_FLIGHT
-from tutela.workflows.runtime.ref import query
+from tutela.workflows.runtime.ref import answer_after_close, query
 from tutela.workflows.snapshot import RunSnapshot
 from tutela.workflows.status import RunStatus
 
@@ -52,11 +53,18 @@ class Run(Generic[R]):
         self.id = run_id
         self._runs = runs
         self._known_ref = ref
+        self._last_outcome: tuple[str, Future[Any]] | None = None
+        """The latest query that may have seen the run end. It answers `result` once the instance has closed."""
 
     @property
     def status(self) -> RunStatus:
         """Where the run stands now, or how it ended."""
         return RunStatus(self._query("status").get())
+
+    @property
+    def undo_failed(self) -> bool:
+        """Whether an undo has failed. The run then needs a person, and `retry_undo`."""
+        return bool(self._query("undo_failed").get())
 
     @overload
     def snapshot(self, *, block: Literal[True] = True) -> RunSnapshot: ...
@@ -79,7 +87,7 @@ class Run(Generic[R]):
     @overload
     def wait(self, timeout: Duration | None = None, *, block: Literal[False]) -> Future[RunSnapshot]: ...
     def wait(self, timeout: Duration | None = None, *, block: bool = True) -> RunSnapshot | Future[RunSnapshot]:
-        """Wait until the run has ended, or needs something from outside such as an answer or a signal.
+        """Wait until the run has ended, or is at rest: it waits for an answer, a signal or a `Sleep`.
 
         Args:
             timeout: How long to wait. None means no limit. Running out of time does not affect the run.
@@ -126,7 +134,8 @@ class Run(Generic[R]):
     def cancel(self, *, block: bool = True) -> Future[None] | None:
         """Kill the running steps and close the open requests. A saga then unwinds.
 
-        The run's error is a `TaskCancelledError`. A run that has already ended does not change.
+        The run's error is a `TaskCancelledError`. A run that has already ended does not change. A blocked run runs
+        the undos that the definition still has, and records the others as failed.
 
         Args:
             block: If False, return at once with a future to await.
@@ -137,15 +146,59 @@ class Run(Generic[R]):
         return self._send(Signal("run.cancel"), block)
 
     @overload
+    def retry(self, *, block: Literal[True] = True) -> None: ...
+    @overload
+    def retry(self, *, block: Literal[False]) -> Future[None]: ...
+    def retry(self, *, block: bool = True) -> Future[None] | None:
+        """Go on with a run that failed, timed out or was cancelled, under today's code and with a fresh deadline.
+
+        Finished steps and answered approvals stand. The step that failed gets new attempts and keeps its idempotency
+        key. A step that a saga undid runs again, under a new key.
+
+        Args:
+            block: If False, return at once with a future to await.
+
+        Returns:
+            None, or a future if `block` is False.
+
+        Raises:
+            InvalidInputError: The run has succeeded, has an undo that failed, or has not ended, as when another retry
+                came first.
+            RunBlockedError: The instance has no workflow of the run's name and version.
+        """
+        return self._send(Signal("run.retry"), block)
+
+    @overload
+    def retry_undo(self, *, block: Literal[True] = True) -> None: ...
+    @overload
+    def retry_undo(self, *, block: Literal[False]) -> Future[None]: ...
+    def retry_undo(self, *, block: bool = True) -> Future[None] | None:
+        """Run again the undos that failed, and no others. The run is `compensating`, and then ends as it had before.
+
+        `run.wait().undo_failed` tells whether any failed again.
+
+        Args:
+            block: If False, return at once with a future to await.
+
+        Returns:
+            None, or a future if `block` is False.
+
+        Raises:
+            InvalidInputError: The run has not ended, or has no undo that failed.
+            RunBlockedError: The instance has no workflow of the run's name and version, or it lacks one of the undos.
+        """
+        return self._send(Signal("run.retry_undo"), block)
+
+    @overload
     def respond(
-        self, request_id: str | ApprovalRequest, response: str, data: Any = None, *, block: Literal[True] = True
+        self, request_id: str | ApprovalRequest, response: str, data: Any = None, *, by: str | None = None, block: Literal[True] = True
     ) -> None: ...
     @overload
     def respond(
-        self, request_id: str | ApprovalRequest, response: str, data: Any = None, *, block: Literal[False]
+        self, request_id: str | ApprovalRequest, response: str, data: Any = None, *, by: str | None = None, block: Literal[False]
     ) -> Future[None]: ...
     def respond(
-        self, request_id: str | ApprovalRequest, response: str, data: Any = None, *, block: bool = True
+        self, request_id: str | ApprovalRequest, response: str, data: Any = None, *, by: str | None = None, block: bool = True
     ) -> Future[None] | None:
         """Answer an approval request. An answer that is refused leaves the request open.
 
@@ -153,6 +206,7 @@ class Run(Generic[R]):
             request_id: The request's id, or the request itself.
             response: One of its allowed responses. It becomes the step's outcome.
             data: Further data, which is checked against the request's `response_schema`.
+            by: Who answers. The step's snapshot has it as `answered_by`, beside `answered_at`.
             block: If False, return at once with a future to await.
 
         Returns:
@@ -164,17 +218,18 @@ class Run(Generic[R]):
             RunBlockedError: No definition fits the stored run.
         """
         given = request_id.id if isinstance(request_id, ApprovalRequest) else request_id
-        return self._send(Signal("run.respond", {"request_id": given, "response": response, "data": data}), block)
+        answer = {"request_id": given, "response": response, "data": data, "by": by}
+        return self._send(Signal("run.respond", answer), block)
 
     @overload
     def send(self, signal: Signal, *, block: Literal[True] = True) -> None: ...
     @overload
     def send(self, signal: Signal, *, block: Literal[False]) -> Future[None]: ...
     def send(self, signal: Signal, *, block: bool = True) -> Future[None] | None:
-        """Send a signal that an `Await` waits for. One that arrives early is kept.
+        """Send a signal that an `Await` waits for. One that arrives early is kept, and a repeat of one is dropped.
 
         Args:
-            signal: The signal. Its data becomes the step's output.
+            signal: The signal. Its data becomes the step's output. Its id and source tell whether it is a repeat.
             block: If False, return at once with a future to await.
 
         Returns:
@@ -202,7 +257,8 @@ class Run(Generic[R]):
             RunEndedError: The run was cancelled.
             MailboxFullError: The run already has 100,000 unfinished inputs.
         """
-        if self._ref.ask(Signal("run.feed", data)) > MAX_INPUTS_IN_FLIGHT:
+        self._last_outcome = None
+        if self._ref.ask(Signal("run.feed", data, source=HANDLE_SOURCE)) > MAX_INPUTS_IN_FLIGHT:
             room = self._query("room")
             room.wait(_FEED_TIMEOUT)
             room.try_set(None)
@@ -224,7 +280,7 @@ class Run(Generic[R]):
         self.send(Signal("run.step"))
 
     def resume(self) -> None:
-        """Go back to the mode `"auto"`, and release the steps that are held."""
+        """Go back to the mode `"auto"`, and release the steps that are held. For a run that has ended, see `retry`."""
         self.send(Signal("run.resume"))
 
     def set_mode(self, mode: Literal["auto", "step"]) -> None:
@@ -241,6 +297,7 @@ class Run(Generic[R]):
     def delete(self) -> None:
         """Forget the run, in memory and in the store. What is running is killed, and nothing is undone."""
         self._ref.delete()
+        self._known_ref = self._last_outcome = None
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Run) and (self._runs, self.id) == (other._runs, other.id)
@@ -262,14 +319,20 @@ class Run(Generic[R]):
         return self._known_ref
 
     def _send(self, signal: Signal, block: bool) -> Future[None] | None:
+        self._last_outcome = None
         if not block:
             return self._ref.ask(signal, block=False).map(lambda _: None)
         self._ref.ask(signal)
         return None
 
     def _query(self, name: str, timeout: Duration | None = None) -> Future[Any]:
-        limit, ref = math.inf if timeout is None else seconds("timeout", timeout), self._ref
-        reply = query(ref, name)
+        limit = math.inf if timeout is None else seconds("timeout", timeout)
+        if (ref := self._known_ref) is not None and ref._cell.runtime.closed:
+            if (known := answer_after_close(ref, name, self._last_outcome)) is not None:
+                return known
+        reply = query(ref := self._ref, name)
+        if name in ("result", "wait"):
+            self._last_outcome = name, reply
 
         def give_up(*_: object) -> None:
             reply.try_set(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from datetime import datetime
 from typing import Any
 
 from tutela.agents.approval import ApprovalRequest
@@ -10,7 +11,8 @@ from tutela.core.errors import TutelaError, error_from_dict
 from tutela.core.jsonable import jsonable
 from tutela.core.values import detached
 from tutela.workflows.engine.history import StepSnapshot as StepSnapshot
-from tutela.workflows.engine.history import describe_step, history_of
+from tutela.workflows.engine.history import as_datetime, describe_step, history_of
+from tutela.workflows.engine.inputs import tries_of
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.engine.step_run import StepRun
 from tutela.workflows.engine.waits import request_id, request_of
@@ -31,7 +33,7 @@ class RunSnapshot:
         steps: The latest execution of each step, by name. A nested step is named like `review.syntax`.
         history: Each step that ran and each undo, in order of finishing.
         requests: The open approval requests.
-        waiting: What each waiting step waits for: other steps, a signal's type or a request's id.
+        waiting: What each waiting step waits for: other steps, a signal's type, a request's id or a time.
         mode: `"auto"` or `"step"`.
         current: The name of the latest top-level step that is held or has started.
         trace_id: The id of the run's trace.
@@ -39,6 +41,10 @@ class RunSnapshot:
         queued: How many steps wait for a slot under a concurrency limit.
         held: How many steps step mode holds.
         productions: How many outputs a dataflow's last steps have produced, over all inputs.
+        input: The input, without its ambient values. None while a dataflow has had none.
+        started_at: When it started, in UTC. A retry does not change this.
+        finished_at: When it ended, in UTC, or None if it has not.
+        undo_failed: Whether an undo has failed. The run then needs a person, and `Run.retry_undo`.
     """
 
     id: str
@@ -58,6 +64,10 @@ class RunSnapshot:
     queued: int
     held: int
     productions: int
+    input: Any = None
+    started_at: datetime | None = None
+    finished_at: datetime | None = None
+    undo_failed: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         """Convert the snapshot for JSON.
@@ -72,11 +82,13 @@ def describe(run: RunState) -> RunSnapshot:
     """Take a snapshot. It holds copies of the run's values, so a user who changes them cannot affect the run."""
     status = run.status
     roots = sorted(run.roots(), key=lambda root: root.id)
-    steps = _steps_of(run, roots[-1] if roots else None)
+    newest = roots[-1] if roots else None
+    steps = _steps_of(run, newest)
+    tries = [each for root in roots for each in tries_of(run, root)]
     begun = [step for root in roots for step in root.walk() if step.parent is root and step.started is not None]
     pending = sum(step.status == PENDING for step in run.steps.values())
     done = status in ENDED
-    history = sorted([*run.earlier, *(entry for root in roots for entry in history_of(root))], key=lambda e: e.order)
+    history = sorted([*run.earlier, *(entry for root in tries for entry in history_of(root))], key=lambda e: e.order)
     for entry in (*steps.values(), *(history := [dataclasses.replace(entry) for entry in history])):
         entry.input, entry.output = detached(entry.input), detached(entry.output)
     current = max(run.held or begun, key=lambda step: step.id, default=None)
@@ -98,6 +110,10 @@ def describe(run: RunState) -> RunSnapshot:
         queued=pending - len(run.held) + sum(getattr(step.node_state, "unstarted", 0) for step in run.steps.values()),
         held=len(run.held),
         productions=run.productions,
+        input=newest and detached(newest.input),
+        started_at=as_datetime(tries[-1].started) if tries else None,
+        finished_at=as_datetime(newest.finished) if done and newest else None,
+        undo_failed=bool(run.failed_undos),
     )
 
 
@@ -149,6 +165,8 @@ def _steps_of(run: RunState, root: StepRun | None) -> dict[str, StepSnapshot]:
         entry = steps[step.path] = describe_step(step)
         if not step.is_finished and (step.awaits or step.request):
             entry.waiting_for = (step.awaits or request_id(run, step),)
+        elif not step.is_finished and step.kind == "sleep" and (due := as_datetime(step.due)) is not None:
+            entry.waiting_for = (due.isoformat(),)
         if step.undo_status is not None:
             entry.error = step.undo_error
             _mark_undone(steps, step, StepStatus(step.undo_status))

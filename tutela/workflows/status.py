@@ -11,7 +11,7 @@ class RunStatus(enum.StrEnum):
     Attributes:
         IDLE: A dataflow has had no input.
         RUNNING: A step's task is under way.
-        WAITING: It waits for a signal.
+        WAITING: It waits for a signal, or for a `Sleep` to end.
         PAUSED: Step mode holds the steps that are ready.
         SUSPENDED: It waits for an answer to an approval request.
         COMPENSATING: A saga is undoing its steps.

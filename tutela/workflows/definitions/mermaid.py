@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping
 
-_SHAPES = {"human": "{{%s}}", "await": "{{%s}}", "action": "[%s]", "terminal": "([%s])"}
+_SHAPES = {"human": "{{%s}}", "await": "{{%s}}", "sleep": "{{%s}}", "action": "[%s]", "terminal": "([%s])"}
 _KEYWORDS = (
     *("end", "graph", "subgraph", "flowchart", "direction", "default", "interpolate"),
     *("class", "classDef", "style", "linkStyle", "click", "call", "href"),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 from tutela.core.errors import (
     DefinitionWarning,
@@ -34,6 +34,8 @@ class Workflow(BaseWorkflow):
         terminal_states: The states that end a run. The default is `done` and `failed`.
         success_states: The terminal states that mean success. The default is `done`. Give both or neither.
         max_steps: A run that takes more steps fails with `WorkflowFailedError`.
+        revisit: Whether the output of a state that runs again is merged over its last one, or replaces it. That of a
+            `Human` or an `Await` always replaces it.
         **options: Those below, which every shape takes.
         description: Text for people.
         schema: A pydantic model for the input. Input that fails it starts no run.
@@ -44,7 +46,7 @@ class Workflow(BaseWorkflow):
         deadline: The wall-clock time that a run may take, unless the call gives one.
         on_deadline: Whether running steps `"finish"` at the deadline, which is the default, or `"kill"` ends them.
         saga: If True, a run that fails, times out or is cancelled undoes the actions that succeeded, latest first.
-        version: The default is 1. Raise it to block stored runs that the new code must not continue.
+        version: The default is 1. A run goes on only under its own version, and an instance may be given several.
 
     Raises:
         ConfigurationError: An argument is not valid, or names a state that does not exist.
@@ -62,15 +64,17 @@ class Workflow(BaseWorkflow):
         terminal_states: Iterable[str] | None = None,
         success_states: Iterable[str] | None = None,
         max_steps: int = 10_000,
+        revisit: Literal["merge", "replace"] = "merge",
         **options: Unpack[WorkflowOptions],
     ) -> None:
-        node = StateMachineNode(name, initial, nodes, transitions, terminal_states, success_states, max_steps, options)
+        node = StateMachineNode(name, initial, nodes, transitions, terminal_states, success_states, max_steps, revisit, options)
         super().__init__(node)
         self.initial = node.initial
         self.transitions = node.transitions
         self.terminal_states = node.terminal_states
         self.success_states = node.success_states
         self.max_steps = node.max_steps
+        self.revisit = node.revisit
         self._warn_of_stray_states()
         self._warn_of_impossible_answers()
 

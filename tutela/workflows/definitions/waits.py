@@ -1,4 +1,4 @@
-"""The steps that wait for a person's answer or for a signal. They hold no thread and no worker."""
+"""The steps that wait for a person's answer, a signal or a time. They hold no thread and no worker."""
 
 from __future__ import annotations
 
@@ -15,7 +15,9 @@ from tutela.core.errors import (
 from tutela.core.text import summary
 from tutela.exec.validators import pydantic_adapter
 from tutela.workflows.definitions.nodes.definition import NodeDefinition
-from tutela.workflows.definitions.nodes.waits import AwaitNode, HumanNode
+from tutela.workflows.definitions.nodes.waits import AwaitNode, HumanNode, SleepNode
+
+_LONGEST_SLEEP = 1000 * 365.25 * 86_400
 
 
 class Human(NodeDefinition):
@@ -90,3 +92,22 @@ class Await(NodeDefinition):
         self.signal_type = checks.identifier("the signal that Await waits for", signal_type)
         seconds = math.inf if timeout is None else checks.seconds("timeout", timeout)
         super().__init__(AwaitNode(self.signal_type, seconds))
+
+
+class Sleep(NodeDefinition):
+    """A node that waits for a time, by the instance's clock. Its output is None, and its outcome `"ok"`.
+
+    The run is `waiting`, and holds no thread or worker. With storage, the time goes on counting through a restart.
+
+    Args:
+        duration: How long to wait.
+
+    Raises:
+        ConfigurationError: The duration is negative, or longer than a thousand years.
+    """
+
+    def __init__(self, duration: Duration) -> None:
+        self.duration = checks.seconds("the duration of a Sleep", duration)
+        if self.duration > _LONGEST_SLEEP:
+            raise checks.bad_option("the duration of a Sleep", "at most a thousand years", duration)
+        super().__init__(SleepNode(self.duration))

@@ -49,6 +49,8 @@ class StepSnapshot:
     id: int = 0
     sources: tuple[int, ...] = ()
     order: int = dataclasses.field(default=0, repr=False)
+    answered_by: str | None = None
+    answered_at: datetime | None = None
     attempts: int = 0
     retry_at: datetime | None = None
 
@@ -69,6 +71,8 @@ def describe_step(step: StepRun) -> StepSnapshot:
         step.id,
         tuple(step.sources or ()),
         step.finish_seq,
+        step.answered_by,
+        None if step.answer is None else as_datetime(step.finished),
         0 if step.attempts is None else step.attempts.begun,
     )
     under_way = step.attempts if not step.is_finished else step.undo_attempts if step.undo_status is None else None
@@ -81,8 +85,10 @@ def history_of(root: StepRun) -> Iterator[StepSnapshot]:
     """Yield an entry for each step below `root` that started and finished, and one for each finished undo."""
     for step in root.walk():
         if step is not root and step.finish_seq and step.started is not None:
-            yield (entry := describe_step(step))
-            if step.undo_status is not None:
+            entry = describe_step(step)
+            if not step.reused:  # Otherwise an earlier try has the entry.
+                yield entry
+            if step.undo_status is not None and (not step.reused or step.undo_attempts or step.undo_error):
                 yield dataclasses.replace(
                     entry,
                     status=StepStatus(step.undo_status),

@@ -7,7 +7,7 @@ on the `StepRun`. The engine calls the methods of `Node`, and a node answers by 
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 if TYPE_CHECKING:
@@ -84,6 +84,15 @@ class Node:
         """Validate the data of an answer to the step's approval request, and return the data to keep."""
         return data
 
+    def misfit(self, step: StepRun) -> str | None:
+        """Return the reason why this node would wreck an unfinished step that other code began, if there is one."""
+        return None
+
+    @functools.cached_property
+    def needs(self) -> frozenset[str]:
+        """The keys that its step's context must have, as far as the definition tells."""
+        return frozenset()
+
     # Nodes that launch a task implement these.
 
     def instruction(self, step: StepRun, *, undo: bool) -> Instruction:
@@ -119,6 +128,10 @@ class Node:
     def has_abandoned(self, step: StepRun, name: str) -> bool:
         """Return True if the step only waits for this child's task to end, so that the child must not suspend."""
         return False
+
+    def handled_children(self, earlier: StepRun) -> Collection[int]:
+        """Return the ids of the children whose failure or timeout an earlier try went on from. A retry keeps those."""
+        return ()
 
     def rebuild(self, step: StepRun) -> None:
         """Compute `step.node_state` from the step's input and its children."""

@@ -4,23 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 
-from tutela.core.errors import RunBlockedError, TutelaError
+from tutela.core.errors import RunBlockedError, TaskCancelledError, TutelaError
 from tutela.storage.batch import StateRow
+from tutela.workflows.engine import stand_ins
 from tutela.workflows.engine.commands import CancelStep
 from tutela.workflows.engine.node import Node, WorkflowNode
 from tutela.workflows.engine.results import TaskId
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.engine.serialization import stored_workflow
 from tutela.workflows.engine.step_run import StepRun
-from tutela.workflows.status import PENDING, RUNNING
+from tutela.workflows.status import CANCELLED, PENDING, RUNNING
 
 
-def has_definition(row: StateRow | None, find: Callable[[str], WorkflowNode | None]) -> bool:
+def has_definition(row: StateRow | None, find: Callable[[str, int], WorkflowNode | None]) -> bool:
     """Return True if the stored run has started, and `find` gives a workflow of its name and version."""
     if (stored := stored_workflow(row)) is None:
         return False
     name, version = stored
-    return (workflow := find(name)) is not None and workflow.version == version
+    return (workflow := find(name, version)) is not None and workflow.version == version
 
 
 def attach(run: RunState, workflow: WorkflowNode | None, still_running: Collection[TaskId] = ()) -> None:
@@ -30,22 +31,28 @@ def attach(run: RunState, workflow: WorkflowNode | None, still_running: Collecti
     the tasks that this process has under way, as when it reads the run again after a failed commit.
     """
     run.tasks, run.held = set(), []  # These were the previous owner's.
+    is_abandoned = bool(run.inputs) and all(root.abandoned for root in run.inputs.values())
+    if is_abandoned and workflow is None:
+        workflow = stand_ins.MissingWorkflow(run.workflow_name, run.version)
     try:
         if workflow is None:
             raise RunBlockedError(f"this instance was given no workflow named {run.workflow_name!r}")
-        if workflow.version != run.version:
+        if workflow.version != run.version and not is_abandoned:
             raise RunBlockedError(
                 f"it was started with version {run.version}, and the definition has version {workflow.version}"
             )
         for root in run.roots():
-            _attach_input(workflow, root)
+            if root.abandoned and not root.is_finished:
+                stand_ins.attach(workflow, root)
+            else:
+                _attach_input(workflow, root)
     except TutelaError as error:
         if run.inputs or (workflow is None and run.status == "idle"):
             run.block(error.message)
         if run.inputs or workflow is None:
             return
     assert workflow is not None
-    run.workflow, run.version = workflow, workflow.version
+    run.workflow = workflow
     run.step_names = list(dict.fromkeys((*workflow.step_names(), *run.step_names)))
     run.tasks = {task for task in still_running if _lacks_result(run, task)}
 
@@ -79,20 +86,39 @@ def resume(run: RunState, now: float) -> None:
     run.settle()
 
 
+def cancel_blocked(run: RunState, workflow: WorkflowNode | None, *, permanently: bool) -> None:
+    """Cancel a run that `workflow` does not fit. A saga runs the undos that it still has, and records the others."""
+    run.blocked, run.cancelled = None, run.cancelled or permanently
+    error = TaskCancelledError(f"run {run.id!r} was cancelled", {"run_id": run.id})
+    for root in run.inputs.values():
+        root.abandoned, root.finish_seq = True, 0
+        for step in root.walk():
+            if not step.is_finished:
+                step.unfinished = sum(not child.is_finished for child in step.children or ())
+                if step.ending is None:
+                    step.ending, step.error = CANCELLED, error if step is root else None
+                run.mark_changed(step)
+    run.limit = None
+    attach(run, workflow or stand_ins.MissingWorkflow(run.workflow_name, run.version))
+    resume(run, run.now)
+
+
 def _attach_input(workflow: WorkflowNode, root: StepRun) -> None:
     """Attach nodes below one root. A step may go without one only if the run will never need it."""
     for step in root.walk():
         node = _fitting_node(workflow, step)
         if not root.is_finished:
+            is_due = step.id in root.undos_to_retry if root.undos_to_retry is not None else _is_in_saga(step)
             if node is None and not step.is_finished:
                 raise RunBlockedError(
                     f"it is at step {step.path!r}, which the definition no longer has as a {step.kind}"
                 )
-            if step.needs_undo and _is_in_saga(step) and not (node is not None and node.has_undo):
+            if step.needs_undo and is_due and not (node is not None and node.has_undo):
                 raise RunBlockedError(
                     f"step {step.path!r} may have to be undone, and the definition no longer has its undo"
                 )
         if node is None:
+            vars(step).pop("node", None)
             continue
         step.node = node
         if not step.is_finished:
@@ -100,6 +126,8 @@ def _attach_input(workflow: WorkflowNode, root: StepRun) -> None:
                 step.scope = parent.node.scope_for(parent, step.name)
             if step.status == RUNNING and (step.ending is None or step.unfinished):
                 node.rebuild(step)
+            if step.status == RUNNING and step.ending is None and (reason := node.misfit(step)):
+                raise RunBlockedError(reason)
 
 
 def _fitting_node(workflow: WorkflowNode, step: StepRun) -> Node | None:

@@ -22,7 +22,7 @@ from tutela.core.storable import encode_for_store
 from tutela.durable.attempts import FIRST_ATTEMPT, NO_ATTEMPTS, Attempts
 from tutela.exec.failures import as_error
 from tutela.exec.result import Directive
-from tutela.workflows.engine import saga, waits
+from tutela.workflows.engine import inputs, reuse, saga, waits
 from tutela.workflows.engine.commands import CancelStep, StartStep
 from tutela.workflows.engine.history import StepSnapshot, history_of
 from tutela.workflows.engine.node import WorkflowNode
@@ -37,7 +37,6 @@ KEPT_HISTORY = 1000
 """How many steps of earlier inputs a snapshot's `history` still shows."""
 
 _NO_SCOPE: dict[str, Any] = {}
-_END_EVENTS = {SUCCESS: "succeeded", FAILURE: "failed", CANCELLED: "cancelled", TIMED_OUT: "timed_out"}
 
 
 class RunState:
@@ -47,6 +46,7 @@ class RunState:
         self.id = run_id
         self.workflow: WorkflowNode | None = None  # None until it starts, and while no definition fits it
         self.workflow_name = ""
+        self.first_workflow = ""  # the name that it was started under, once its graph has been replaced
         self.version = 1
         self.step_names: list[str] = []
         self.nonce = ""  # keeps its idempotency keys and request ids apart from an earlier run's with the same id
@@ -74,6 +74,7 @@ class RunState:
         self.tasks: set[TaskId] = set()  # launched, with no result yet
         self.requests: dict[int, StepRun] = {}  # the steps with an open approval request
         self.waiters: dict[str, dict[int, StepRun]] = {}  # by type of signal, oldest first
+        self.failed_undos: set[int] = set()  # the ids of the steps whose undo failed
         self.held: list[StepRun] = []  # ready, but held by step mode
         self.limit: ConcurrencyLimit | None = None  # shared by all inputs
         self.alarms: list[tuple[float, int]] = []  # a heap of (due, step id)
@@ -123,11 +124,15 @@ class RunState:
 
     # Starting steps.
 
-    def feed(self, context: dict[str, Any], ambient: dict[str, Any]) -> None:
-        """Start a root step for a new input."""
+    def feed(
+        self, context: dict[str, Any], ambient: dict[str, Any], signal: dict[str, Any] | None = None, repeats: int = 0
+    ) -> None:
+        """Start a root step for a new input, or for a retry of the root whose id is `repeats`."""
         assert self.workflow is not None
         root = StepRun(self.next_seq(), None, "")
         root.node, root.kind, root.input, root.own_ambient = self.workflow, self.workflow.kind, context, ambient
+        if signal is not None or repeats:
+            root.signal, root.repeats = signal, repeats
         self.steps[root.id] = self.inputs[root.id] = root
         if self.wants_events:
             self.record_event("started", input=root.id)
@@ -143,14 +148,16 @@ class RunState:
         parent.add_child(step)
         parent.unfinished += 1
         step.scope = parent.node.scope_for(parent, name)
+        if parent.repeats:
+            reuse.match(self, parent, step)
         return step
 
     def admit(self, step: StepRun, *, released: bool = False) -> None:
         """Start a step that is ready, unless step mode holds it or it must queue for a slot."""
         parent = step.parent
         assert parent is not None
-        limit = parent.node.limit_for(self, parent) if step.node.takes_slot else None
-        if self.mode == "step" and parent.parent is None and not released:
+        limit = parent.node.limit_for(self, parent) if step.node.takes_slot and not step.stands else None
+        if self.mode == "step" and parent.parent is None and not released and not step.stands:
             self.held.append(step)
         elif limit is not None and limit.free <= 0:
             limit.queue.append(step)
@@ -171,6 +178,9 @@ class RunState:
 
     def start(self, step: StepRun) -> None:
         """Start a step at once, whatever the mode and the limit."""
+        if step.stands:
+            reuse.take_over(self, step)
+            return
         step.status, step.started = RUNNING, self.now
         self.mark_changed(step)
         if self.to_trace is not None:
@@ -309,8 +319,9 @@ class RunState:
     def complete_ending(self, step: StepRun) -> None:
         """Finish an ending step that has nothing left running below it. A saga first starts to unwind."""
         assert step.ending is not None
-        if step.to_undo is None and not (step.node.is_saga and saga.start_unwinding(self, step)):
-            self.finish(step, step.ending, error=step.error)
+        unwinds = step.node.is_saga or step.undos_to_retry is not None
+        if step.to_undo is None and not (unwinds and saga.start_unwinding(self, step)):
+            self.finish(step, step.ending, step.output, error=step.error)
 
     def settle(self) -> None:
         """Tell each parent of its finished children, until the run can only wait for something outside."""
@@ -318,9 +329,9 @@ class RunState:
         while finished:
             step = finished.popleft()
             if (parent := step.parent) is None:
-                self._finish_input(step)
+                inputs.finish(self, step)
                 continue
-            if self.wants_events:
+            if self.wants_events and not step.reused:
                 error = step.error and step.error.to_dict()
                 details = {"status": step.status, "outcome": step.outcome, "error": error}
                 self.record_event("step_finished", step=step.path, input=step.root.id, **details)
@@ -344,24 +355,6 @@ class RunState:
             each.clear()
         self.record_event("blocked", reason=reason)
 
-    def reset(self) -> None:
-        """Forget every input and every buffered signal."""
-        for root in self.roots():
-            self._drop(root)
-        buffered = self.buffered_signals
-        if self.changed is not None:
-            self.changed.update({(SIGNAL_PART, seq): None for signals in buffered.values() for seq, _ in signals})
-        for each in (self.inputs, self.earlier, buffered, self.tasks, self.requests, self.waiters, self.held):
-            each.clear()
-        self.latest, self.limit, self.productions, self.cancelled = None, None, 0, False
-
-    def _drop(self, root: StepRun) -> None:
-        for step in root.walk():
-            del self.steps[step.id]
-            step.parent = None  # This breaks the reference cycle, so that the step is freed at once.
-            if self.changed is not None:
-                self.changed[STEP_PART, step.id] = None
-
     def _wants_alarm(self, step_id: int) -> bool:
         step = self.steps.get(step_id)
         return step is not None and not step.finish_seq and step.ending is None
@@ -371,19 +364,3 @@ class RunState:
         while limit.queue and limit.free > 0:
             if (step := limit.queue.popleft()).status == PENDING:
                 self.admit(step, released=True)
-
-    def _finish_input(self, root: StepRun) -> None:
-        """Record the end of an input. Of the finished inputs, only the one that was fed last is kept whole."""
-        del self.inputs[root.id]
-        if self.wants_events or root.status in (TIMED_OUT, FAILURE):
-            started, error = root.started or 0, root.error and root.error.to_dict()
-            times = {"deadline": root.due and round(root.due - started, 6), "elapsed": self.now - started}
-            self.record_event(_END_EVENTS[root.status], input=root.id, error=error, **times)
-        older = self.latest
-        if older is not None and older.id > root.id:
-            older = root
-        else:
-            self.latest = root
-        if older is not None:
-            self.earlier.extend(history_of(older))
-            self._drop(older)

@@ -42,12 +42,17 @@ _STEP_KEYS = {
     **_same("ending due request answer awaits own_ambient undo_action undo_status"),
     "undo_seq": "undo_order",
     "undo_finished": "undo_finished",
+    **_same("answered_by is_saga repeats first_id reused signal superseded abandoned undos_to_retry"),
 }
 """The stored key of each attribute of a `StepRun`, other than its errors, its attempts and its parent."""
 
 
 def header_of(run: RunState) -> dict[str, Any]:
-    return {**{key: getattr(run, name) for name, key in _HEADER_KEYS.items()}, "options": write_options(run.options)}
+    header = {key: getattr(run, name) for name, key in _HEADER_KEYS.items()}
+    header["options"], header["undo_failed"] = write_options(run.options), bool(run.failed_undos)
+    if run.first_workflow:
+        header["first_workflow"] = run.first_workflow
+    return header
 
 
 def all_parts(run: RunState) -> Iterator[tuple[str, int, Any]]:
@@ -68,7 +73,7 @@ def write_changes(run: RunState, key: Key, batch: WriteBatch) -> None:
     what = f"run {run.id!r}"
     status = run.status
     is_over = is_finished_for_good(run)
-    header = status, is_over, run.mode, run.cancelled, run.productions
+    header = status, is_over, run.mode, run.cancelled, run.productions, bool(run.failed_undos)
     for (kind, number), part in run.changed.items():
         if part is None or kind == NAMES_PART:
             run.last_header = None
@@ -90,14 +95,7 @@ def write_changes(run: RunState, key: Key, batch: WriteBatch) -> None:
 
 def is_finished_for_good(run: RunState) -> bool:
     """Return True if the run has ended and needs nobody's attention, so that `keep_runs` may delete it."""
-    if run.inputs or run.status not in ENDED:
-        return False
-    return all(step.undo_status != StepStatus.COMPENSATION_FAILED for step in run.steps.values())
-
-
-def write_step(step: StepRun, key: Key, batch: WriteBatch) -> None:
-    """Add one step to the batch."""
-    batch.parts[*key, STEP_PART, f"{step.id:012d}"] = encode_for_store(f"step {step.path!r}", _write_step(step))
+    return run.status in ENDED and not run.failed_undos
 
 
 def read(run_id: str, header: Mapping[str, Any], parts: Collection[tuple[str, int, Any]]) -> RunState:
@@ -106,6 +104,7 @@ def read(run_id: str, header: Mapping[str, Any], parts: Collection[tuple[str, in
     for name, key in _HEADER_KEYS.items():
         setattr(run, name, header[key])
     run.options = read_options(header["options"])
+    run.first_workflow = header.get("first_workflow", "")
     for kind, number, data in sorted(parts, key=lambda part: part[1]):
         run.seq = max(run.seq, number)
         if kind == NAMES_PART:
@@ -179,10 +178,13 @@ def _index_step(run: RunState, step: StepRun) -> None:
         step.parent.add_child(step)
         if not step.is_finished:
             step.parent.unfinished += 1
-    elif step.is_finished:
-        run.latest = step
-    else:
+    elif not step.is_finished:
         run.inputs[step.id] = step
+        step.names_at_start = None if step.repeats else run.step_names
+    elif not step.superseded:
+        run.latest = step
+    if step.undo_status == StepStatus.COMPENSATION_FAILED:
+        run.failed_undos.add(step.id)
     if not step.is_finished and step.request is not None:
         run.requests[step.id] = step
     elif not step.is_finished and step.awaits is not None:

@@ -10,16 +10,19 @@ from tutela.core.errors import InvalidInputError, MailboxFullError, NoRouteError
 from tutela.core.signal import Signal
 from tutela.core.storable import plain
 from tutela.core.text import brief, listing
-from tutela.workflows.engine import waits
+from tutela.durable.serialization import write_signal
+from tutela.workflows.engine import inputs, retry, waits
 from tutela.workflows.engine.commands import CancelStep
 from tutela.workflows.engine.node import WorkflowNode
-from tutela.workflows.engine.parts import NAMES_PART
+from tutela.workflows.engine.parts import NAMES_PART, SIGNAL_PART
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.status import CANCELLED, ENDED
 
 MODES = ("auto", "step")
 MAX_INPUTS = 100_000
 """How many unfinished inputs one run may have."""
+HANDLE_SOURCE = "/tutela/run"
+"""The source of the signal that `Run.feed` makes. Its id is new and nobody knows it, so the run does not keep it."""
 
 
 def apply(run: RunState, signal: Signal, find_workflow: Callable[[object], WorkflowNode], *, open_ended: bool) -> None:
@@ -42,17 +45,21 @@ def apply(run: RunState, signal: Signal, find_workflow: Callable[[object], Workf
             _cancel(run, permanently=not open_ended)
         case "run.respond":
             answer = plain(_field(signal, "data"))
-            waits.respond(run, _field(signal, "request_id"), _field(signal, "response"), answer)
+            waits.respond(run, _field(signal, "request_id"), _field(signal, "response"), answer, _field(signal, "by"))
+        case "run.retry":
+            retry.retry(run)
+        case "run.retry_undo":
+            retry.retry_undo(run)
         case "run.replace":
             _replace(run, find_workflow(_field(signal, "workflow")))
         case "run.feed" if takes_inputs:
-            feed(run, *workflow.parse_input(data))
+            feed(run, *workflow.parse_input(data), signal)
         case awaited if awaited in workflow.awaited_signals:
             if run.status in ENDED and (run.cancelled or not takes_inputs):
                 raise RunEndedError(f"run {run.id!r} has ended, and waits for no {awaited!r} signal")
             waits.deliver_signal(run, awaited, run.storable(f"the data of signal {awaited!r}", plain(data)))
         case _ if open_ended:
-            feed(run, *workflow.parse_input(data))
+            feed(run, *workflow.parse_input(data), signal)
         case other:
             awaits = listing(sorted(workflow.awaited_signals))
             raise NoRouteError(
@@ -68,13 +75,28 @@ def set_workflow(run: RunState, workflow: WorkflowNode) -> None:
         run.changed[NAMES_PART, 0] = run.step_names
 
 
-def feed(run: RunState, context: dict[str, Any], ambient: dict[str, Any]) -> None:
+def feed(run: RunState, context: dict[str, Any], ambient: dict[str, Any], signal: Signal | None = None) -> None:
     """Start one more input, if the run can take and store it."""
     if run.cancelled:
         raise RunEndedError(f"run {run.id!r} was cancelled, and takes no more input")
     if len(run.inputs) >= MAX_INPUTS:
         raise MailboxFullError(f"run {run.id!r} already has {MAX_INPUTS:,} unfinished inputs")
-    run.feed(run.storable("the input", context), run.storable("the ambient input", ambient))
+    context, ambient = run.storable("the input", context), run.storable("the ambient input", ambient)
+    assert run.workflow is not None
+    run.version = run.workflow.version  # A run with no unfinished input may have been given another version.
+    is_kept = signal is not None and signal.source != HANDLE_SOURCE
+    run.feed(context, ambient, _signal_record(run, signal, context, ambient) if signal and is_kept else None)
+
+
+def _signal_record(run: RunState, signal: Signal, context: dict[str, Any], ambient: dict[str, Any]) -> dict[str, Any]:
+    """Return the signal of an input as plain data. Its ambient values are left out, since a fork may withhold them."""
+    record = write_signal(signal)
+    if ambient and isinstance(record["data"], Mapping):
+        record["data"] = {key: value for key, value in record["data"].items() if key not in ambient}
+    try:
+        return run.storable("the signal", record)
+    except InvalidInputError:  # Only the schema has made its data storable.
+        return {**record, "data": context}
 
 
 def without_ambient(signal: Signal, strategy: WorkflowNode | None, workflow: WorkflowNode | None) -> Signal:
@@ -104,8 +126,21 @@ def _replace(run: RunState, workflow: WorkflowNode) -> None:
     if any(task.undo for task in run.tasks):
         raise InvalidInputError(f"run {run.id!r} is unwinding; replace its graph once that is over")
     run.commands += [CancelStep(task, kill=True) for task in run.tasks]
-    run.reset()
+    run.first_workflow = run.first_workflow or run.workflow_name
+    _reset(run)
     set_workflow(run, workflow)
+
+
+def _reset(run: RunState) -> None:
+    """Forget every input and every buffered signal."""
+    for root in run.roots():
+        inputs.drop(run, root)
+    buffered = run.buffered_signals
+    if run.changed is not None:
+        run.changed.update({(SIGNAL_PART, seq): None for signals in buffered.values() for seq, _ in signals})
+    for each in (run.inputs, run.earlier, buffered, run.tasks, run.requests, run.waiters, run.held):
+        each.clear()
+    run.latest, run.limit, run.productions, run.cancelled = None, None, 0, False
 
 
 def _field(signal: Signal, name: str) -> Any:

@@ -43,7 +43,7 @@ def _copy(state: RunState) -> RunState:
     """Copy a run. Nodes and errors never change, so the copy shares them."""
     shared: dict[int, Any] = {id(state.workflow): state.workflow}
     for step in state.steps.values():
-        shared.update({id(each): each for each in (step.node, step.error, step.undo_error)})
+        shared.update({id(each): each for each in (getattr(step, "node", None), step.error, step.undo_error)})
     return copy.deepcopy(state, shared)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from tutela.core.errors import TutelaError
@@ -43,6 +43,7 @@ class StepRun:
     request: dict[str, Any] | None = None
     """The approval request that it opened."""
     answer: dict[str, Any] | None = None
+    answered_by: str | None = None
     awaits: str | None = None
     """The type of the signal that it waits for."""
     own_ambient: dict[str, Any] | None = None
@@ -54,6 +55,24 @@ class StepRun:
     undo_seq = 0
     """The run's sequence number when the undo finished."""
     undo_finished: float | None = None
+    is_saga: bool | None = None
+    """For a workflow's step, whether it began as a saga."""
+    repeats = 0
+    """The id of the step that stood in its place before the run was retried."""
+    first_id = 0
+    """The id that its idempotency key and its request's id are made from, if that is not its own."""
+    reused = False
+    """Whether its result was copied from the step that it repeats."""
+
+    # These fields are stored, and only a root has them.
+    signal: dict[str, Any] | None = None
+    """The signal that brought the input, without its ambient values."""
+    superseded = False
+    """Whether a retry has taken its place."""
+    abandoned = False
+    """Whether it was cancelled while the run was blocked, so that no definition has to fit it."""
+    undos_to_retry: list[int] | None = None
+    """While `retry_undo` is under way: the ids of the steps whose undos it repeats."""
 
     # These fields are computed again after a restart.
     node: Node
@@ -69,6 +88,14 @@ class StepRun:
     """The limit in which it holds a slot."""
     to_undo: list[StepRun] | None = None
     """While it unwinds as a saga: the steps left to undo, with the current one last."""
+    names_at_start: Collection[str] | None = None
+    """For a root that was read from the store: the steps that the workflow had when the run started."""
+    unmatched: dict[str, deque[tuple[StepRun, bool]]] | None = None
+    """In a retry: the earlier children that no new child has been matched with. See `reuse.py`."""
+    stands = False
+    """In a retry: whether it takes the result of the step that it repeats, in place of starting."""
+    expiry_stands = False
+    """In a retry: whether the workflow went on past this earlier step's timeout."""
 
     def __init__(self, step_id: int, parent: StepRun | None, name: str) -> None:
         self.id = step_id
@@ -83,6 +110,16 @@ class StepRun:
     def needs_undo(self) -> bool:
         """Whether a saga around it would have to undo it."""
         return bool(self.success_seq and self.undo_action) and self.undo_status is None
+
+    @property
+    def can_be_undone(self) -> bool:
+        """Whether the definition has an undo for it."""
+        return hasattr(self, "node") and self.node.has_undo
+
+    def reset_undo(self) -> None:
+        """Forget its undo's attempts and how they ended."""
+        for name in [name for name in vars(self) if name.startswith("undo_") and name != "undo_action"]:
+            delattr(self, name)
 
     @property
     def ambient(self) -> dict[str, Any]:

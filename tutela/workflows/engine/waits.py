@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from tutela.agents.approval import ApprovalRequest, Suspend
+from tutela.core.checks import MAX_NAME_LENGTH
 from tutela.core.errors import InvalidInputError, MailboxFullError, RequestClosedError
 from tutela.core.storable import plain
 from tutela.core.text import brief, listing, suggestion
@@ -55,7 +56,7 @@ def deliver_signal(run: RunState, signal_type: str, data: Any) -> None:
 
 
 def request_id(run: RunState, step: StepRun) -> str:
-    return f"{run.nonce[:8]}-{step.id}"
+    return f"{run.nonce[:8]}-{step.first_id or step.id}"
 
 
 def request_of(run: RunState, step: StepRun) -> ApprovalRequest:
@@ -79,8 +80,10 @@ def expire_request(run: RunState, step: StepRun) -> None:
     _close_request(run, step, {"response": step.request["timeout_outcome"], "data": None})
 
 
-def respond(run: RunState, given_id: object, response: object, data: Any) -> None:
+def respond(run: RunState, given_id: object, response: object, data: Any, by: object = None) -> None:
     """Answer a request. The same answer may be given twice. If this raises, the run has not changed."""
+    if by is not None and not (isinstance(by, str) and 0 < len(by) <= MAX_NAME_LENGTH):
+        raise InvalidInputError(f"`by` must be text of 1 to {MAX_NAME_LENGTH:,} characters, got {brief(by)}")
     number = str(given_id).rpartition("-")[2]
     step = run.steps.get(int(number)) if number.isascii() and number.isdigit() and len(number) < 19 else None
     if step is None or step.request is None or request_id(run, step) != given_id:
@@ -98,6 +101,8 @@ def respond(run: RunState, given_id: object, response: object, data: Any) -> Non
     answer = {"response": response, "data": plain(data)}
     if not step.is_finished:
         step.answer = run.storable("an answer", answer)
+        if by is not None:
+            step.answered_by = by
         _close_request(run, step, answer)
     elif step.answer != answer:
         how = f"was answered {step.answer['response']!r}" if step.answer else "has expired or was withdrawn"

@@ -24,6 +24,7 @@ from tutela.core.log import log
 from tutela.core.signal import Signal
 from tutela.core.storable import plain
 from tutela.core.text import summary
+from tutela.durable.dedupe import SeenSignals
 from tutela.durable.entity import UNLOADED, unreadable
 from tutela.durable.forwarding import Forwarder
 from tutela.durable.messages import BehaviorRequest, Command, Query, StoredSignal, WakeOwner
@@ -34,20 +35,20 @@ from tutela.exec.call import TOP, Effects, Wait
 from tutela.exec.failures import as_error
 from tutela.storage.batch import StateRow, StoredEntity
 from tutela.workflows.definitions.base import BaseWorkflow
-from tutela.workflows.engine import recovery, serialization, signals
+from tutela.workflows.engine import recovery, retry, serialization, signals
 from tutela.workflows.engine.commands import CancelStep, StartStep
 from tutela.workflows.engine.run_state import RunState
-from tutela.workflows.runtime import events
+from tutela.workflows.runtime import commands, events
 from tutela.workflows.runtime.binding import DefinitionBinding
 from tutela.workflows.runtime.catalog import WorkflowCatalog
 from tutela.workflows.runtime.finished import FinishedRuns
 from tutela.workflows.runtime.messages import WAKE, Start
-from tutela.workflows.runtime.queries import PendingQueries, state_of
+from tutela.workflows.runtime.queries import TELL_OUTCOME, PendingQueries, state_of
 from tutela.workflows.runtime.ref import RunRef
 from tutela.workflows.runtime.spans import Spans, begin_trace
 from tutela.workflows.runtime.step_runner import StepRunner
 from tutela.workflows.runtime.step_tasks import StepReport
-from tutela.workflows.status import ENDED
+from tutela.workflows.status import ENDED, RUNNING
 
 Apply: TypeAlias = Callable[[RunState], None]
 """Applies a turn's own message to the run. It raises to refuse the message."""
@@ -75,7 +76,11 @@ class RunDriver:
         self._binding = DefinitionBinding(services.workflows, strategy if isinstance(strategy, BaseWorkflow) else None)
         self._is_agent = self._binding.strategy is not None
         """An agent's run takes input after input and never ends, where a started run ends with its input."""
+        if not self._is_agent:
+            self._entity.seen = SeenSignals(commands.REMEMBERED_SIGNALS)
         self._queries = PendingQueries(self._entity)
+        self._caller_is_coming = False
+        """Whether the caller of `run` has started this run, and its query for the outcome has yet to arrive."""
         self._scope = TOP
         self._spans: Spans | None = None
         self._deferred: list[StoredSignal] = []
@@ -126,19 +131,27 @@ class RunDriver:
         yield from ()
 
     def handle_signal(self, turn: Turn, signal: Signal) -> Effects[object]:
-        seen, new_keys = self._entity.seen, list[str]()
+        entity, new_keys = self._entity, list[str]()
+        # This is read before the turn applies any report, so that a retry which fails at once still refuses a second.
+        is_second_retry = signal.type == "run.retry" and entity.state is not UNLOADED and _is_retrying(entity.state)
 
         def apply(run: RunState) -> None:
-            if run.blocked is not None and type(turn.message) is StoredSignal:
-                self._deferred.append(turn.message)
-            if run.workflow is None:
-                raise _why_unable(run)
-            if not turn.is_stale() and (key := seen.key_of(turn.message, signal)) not in seen:
-                replacement = self._services.workflows.replacement
-                signals.apply(run, signal, lambda given: replacement(given)._node, open_ended=self._is_agent)
-                self._binding.current = run.workflow
-                if key:
-                    new_keys.append(key)
+            if run.blocked is not None and signal.type != "run.cancel":
+                if type(turn.message) is StoredSignal:
+                    self._deferred.append(turn.message)
+                raise run.blocked
+            if self._is_agent:
+                key = entity.seen.key_of(turn.message, signal)
+            else:
+                key = entity.seen.key_of(signal, signal) if commands.is_used_once(run, turn.message, signal) else None
+            if turn.is_stale() or key in entity.seen:
+                return
+            if is_second_retry:
+                raise retry.not_retryable(run, RUNNING)
+            commands.apply_signal(run, signal, self._binding)
+            self._requeue_deferred()
+            if key:
+                new_keys.append(key)
 
         return self._answer((yield from self._take_turn(turn, apply, new_keys)))
 
@@ -147,7 +160,7 @@ class RunDriver:
             if type(request) is Start:
                 self._start(run, request)
             elif type(request) is Query and not run.workflow_name:
-                raise _why_unable(run)
+                raise commands.why_unable(run)
 
         if type(request) is Query and request.name == JOBS_QUERY:
             return (yield from describe_jobs(turn, self.background))
@@ -163,6 +176,7 @@ class RunDriver:
         if type(request) is Query and turn.reply is not None:
             reply, turn.reply = turn.reply, None
             self._queries.add(request, reply, run)
+            self._caller_is_coming = self._caller_is_coming and request.name not in TELL_OUTCOME
         return None
 
     def handle_at_once(self, request: BehaviorRequest) -> bool:
@@ -178,8 +192,8 @@ class RunDriver:
         if run.events or not _are_all_starts(map(type, run.commands)):
             steps.acknowledge(reports)
             return False  # A whole turn does the rest.
-        commands, run.commands = run.commands, []
-        steps.carry_out(run, commands, self._scope, self._spans)
+        ordered, run.commands = run.commands, []
+        steps.carry_out(run, ordered, self._scope, self._spans)
         steps.acknowledge(reports)
         was_and_is_running = reports and run.tasks and len(run.inputs) == inputs
         if not was_and_is_running:
@@ -231,31 +245,30 @@ class RunDriver:
         """Fit a run that was just read to its definition, or block it."""
         entity, steps = self._entity, self._steps
         run.changed = None if entity.store is None else {}
-        recovery.attach(run, self._binding.try_next(run.workflow_name), steps.calls)
+        recovery.attach(run, self._binding.try_next(run), steps.calls)
         steps.calls = {task: call for task, call in steps.calls.items() if task in run.tasks}
         self._scope = self._scope.within(run.traceparent, run.tracestate)
         run.needs_resume = run.workflow is not None
         if run.blocked is not None:
             self._services.workflows.wake_when_registered(run.workflow_name, entity.key, self._wake)
         else:
-            entity.cell.push_front(self._deferred)
-            self._deferred = []
+            self._requeue_deferred()
         return run
 
+    def _requeue_deferred(self) -> None:
+        if self._deferred:
+            self._entity.cell.push_front(self._deferred)
+            self._deferred = []
+
     def _start(self, run: RunState, start: Start) -> None:
-        if run.workflow_name:  # The same id gives the same run.
-            return
-        self._binding.current = start.workflow._node
-        run.created = self._entity.cell.runtime.clock.time(), next_sequence()
-        run.nonce = os.urandom(16).hex()
-        run.mode, run.options, run.values = start.mode, start.options or {}, start.values or {}
-        deadlines = (start.deadline, start.workflow.deadline, self._services.default_deadline)
-        run.deadline = next(deadline for deadline in deadlines if deadline is not None)
-        signals.set_workflow(run, start.workflow._node)
-        begin_trace(run, start.scope)
-        self._scope = start.scope.within(run.traceparent, run.tracestate)
-        if start.input is not None:
-            signals.feed(run, *start.input)
+        if commands.start(run, start, self._binding, self._services.default_deadline):
+            self._scope = start.scope.within(run.traceparent, run.tracestate)
+            self._caller_is_coming = start.options is not None
+
+    def _is_awaited(self, turn: Turn) -> bool:
+        """Return True if a caller will be given the run's error, which then needs no line in the log."""
+        is_asking = type(turn.message) is Query and turn.message.name in TELL_OUTCOME
+        return is_asking or self._caller_is_coming or self._queries.awaits_outcome()
 
     def _take_turn(self, turn: Turn, apply: Apply, seen_keys: list[str]) -> Effects[RunState]:
         """Decide, commit, then act. `apply` may add to `seen_keys`, which are committed for `dedupe`."""
@@ -275,17 +288,18 @@ class RunDriver:
             header_changed = before != (run.seq, run.mode, run.cancelled)
             if not (yield from self._commit(run, transaction, reports, header_changed=header_changed)):
                 transaction, refusal = None, run.blocked
-        commands, happened, run.commands, run.events = run.commands, run.events, [], []
+        ordered, happened, run.commands, run.events = run.commands, run.events, [], []
         if run.to_trace is not None:
             self._spans = self._spans or Spans(entity.cell)
             self._spans.follow(run)
+        awaited = bool(happened) and self._is_awaited(turn)
         for event, data in happened:
-            events.publish(entity.cell.runtime.bus, run, event, data, open_ended=self._is_agent)
+            events.publish(entity.cell.runtime.bus, run, event, data, open_ended=self._is_agent, awaited=awaited)
         if transaction is not None:
             turn.stopping = transaction.stopping
             yield from transaction.apply_effects()
         if turn.actor.is_current:
-            steps.carry_out(run, commands, self._scope, self._spans)
+            steps.carry_out(run, ordered, self._scope, self._spans)
         steps.acknowledge(reports)
         self._show_status(run)
         if refusal is not None:
@@ -295,7 +309,7 @@ class RunDriver:
     def _load(self, turn: Turn) -> Effects[None]:
         run = self._entity.state
         lacks_definition = run is not UNLOADED and run.workflow is None and run.workflow_name
-        if lacks_definition and self._binding.has_untried(run.workflow_name):
+        if lacks_definition and self._binding.has_untried(run):
             self._entity.state = UNLOADED
         try:
             yield from turn.actor.load(turn)
@@ -327,7 +341,7 @@ class RunDriver:
         return refusal
 
     def _block(self, run: RunState, reason: str) -> None:
-        self._binding.try_next(run.workflow_name)
+        self._binding.try_next(run)
         run.block(reason)
 
     def _stage_directives(self, turn: Turn, run: RunState, transaction: Transaction, directives: list[Any]) -> None:
@@ -396,8 +410,5 @@ class RunDriver:
             cell.enqueue(WAKE)
 
 
-def _why_unable(run: RunState) -> TutelaError:
-    """Return the error for a message to a run that has no definition to go on with."""
-    if not run.workflow_name:
-        return RunEndedError(f"there is no run {run.id!r}: it was deleted, or never started", {"run_id": run.id})
-    return run.blocked or ConfigurationError(f"this instance was given no workflow named {run.workflow_name!r}")
+def _is_retrying(run: RunState) -> bool:
+    return any(root.repeats for root in run.inputs.values())

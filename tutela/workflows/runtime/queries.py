@@ -23,6 +23,8 @@ from tutela.workflows.status import ENDED, NEEDS_INPUT, SUCCESS, WORKING
 
 MAX_INPUTS_IN_FLIGHT = 512
 """The number of unfinished inputs beyond which `Run.feed` waits for room."""
+TELL_OUTCOME = ("result", "outcome")
+"""The queries that raise the run's error in their caller."""
 
 
 class PendingQueries:
@@ -43,6 +45,10 @@ class PendingQueries:
             self._waiting.append((query, reply))
             cell = self._entity.cell
             lifecycle.on_terminated(cell, self, lambda: self.fail_all(cell.dead_error()))
+
+    def awaits_outcome(self) -> bool:
+        """Return True if a caller waits to be given the run's result or its error."""
+        return any(query.name in TELL_OUTCOME and not reply.done() for query, reply in self._waiting)
 
     def answer_ready(self, run: RunState) -> None:
         """Answer the queries that the run's status now allows."""
@@ -76,6 +82,12 @@ def _try_answer(query: Query, reply: Future[Any], run: RunState) -> bool:
     return True
 
 
+def answer_if_ended(run: RunState, name: str) -> Future[Any] | None:
+    """Answer a query outside a turn, which is safe once the run's actor has stopped. None unless the run has ended."""
+    reply: Future[Any] = Future()
+    return reply if run.status in ENDED and _try_answer(Query(name), reply, run) else None
+
+
 def state_of(run: RunState) -> Any:
     """Return the result of the latest input if it succeeded, and otherwise an empty dict."""
     return run.latest.output if run.latest is not None and run.latest.status == SUCCESS else {}
@@ -87,6 +99,12 @@ def _at_once(run: RunState) -> bool:
 
 def _is_at_rest(run: RunState) -> bool:
     return run.status not in WORKING
+
+
+def _is_over_or_needs_input(run: RunState) -> bool:
+    """Return False also while the run only sleeps, since it then goes on by itself."""
+    status = run.status
+    return any(run.waiters.values()) if status == "waiting" else status not in WORKING
 
 
 def _is_over(run: RunState) -> bool:
@@ -115,10 +133,11 @@ def _outcome(run: RunState) -> dict[str, Any]:
 
 _QUERIES: dict[str, tuple[Callable[[RunState], bool], Callable[[RunState], Any]]] = {
     "status": (_at_once, lambda run: run.status),
+    "undo_failed": (_at_once, lambda run: bool(run.failed_undos)),
     "state": (_at_once, lambda run: plain(state_of(run))),
     "snapshot": (_at_once, snapshot.describe),
     "wait": (_is_at_rest, snapshot.describe),
-    "outcome": (_is_at_rest, _outcome),
+    "outcome": (_is_over_or_needs_input, _outcome),
     "result": (_is_over, _result),
     "room": (_has_room, lambda _: None),
 }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections import ChainMap
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -47,6 +48,11 @@ class ChainNode(Node):
 
     def children(self) -> Iterable[Node]:
         return [link._node for link in self._links]
+
+    @functools.cached_property
+    def needs(self) -> frozenset[str]:
+        # A later link may get what it needs from an earlier one.
+        return self._links[0]._node.needs.difference(self._params) if self._links else frozenset()
 
     def scope_for(self, step: StepRun, name: str) -> Mapping[str, Any]:
         return ChainMap(step.node_state, self._params, step.scope)  # type: ignore[arg-type]

@@ -10,7 +10,7 @@ from __future__ import annotations
 import dataclasses
 import graphlib
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 from tutela.core.errors import (
@@ -22,7 +22,8 @@ from tutela.core.text import suggestion
 from tutela.core.values import deep_merge, detached
 from tutela.exec.failures import guarded
 from tutela.workflows.definitions.nodes.definition import NodeDefinition
-from tutela.workflows.definitions.nodes.workflow import BaseWorkflowNode, WorkflowOptions
+from tutela.workflows.definitions.nodes.workflow import BaseWorkflowNode, WorkflowOptions, lacks_output
+from tutela.workflows.definitions.nodes.waits import HumanNode
 from tutela.workflows.engine.node import RunControl
 from tutela.workflows.engine.step_run import ConcurrencyLimit, StepRun
 from tutela.workflows.status import CANCELLED, FAILURE, PENDING, SKIPPED, SUCCESS
@@ -164,11 +165,13 @@ class DataflowNode(BaseWorkflowNode):
     def child_finished(self, run: RunControl, step: StepRun, child: StepRun) -> None:
         progress: _Progress = step.node_state
         ready = self._record(progress, child)
-        if child.status == SUCCESS and child.name in self._last and step.parent is None:
+        if child.status == SUCCESS and child.name in self._last and step.parent is None and not child.reused:
             run.productions += 1
             if run.wants_events:
+                signal = step.signal or {}
+                cause = {"input": step.id, "signal_id": signal.get("id"), "signal_source": signal.get("source")}
                 run.record_event(
-                    "production", step=child.name, output=detached(child.output), input=step.id, sources=child.sources
+                    "production", step=child.name, output=detached(child.output), sources=child.sources, **cause
                 )
         if self.is_saga and progress.failed == [child]:
             self._abandon_others(run, step)
@@ -179,6 +182,31 @@ class DataflowNode(BaseWorkflowNode):
 
     def has_abandoned(self, step: StepRun, name: str) -> bool:
         return self.is_saga and bool(step.node_state.failed) and not self._is_on_error_path(step.node_state, name)
+
+    def handled_children(self, earlier: StepRun) -> Collection[int]:
+        children = earlier.children or ()
+        followed = {source for child in children if child.started is not None for source in child.sources or ()}
+        return {child.id for child in children if child.id in followed and not (self.is_saga and child.error)}
+
+    def misfit(self, step: StepRun) -> str | None:
+        progress: _Progress = step.node_state
+        for child in step.children or ():
+            if (node := self.child(child.name)) is None:
+                continue
+            if not child.is_finished and not child.success_seq:
+                # It was made ready without a parent that it has now, and its context cannot get that one's output.
+                for name in node.needs & self.rules.keys():
+                    is_ancestor = self.ancestors[child.name] >> self.positions[name] & 1
+                    if is_ancestor and name not in step.input and self._came_later(progress, name, child):
+                        return lacks_output(step, child.name, name)
+            elif child.answer and isinstance(node, HumanNode) and not node.can_end_with(child.answer["response"]):
+                if not progress.considered.issuperset(self._followers[child.name]):
+                    return f"step {child.path!r} was answered {child.outcome!r}, which it no longer allows"
+        return None
+
+    def _came_later(self, progress: _Progress, name: str, child: StepRun) -> bool:
+        """Return True if the step of that name had not settled when `child` was made ready."""
+        return name not in progress.settled or progress.settled[name].finish_seq > child.id
 
     def unmet_dependencies(self, step: StepRun) -> dict[str, tuple[str, ...]]:
         settled = step.node_state.settled

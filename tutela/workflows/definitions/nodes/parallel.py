@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -120,6 +121,10 @@ class FanOutNode(_ParallelNode):
     def scope_for(self, step: StepRun, name: str) -> Mapping[str, Any]:
         return step.scope
 
+    @functools.cached_property
+    def needs(self) -> frozenset[str]:
+        return frozenset().union(*[branch.needs for branch in self.children()])
+
     def _branches(self, step: StepRun) -> _Branches:
         return _Branches(list(self.branches))
 
@@ -149,6 +154,10 @@ class MapNode(_ParallelNode):
 
     def scope_for(self, step: StepRun, name: str) -> Mapping[str, Any]:
         return _WithItem(step.node_state.items[int(name)], step.scope)
+
+    @functools.cached_property
+    def needs(self) -> frozenset[str]:
+        return self._body._node.needs - {"item"} | {self.over.partition(".")[0]}
 
     def _branches(self, step: StepRun) -> _Branches:
         found: Any = step.scope

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
+import itertools
 from collections import ChainMap
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 from tutela.core import checks
@@ -16,7 +18,7 @@ from tutela.core.errors import (
 from tutela.core.text import listing, suggestion
 from tutela.core.values import deep_merge
 from tutela.workflows.definitions.compile import named_definitions
-from tutela.workflows.definitions.nodes.workflow import BaseWorkflowNode, WorkflowOptions
+from tutela.workflows.definitions.nodes.workflow import BaseWorkflowNode, WorkflowOptions, lacks_output
 from tutela.workflows.engine.node import RunControl
 from tutela.workflows.engine.step_run import StepRun
 from tutela.workflows.status import FAILURE, SUCCESS
@@ -28,6 +30,8 @@ class _Progress:
 
     context: dict[str, Any]
     last: StepRun | None = None
+    replaceable: set[str] | None = None
+    """The states whose output in the context is from an earlier visit, and is replaced by the next."""
 
 
 class StateMachineNode(BaseWorkflowNode):
@@ -44,6 +48,7 @@ class StateMachineNode(BaseWorkflowNode):
         terminal_states: Iterable[str] | None,
         success_states: Iterable[str] | None,
         max_steps: int,
+        revisit: str,
         options: WorkflowOptions,
     ) -> None:
         super().__init__(name, options)
@@ -59,6 +64,7 @@ class StateMachineNode(BaseWorkflowNode):
         )
         self.success_states = _names("success_states", ("done",) if success_states is None else success_states)
         self.max_steps = checks.whole_number("max_steps", max_steps, minimum=1)
+        self.revisit = checks.one_of("revisit", revisit, ("merge", "replace"))
         self._check_states()
 
     def graph(self) -> tuple[dict[str, str], list[tuple[str, str, str]]]:
@@ -69,7 +75,7 @@ class StateMachineNode(BaseWorkflowNode):
     def rebuild(self, step: StepRun) -> None:
         step.node_state = _Progress(dict(step.input))
         for child in step.finished_children():
-            _record(step.node_state, child)
+            self._record(step.node_state, child)
 
     def resume(self, run: RunControl, step: StepRun) -> None:
         if not step.children:
@@ -82,7 +88,7 @@ class StateMachineNode(BaseWorkflowNode):
         return progress.context
 
     def child_finished(self, run: RunControl, step: StepRun, child: StepRun) -> None:
-        _record(step.node_state, child)
+        self._record(step.node_state, child)
         if (state := self._target(child.name, child.outcome or "error")) is not None:
             self._go_to(run, step, state)
         elif child.error is not None:
@@ -93,6 +99,67 @@ class StateMachineNode(BaseWorkflowNode):
                 f"it has them for {listing(self.exits(child.name))}",
                 {"state": child.name, "outcome": child.outcome},
             )
+
+    def handled_children(self, earlier: StepRun) -> Collection[int]:
+        """A setback was handled if the state that followed it can still lead to success."""
+        children = earlier.children or []
+        if earlier.status == SUCCESS:
+            return {child.id for child in children}
+        hopeful = self._leading_to(self.success_states)
+        return {child.id for child, following in itertools.pairwise(children) if following.name in hopeful}
+
+    def misfit(self, step: StepRun) -> str | None:
+        """Look for a state ahead that needs the output of one which the run can only have passed, and never had."""
+        if not step.children or (current := step.children[-1]).name not in self.nodes:
+            return None
+        known = {*step.input, *(child.name for child in step.children)}
+        for producer in sorted((self._outputs_needed - known) & self._leading_to([current.name])):
+            is_new = step.names_at_start is not None and producer not in step.names_at_start
+            if not is_new and current.name in self._reached_from(self.initial, avoiding=producer):
+                continue  # The run may have come by another way, as it could under the code that began it.
+            ahead = self._reached_from(current.name, avoiding=producer)
+            for state, definition in self.nodes.items():
+                is_past = state == current.name and current.success_seq
+                if state in ahead and not is_past and producer in definition._node.needs:
+                    return lacks_output(step, state, producer)
+        return None
+
+    @functools.cached_property
+    def _outputs_needed(self) -> frozenset[str]:
+        """The states whose output some state needs."""
+        return frozenset(name for child in self.children() for name in child.needs if name in self.nodes)
+
+    @functools.cached_property
+    def _arrows(self) -> tuple[dict[str, set[str]], dict[str, set[str]]]:
+        """For each state, the states that can come next, and those that can come just before."""
+        after = {state: set(self.exits(state).values()) for state in self.nodes}
+        before: dict[str, set[str]] = {}
+        for state, targets in after.items():
+            for target in targets:
+                before.setdefault(target, set()).add(state)
+        return after, before
+
+    def _reached_from(self, state: str, avoiding: str) -> set[str]:
+        return _closure([state], self._arrows[0], avoiding)
+
+    def _leading_to(self, states: Iterable[str]) -> set[str]:
+        return _closure(states, self._arrows[1])
+
+    def _record(self, progress: _Progress, child: StepRun) -> None:
+        """Put a finished child's output into the context, under the child's name."""
+        progress.last = child
+        if child.status != SUCCESS:
+            return
+        name, kind = child.name, child.kind
+        before, output = progress.context.get(name), child.output
+        # An answer is never merged, so that the data of an earlier answer cannot seem to be part of it.
+        if type(before) is dict and (type(output) is dict or output is None) and kind != "human":
+            if progress.replaceable is None or name not in progress.replaceable:
+                output = deep_merge(before, output or {})
+        progress.context[name] = output
+        if kind == "await" or self.revisit == "replace":
+            progress.replaceable = progress.replaceable or set()
+            progress.replaceable.add(name)
 
     def _go_to(self, run: RunControl, step: StepRun, state: str) -> None:
         """Start the state's node, or end the step if the state is terminal."""
@@ -159,12 +226,12 @@ def _names(option: str, given: Iterable[str]) -> tuple[str, ...]:
     return tuple(checks.identifier("a state", state) for state in checks.several(option, given))
 
 
-def _record(progress: _Progress, child: StepRun) -> None:
-    """Merge a finished child's output into the context, under the child's name."""
-    progress.last = child
-    if child.status == SUCCESS:
-        before, output = progress.context.get(child.name), child.output
-        # An answer is never merged, so that the data of an earlier answer cannot seem to be part of it.
-        if type(before) is dict and (type(output) is dict or output is None) and child.kind != "human":
-            output = deep_merge(before, output or {})
-        progress.context[child.name] = output
+def _closure(states: Iterable[str], arrows: Mapping[str, set[str]], avoiding: str | None = None) -> set[str]:
+    """Return these states and all that the arrows lead to from them, without going through `avoiding`."""
+    found = {state for state in states if state != avoiding}
+    frontier = list(found)
+    while frontier:
+        fresh = [state for state in arrows.get(frontier.pop(), ()) if state not in found and state != avoiding]
+        found.update(fresh)
+        frontier += fresh
+    return found

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -75,6 +76,16 @@ class ActionNode(TaskNode):
     @property
     def has_error_handler(self) -> bool:  # type: ignore[override]
         return self.action._spec.on_error is not None
+
+    @functools.cached_property
+    def needs(self) -> frozenset[str]:
+        signature = self.action._spec.signature
+        declared, fields = signature.declared.parameters, signature.field_defaults
+        return frozenset(
+            name
+            for name in signature.names
+            if (fields[name].is_required() if name in fields else declared[name].default is declared[name].empty)
+        ).difference(self.own_params)
 
     def enter(self, run: RunControl, step: StepRun) -> None:
         signature, scope = self.action._spec.signature, step.scope

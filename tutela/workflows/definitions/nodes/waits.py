@@ -1,4 +1,4 @@
-"""The nodes of `Human` and `Await`."""
+"""The nodes of `Human`, `Await` and `Sleep`."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from tutela.agents.approval import ApprovalRequest
 from tutela.core.errors import (
     InvalidInputError,
 )
+from tutela.core.text import listing
 from tutela.core.validation import invalid
 from tutela.core.values import detached
 from tutela.exec.failures import guarded
@@ -54,6 +55,13 @@ class HumanNode(Node):
     def expire(self, run: RunControl, step: StepRun) -> None:
         run.expire_request(step)
 
+    def misfit(self, step: StepRun) -> str | None:
+        assert step.request is not None
+        outcomes = [*step.request["allowed_responses"], *([step.request["timeout_outcome"]] if step.due else [])]
+        if lost := [outcome for outcome in outcomes if not self.can_end_with(outcome)]:
+            return f"the request of step {step.path!r} may end with {listing(lost)}, which the step no longer allows"
+        return None
+
     def check_answer(self, step: StepRun, response: str, data: Any) -> Any:
         """Validate the data against the schema. Only the first allowed response must come with data."""
         if self._adapter is None or (data is None and response != self.template.allowed_responses[0]):
@@ -80,3 +88,27 @@ class AwaitNode(Node):
 
     def expire(self, run: RunControl, step: StepRun) -> None:
         run.finish(step, SUCCESS, None, "timeout")
+
+    def misfit(self, step: StepRun) -> str | None:
+        if step.awaits != self._signal_type:
+            return f"step {step.path!r} waits for {step.awaits!r}, and the definition has {self._signal_type!r} there"
+        return None
+
+
+class SleepNode(Node):
+    """Waits for a time. The stored alarm is all that it needs."""
+
+    kind = label = "sleep"
+    takes_slot = False
+
+    def __init__(self, seconds: float) -> None:
+        self._seconds = seconds
+
+    def enter(self, run: RunControl, step: StepRun) -> None:
+        if self._seconds:
+            run.set_alarm(step, run.now + self._seconds)
+        else:
+            self.expire(run, step)
+
+    def expire(self, run: RunControl, step: StepRun) -> None:
+        run.finish(step, SUCCESS)

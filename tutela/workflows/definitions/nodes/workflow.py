@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal, TypedDict
@@ -70,6 +71,7 @@ class BaseWorkflowNode(WorkflowNode):
             deadline = math.inf if self.deadline is None else self.deadline
             admitted = self.parse_input(dict(step.scope), forked_ambient(step))
             step.input, step.own_ambient = run.storable(f"the input of step {step.path!r}", admitted)
+        step.is_saga = self.is_saga
         self.rebuild(step)
         run.set_alarm(step, run.now + deadline)
         if deadline:
@@ -92,6 +94,12 @@ class BaseWorkflowNode(WorkflowNode):
 
     def children(self) -> Iterable[Node]:
         return [definition._node for definition in self.nodes.values()]
+
+    @functools.cached_property
+    def needs(self) -> frozenset[str]:
+        if self.schema is not None:  # Its defaults may supply any key.
+            return frozenset(key for key, field in self.schema.model_fields.items() if field.is_required())
+        return frozenset().union(*[child.needs for child in self.children()]) - self.nodes.keys()
 
     def step_names(self) -> list[str]:
         return list(self.nodes)
@@ -142,3 +150,9 @@ def forked_ambient(step: StepRun) -> dict[str, Any]:
             raise InvalidOutputError(f"fork function {name!r} must return a mapping, got {brief(type(ambient))}")
         ambient = plain(ambient)
     return ambient
+
+
+def lacks_output(step: StepRun, consumer: str, producer: str) -> str:
+    """Return the reason for blocking a run whose step `consumer` needs the output of a step that it never had."""
+    within = f"{step.path}." if step.parent is not None else ""
+    return f"step {within + consumer!r} needs the output of step {within + producer!r}, which this run has passed"
