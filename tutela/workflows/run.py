@@ -191,14 +191,32 @@ class Run(Generic[R]):
 
     @overload
     def respond(
-        self, request_id: str | ApprovalRequest, response: str, data: Any = None, *, by: str | None = None, block: Literal[True] = True
+        self,
+        request_id: str | ApprovalRequest,
+        response: str,
+        data: Any = None,
+        *,
+        by: str | None = None,
+        block: Literal[True] = True,
     ) -> None: ...
     @overload
     def respond(
-        self, request_id: str | ApprovalRequest, response: str, data: Any = None, *, by: str | None = None, block: Literal[False]
+        self,
+        request_id: str | ApprovalRequest,
+        response: str,
+        data: Any = None,
+        *,
+        by: str | None = None,
+        block: Literal[False],
     ) -> Future[None]: ...
     def respond(
-        self, request_id: str | ApprovalRequest, response: str, data: Any = None, *, by: str | None = None, block: bool = True
+        self,
+        request_id: str | ApprovalRequest,
+        response: str,
+        data: Any = None,
+        *,
+        by: str | None = None,
+        block: bool = True,
     ) -> Future[None] | None:
         """Answer an approval request. An answer that is refused leaves the request open.
 

@@ -67,7 +67,9 @@ class Workflow(BaseWorkflow):
         revisit: Literal["merge", "replace"] = "merge",
         **options: Unpack[WorkflowOptions],
     ) -> None:
-        node = StateMachineNode(name, initial, nodes, transitions, terminal_states, success_states, max_steps, revisit, options)
+        node = StateMachineNode(
+            name, initial, nodes, transitions, terminal_states, success_states, max_steps, revisit, options
+        )
         super().__init__(node)
         self.initial = node.initial
         self.transitions = node.transitions

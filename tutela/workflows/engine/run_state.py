@@ -24,9 +24,9 @@ from tutela.exec.failures import as_error
 from tutela.exec.result import Directive
 from tutela.workflows.engine import inputs, reuse, saga, waits
 from tutela.workflows.engine.commands import CancelStep, StartStep
-from tutela.workflows.engine.history import StepSnapshot, history_of
+from tutela.workflows.engine.history import StepSnapshot
 from tutela.workflows.engine.node import WorkflowNode
-from tutela.workflows.engine.parts import SIGNAL_PART, STEP_PART
+from tutela.workflows.engine.parts import STEP_PART
 from tutela.workflows.engine.results import StepResult, TaskId, make_task_id
 from tutela.workflows.engine.step_run import ConcurrencyLimit, StepRun
 from tutela.workflows.status import CANCELLED, FAILURE, PENDING, RUNNING, SUCCESS, TIMED_OUT

@@ -7,7 +7,6 @@ are applied again. Everything here runs in the run's turn, except `_wake` and `a
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -18,8 +17,7 @@ from tutela.agents.behavior import describe_jobs
 from tutela.agents.planner import DirectivePlanner
 from tutela.agents.ref import JOBS_QUERY
 from tutela.core import fast_paths, tracing
-from tutela.core.errors import ConfigurationError, RunEndedError, StorageError, TutelaError
-from tutela.core.ids import next_sequence
+from tutela.core.errors import StorageError, TutelaError
 from tutela.core.log import log
 from tutela.core.signal import Signal
 from tutela.core.storable import plain
@@ -45,7 +43,7 @@ from tutela.workflows.runtime.finished import FinishedRuns
 from tutela.workflows.runtime.messages import WAKE, Start
 from tutela.workflows.runtime.queries import TELL_OUTCOME, PendingQueries, state_of
 from tutela.workflows.runtime.ref import RunRef
-from tutela.workflows.runtime.spans import Spans, begin_trace
+from tutela.workflows.runtime.spans import Spans
 from tutela.workflows.runtime.step_runner import StepRunner
 from tutela.workflows.runtime.step_tasks import StepReport
 from tutela.workflows.status import ENDED, RUNNING

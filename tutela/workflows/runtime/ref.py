@@ -7,11 +7,11 @@ from typing import Any
 from tutela.actors.future import Future
 from tutela.actors.ref import ActorRef
 from tutela.agents.ref import AgentRef
+from tutela.core.errors import Timeout
 from tutela.durable.messages import Query
 from tutela.workflows import snapshot
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.runtime.queries import answer_if_ended
-from tutela.core.errors import Timeout
 
 
 class RunRef(AgentRef[Any]):
@@ -41,7 +41,7 @@ def answer_after_close(ref: AgentRef[Any], name: str, last: tuple[str, Future[An
     asked, reply = last
     value, error = reply.outcome
     if asked == "result":
-        is_given_up = isinstance(error, Timeout) and "run_id" in error.details or (value is None and error is None)
+        is_given_up = (isinstance(error, Timeout) and "run_id" in error.details) or (value is None and error is None)
         return None if is_given_up else reply
     if value is None or not (seen := snapshot.read(value)).done:
         return None

@@ -22,8 +22,8 @@ from tutela.core.text import suggestion
 from tutela.core.values import deep_merge, detached
 from tutela.exec.failures import guarded
 from tutela.workflows.definitions.nodes.definition import NodeDefinition
-from tutela.workflows.definitions.nodes.workflow import BaseWorkflowNode, WorkflowOptions, lacks_output
 from tutela.workflows.definitions.nodes.waits import HumanNode
+from tutela.workflows.definitions.nodes.workflow import BaseWorkflowNode, WorkflowOptions, lacks_output
 from tutela.workflows.engine.node import RunControl
 from tutela.workflows.engine.step_run import ConcurrencyLimit, StepRun
 from tutela.workflows.status import CANCELLED, FAILURE, PENDING, SKIPPED, SUCCESS
