@@ -166,7 +166,7 @@ def test_a_run_that_no_longer_fits_is_blocked_and_untouched(open_shop, file, clo
     shop = open_shop(file, *deployed)
     (run,) = shop.runs(status="blocked")
     assert reason in run.wait().error.message
-    for refused in (run.result, run.cancel, lambda: run.respond(request.id, "approved")):
+    for refused in (run.result, run.retry, lambda: run.respond(request.id, "approved")):
         with pytest.raises(RunBlockedError, match=reason):
             refused()
     assert (shop.runs(status="suspended"), records(file), caplog.text.count("is blocked")) == ([], before, 1)

@@ -345,9 +345,9 @@ class Run(Generic[R]):
 
     def _query(self, name: str, timeout: Duration | None = None) -> Future[Any]:
         limit = math.inf if timeout is None else seconds("timeout", timeout)
-        if (ref := self._known_ref) is not None and ref._cell.runtime.closed:
-            if (known := answer_after_close(ref, name, self._last_outcome)) is not None:
-                return known
+        is_closed = (ref := self._known_ref) is not None and ref._cell.runtime.closed
+        if ref and is_closed and (known := answer_after_close(ref, name, self._last_outcome)) is not None:
+            return known
         reply = query(ref := self._ref, name)
         if name in ("result", "wait"):
             self._last_outcome = name, reply

@@ -32,6 +32,8 @@ class StepSnapshot:
         id: A number that is unique within the run, or 0 if the step has not been reached.
         sources: The ids of the steps, or of the input, that it came from.
         order: A number that sorts steps by when they finished, or 0 if it has not.
+        answered_by: Who answered its approval request, if `respond` was given `by`.
+        answered_at: When its approval request was answered, in UTC.
         attempts: How many attempts it has begun. In the history's entry for an undo, those of the undo.
         retry_at: During a backoff of the step or its undo, when the next attempt is due, in UTC.
     """
@@ -88,7 +90,7 @@ def history_of(root: StepRun) -> Iterator[StepSnapshot]:
             entry = describe_step(step)
             if not step.reused:  # Otherwise an earlier try has the entry.
                 yield entry
-            if step.undo_status is not None and (not step.reused or step.undo_attempts or step.undo_error):
+            if step.undo_status is not None and (not step.reused or step.undo_attempts is not None or step.undo_error):
                 yield dataclasses.replace(
                     entry,
                     status=StepStatus(step.undo_status),

@@ -98,6 +98,11 @@ def is_finished_for_good(run: RunState) -> bool:
     return run.status in ENDED and not run.failed_undos
 
 
+def write_step(step: StepRun, key: Key, batch: WriteBatch) -> None:
+    """Add one step to the batch."""
+    batch.parts[*key, STEP_PART, f"{step.id:012d}"] = encode_for_store(f"step {step.path!r}", _write_step(step))
+
+
 def read(run_id: str, header: Mapping[str, Any], parts: Collection[tuple[str, int, Any]]) -> RunState:
     """Build a run from plain data. It can be described, but not advanced until `recovery.attach` gives it nodes."""
     run = RunState(run_id)

@@ -18,6 +18,7 @@ from tutela.agents.planner import DirectivePlanner
 from tutela.agents.ref import JOBS_QUERY
 from tutela.core import fast_paths, tracing
 from tutela.core.errors import StorageError, TutelaError
+from tutela.core.ids import next_sequence
 from tutela.core.log import log
 from tutela.core.signal import Signal
 from tutela.core.storable import plain
@@ -260,6 +261,7 @@ class RunDriver:
 
     def _start(self, run: RunState, start: Start) -> None:
         if commands.start(run, start, self._binding, self._services.default_deadline):
+            run.created = self._entity.cell.runtime.clock.time(), next_sequence()
             self._scope = start.scope.within(run.traceparent, run.tracestate)
             self._caller_is_coming = start.options is not None
 

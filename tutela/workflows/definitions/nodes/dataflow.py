@@ -199,8 +199,9 @@ class DataflowNode(BaseWorkflowNode):
                     is_ancestor = self.ancestors[child.name] >> self.positions[name] & 1
                     if is_ancestor and name not in step.input and self._came_later(progress, name, child):
                         return lacks_output(step, child.name, name)
-            elif child.answer and isinstance(node, HumanNode) and not node.can_end_with(child.answer["response"]):
-                if not progress.considered.issuperset(self._followers[child.name]):
+            elif child.answer and isinstance(node, HumanNode):
+                is_acted_on = progress.considered.issuperset(self._followers[child.name])
+                if not is_acted_on and not node.can_end_with(child.answer["response"]):
                     return f"step {child.path!r} was answered {child.outcome!r}, which it no longer allows"
         return None
 

@@ -153,9 +153,13 @@ class StateMachineNode(BaseWorkflowNode):
         name, kind = child.name, child.kind
         before, output = progress.context.get(name), child.output
         # An answer is never merged, so that the data of an earlier answer cannot seem to be part of it.
-        if type(before) is dict and (type(output) is dict or output is None) and kind != "human":
-            if progress.replaceable is None or name not in progress.replaceable:
-                output = deep_merge(before, output or {})
+        if (
+            type(before) is dict
+            and (type(output) is dict or output is None)
+            and kind != "human"
+            and name not in (progress.replaceable or ())
+        ):
+            output = deep_merge(before, output or {})
         progress.context[name] = output
         if kind == "await" or self.revisit == "replace":
             progress.replaceable = progress.replaceable or set()
