@@ -1,5 +1,9 @@
 """Stored work uses an attempt only by beginning one, and its backoffs go on through a restart."""
 
+import importlib
+import math
+import os
+import queue
 import subprocess
 import sys
 import threading
@@ -25,8 +29,13 @@ from tutela import (
     Workflow,
     action,
 )
-from tutela.durable.attempts import NO_ATTEMPTS, Attempts
+from tutela.actors.future import finished
+from tutela.core.errors import Snooze
+from tutela.durable.attempts import NO_ATTEMPTS, Attempts, launch
 from tutela.exec.action import DEFINED
+from tutela.exec.call import TOP
+from tutela.exec.context import CallInputs
+from tutela.exec.pipeline import perform
 from tutela.storage.database import Database
 from tutela.testing import ManualClock
 
@@ -302,3 +311,61 @@ def test_retry_if_keeps_its_name_on_the_way_back_from_a_worker(tmp_path):
         shop.agent(clerk).ask(Signal("from_worker"))
         until(lambda: shop.agent(clerk).state())
         assert shop.agent(clerk).state()["error"]["details"]["attempts"] == 2
+
+
+SLOW_TO_IMPORT = """
+import os, pathlib, time
+
+folder = pathlib.Path(__file__).parent
+if os.getpid() != {host}:
+    (folder / "importing").touch()
+    while not (folder / "go").exists():
+        time.sleep(0.01)
+
+{kind} pay():
+    return {{}}
+"""
+
+
+@pytest.mark.parametrize("kind", ["def", "async def"])
+def test_an_attempt_is_not_counted_while_its_action_is_imported(tmp_path, monkeypatch, kind):
+    name = f"slow_to_import_{len(kind)}"
+    (tmp_path / f"{name}.py").write_text(SLOW_TO_IMPORT.format(host=os.getpid(), kind=kind))
+    monkeypatch.syspath_prepend(tmp_path)
+    with Instance("shop", storage=tmp_path / "s.db") as shop:
+        run = shop.start(one_step(action(importlib.import_module(name).pay, retries=0)), {})
+        until((tmp_path / "importing").exists)
+        while_importing = run.snapshot().steps["step"].attempts
+        (tmp_path / "go").touch()
+        assert (while_importing, run.wait(WAIT_LIMIT).steps["step"].attempts, run.status) == (0, 1, "success")
+
+
+def test_a_call_can_end_at_its_backoff_and_be_launched_again(tmp_path):
+    @action(timeout=0, retries=1, backoff=HOUR)
+    def poll(ctx: Context):
+        raise Snooze(5) if ctx.attempt == 1 else ConnectionError()
+
+    class Queued:
+        name, earlier, counted, ends = "poll", NO_ATTEMPTS, False, queue.SimpleQueue()
+
+        def effects(self, call):
+            return perform(call, poll, {}, CallInputs(), {}, math.inf, direct=True)
+
+        def save(self, attempts):
+            return finished(None)
+
+        def on_end(self, call, value, error):
+            self.ends.put(error)
+
+    clock, task = ManualClock(), Queued()
+    with Instance("shop", storage=tmp_path / "s.db", clock=clock) as shop:
+        shop.agent(clerk := agent_that_runs(nothing)).state()
+        registry = shop._services.entities.registry
+        owner = registry.find_or_start(clerk._spec, "default")
+        for begun, wait in ((1, 5), (2, 3600)):
+            launch(registry.engine, owner, task, TOP, waits=False)
+            task.earlier = task.ends.get(timeout=WAIT_LIMIT).attempts
+            assert task.earlier[:4] == (begun, 1, False, clock.time() + wait)
+            clock.advance(wait)
+        launch(registry.engine, owner, task, TOP, waits=False)
+        assert task.ends.get(timeout=WAIT_LIMIT).details["attempts"] == 3

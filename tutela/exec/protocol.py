@@ -22,7 +22,7 @@ NESTED_ANSWERS = frozenset({ANSWER_VALUE, ANSWER_ERROR})
 
 # From the worker to the host. QUICK_VALUE is a VALUE that took less than QUICK seconds. REFUSAL is an ERROR that was
 # raised before the action began.
-QUICK_VALUE, VALUE, ERROR, REFUSAL, STDOUT, STDERR, LOG, CALL, CANCEL_CALL, BEGUN, STOPPED, SPAN = range(10, 22)
+QUICK_VALUE, VALUE, ERROR, REFUSAL, STDOUT, STDERR, LOG, CALL, CANCEL_CALL, BEGUN, STOPPED, SPAN, LOADED = range(10, 23)
 VALUES = frozenset({QUICK_VALUE, VALUE})
 RESULTS = VALUES | {ERROR, REFUSAL}
 OUTPUT = frozenset({STDOUT, STDERR, LOG, SPAN})
@@ -31,7 +31,8 @@ RUN_HEADER = struct.Struct("<qdd???")
 """The start of a RUN frame's body, before the `RunRequest`.
 
 It holds the action's number, the timeout, the deadline, whether the attempt needs a start token, whether another
-attempt follows it, and whether the host will commit to its store before it sends the next.
+attempt follows it, and whether the host will commit to its store before it sends the next. With a timeout of 0 the
+worker only loads the action, and answers LOADED.
 """
 
 TAKEN, BEGAN_AT, BEGAN, ENDED, SPENT = range(5)

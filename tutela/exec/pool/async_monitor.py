@@ -85,8 +85,9 @@ class AsyncWorker(Worker):
 
     def will_begin_at_once(self, now: float, is_exact: bool) -> bool:
         """Return True if an attempt may be counted for this worker. An action that blocks the loop delays the rest."""
-        is_behind = self.not_begun or self.reserved
-        return not is_behind or (not is_exact and self.has_taken_any() and not self._is_stuck(now))
+        if not (self.not_begun or self.reserved):
+            return True
+        return not is_exact and self.has_taken_any() and self.loading() is None and not self._is_stuck(now)
 
     def load(self, now: float) -> tuple[bool, bool, int]:
         """Return a sort key. The worker with the lowest gets the next attempt."""
@@ -136,7 +137,7 @@ class AsyncWorkerMonitor(WorkerMonitor[AsyncWorker]):
             if worker not in self._busy:
                 self._take_from_idle(worker)
                 self._busy.add(worker)
-            if attempt.needs_count():
+            if attempt.log is not None and not attempt.load_first(worker.known_actions) and attempt.needs_count():
                 worker.reserved += 1
                 self._counter.count([attempt], functools.partial(self._give_counted, worker))
             else:
@@ -250,7 +251,7 @@ class AsyncWorkerMonitor(WorkerMonitor[AsyncWorker]):
                 self._handle_progress(worker, slot, kind, body)
 
     def _handle_progress(self, worker: AsyncWorker, slot: Slot, kind: int, body: bytes) -> None:
-        """Handle a BEGUN, STOPPED or result frame. The result of an attempt that is being stopped is ignored."""
+        """Handle a BEGUN, STOPPED, LOADED or result frame. The result of an attempt that is stopping is ignored."""
         attempt = slot.attempt
         if kind == protocol.BEGUN:
             slot.began = True
@@ -264,6 +265,9 @@ class AsyncWorkerMonitor(WorkerMonitor[AsyncWorker]):
             worker.wants_replacing |= PLAIN.decode(body)
             self._free(worker, slot)
             self._fail(attempt, attempt.abort_error, began=slot.began)
+        elif kind == protocol.LOADED and attempt.number not in worker.stopping:
+            self._free(worker, slot)
+            self._requeue([attempt])
         elif attempt.number not in worker.stopping:
             self._free(worker, slot)
             attempt.set_reply(kind, body, began=slot.began)

@@ -48,7 +48,7 @@ class Attempt(WorkerAttempt):
         *("number", "action", "request", "timeout", "deadline", "grace", "call", "environment", "definition"),
         *("memory_limit", "has_memory_limit", "shares_worker", "takes_shortcuts", "level", "queued", "worker"),
         *("alarm", "abort_error", "failed_starts", "children", "forwarder", "began", "ended"),
-        *("log", "is_counting", "queued_at"),
+        *("log", "is_counting", "only_loads", "queued_at"),
         *("_pool", "_reply", "_error"),
     )
 
@@ -85,6 +85,8 @@ class Attempt(WorkerAttempt):
         self.log = call.log
         self.is_counting = False
         """Whether it is out of the queue while its count is being stored."""
+        self.only_loads = False
+        """Whether it is being sent to a worker only to load its action, and will then be queued again."""
         self.queued = False
         self.queued_at = 0.0
         self.worker: ChildProcess | None = None
@@ -118,6 +120,14 @@ class Attempt(WorkerAttempt):
     def needs_count(self) -> bool:
         """Return True if the attempt must be counted in the store before it goes to a worker."""
         return self.log is not None and not self.log.is_counted
+
+    def load_first(self, known_actions: set[int]) -> bool:
+        """Decide whether a worker must load the action before the attempt is counted, since an import may be slow."""
+        if (log := self.log) is not None and self.definition.number not in known_actions:
+            if log.is_exact:
+                log.withdraw()
+            self.only_loads = not log.is_counted
+        return self.only_loads
 
     def must_wait(self) -> bool:
         """Return True while the lease is in doubt and the attempt must stay queued.

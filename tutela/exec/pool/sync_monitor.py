@@ -48,7 +48,10 @@ class SyncWorkerMonitor(WorkerMonitor[SyncWorker]):
             if worker is None:
                 group.waiting.appendleft(attempt)
                 return
-            if not attempt.has_memory_limit or self._prepare_memory_limit(worker, attempt):
+            if attempt.log is not None and attempt.load_first(worker.known_actions):
+                worker.give([attempt])
+                self.adopt(worker)
+            elif not attempt.has_memory_limit or self._prepare_memory_limit(worker, attempt):
                 batch = placement.take_batch(attempt, group.waiting, group.size) if worker.pid else [attempt]
                 if any(map(Attempt.needs_count, batch)):
                     self._reserved += 1
@@ -81,7 +84,7 @@ class SyncWorkerMonitor(WorkerMonitor[SyncWorker]):
         if worker.pid is None:
             return True
         half = attempt.memory_limit / 2
-        if worker.has_taken_any() and memory.held(worker.pid, exact_above=half) > half:
+        if worker.has_begun_any() and memory.held(worker.pid, exact_above=half) > half:
             self.kill(worker, 0)
             self.adopt(worker)
             return False
@@ -177,6 +180,10 @@ class SyncWorkerMonitor(WorkerMonitor[SyncWorker]):
                     worker.since = time.monotonic()
                     attempt.set_reply(kind, body, began=kind != protocol.REFUSAL)
                     self._conclude(attempt)
+            elif kind == protocol.LOADED:
+                if attempt is not None and attempt.number == number:
+                    worker.memory_monitor = None
+                    self._requeue([worker.attempts.popleft()])
             elif kind == protocol.CALL:
                 self._start_nested(worker, None if worker.dying else attempt, number, body)
             elif kind == protocol.CANCEL_CALL:

@@ -144,10 +144,12 @@ class Worker(ChildProcess):
             if action not in self.known_actions:
                 self.known_actions.add(action)
                 parts += frame_parts(protocol.DEFINE, action, definition)
-            is_stored = attempt.call.log is not None
+            is_stored, timeout = attempt.log is not None, attempt.timeout
+            if attempt.only_loads:
+                attempt.only_loads, timeout = False, 0
             parts += (  # The body is in two parts, so that a large request is not copied.
                 HEADER.pack(RUN_HEADER.size + len(attempt.request), protocol.RUN, attempt.number),
-                RUN_HEADER.pack(action, attempt.timeout, attempt.deadline, position > 0, position < last, is_stored),
+                RUN_HEADER.pack(action, timeout, attempt.deadline, position > 0, position < last, is_stored),
                 attempt.request,
             )
         return parts if len(attempts[0].request) > SMALL else [b"".join(parts)]
@@ -210,6 +212,10 @@ class SyncWorker(Worker):
         self.attempts.pop().set_reply(frame[0], frame[2], began=True)
         self._received.clear()
         return True
+
+    def has_begun_any(self) -> bool:
+        """Return True once the worker has begun any action."""
+        return bool(self._page[protocol.BEGAN])
 
     def has_taken(self, attempt: Attempt) -> bool:
         """Return True if this is the last attempt that the worker read."""

@@ -104,11 +104,14 @@ class AsyncWorkerLoop:
         except TutelaError as error:
             self._answer(number, *refusal(error))
         else:
-            resources = self._resources[number] = AttemptResources(number)
-            attempt = self._attempt(number, prepared, timeout, deadline)
-            variables = self._actions.state.new_context()
-            variables.run(resources.take_ownership)
-            self._running[number] = variables.run(self._loop.create_task, attempt, name=prepared[0])
+            if timeout:
+                resources = self._resources[number] = AttemptResources(number)
+                attempt = self._attempt(number, prepared, timeout, deadline)
+                variables = self._actions.state.new_context()
+                variables.run(resources.take_ownership)
+                self._running[number] = variables.run(self._loop.create_task, attempt, name=prepared[0])
+            else:
+                self._answer(number, protocol.LOADED, b"")
         self._page[protocol.TAKEN], self._preparing = protocol.NOT_LOADING, False
 
     async def _attempt(self, number: int, prepared: Prepared, timeout: float, deadline: float) -> None:

@@ -107,6 +107,8 @@ class _SyncWorkerLoop:
             name, function, arguments, trace, context = self._actions.prepare(action, request)
         except TutelaError as error:
             return refusal(error)
+        if not timeout:
+            return protocol.LOADED, b""
         joined = None if trace is None else spans.join_trace(trace, self._channel)
         began = time.monotonic()
         limit = min(began + timeout, deadline)
