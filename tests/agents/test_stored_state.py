@@ -151,7 +151,7 @@ class WithoutCount(BaseModel):
         ({"version": 3, "migrate": lambda *_: 1 / 0}, "ZeroDivisionError"),
         ({"version": 3, "migrate": lambda *_: None}, "must be a mapping"),
         ({"version": 2, "model": Incompatible}, "count"),
-        ({"version": 2, "model": WithoutCount}, "no field 'count'"),
+        ({"version": 2, "model": WithoutCount}, "no field 'count', and the record lacks 'total'"),
     ],
 )
 def test_state_that_the_code_does_not_fit_waits_for_code_that_does(reopen, options, words):

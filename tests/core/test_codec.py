@@ -143,6 +143,14 @@ def test_a_value_that_contains_itself():
         PLAIN.encode(loop)
 
 
+@pytest.mark.parametrize("item", [0, [0]], ids=["flat", "nested"])
+@pytest.mark.parametrize("copies", [3, 100])
+def test_the_size_limit_counts_keys_before_packing(monkeypatch, item, copies):
+    monkeypatch.setattr("tutela.core.codec.MAX_BYTES", 100_000)
+    with pytest.raises(InvalidInputError, match="more than 100,000 bytes"):
+        PLAIN.encode([{"k" * 50_000: item}] * copies)
+
+
 def test_the_size_limit(monkeypatch):
     monkeypatch.setattr(codec, "MAX_BYTES", 2**20)
     with pytest.raises(InvalidInputError, match="limit is 1 MiB"):

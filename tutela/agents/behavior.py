@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any
 
 from tutela.actors.cell import Cell
-from tutela.agents import job_records, serialization
+from tutela.agents import job_records, serialization, unknown_fields
 from tutela.agents.agent import AgentSpec
 from tutela.agents.background import BackgroundWork
 from tutela.agents.decision import Decision
@@ -48,7 +49,7 @@ def describe_jobs(turn: Turn, background: BackgroundWork) -> Effects[object]:
 class AgentBehavior:
     """See `durable/behavior.py` for what each method is for."""
 
-    __slots__ = ("background", "_entity", "_spec", "_must_start")
+    __slots__ = ("background", "_entity", "_spec", "_must_start", "_completed")
 
     def __init__(self, background: BackgroundWork) -> None:
         self.background = background
@@ -56,6 +57,8 @@ class AgentBehavior:
         self._spec = background.spec
         self._must_start = False
         """Whether the agent is new, and its strategy's `start` has not been committed."""
+        self._completed: StateRow | None = None
+        """The row that was just read, with the values added that a new field's `default_factory` made."""
 
     def make_ref(self, cell: Cell) -> AgentRef[Any]:
         return AgentRef(cell, self.background)
@@ -74,14 +77,25 @@ class AgentBehavior:
 
     def read_state(self, row: StateRow, stored: StoredEntity) -> object:
         self._must_start = (UNSTARTED, "") in stored.parts and self._spec.has_start()
-        return serialization.read_state(self._spec, self._entity.id, row)
+        spec, agent_id = self._spec, self._entity.id
+        state, has_new_values = serialization.read_and_complete(spec, agent_id, row)
+        self._completed = None
+        if has_new_values:
+            with contextlib.suppress(InvalidOutputError):  # The state can still be read, and a turn may repair it.
+                self._completed = serialization.write_state(spec, agent_id, state, row.status)
+        return state
 
     def stage_initial_state(self, transaction: Transaction) -> None:
         if (given := self._entity.initial_state) is not None:
             stage_new_agent(transaction, self._spec, self._entity.id, given)
 
     def on_load(self, turn: Turn) -> Effects[None]:
-        """Run the strategy's `start` for a new agent, in a transaction of its own."""
+        """Store what reading the state had to add, and run the strategy's `start` for a new agent."""
+        if (completed := self._completed) is not None:
+            self._completed, transaction = None, Transaction(self.background.registry, self._entity)
+            assert transaction.batch is not None
+            transaction.batch.state_rows[self._entity.key] = completed
+            yield from transaction.commit()
         if not self._must_start or turn.message is Command.DELETE:
             return
         entity, spec = self._entity, self._spec
@@ -175,5 +189,6 @@ class AgentBehavior:
                 planner.add(directive)
         if transaction.batch is not None:
             entity, status = self._entity, STOPPED if transaction.stopping else ACTIVE
+            unknown_fields.carry_over(entity.state, decision.state)
             row = serialization.write_state(self._spec, entity.id, decision.state, status)
             transaction.batch.state_rows[entity.key] = row

@@ -36,6 +36,8 @@ class Directory:
 
     def load(self, spec: AgentSpec, agent_id: str, state: object) -> AgentRef[Any]:
         """Find, load or start an agent. Raises if its record cannot be read, except on an event loop."""
+        if self._registry.store is not None:
+            spec.schema.check_storable()
         must_start = spec.has_start() and self._registry.running((spec.name, str(agent_id))) is None
         entity = self.find_or_start(spec, agent_id, state)
         cell = entity.cell

@@ -171,7 +171,16 @@ class AgentRef(ActorRef[Any], Generic[S]):
                 return detached(spec.schema.first(entity.initial_state))
             return serialization.read_state(spec, entity.id, row)
 
-        return store.read(lambda database: database.state_row(entity.key)).map(stored_state)
+        def read_row() -> Future[StateRow | None]:
+            return store.read(lambda database: database.state_row(entity.key))
+
+        if entity.recovered or not spec.schema.makes_defaults:
+            return read_row().map(stored_state)
+        # Loading stores what a new field's `default_factory` makes. A read that overtook it would make another value.
+        row: Future[StateRow | None] = Future()
+        loading = ActorRef.ask(self, Command.LOAD, block=False)
+        loading.add_done_callback(lambda _: read_row().add_done_callback(lambda read: row.try_set(*read.outcome)))
+        return row.map(stored_state)
 
     def _not_a_signal(self, got: object) -> InvalidInputError:
         return InvalidInputError(f"{self._entity} takes a Signal, got {brief(got)}")

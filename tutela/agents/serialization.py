@@ -8,11 +8,13 @@ from __future__ import annotations
 from datetime import UTC, datetime, timedelta, timezone
 from typing import Any
 
+from tutela.agents import unknown_fields
 from tutela.agents.agent import AgentSpec
 from tutela.core.codec import PLAIN
 from tutela.core.errors import ConfigurationError, InvalidOutputError, StorageError
+from tutela.core.secrets import revealed
 from tutela.core.signal import Signal
-from tutela.core.storable import encode_for_store, first_change, plain
+from tutela.core.storable import check_restored, encode_for_store, plain
 from tutela.durable.entity import describe, unreadable
 from tutela.durable.serialization import write_signal
 from tutela.schedules import zones
@@ -31,20 +33,21 @@ def mark_name(scope: str, job_id: str) -> str:
 
 def write_state(spec: AgentSpec, agent_id: str, state: object, status: str = ACTIVE) -> StateRow:
     """Return the row for a state. Raises InvalidOutputError if the state would not come back as it is."""
-    data, what = plain(state), f"the state of {describe((spec.name, agent_id))}"
+    data, what = plain(state, with_unknown=True), f"the state of {describe((spec.name, agent_id))}"
+    if spec.schema.model is not None:  # The model says which values are secrets.
+        data = revealed(data)
     encoded = encode_for_store(what, data, "state")
-    if (change := first_change(state, spec.schema.restored(data, InvalidOutputError))) is not None:
-        path, before, after = f"state{change[0]}", type(change[1]).__name__, type(change[2]).__name__
-        raise InvalidOutputError(
-            f"{what} cannot be stored: {path} is a {before}, and would come back as a {after}; "
-            "declare its type in the state's model",
-            {"path": path},
-        )
+    check_restored(what, "state", state, spec.schema.restored(data, InvalidOutputError), "in the state's model")
     return StateRow(spec.agent.version, encoded, status)
 
 
 def read_state(spec: AgentSpec, agent_id: str, row: StateRow) -> Any:
     """Return the state in a row, migrated if it is older. Raises UnreadableRecordError if that is not possible."""
+    return read_and_complete(spec, agent_id, row)[0]
+
+
+def read_and_complete(spec: AgentSpec, agent_id: str, row: StateRow) -> tuple[Any, bool]:
+    """Return what `read_state` does, and whether a `default_factory` made a value that the row does not hold yet."""
     key, version = (spec.name, agent_id), spec.agent.version
     if row.version > version:
         raise unreadable(key, f"it has version {row.version}, and the code has only {version}")
@@ -53,8 +56,10 @@ def read_state(spec: AgentSpec, agent_id: str, row: StateRow) -> Any:
     try:
         data = PLAIN.decode(row.state)
         if row.version < version and spec.migrate is not None:
-            data = spec.migrate(row.version, data)
-        return spec.schema.restored(data, StorageError)
+            state = spec.schema.migrated(data := spec.migrate(row.version, data), StorageError)
+        else:
+            state = spec.schema.restored(data, StorageError)
+        return state, spec.schema.model is not None and unknown_fields.keep(state, data)
     except Exception as error:
         raise unreadable(key, error) from error
 

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from tutela.agents.unknown_fields import CONSTANT_FACTORIES
 from tutela.core.checks import bad_option
-from tutela.core.errors import InvalidInputError, InvalidOutputError, TutelaError
+from tutela.core.errors import ConfigurationError, InvalidInputError, InvalidOutputError, TutelaError
+from tutela.core.schemas import schema_of_class
+from tutela.core.storable import serialized_fields
 from tutela.core.text import brief, listing, shorten, suggestion, summary
 from tutela.core.validation import invalid
 from tutela.core.values import SCALARS, aliases_of, are_scalars, detached, fields_of, is_model, is_model_class
@@ -25,8 +29,31 @@ class StateSchema:
         self.model = model
         self._agent_name = agent_name
         self._has_validators = model is not None and _runs_code(model)
-        is_plain = model is not None and not self._has_validators and model.model_config.get("extra") != "allow"
-        self._plain_fields = frozenset(model.__pydantic_fields__ if model and is_plain else ())
+
+    @functools.cached_property
+    def _plain_fields(self) -> frozenset[str]:
+        """The model's fields, if a state's own values are valid input for them as they are."""
+        if self.model is None or self._has_validators or self.model.model_config.get("extra") == "allow":
+            return frozenset()
+        schema = schema_of_class(self.model)
+        return frozenset(() if schema.serialized_fields or schema.has_crossed_aliases else schema.fields)
+
+    @functools.cached_property
+    def makes_defaults(self) -> bool:
+        """Whether a field at any depth has a `default_factory` that may give another value each time."""
+        if self.model is None:
+            return False
+        schema = schema_of_class(self.model)
+        return any(node.get("default_factory") not in CONSTANT_FACTORIES for node in schema.walk(schema.root))
+
+    def check_storable(self) -> None:
+        """Raise ConfigurationError if the model has a field with which no state could ever be stored."""
+        if self.model is not None and (field := schema_of_class(self.model).unstorable_field) is not None:
+            raise ConfigurationError(
+                f"the state of agent {self._agent_name!r} cannot be stored: its field {field[0]!r} is a "
+                f"{field[1].__name__}; give that field a serializer and a validator, or keep a path or an id in it",
+                {"field": field[0]},
+            )
 
     def first(self, given: Any = None) -> Any:
         """Return a new agent's state: the given one, or the default."""
@@ -37,10 +64,19 @@ class StateSchema:
         return self._validated({}, _fields(self._copied(given, failure)), failure)
 
     def restored(self, data: Any, failure: type[TutelaError]) -> Any:
-        """Return the state for stored plain data. Validation is lax, because even a strict model must convert that."""
+        """Return the state for stored plain data, which may have fields that the model does not know."""
+        if self.model is None:
+            return self.migrated(data, failure)
+        try:
+            return schema_of_class(self.model).restore(data, drop_unknown=True)
+        except Exception as error:
+            raise (refusal := self._refusal(failure, error)) from refusal.__cause__
+
+    def migrated(self, data: Any, failure: type[TutelaError]) -> Any:
+        """Return the state for what `migrate` made of stored data. A field that the model lacks is refused."""
         if not isinstance(data, Mapping) and not is_model(data):
             raise failure(f"the state of agent {self._agent_name!r} must be a mapping, got {brief(data)}")
-        return self._validated({}, _fields(data), failure, strict=False)
+        return self._validated({}, _fields(data), failure, is_stored=True)
 
     def merged(self, state: Any, given: Any) -> Any:
         """Return `state` with an action's result deep-merged into it, and validated."""
@@ -70,14 +106,14 @@ class StateSchema:
         except Exception as error:
             raise failure(f"the state of agent {self._agent_name!r} cannot hold this: {summary(error)}") from None
 
-    def _validated(self, base: Any, update: Any, failure: type[TutelaError], strict: bool | None = None) -> Any:
+    def _validated(self, base: Any, update: Any, failure: type[TutelaError], *, is_stored: bool = False) -> Any:
         try:
             if self._has_validators:  # A validator could change a nested model that the committed state shares.
                 base = detached(base)
             fields = _merge(base, update, typed=self.model is not None)
             if self.model is None:
                 return fields
-            state = self.model.__pydantic_validator__.validate_python(fields, by_name=True, strict=strict)
+            state = schema_of_class(self.model).restore(fields) if is_stored else _validate(self.model, fields)
         except Exception as error:
             raise (refusal := self._refusal(failure, error)) from refusal.__cause__
         if undeclared := _undeclared(state, _set_fields(update) if is_model(update) else update):
@@ -99,12 +135,33 @@ def _runs_code(model: type[BaseModel]) -> bool:
     return bool(decorators.model_validators or decorators.field_validators or model.__pydantic_post_init__)
 
 
+def _validate(model: type[BaseModel], fields: dict[Any, Any]) -> Any:
+    """Validate fields that are given by name or by alias. Where an alias is another field's name, the name wins."""
+    schema = schema_of_class(model)
+    if schema.has_crossed_aliases and fields.keys() <= schema.fields.keys():
+        crossed = any(alias != name and alias in schema.fields for name, alias in _all_aliases(model))
+        return schema.validate(fields, by_name=True, by_alias=False if crossed else None)
+    return schema.validate(fields, by_name=True)
+
+
+def _all_aliases(model: type[BaseModel]) -> list[tuple[str, str]]:
+    return [(name, alias) for name, field in model.__pydantic_fields__.items() for alias in aliases_of(field)]
+
+
+def _as_input(model: BaseModel) -> dict[str, Any]:
+    """Return a model's fields in the form that validates to them again. A `Base64Bytes` is encoded, for example."""
+    fields = fields_of(model)
+    if schema_of_class(type(model)).serialized_fields:
+        fields.update(serialized_fields(model, stored=False))
+    return fields
+
+
 def _fields(value: Any) -> dict[Any, Any]:
     """Return a new dict of what a mapping, a model or a dataclass holds."""
     if type(value) is dict:
         return value.copy()
     if is_model(value):
-        return _fields(value.root) if value.__pydantic_root_model__ else fields_of(value)
+        return _fields(value.root) if value.__pydantic_root_model__ else _as_input(value)
     if isinstance(value, Mapping):
         return dict(value)
     return {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
@@ -142,12 +199,12 @@ def _set_fields(model: BaseModel) -> dict[str, Any]:
     declared, given = model.__pydantic_fields__, model.__pydantic_fields_set__
     return {
         name: value
-        for name, value in fields_of(model).items()
+        for name, value in _as_input(model).items()
         if name in given
         or name not in declared
         or (
-            (isinstance(value, list | dict | set) or is_model(value))
-            and value != declared[name].get_default(call_default_factory=True, validated_data=model.__dict__)
+            (isinstance(own := model.__dict__[name], list | dict | set) or is_model(own))
+            and own != declared[name].get_default(call_default_factory=True, validated_data=model.__dict__)
         )
     }
 
@@ -162,7 +219,7 @@ def _merge(old: Any, update: Any, *, typed: bool) -> dict[Any, Any]:
     for key, value in update.items():
         if type(value) not in SCALARS and (present := merged.get(key)) is not None:
             if is_model(value) and type(present) is type(value) and _has_keys(value) and _has_keys(present):
-                value = value.model_validate(_merge(present, value, typed=True), by_name=True)
+                value = _validate(type(value), _merge(present, value, typed=True))
             elif isinstance(value, Mapping) and (_has_keys(present) or (typed and _is_dataclass(present))):
                 value = _merge(present, value, typed=typed)
         merged[key] = value

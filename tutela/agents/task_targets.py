@@ -57,7 +57,10 @@ def read_target(engine: Engine, spec: AgentSpec, data: dict[str, Any]) -> Runnab
     if "steps" in data:
         return Chain([read_target(engine, spec, step) for step in data["steps"]])
     options = read_options(data["options"])
-    return Instruction(read_target(engine, spec, data["target"]), data["params"], data["context"], **options)
+    target, params = read_target(engine, spec, data["target"]), data["params"]
+    if isinstance(target, Action):
+        params = target._spec.signature.restored_params(params)
+    return Instruction(target, params, data["context"], **options)
 
 
 def _find_action(spec: AgentSpec, name: str) -> Action[..., Any]:

@@ -1,7 +1,7 @@
 """The codec, which turns values into msgpack bytes that decode to equal values of the same types.
 
-Scalars that msgpack lacks are extension types. A tuple, set or frozenset is an array whose first item is an empty
-extension that marks its kind, so nesting needs no second pass. The extension codes are part of the stored format.
+Scalars that msgpack lacks are extension types. A tuple, set, frozenset or secret is an array whose first item is an
+empty extension that marks its kind, so nesting needs no second pass. The extension codes are part of the stored format.
 
 To "lower" a value is to convert it to msgpack's own types. Any thread may use a `Codec`.
 """
@@ -23,6 +23,7 @@ import msgpack
 from msgpack import ExtType
 
 from tutela.core.errors import InvalidInputError, TutelaError
+from tutela.core.secrets import as_secret, is_plain_secret
 from tutela.core.text import shorten, summary
 from tutela.core.values import SCALARS, are_scalars
 
@@ -61,7 +62,7 @@ class Fallback(Protocol):
 
 
 class _Mark:
-    """The decoded first item of an array that stands for a tuple, a set or a frozenset."""
+    """The decoded first item of an array that stands for a tuple, a set, a frozenset or a secret."""
 
     def __init__(self, build: Callable[[list[Any]], object]) -> None:
         self.build = build
@@ -92,6 +93,12 @@ def _write_time(value: datetime | time) -> bytes:
     return f"{value.replace(tzinfo=None).isoformat()}|{value.fold}|{zone_text}".encode()
 
 
+def _write_zone(zone: ZoneInfo) -> bytes:
+    if not zone.key:
+        raise Refusal("it is a ZoneInfo that has no name")
+    return zone.key.encode()
+
+
 def _read_time(kind: type[datetime] | type[time], data: bytes) -> datetime | time:
     wall, fold, zone_text = data.decode().split("|")
     zone: tzinfo | None = None
@@ -101,7 +108,7 @@ def _read_time(kind: type[datetime] | type[time], data: bytes) -> datetime | tim
 
 
 _TIMEDELTA, _COMPLEX = struct.Struct(">iii"), struct.Struct(">dd")
-_BIG_INT, _FALLBACK = 4, 127
+_BIG_INT, _SECRET, _FALLBACK = 4, 17, 127
 _MARKS: dict[type, int] = {tuple: 1, set: 2, frozenset: 3}
 _LEAVES: dict[type, tuple[int, Callable[[Any], bytes], Callable[[bytes], object]]] = {
     Decimal: (5, _write_text, _from_text(Decimal)),
@@ -119,7 +126,10 @@ _LEAVES: dict[type, tuple[int, Callable[[Any], bytes], Callable[[bytes], object]
     ),
     bytearray: (14, bytes, bytearray),
     complex: (15, lambda value: _COMPLEX.pack(value.real, value.imag), lambda data: complex(*_COMPLEX.unpack(data))),
+    ZoneInfo: (16, _write_zone, _from_text(ZoneInfo)),
 }
+PLAIN_TYPES = SCALARS | {dict, list, *_MARKS, *_LEAVES}
+"""The types, other than secrets, that need no fallback."""
 _are_native = (SCALARS | {dict, list}).issuperset
 _MARK_EXTENSIONS = {kind: ExtType(code, b"") for kind, code in _MARKS.items()}
 _READERS: dict[int, Callable[[bytes], object]] = {
@@ -127,6 +137,7 @@ _READERS: dict[int, Callable[[bytes], object]] = {
     **{code: read for code, _, read in _LEAVES.values()},
 }
 _DECODED_MARKS = {code: _Mark(kind) for kind, code in _MARKS.items()}
+_DECODED_MARKS[_SECRET] = _Mark(lambda items: as_secret(*items))
 
 
 class _Key:
@@ -171,13 +182,15 @@ class _Lowering:
         if self._cache and (known := self._cache.get(id(value))) and depth <= known[2]:
             lowered, size, depth = known
         elif kind is not dict and kind is not list and kind not in _MARKS:
+            if self._fallback is None and depth <= MAX_DEPTH and is_plain_secret(value):
+                return [ExtType(_SECRET, b""), *self._items([value.get_secret_value()], list, depth + 1)]
             code, data = self._write_leaf(value)
             lowered, size = ExtType(code, data), len(data)
         elif depth > MAX_DEPTH:
             raise Refusal(f"it is nested more than {MAX_DEPTH} levels deep, or contains itself")
         elif kind is dict:
             if are_scalars(map(type, value.values())) and are_scalars(map(type, value)):
-                lowered, size = value, sum(map(length_hint, value.values()), len(value))
+                lowered, size = value, sum(map(length_hint, value.values()), sum(map(length_hint, value), len(value)))
             else:
                 lowered, size = self._mapping(value, depth + 1), self.size - before
         elif are_scalars(map(type, value)):
@@ -197,7 +210,10 @@ class _Lowering:
         size, step = len(value), None
         try:
             for step, item in value.items():
-                key = step if type(step) in SCALARS else _Key(self.lower(step, depth))
+                if type(key := step) in SCALARS:
+                    size += length_hint(key)
+                else:
+                    key = _Key(self.lower(step, depth))
                 if type(item) in SCALARS:
                     mapping[key] = item
                     size += length_hint(item)
@@ -209,7 +225,7 @@ class _Lowering:
         self.size += size
         return mapping
 
-    def _items(self, value: Any, kind: type, depth: int) -> object:
+    def _items(self, value: Any, kind: type, depth: int) -> list[object]:
         items: list[object] = [] if kind is list else [_MARK_EXTENSIONS[kind]]
         size = len(value)
         try:
@@ -244,7 +260,11 @@ def _is_small_and_native(value: object) -> bool:
     """
     level, room = [value], _SMALL_SIZE
     while _are_native(map(type, level)) and (room := room - sum(map(length_hint, level), _SIZE_PER_LEVEL)) >= 0:
-        if not (level := gc.get_referents(*level)):
+        inner = gc.get_referents(*level)
+        for each in level:
+            if type(each) is dict:  # The collector leaves out the keys of a dict that has only text keys.
+                inner += each
+        if not (level := inner):
             return True
     return False
 

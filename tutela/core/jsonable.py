@@ -10,6 +10,7 @@ from typing import Any
 
 from pydantic_core import to_jsonable_python
 
+from tutela.core.secrets import MASK, is_secret
 from tutela.core.values import is_model
 
 _MAX_DEPTH = 200
@@ -46,6 +47,8 @@ def _convert(value: Any, depth: int, enclosing: set[int]) -> Any:
 def _convert_object(value: Any, depth: int, enclosing: set[int]) -> Any:
     if is_model(value):
         return _convert(value.model_dump(warnings=False), depth - 1, enclosing)
+    if is_secret(value):
+        return MASK
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if isinstance(value, Mapping):

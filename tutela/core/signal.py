@@ -10,6 +10,7 @@ from datetime import UTC, datetime, timedelta
 from time import time as now
 from types import MappingProxyType
 from typing import Any
+from zoneinfo import ZoneInfo
 
 from pydantic_core import to_jsonable_python
 
@@ -18,6 +19,7 @@ from tutela.core.checks import MAX_NAME_LENGTH, bad_option
 from tutela.core.codec import MAX_DEPTH
 from tutela.core.errors import InvalidInputError
 from tutela.core.ids import new_id
+from tutela.core.secrets import MASK, is_secret
 from tutela.core.text import brief, shorten, summary
 
 DEFAULT_SOURCE = "/tutela"
@@ -85,6 +87,10 @@ def _checked_extensions(given: Mapping[str, Any]) -> Mapping[str, Any]:
 def _json_default(value: object) -> Any:
     if isinstance(value, Mapping):
         return dict(value)
+    if isinstance(value, ZoneInfo):
+        return str(value)
+    if is_secret(value):
+        return MASK
     if isinstance(value, Iterator):  # pydantic would consume the iterator, which may be endless.
         raise TypeError("an iterator has no JSON form; make a list of it")
     return to_jsonable_python(value, bytes_mode="base64")

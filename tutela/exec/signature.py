@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import inspect
 import sys
@@ -10,10 +11,15 @@ import typing
 from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Union, get_args, get_origin
 
+from pydantic_core import ValidationError
+
 from tutela.core.annotations import signature_of
 from tutela.core.errors import ConfigurationError, InvalidInputError, InvalidOutputError, TutelaError
 from tutela.core.jsonable import jsonable
+from tutela.core.schemas import TypeSchema
+from tutela.core.secrets import revealed
 from tutela.core.text import listing, shorten, suggestion, summary
+from tutela.core.typed_values import validate_received
 from tutela.core.validation import invalid
 from tutela.core.values import SCALARS, aliases_of, are_scalars
 from tutela.exec import decorated, hints, validators
@@ -61,6 +67,7 @@ class Signature:
         """The defaults that are written as `Field(...)`, which the function cannot apply itself."""
         self._extra_hint: Any = Any
         self._check_extras: Callable[..., Any] | None = None
+        self._received: TypeSchema | None = None
         self._output: Any = Any
         self._check_output: Callable[..., Any] | None = None
         signature = self.declared = self._read(function)
@@ -77,7 +84,8 @@ class Signature:
     def bind(self, params: Mapping[str, Any], *, strict: bool) -> dict[str, Any]:
         """Return the validated arguments, or raise `InvalidInputError`.
 
-        A parameter that the action does not take is refused if `strict` is true, and otherwise dropped.
+        A parameter that the action does not take is refused if `strict` is true, and otherwise dropped. Params that are
+        not `strict` come from a signal or a run, and may be the plain form of their types.
         """
         extras = None
         if not self._known.issuperset(params):
@@ -85,7 +93,10 @@ class Signature:
             if strict and (not self.takes_any or self.context_name in extras):
                 raise self._unknown(self.context_name if self.takes_any else next(iter(extras)))
         try:
-            arguments: dict[str, Any] = self._check_input(params, by_name=True)
+            if strict or self._received is None:
+                arguments: dict[str, Any] = self._check_input(params, by_name=True)
+            else:
+                arguments = validate_received(self._received, params)
             if extras and self.takes_any:
                 named = {key: each for key, each in extras.items() if isinstance(key, str) and key != self.context_name}
                 arguments |= named if self._check_extras is None else self._check_extras(named, by_name=True)
@@ -123,6 +134,20 @@ class Signature:
             f"action {self._name!r} got bad input{self._context_hint(arguments)}: {shown}",
             {"fields": dict.fromkeys(names, "Field required")},
         )
+
+    def restored_params(self, stored: dict[str, Any]) -> dict[str, Any]:
+        """Return stored params in a form that a `strict` bind takes: each as it is, or else as its type."""
+        params: dict[str, Any] = {}
+        for key, data in stored.items():
+            params[key] = data
+            name = key if self._received is None else self._received.field_named(key)
+            if (hint := self._fields.get(str(name), self._extra_hint)) is not Any:
+                params[key] = _as_input(hint, data)
+        return params
+
+    def restored_output(self, stored: Any) -> Any:
+        """Return a stored output as its declared type, or raise `InvalidOutputError`."""
+        return self.accept(stored if self._output is Any else _as_input(self._output, stored))
 
     def missing_defaults(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> dict[str, Any]:
         """Return the defaults that a plain call must add, so that the function gets no `Field` as a value."""
@@ -210,7 +235,8 @@ class Signature:
         fields = {name: hints.checkable(hint, probe=probe) for name, hint in self._fields.items()}
         extra, output = (hints.checkable(hint, probe=probe) for hint in (self._extra_hint, self._output))
         optional = self._defaults.keys() | (self._may_be_supplied - self.field_defaults.keys())
-        self._check_input = validators.for_fields(self._name, fields, optional)
+        self._received = found = validators.for_received_fields(self._name, fields, optional)
+        self._check_input = found.validate if found else validators.for_fields(self._name, fields, optional)
         self._check_extras = None if extra is Any else validators.for_value(types.GenericAlias(dict, (str, extra)))
         self._check_output = None if output is Any else validators.for_value(output)
         self._fields = fields
@@ -228,6 +254,18 @@ class Signature:
         return InvalidInputError(
             f"action {self._name!r} takes no parameter {shown!r}{hint}", {"fields": {shown: "is not a parameter"}}
         )
+
+
+def _as_input(hint: Any, data: Any) -> Any:
+    """Return plain data as valid input for `hint`. Data that cannot be made valid is left for validation to refuse."""
+    with contextlib.suppress(Exception):
+        if (schema := validators.for_received(hint)) is None:
+            return revealed(data)
+        with contextlib.suppress(ValidationError):
+            schema.validate(fitted := schema.with_enums(data), by_name=True)
+            return fitted
+        return validate_received(schema, data)
+    return data
 
 
 def _is_field(value: object) -> bool:

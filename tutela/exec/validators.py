@@ -13,6 +13,9 @@ from typing import TYPE_CHECKING, Any, NotRequired, TypeAlias, Union, get_args, 
 from pydantic_core import SchemaValidator, core_schema
 from typing_extensions import TypeAliasType, TypedDict
 
+from tutela.core.schemas import TypeSchema
+from tutela.core.typed_values import schema_of
+
 if TYPE_CHECKING:
     from pydantic import ConfigDict, TypeAdapter
 
@@ -50,6 +53,27 @@ def for_fields(title: str, hints: Mapping[str, Any], optional: Collection[str]) 
     except _NotBuiltIn:
         return _validator_of(fields_adapter(title, hints, optional))
     return SchemaValidator(core_schema.typed_dict_schema(fields)).validate_python
+
+
+def for_received(hint: Any) -> TypeSchema | None:
+    """Return the schema with which plain data becomes a `hint` again, or None if plain validation does that."""
+    try:
+        _built_in(hint)
+    except _NotBuiltIn:
+        return schema_of(hint)[0]
+    return None
+
+
+def for_received_fields(title: str, hints: Mapping[str, Any], optional: Collection[str]) -> TypeSchema | None:
+    """Return the same as `for_received`, for a dict with the given fields."""
+    try:
+        for hint in hints.values():
+            _built_in(hint)
+    except _NotBuiltIn:
+        adapter = fields_adapter(title, hints, optional)
+        validate = _validator_of(adapter)
+        return TypeSchema(adapter.core_schema, validate)
+    return None
 
 
 def fields_adapter(title: str, hints: Mapping[str, Any], optional: Collection[str]) -> TypeAdapter[Any]:

@@ -10,9 +10,11 @@ from tutela.actors.ref import ActorRef
 from tutela.agents.agent import ROUTED, AgentSpec
 from tutela.agents.background import BackgroundWork
 from tutela.agents.behavior import DelegatedSignal
-from tutela.core.errors import ConfigurationError, WorkerCrashedError
+from tutela.core.errors import ConfigurationError, InvalidInputError, WorkerCrashedError
+from tutela.core.secrets import MASK, revealed, secrets_in
 from tutela.core.signal import Signal
 from tutela.core.storable import plain
+from tutela.core.text import brief
 from tutela.core.values import SCALARS, are_scalars, detached
 from tutela.durable.attempts import Attempts
 from tutela.durable.entity import UNLOADED, Entity
@@ -78,6 +80,8 @@ class StepTask:
 
     def on_end(self, call: Call, value: StepResult, error: BaseException | None) -> None:
         if error is not None:
+            if isinstance(error, InvalidInputError):
+                error = _without_secrets(error, self._command.params)
             value = StepResult(self._command.task, error=as_error(f"step {self._command.step.name!r}", error))
         self._report(value)
 
@@ -98,13 +102,15 @@ class StepTask:
             # An inline action gets the very objects, and must not change the context through them.
             params = command.params
             is_flat = are_scalars(map(type, params.values()))
+            if not is_flat:  # A step gets the content of the context's secrets, and its annotations wrap that again.
+                params = {**revealed(params), **node.own_params} if node.own_params else revealed(params)
             if not is_flat and not node.action._spec.settings(call.engine.defaults, options).timeout:
                 params = detached(params)
             value = yield from perform(call, node.action, params, inputs, options, call.scope.deadline, direct=False)
         else:
             assert isinstance(node, DelegateNode)
             trace = {"traceparent": call.scope.traceparent, "tracestate": call.scope.tracestate}
-            signal = Signal(node.signal_type, detached(command.params), extensions=trace)
+            signal = Signal(node.signal_type, detached(revealed(command.params)), extensions=trace)
             spec, message = _delegate_of(background, run, node, step.path), DelegatedSignal(signal, step.ambient, key)
             value = yield from _delegate(background, call, spec, f"{step.path}#{step.id}", message)
         if type(value) is Result:
@@ -123,6 +129,21 @@ def _save_after_stop(entity: Entity, report: AttemptsReport) -> None:
     batch.reject_if = lambda: entity.state is not run or entity.why_unwritable()
     serialization.write_step(run.steps[report.task.step_id], entity.key, batch)
     store.commit(batch).add_done_callback(lambda done: done.error is None and report.saved.try_set(None))
+
+
+def _without_secrets(error: InvalidInputError, params: dict[str, Any]) -> InvalidInputError:
+    """Mask the secrets among a step's params where an error quotes the value that it refused."""
+    if not (quoted := [brief(content) for content in secrets_in(params)]):
+        return error
+
+    def masked(part: Any) -> Any:
+        if isinstance(part, dict):
+            return {key: masked(item) for key, item in part.items()}
+        for each in quoted if isinstance(part, str) else ():
+            part = part.replace(each, MASK)
+        return part
+
+    return InvalidInputError(masked(error.message), masked(error.details))
 
 
 def _delegate_of(background: BackgroundWork, run: RunState, node: DelegateNode, path: str) -> AgentSpec:

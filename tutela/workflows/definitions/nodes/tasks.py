@@ -12,6 +12,7 @@ from tutela.core.errors import (
     ConfigurationError,
     TutelaError,
 )
+from tutela.core.secrets import revealed
 from tutela.core.storable import plain
 from tutela.core.values import detached
 from tutela.exec.action import Action
@@ -104,17 +105,17 @@ class ActionNode(TaskNode):
 
     def undo_values(self, step: StepRun) -> tuple[dict[str, Any], Any]:
         """Return the params and the result for the undo, as the action's declared types if they still validate."""
-        params, result = detached({**step.input, **self.own_params}), detached(step.output)
+        params, result = detached({**revealed(step.input), **self.own_params}), detached(revealed(step.output))
         try:
             params.update(self.action._spec.signature.bind(params, strict=False))
-            return params, self.action._spec.signature.accept(result)
+            return params, self.action._spec.signature.restored_output(result)
         except TutelaError:
             return params, result
 
     def instruction(self, step: StepRun, *, undo: bool) -> Instruction:
         if undo and (handler := self.action._spec.undo) is not None:
             return Instruction(handler, handler.arguments(*self.undo_values(step)), self.values)
-        return Instruction(self.action, {**step.input, **self.own_params}, self.values, **self.options)
+        return Instruction(self.action, {**revealed(step.input), **self.own_params}, self.values, **self.options)
 
 
 class DelegateNode(TaskNode):

@@ -10,7 +10,9 @@ from tutela.agents.approval import ApprovalRequest
 from tutela.core.errors import (
     InvalidInputError,
 )
+from tutela.core.schemas import TypeSchema
 from tutela.core.text import listing
+from tutela.core.typed_values import validate_received
 from tutela.core.validation import invalid
 from tutela.core.values import detached
 from tutela.exec.failures import guarded
@@ -67,7 +69,8 @@ class HumanNode(Node):
         if self._adapter is None or (data is None and response != self.template.allowed_responses[0]):
             return data
         try:
-            return self._adapter.validate_python({} if data is None else data, by_name=True)
+            schema = TypeSchema(self._adapter.core_schema, self._adapter.validate_python)
+            return validate_received(schema, {} if data is None else data)
         except Exception as error:
             raise invalid(InvalidInputError, f"the answer to step {step.path!r} has bad data", error, "data") from None
 

@@ -14,8 +14,11 @@ from tutela.core.errors import (
     InvalidInputError,
     InvalidOutputError,
 )
-from tutela.core.storable import plain
+from tutela.core.schemas import schema_of_class
+from tutela.core.secrets import revealed
+from tutela.core.storable import plain, serialized_fields
 from tutela.core.text import brief
+from tutela.core.typed_values import validate_received
 from tutela.core.validation import invalid
 from tutela.core.values import detached, fields_of, is_model_class
 from tutela.exec.failures import guarded
@@ -124,16 +127,18 @@ class BaseWorkflowNode(WorkflowNode):
             if inherited is not None:  # The outer context may have more keys than a nested schema declares.
                 shown = {key: value for key, value in shown.items() if key in declared}
             try:
-                checked = self.schema.model_validate(
-                    {key: value for key, value in shown.items() if key in declared or key not in hidden}, by_name=True
-                )
+                given = {key: value for key, value in shown.items() if key in declared or key not in hidden}
+                if isinstance(params, self.schema):
+                    given.update(serialized_fields(params, stored=False))
+                checked = validate_received(schema_of_class(self.schema), given)
             except Exception as error:
                 raise invalid(
                     InvalidInputError, f"workflow {self.name!r} got bad input", error, secret=hidden
                 ) from None
             context.update({key: value for key, value in fields_of(checked).items() if key not in ambient})
         context = plain(context)
-        return context, {**{key: context.pop(key) for key in self.ambient if key in context}, **ambient}
+        # Ambient values are never shown, so their secrets need no mask.
+        return context, {**{key: revealed(context.pop(key)) for key in self.ambient if key in context}, **ambient}
 
 
 def forked_ambient(step: StepRun) -> dict[str, Any]:
@@ -145,10 +150,10 @@ def forked_ambient(step: StepRun) -> dict[str, Any]:
         ancestor = ancestor.parent
     ambient = step.ambient
     for name, fork in forks.items():
-        ambient = guarded(f"fork function {name!r}", fork, detached(ambient), detached(dict(step.scope)))
+        ambient = guarded(f"fork function {name!r}", fork, detached(ambient), detached(revealed(dict(step.scope))))
         if not isinstance(ambient, Mapping):
             raise InvalidOutputError(f"fork function {name!r} must return a mapping, got {brief(type(ambient))}")
-        ambient = plain(ambient)
+        ambient = revealed(plain(ambient))
     return ambient
 
 
