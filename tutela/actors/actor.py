@@ -6,19 +6,24 @@ import dataclasses
 import inspect
 import threading
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
+from types import CoroutineType, FunctionType
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Protocol, Self, overload
 
 import pykka
 
-from tutela.actors import lifecycle
+from tutela.actors import lifecycle, suspending
 from tutela.actors.cell import ActorSpec, Cell, CellActor
 from tutela.actors.current import current_runtime
 from tutela.actors.delayed import Delayed
+from tutela.actors.future import Future
 from tutela.actors.ref import ActorRef
 from tutela.actors.runtime import Runtime
 from tutela.core.checks import Duration, bad_option, one_of, seconds, whole_number
-from tutela.core.errors import ActorDeadError, ConfigurationError
+from tutela.core.errors import ActorDeadError
+from tutela.core.ids import new_id
 from tutela.core.text import shorten
+
+_HOOKS = frozenset({"on_start", "on_receive", "on_stop", "on_failure"})
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -49,6 +54,7 @@ class ChildFactory(Protocol):
     """Supervision, as an actor sees it. The root of the tree provides it as a service of the runtime."""
 
     def spawn_under(self, parent: Cell, child: Any) -> Cell: ...
+    def spawn_soon_under(self, parent: Cell, child: Any) -> Future[ActorRef[Any]]: ...
     def add_unsupervised(self, spec: ActorSpec) -> Cell: ...
 
 
@@ -59,6 +65,7 @@ class RemoteCell(Protocol):
 
     def stop(self) -> None: ...
     def spawn(self, child: Any) -> ActorRef[Any]: ...
+    def spawn_soon(self, child: Any) -> Future[ActorRef[Any]]: ...
     def schedule(self, delay: Duration, message: Any) -> Delayed: ...
     def watch(self, ref: ActorRef[Any]) -> None: ...
 
@@ -66,8 +73,9 @@ class RemoteCell(Protocol):
 class Actor(CellActor):
     """The class to subclass for an actor. It is a `pykka.Actor` with a bounded mailbox and no thread of its own.
 
-    Override the hooks `on_start`, `on_receive`, `on_stop` and `on_failure`, none of which may be `async def`. An actor
-    handles one message at a time. Start it with `Instance.spawn`, or with `start` for no supervisor.
+    Override the hooks `on_start`, `on_receive`, `on_stop` and `on_failure`. Any of them, and any method that a proxy
+    calls, may be `async def`. An actor handles one message at a time, and has its own context variables. Start it with
+    `Instance.spawn`, or with `start` for no supervisor.
 
     Attributes:
         mailbox_size: The most messages that may wait. `math.inf` means no limit.
@@ -90,14 +98,12 @@ class Actor(CellActor):
             whole_number(f"{cls.__name__}.mailbox_size", cls.mailbox_size, minimum=1)
         one_of(f"{cls.__name__}.overflow", cls.overflow, ("block", "reject", "drop_oldest"))
         seconds(f"{cls.__name__}.send_timeout", cls.send_timeout)
-        for hook in ("on_start", "on_receive", "on_stop", "on_failure"):
-            if inspect.iscoroutinefunction(getattr(cls, hook)):
-                raise ConfigurationError(
-                    f"{cls.__name__}.{hook} cannot be `async def`, as nothing would await it; "
-                    "put the coroutine in an action"
-                )
+        coroutines = _coroutine_methods(cls)
         cls.__tutela_traits__ = dataclasses.replace(
-            cls.__tutela_traits__, has_on_stop=cls.on_stop is not pykka.Actor.on_stop
+            cls.__tutela_traits__,
+            has_on_stop=cls.on_stop is not pykka.Actor.on_stop,
+            async_hooks=coroutines & _HOOKS,
+            async_methods=coroutines - _HOOKS,
         )
 
     def __init__(self, *_args: Any, **_kwargs: Any) -> None:
@@ -129,11 +135,16 @@ class Actor(CellActor):
         if cell.actor is self:  # an abandoned incarnation must not stop its successor
             cell.ref.stop(block=False)
 
-    def spawn(self, child: Any) -> ActorRef[Any]:
+    @overload
+    def spawn(self, child: Any, *, block: Literal[True] = True) -> ActorRef[Any]: ...
+    @overload
+    def spawn(self, child: Any, *, block: Literal[False]) -> Future[ActorRef[Any]]: ...
+    def spawn(self, child: Any, *, block: bool = True) -> ActorRef[Any] | Future[ActorRef[Any]]:
         """Start a child that this actor supervises, and that ends when this actor stops or crashes.
 
         Args:
             child: An actor class, a `Child` or a `Supervisor`.
+            block: False to get a future, which can also be awaited.
 
         Returns:
             The child's ref, once its `on_start` has returned.
@@ -141,13 +152,15 @@ class Actor(CellActor):
         Raises:
             ConfigurationError: The child is not valid, or its name is taken.
             ActorDeadError: This actor has ended.
+            DeadlockError: The call would block the event loop that the child's `on_start` needs.
         """
-        if self.__tutela_remote_cell__ is not None:
-            return self.__tutela_remote_cell__.spawn(child)
+        if (remote := self.__tutela_remote_cell__) is not None:
+            return remote.spawn(child) if block else remote.spawn_soon(child)
         cell = _cell_of(self)
         if cell.actor is not self:
             raise cell.dead_error()
-        return _child_factory(cell.runtime).spawn_under(cell, child).ref
+        factory = _child_factory(cell.runtime)
+        return factory.spawn_under(cell, child).ref if block else factory.spawn_soon_under(cell, child)
 
     def schedule(self, delay: Duration, message: Any) -> Delayed:
         """Send this actor a message later, unless it has stopped or crashed by then.
@@ -185,8 +198,10 @@ class Actor(CellActor):
 
         def deliver() -> None:
             lifecycle.cancel_on_terminated(watcher, ("watching", watched))
-            if watcher.actor is self and watcher.status is lifecycle.RUNNING:
-                self.on_receive(Exited(ref, watched.reason))
+            if watcher.actor is not self or watcher.status is not lifecycle.RUNNING:
+                return
+            if type(result := self.on_receive(Exited(ref, watched.reason))) is CoroutineType:
+                suspending.await_handler(watcher, self, result, None)
 
         lifecycle.on_terminated(
             watcher, ("watching", watched), lambda: lifecycle.cancel_on_terminated(watched, watcher)
@@ -194,8 +209,18 @@ class Actor(CellActor):
         lifecycle.on_terminated(watched, watcher, lambda: watcher.notify(deliver))
 
     def __str__(self) -> str:
-        started = self.__tutela_cell__ is not None or self.__tutela_remote_cell__ is not None
-        return f"{type(self).__name__} ({self.actor_urn if started else 'not started'})"
+        return f"{type(self).__name__} ({self.actor_urn})"
+
+    def __hash__(self) -> int:
+        # pykka's own proxy hashes the actor, and ours hashes the ref. The two are equal, so they must hash alike.
+        cell, inherited = self.__tutela_cell__, super().__hash__
+        return hash(cell.ref) if cell and getattr(inherited, "__objclass__", None) is object else inherited()
+
+    if TYPE_CHECKING:  # pykka's hooks return None, which would make a type checker refuse an `async def` one.
+
+        def on_start(self) -> Any: ...
+        def on_stop(self) -> Any: ...
+        def on_failure(self, exception_type: Any, exception_value: Any, traceback: Any) -> Any: ...
 
     @property
     def actor_ref(self) -> ActorRef[Self]:
@@ -205,6 +230,8 @@ class Actor(CellActor):
     @property
     def actor_urn(self) -> str:  # type: ignore[override]
         """A unique id of the form "urn:uuid:...", which restarts do not change."""
+        if self.__tutela_cell__ is None and self.__tutela_remote_cell__ is None:  # it was made by calling its class
+            return str(vars(self).setdefault("__tutela_urn__", f"urn:uuid:{new_id()}"))
         return self.actor_ref.actor_urn
 
     @property
@@ -216,6 +243,18 @@ class Actor(CellActor):
     def actor_stopped(self) -> threading.Event:  # type: ignore[override]
         """An event that is set when the actor has ended for good."""
         return self.actor_ref.actor_stopped
+
+
+def _coroutine_methods(actor_class: type) -> frozenset[str]:
+    """Return the names of a class's public methods and hooks that are `async def`."""
+    members = {name: member for base in reversed(actor_class.__mro__) for name, member in vars(base).items()}
+    return frozenset(
+        name
+        for name, member in members.items()
+        if not name.startswith("_")
+        and isinstance(member, FunctionType | staticmethod | classmethod)
+        and inspect.iscoroutinefunction(getattr(member, "__func__", member))
+    )
 
 
 def _child_factory(runtime: Runtime) -> ChildFactory:

@@ -5,6 +5,9 @@ on the dispatcher. The thread that runs the cell handles one batch, releases the
 
 Only the holder of `run_lock` calls the actor, and it lists itself in `active_threads`. A supervisor that abandons a
 stuck handler takes over the lock by removing that entry.
+
+When the actor returns a coroutine, the thread passes the lock to a task on an event loop, which then acts as a thread
+does. The actor's code always runs in `context`, which a thread must have left before it gives up the lock.
 """
 
 from __future__ import annotations
@@ -14,11 +17,16 @@ import logging
 import threading
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
+from contextvars import Context
+from types import CoroutineType
 from typing import Any, ClassVar, Protocol, cast
 
-from tutela.actors import backpressure, lifecycle
+from tutela.actors import backpressure, lifecycle, suspending
 from tutela.actors.deadlock import Awaited
+from tutela.actors.dispatcher import Dispatcher
 from tutela.actors.future import Future
+from tutela.actors.handler_task import HandlerTask
+from tutela.actors.loop_ref import LoopRef
 from tutela.actors.messages import DEFERRED_REPLY, Request, StopRequest
 from tutela.actors.proxy import PROXY_MESSAGES, serve_proxy
 from tutela.actors.pykka_compat import ActorBase
@@ -53,6 +61,10 @@ class ActorTraits:
     """Called with the delay when a supervisor is about to wait, and then restart the actor."""
     as_dead_letter: Callable[[Cell, Any], object] | None = None
     """Turns an undelivered message into what subscribers may see. By default they see the message itself."""
+    async_hooks: frozenset[str] = frozenset()
+    """The hooks that are `async def`. With any, all of the actor's code runs on an event loop."""
+    async_methods: frozenset[str] = frozenset()
+    """The public methods that are `async def`, whose calls go straight to the loop."""
 
 
 class CellActor(ActorBase):
@@ -123,6 +135,7 @@ class Cell:
         *("dispatcher", "run_lock", "active_threads", "answering", "waiting_on"),
         *("actor", "receiver", "status", "generation", "halting", "reason", "restarts", "history", "removed"),
         *("children", "tasks", "process", "termination_callbacks"),
+        *("context", "on_loop", "loop", "handler", "awaiting"),
     )
 
     def __init__(self, runtime: Runtime, spec: ActorSpec, name: str, parent: Parent) -> None:
@@ -134,7 +147,22 @@ class Cell:
         self.registered = False
         """Whether `Actor.start` began it, so that it is unsupervised and listed in pykka's registry."""
         self.assigned_urn: str | None = None
-        self.dispatcher = runtime.pin(name) if actor_class.pinned else runtime.dispatcher
+        traits = (self.local_class() if spec.process else actor_class).__tutela_traits__
+        self.on_loop = bool(traits.async_hooks)
+        """Whether all of the actor's code runs on an event loop."""
+        self.loop: object = runtime.loops.choose() if self.on_loop else None
+        """The `EventLoop` of the actor's coroutines, once it has needed one."""
+        self.handler: HandlerTask | None = None
+        """The task that is awaiting one of the actor's coroutines."""
+        self.awaiting: list[Awaited] | None = None
+        """While the cell is on a loop, what it waits for there, for deadlock detection."""
+        self.context = Context()
+        """The context variables of this incarnation."""
+        self.dispatcher: Dispatcher
+        if self.on_loop or (traits.async_methods and not actor_class.pinned):
+            self.dispatcher = cast("Dispatcher", runtime.loop_router)  # it has all that a cell uses of one
+        else:
+            self.dispatcher = runtime.pin(name) if actor_class.pinned else runtime.dispatcher
         self.mailbox: deque[Any] = deque()
         self.limit = actor_class.mailbox_size
         """How many messages the mailbox may hold. A dead cell may hold none."""
@@ -171,8 +199,7 @@ class Cell:
         self.process: OwnedProcess | None = None
         """The process that runs this incarnation, for a process actor. `actor` is then its proxy."""
         self.termination_callbacks: dict[object, Callable[[], object]] | None = None
-        local_class = self.local_class() if spec.process else actor_class
-        self.ref: ActorRef[Any] = local_class.__tutela_traits__.ref_class(self)
+        self.ref: ActorRef[Any] = LoopRef(self) if self.on_loop or traits.async_methods else traits.ref_class(self)
 
     def local_class(self) -> type[CellActor]:
         """Return the class to instantiate in this process. For a process actor, that is its proxy."""
@@ -264,33 +291,76 @@ class Cell:
         outer, this_thread.cell = this_thread.cell, self
         self.active_threads.append(this_thread)
         try:
-            while self.system_queue and this_thread in self.active_threads:
-                self._run_system_callback()
-            actor, mailbox, system_queue = self.receiver, self.mailbox, self.system_queue
-            if actor is not None and this_thread in self.active_threads:
-                generation = self.generation
-                try:
-                    while mailbox and budget and self.receiver is actor and not system_queue:
-                        budget -= 1
-                        try:
-                            message = mailbox.popleft()
-                        except IndexError:  # a sender dropped the oldest
-                            break
-                        if self.senders:
-                            backpressure.admit_sender(self)
-                        if type(message) in _ENVELOPE_TYPES:
-                            self._handle_envelope(actor, message)
-                        else:
-                            actor.on_receive(message)
-                except BaseException as error:
-                    lifecycle.crash(self, generation, error)
-                if this_thread.has_woken and not budget and len(mailbox) > BATCH_SIZE:
-                    this_thread.yield_gil()  # otherwise an asker that was answered would wait for the whole backlog
+            while self.system_queue and this_thread in self.active_threads and this_thread.suspended is None:
+                self.context.run(self._run_system_callback)
+            actor, mailbox = self.receiver, self.mailbox
+            if actor is not None and this_thread in self.active_threads and this_thread.suspended is None:
+                self.context.run(self._receive, actor, mailbox, budget, this_thread)
             elif self.status is lifecycle.DEAD:
                 backpressure.discard_all(self)
         finally:
             this_thread.cell = outer
-            self.leave(this_thread)
+            if this_thread.suspended is None:
+                self.leave(this_thread)
+            elif this_thread.serving is not self:
+                suspending.hand_over(self, this_thread)
+
+    def _receive(self, actor: CellActor, mailbox: deque[Any], budget: int, this_thread: ThreadContext) -> None:
+        """Handle up to `budget` messages, or those up to the first that leaves a coroutine to await."""
+        generation, system_queue = self.generation, self.system_queue
+        try:
+            while mailbox and budget and self.receiver is actor and not system_queue:
+                budget -= 1
+                try:
+                    message = mailbox.popleft()
+                except IndexError:  # a sender dropped the oldest
+                    break
+                if self.senders:
+                    backpressure.admit_sender(self)
+                if type(message) in _ENVELOPE_TYPES:
+                    self.handle_envelope(actor, message)
+                    if this_thread.suspended is not None:
+                        return
+                elif type(result := actor.on_receive(message)) is CoroutineType:
+                    suspending.await_handler(self, actor, result, None)
+                    return
+        except BaseException as error:
+            lifecycle.crash(self, generation, error)
+        if not budget and this_thread.has_woken and len(mailbox) > BATCH_SIZE:
+            this_thread.yield_gil()  # otherwise an asker that was answered would wait for the whole backlog
+
+    def crash(self, generation: int, error: BaseException) -> None:
+        """End an incarnation with an error that no asker can take. The caller holds `run_lock`."""
+        lifecycle.crash(self, generation, error)
+
+    def needs_loop(self) -> bool:
+        """Return whether the cell's next piece of work belongs on its event loop."""
+        return self.status is not lifecycle.DEAD if self.on_loop else suspending.async_call_is_next(self)
+
+    def run_on_loop(self, task: ThreadContext) -> None:
+        """Do the cell's next work on its loop, up to the first coroutine. The task holds `run_lock`."""
+        if self.on_loop:
+            self.run(task)
+        else:
+            suspending.begin_async_call(self, task)
+
+    def refuse_to_block(self, message: object, call: str, instead: str) -> None:
+        """Raise if the caller would block the loop that this actor needs in order to handle `message`."""
+        suspending.refuse_to_block(self, message, call, instead)
+
+    def begin_await(self, futures: list[Awaited]) -> Callable[[], object] | None:
+        """Record an `await` that holds up the running handler, and return what undoes that."""
+        return None if (handler := self.handler) is None else handler.begin_await(futures)
+
+    def continue_with(self, this_thread: ThreadContext, callback: Callable[[], object]) -> None:
+        """Queue the cell again without releasing `run_lock`, so that `callback` is the very next thing that it runs."""
+        try:
+            self.active_threads.remove(this_thread)
+        except ValueError:  # a supervisor has taken the lock over
+            self.notify(callback)
+            return
+        self.system_queue.insert(0, callback)
+        self.dispatcher.submit(self)
 
     def leave(self, this_thread: ThreadContext) -> None:
         """Release `run_lock`, unless a supervisor has taken it over, and queue the cell again if it has work."""
@@ -309,13 +379,14 @@ class Cell:
         except BaseException as error:
             lifecycle.crash(self, generation, error)
 
-    def _handle_envelope(self, actor: CellActor, envelope: Any) -> None:
+    def handle_envelope(self, actor: CellActor, envelope: Any) -> None:
+        """Handle an ask, a stop or a proxy's message. The caller holds `run_lock`."""
         if type(envelope) is Request:
             self._answer(actor, envelope.message, envelope.reply)
         elif type(envelope) is StopRequest:
             lifecycle.stop(self, "normal", envelope.reply)
-        else:
-            serve_proxy(actor, envelope)
+        elif type(result := serve_proxy(actor, envelope)) is CoroutineType:
+            suspending.await_handler(self, actor, result, None)
 
     def _answer(self, actor: CellActor, message: Any, reply: Future[Any]) -> None:
         """Handle an ask. An `Exception` goes to the asker, and does not crash the actor."""
@@ -324,6 +395,9 @@ class Cell:
         try:
             value = serve_proxy(actor, message) if type(message) in PROXY_MESSAGES else actor.on_receive(message)
             if value is DEFERRED_REPLY:
+                return
+            if type(value) is CoroutineType:
+                suspending.await_handler(self, actor, value, reply)
                 return
         except Exception as error:
             _pykka_log.info("Exception returned from %s to caller:", actor, exc_info=True)
@@ -334,7 +408,8 @@ class Cell:
 
     def dead_error(self, what: str = "has stopped") -> ActorDeadError:
         """Build the error for a caller of this actor, with the crash as its cause if there was one."""
-        error = ActorDeadError(f"{self} {what}", {"actor": self.path})
+        as_pykka = self.registered and what == "has stopped"  # programs that use `start()` may compare pykka's text
+        error = ActorDeadError(f"{self.ref} not found" if as_pykka else f"{self} {what}", {"actor": self.path})
         if isinstance(self.reason, BaseException):
             error.__cause__ = self.reason
         return error

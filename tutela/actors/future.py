@@ -82,7 +82,7 @@ class Future(pykka.Future[T]):
 
         Raises:
             Timeout: The reply did not come in time. The work goes on, and `get` may be called again.
-            DeadlockError: The caller is an actor, and the wait could never end.
+            DeadlockError: The wait could never end: the caller is an actor in a cycle, or blocks an actor's loop.
         """
         limit = None if timeout is None else seconds("timeout", timeout)
         if not self._outcomes and self._hook is None and not self.wait(limit):
@@ -189,17 +189,27 @@ class Future(pykka.Future[T]):
         if not self._outcomes and not self._may_block():
             self._refuse_if_forked()
             loop = asyncio.get_running_loop()
-            woken = loop.create_future()
+            woken, loop_thread = loop.create_future(), threading.get_ident()
 
             def wake(_: object) -> None:
-                with contextlib.suppress(RuntimeError):  # the loop has closed
-                    loop.call_soon_threadsafe(lambda: None if woken.done() else woken.set_result(None))
+                try:
+                    if threading.get_ident() != loop_thread:
+                        loop.call_soon_threadsafe(lambda: None if woken.done() else woken.set_result(None))
+                    elif not woken.done():
+                        woken.set_result(None)
+                except RuntimeError:  # the loop has closed
+                    pass
 
+            awaiter = deadlock.awaiter.get()
+            end_await = None if awaiter is None else awaiter.begin_await(self._origins())
             self.add_done_callback(wake)
             try:
                 yield from woken.__await__()
             finally:
-                self._forget(wake)
+                if end_await is not None:
+                    end_await()
+                if not self._outcomes:
+                    self._forget(wake)
         if self._may_block():  # a hook may also have been set during the wait
             return (yield from asyncio.to_thread(self.get).__await__())
         return self.get()
@@ -219,6 +229,10 @@ class Future(pykka.Future[T]):
         arrivals = itertools.count(1)
         for source in ours:
             source.add_done_callback(lambda _: next(arrivals) == len(ours) and self.try_set(None))
+
+    def _origins(self) -> list[deadlock.Awaited]:
+        """Return the futures that actors must complete before this one is done."""
+        return [self] if self._sources is None else [each for one in self._sources for each in Future._origins(one)]
 
     def _may_block(self) -> bool:
         """Return whether `get` could block even once this future is done, because it runs an unknown hook."""
@@ -289,11 +303,15 @@ class Future(pykka.Future[T]):
         if waiter is not None:
             deadlock.begin(waiter, self)
         try:
+            if this_thread.loop is not None:
+                deadlock.block_loop(this_thread.loop, self)
             self.add_done_callback(wake)
             if this_thread.dispatcher is not None:
                 this_thread.dispatcher.step_aside(this_thread)
             blocker.acquire(True, -1 if limit is None or limit > threading.TIMEOUT_MAX else limit)
         finally:
+            if this_thread.loop is not None:
+                this_thread.loop.waiting_on = None
             if waiter is not None and waiter.waiting_on is self:
                 waiter.waiting_on = None
             if not self._outcomes:

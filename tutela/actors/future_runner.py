@@ -9,12 +9,13 @@ that a tree can be stopped while every dispatcher thread is stuck.
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Generator
-from typing import Any, TypeAlias
+from collections.abc import Callable, Generator
+from typing import Any, TypeAlias, TypeVar
 
 from tutela.actors.future import Future
 from tutela.core.log import log
 
+T = TypeVar("T")
 FutureGenerator: TypeAlias = Generator[Future[Any], Any, Any]
 
 
@@ -49,3 +50,23 @@ def all_of(futures: list[Future[Any]]) -> FutureGenerator:
         if not future.done():
             with contextlib.suppress(Exception):
                 yield future
+
+
+def follow(first: Future[Any], then: Callable[[Any], Future[T]]) -> Future[T]:
+    """Return a future of what `then` starts, given the value of `first`. An error of either becomes its error.
+
+    `then` runs on the thread that completes `first`, so it must not block.
+    """
+    result: Future[T] = Future(first._cell)
+
+    def proceed(_: object) -> None:
+        try:
+            second = then(first.get())
+        except Exception as error:
+            result.try_set(None, error)
+        else:
+            result._cell = second._cell
+            second.add_done_callback(lambda _: result.try_set(*second.outcome))
+
+    first.add_done_callback(proceed)
+    return result

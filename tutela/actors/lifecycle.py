@@ -13,11 +13,13 @@ import logging
 import time
 import traceback
 from collections.abc import Callable
+from contextvars import Context
+from types import CoroutineType
 from typing import TYPE_CHECKING, Any
 
 from pykka import ActorRegistry
 
-from tutela.actors import backpressure, deadlock
+from tutela.actors import backpressure, deadlock, suspending
 from tutela.actors.asyncio_compat import on_event_loop
 from tutela.actors.future import Future, finished
 from tutela.actors.future_runner import FutureGenerator, all_of, run_generator
@@ -35,6 +37,8 @@ DOWN, STARTING, RUNNING, STOPPING, DEAD = "restarting", "starting", "running", "
 _pykka_log = logging.getLogger("pykka")
 _ALREADY_DOWN: Future[None] = finished(None)
 _RECHECK_TIMEOUT_EVERY = 0.5
+_CANCEL_GRACE = 1.0
+"""Seconds that a cancelled handler gets for its `finally` blocks."""
 _GENERAL_ROUTE = not fast_paths.enabled
 _ON_STOP_MISSED = "%s was stopped before its on_stop could run"
 
@@ -85,7 +89,13 @@ def boot_and_wait(cell: Cell) -> None:
     It runs on the calling thread where that is safe, which saves two hand-overs between threads.
     """
     this_thread = thread.context
-    if _GENERAL_ROUTE or cell.dispatcher.pinned or on_event_loop() or not cell.run_lock.acquire(False):
+    if cell.on_loop:
+        may_start_here = cell.runtime.loops.loop_of(cell).is_current()
+    elif on_event_loop():  # An actor's plain code may need a loop of its own, but a supervisor only starts others.
+        may_start_here = cell.kind == "supervisor"
+    else:
+        may_start_here = not _GENERAL_ROUTE and not cell.dispatcher.pinned
+    if not may_start_here or not cell.run_lock.acquire(False):
         started = boot(cell)
     else:
         started = Future(cell)
@@ -95,12 +105,15 @@ def boot_and_wait(cell: Cell) -> None:
         this_thread.cell, this_thread.scope = cell, None
         cell.active_threads.append(this_thread)
         try:
-            _start(cell, cell.generation, started)
+            cell.context.run(_start, cell, cell.generation, started)
         finally:
             this_thread.cell, this_thread.scope = outer, scope
             if waiter is not None and waiter.waiting_on is started:
                 waiter.waiting_on = None
-            cell.leave(this_thread)
+            if this_thread.suspended is None:
+                cell.leave(this_thread)
+            else:
+                suspending.hand_over(cell, this_thread)
     if (error := started.get()) is not None:
         raise error
 
@@ -110,15 +123,29 @@ def _start(cell: Cell, generation: int, started: Future[BaseException | None]) -
     try:
         if cell.generation == generation and cell.status is STARTING:
             actor = cell.actor or construct(cell)
-            actor.on_start()
+            if type(result := actor.on_start()) is CoroutineType and cell.actor is actor:
+                cell.answering = started
+                suspending.suspend(
+                    cell, actor, result, lambda _, error: _finish_start(cell, generation, started, error)
+                )
+                return
     except BaseException as error:
+        _finish_start(cell, generation, started, error)
+    else:
+        _finish_start(cell, generation, started, None)
+
+
+def _finish_start(
+    cell: Cell, generation: int, started: Future[BaseException | None], error: BaseException | None
+) -> None:
+    if error is not None:
         if cell.registered:
             _log_crash(cell, error)
         _end(cell, generation, error, started, error, tell_parent=cell.registered)
         return
     with cell.runtime.lock:
         if current := cell.generation == generation and cell.status is STARTING:
-            cell.status, cell.receiver, cell.answering = RUNNING, actor, None
+            cell.status, cell.receiver, cell.answering = RUNNING, cell.actor, None
             cell.reason = "normal"  # a crash's traceback would keep the old actor alive
             if cell.halting is not None:  # the halt's callback may have run before there was an actor to stop
                 cell.system_queue.append(lambda: _stop_for_halt(cell, generation))
@@ -138,11 +165,26 @@ def stop(cell: Cell, reason: str, reply: Future[bool] | None = None) -> None:
     cell.answering = cell.answering or reply
     if cell.registered:
         _pykka_log.debug("Stopped %s", actor)
+    _run_last_hook(cell, actor, actor.on_stop, lambda: _end(cell, generation, reason, reply, True))
+
+
+def _run_last_hook(cell: Cell, actor: CellActor, hook: Callable[[], Any], end: Callable[[], object]) -> None:
+    """Run `on_stop` or `on_failure`, to its end if it is a coroutine. Then log its error, if any, and call `end`."""
+
+    def then(_: object, error: BaseException | None) -> None:
+        if error is not None:
+            _log_crash(cell, error)
+        end()
+
     try:
-        actor.on_stop()
+        result = hook()
     except BaseException as error:
-        _log_crash(cell, error)
-    _end(cell, generation, reason, reply, True)
+        then(None, error)
+        return
+    if type(result) is CoroutineType:
+        suspending.suspend(cell, actor, result, then)
+    else:
+        end()
 
 
 def crash(cell: Cell, generation: int, error: BaseException) -> None:
@@ -156,11 +198,12 @@ def crash(cell: Cell, generation: int, error: BaseException) -> None:
         log.error("%s raised after it had been given up", cell, exc_info=error)
     else:
         _log_crash(cell, error)
-        try:
-            actor.on_failure(type(error), error, error.__traceback__)
-        except BaseException as second:
-            _log_crash(cell, second)
-        _end(cell, generation, error)
+        _run_last_hook(
+            cell,
+            actor,
+            lambda: actor.on_failure(type(error), error, error.__traceback__),
+            lambda: _end(cell, generation, error),
+        )
 
 
 def halt(cell: Cell, timeout: float) -> Future[Any]:
@@ -216,6 +259,7 @@ def _halt_if_idle(cell: Cell) -> bool:
             if has_work or cell.receiver is not actor:
                 return False
             cell.generation += 1
+            cell.context = Context()
             cell.actor, cell.receiver, cell.status, cell.reason = None, None, DOWN, "shutdown"
         if hook_may_block:
             runtime.warn_of_unfinished(_ON_STOP_MISSED, cell)
@@ -246,12 +290,14 @@ def _set_alarm(cell: Cell, generation: int, began: float, timeout: float, busy: 
 
 
 def _abandon(cell: Cell, generation: int, waited: float) -> None:
-    """End an incarnation that did not stop in time. A thread cannot be killed, so its handler is left to finish."""
+    """End an incarnation that did not stop in time. A coroutine is cancelled, but a thread has to be left to finish."""
     if not _claim_end(cell, generation):
         return
     stuck = cell.active_threads[:]
     if stuck:
         consequence = "its process is killed" if cell.spec.process else "its handler is left to finish alone"
+        if cell.handler is not None:
+            consequence = "its handler is cancelled"
         cell.runtime.warn_of_unfinished("%s did not stop within %.2g seconds; %s", cell, waited, consequence)
         if cell.dispatcher.pinned:
             cell.unpin()
@@ -288,6 +334,7 @@ def _claim_end(cell: Cell, generation: int) -> bool:
         if cell.generation != generation or cell.status is DEAD:
             return False
         cell.generation += 1
+        cell.context = Context()
         cell.actor, cell.receiver, cell.status = None, None, STOPPING
         return True
 
@@ -312,13 +359,19 @@ def _clean_up(
     cell: Cell, reason: str | BaseException, reply: Future[Any] | None, answer: object, tell_parent: bool
 ) -> FutureGenerator:
     """End the incarnation's process, tasks and children, mark the cell DOWN, and tell its parent and its waiters."""
-    cell.reason = reason
+    cell.reason, cell.awaiting = reason, None
     unanswered, cell.answering = cell.answering, None
     # The error is made now, since a quick restart would change the reason.
     interruption = None if unanswered is None else cell.dead_error("stopped while handling the message")
     if isinstance(reason, BaseException):
         trace = shorten("".join(traceback.format_exception(reason)), 20_000)
         cell.runtime.bus.report("tutela.actor.crashed", actor=cell.path, error=summary(reason), traceback=trace)
+    if (handler := cell.handler) is not None:
+        cell.handler, ended = None, handler.cancel()
+        grace = cell.runtime.cap_timeout(_CANCEL_GRACE, busy=False)
+        alarm = cell.runtime.real_clock.call_later(grace, lambda: ended.try_set(None))
+        yield ended
+        alarm.cancel()
     if cell.process is not None:
         yield cell.process.end_with_owner()
         cell.process = None

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias, TypeVar
 import pykka
 from pykka.messages import ProxyCall, ProxyGetAttr, ProxySetAttr
 
-from tutela.actors.pykka_compat import AttrInfo, AttrPath, RefBase, follow_path
+from tutela.actors.pykka_compat import AttrInfo, AttrPath, RefBase, follow_path, path_of_proxy
 
 A = TypeVar("A", bound=pykka.Actor)
 Attributes: TypeAlias = dict[AttrPath, AttrInfo]
@@ -73,7 +73,10 @@ class Proxy(pykka.ActorProxy[A]):
         return Proxy, (self.actor_ref, self._path)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Proxy) and (self.actor_ref, self._path) == (other.actor_ref, other._path)
+        if not isinstance(other, pykka.ActorProxy):
+            return False
+        path = other._path if isinstance(other, Proxy) else path_of_proxy(other)
+        return (self.actor_ref, self._path) == (other.actor_ref, path)
 
     def __hash__(self) -> int:
         return hash((self.actor_ref, self._path))

@@ -37,6 +37,11 @@ def follow_path(root: object, path: AttrPath) -> Any:
     return root
 
 
+def path_of_proxy(proxy: pykka.ActorProxy[Any]) -> AttrPath | None:
+    """Return the path of the attribute that one of pykka's own proxies stands for, or None if it has moved."""
+    return vars(proxy).get("_attr_path")
+
+
 def fallback_introspect_attrs(*, root: Any, proxy: Any) -> dict[AttrPath, AttrInfo]:
     """Return the public attributes of an actor and of its traversable attributes, without evaluating properties."""
     found: dict[AttrPath, AttrInfo] = {}
@@ -92,4 +97,4 @@ class RefBase(pykka.ActorRef[A]):
         return self._current_actor()
 
 
-__all__ = ["ActorBase", "AttrInfo", "AttrPath", "RefBase", "follow_path", "introspect_attrs"]
+__all__ = ["ActorBase", "AttrInfo", "AttrPath", "RefBase", "follow_path", "introspect_attrs", "path_of_proxy"]

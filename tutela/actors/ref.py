@@ -99,7 +99,7 @@ class ActorRef(ProxiableRef[A]):
             ActorDeadError: The actor ended before it replied.
             MailboxFullError: The mailbox is full, and the actor's `overflow` setting found no room.
             Timeout: The reply did not come in time. A message that was queued is still handled.
-            DeadlockError: The caller is an actor, and the wait could never end.
+            DeadlockError: The wait could never end: the caller is an actor in a cycle, or blocks the actor's loop.
         """
         cell = self._cell
         reply: Future[Any] = Future(cell)

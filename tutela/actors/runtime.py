@@ -15,6 +15,7 @@ from urllib.parse import quote
 import pykka
 
 from tutela.actors.dispatcher import Dispatcher, forked_error
+from tutela.actors.event_loops import LoopRouter, Loops
 from tutela.actors.future import Future
 from tutela.core.bus import Bus
 from tutela.core.clock import Clock, SystemClock
@@ -57,7 +58,9 @@ class Runtime:
         self.real_clock = SystemClock(name)
         self.clock = clock or self.real_clock
         self.dispatcher = Dispatcher(f"tutela-{name}")
-        self.activities: list[Callable[[], int | None]] = [self.dispatcher.activity]
+        self.loops = Loops(name)
+        self.loop_router = LoopRouter(self.loops, self.dispatcher)
+        self.activities: list[Callable[[], int | None]] = [self.dispatcher.activity, self.loops.activity]
         """One function for each part that does work, which returns None while busy and otherwise a count of work done.
 
         A part must hand its work to the next part before it reports that it is idle.
@@ -167,6 +170,7 @@ class Runtime:
         self.closed = True
         if self.process_manager is not None:
             self.process_manager.close()
+        self.loops.close()
         self.dispatcher.close(timeout=0.1)
         self.real_clock.close()
         with self.lock:

@@ -4,12 +4,26 @@ from __future__ import annotations
 
 import threading
 import time
-from collections.abc import Callable, Sized
-from typing import Any, Protocol
+from collections.abc import Callable, Coroutine, Sized
+from contextvars import Context
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
-from tutela.actors.deadlock import Waiter
+from tutela.actors.deadlock import LoopWaiter, Waiter
 
 _MIN_YIELD_INTERVAL = 0.001
+
+
+Continuation: TypeAlias = Callable[[Any, BaseException | None], Callable[[], object] | None]
+"""Takes a coroutine's value and error. It must not block, so it returns whatever calls the actor, to be run next."""
+
+
+class Suspension(NamedTuple):
+    """A coroutine that a hook or handler returned, with its incarnation and what follows it."""
+
+    coroutine: Coroutine[Any, Any, Any]
+    generation: int
+    context: Context
+    then: Continuation
 
 
 class RunningCell(Waiter, Protocol):
@@ -36,7 +50,10 @@ class WorkQueue(Protocol):
 class ThreadContext:
     """The execution state of one thread, found at `thread.context`."""
 
-    __slots__ = ("cell", "dispatcher", "nesting", "scope", "acting_for", "export", "has_woken", "_yielded_at")
+    __slots__ = (
+        *("cell", "dispatcher", "nesting", "scope", "acting_for", "export", "has_woken", "_yielded_at"),
+        *("loop", "suspended", "serving"),
+    )
 
     def __init__(self) -> None:
         self.cell: RunningCell | None = None
@@ -54,6 +71,12 @@ class ThreadContext:
         self.has_woken = False
         """Whether this thread has woken another, which may still be waiting for the GIL."""
         self._yielded_at = 0.0
+        self.loop: LoopWaiter | None = None
+        """Set if this thread runs an event loop that actors may use."""
+        self.suspended: Suspension | None = None
+        """A coroutine that the actor has just returned. It goes to a loop once the thread has left the actor."""
+        self.serving: RunningCell | None = None
+        """For a task on a loop, the cell whose coroutines it awaits itself."""
 
     def yield_gil(self) -> None:
         """Let a woken thread run, but at most once a millisecond, or the two would do little but switch."""

@@ -16,9 +16,11 @@ from tutela.actors import deadlock, lifecycle
 from tutela.actors.cell import ActorSpec, Cell
 from tutela.actors.future import Future, finished
 from tutela.actors.future_runner import FutureGenerator, all_of, run_generator
+from tutela.actors.ref import ActorRef
 from tutela.actors.runtime import Runtime
+from tutela.actors.thread_context import thread
 from tutela.core import checks
-from tutela.core.errors import ActorDeadError, ConfigurationError, RestartLimitError
+from tutela.core.errors import ActorDeadError, ConfigurationError, DeadlockError, RestartLimitError
 from tutela.core.log import log
 from tutela.core.text import summary
 from tutela.core.tree import TreeNode
@@ -111,6 +113,8 @@ class ChildSet:
 
     def start(self, child: Child, name: str | None = None) -> Cell:
         """Add a child, and return once its `on_start` has returned. A child that fails to start is removed."""
+        if thread.context.loop is not None and not child.process:
+            self._refuse_to_block(child)
         cell = self.add(child, name or child.name)
         try:
             lifecycle.boot_and_wait(cell)
@@ -118,6 +122,28 @@ class ChildSet:
             self.remove(cell)
             raise
         return cell
+
+    def start_soon(self, child: Child) -> Future[ActorRef[Any]]:
+        """Add a child as `start` does, but return a future of its ref at once."""
+        cell = self.add(child, child.name)
+        result: Future[ActorRef[Any]] = Future(cell)
+
+        def settle(started: Future[BaseException | None]) -> None:
+            if (error := started.error or started.outcome[0]) is None:
+                result.try_set(cell.ref)
+            else:
+                self.remove(cell).add_done_callback(lambda _: result.try_set(None, error))
+
+        lifecycle.boot(cell).add_done_callback(settle)
+        return result
+
+    def _refuse_to_block(self, child: Child) -> None:
+        """Raise if the caller would wait, on the child's own event loop, for an `on_start` that needs that loop."""
+        if "on_start" in child.actor_class.__tutela_traits__.async_hooks and self._runtime.loops.choose().is_current():
+            raise DeadlockError(
+                f"a blocking `spawn` would stop the event loop that {child.actor_class.__name__}.on_start runs on; "
+                "pass `block=False` and `await` the future, as in `await instance.spawn(child, block=False)`"
+            )
 
     def remove(self, cell: Cell) -> Future[Any]:
         """Stop a child for good. The future is done once it has been terminated."""

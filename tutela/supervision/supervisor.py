@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, cast
+from collections.abc import Callable
+from typing import Any, Literal, TypeVar, cast, overload
 
 from tutela.actors.actor import Actor, ChildFactory
 from tutela.actors.cell import ActorSpec, ActorTraits, Cell
+from tutela.actors.future import Future
+from tutela.actors.future_runner import follow
 from tutela.actors.ref import ActorRef
 from tutela.actors.runtime import Runtime
 from tutela.actors.thread_context import thread
@@ -14,15 +17,22 @@ from tutela.core.text import listing
 from tutela.supervision.children import ChildSet
 from tutela.supervision.specs import Child, Spawnable, Supervisor, as_child
 
+T = TypeVar("T")
+
 
 class SupervisorRef(ActorRef[Any]):
     """The `ActorRef` of a supervisor, which can also add, remove and list its children."""
 
-    def add(self, child: Spawnable) -> ActorRef[Any]:
+    @overload
+    def add(self, child: Spawnable, *, block: Literal[True] = True) -> ActorRef[Any]: ...
+    @overload
+    def add(self, child: Spawnable, *, block: Literal[False]) -> Future[ActorRef[Any]]: ...
+    def add(self, child: Spawnable, *, block: bool = True) -> ActorRef[Any] | Future[ActorRef[Any]]:
         """Start one more child, after those that the supervisor has.
 
         Args:
             child: An actor class, a `Child` or a `Supervisor`.
+            block: False to get a future, which can also be awaited.
 
         Returns:
             The child's ref, once its `on_start` has returned.
@@ -31,30 +41,51 @@ class SupervisorRef(ActorRef[Any]):
             ConfigurationError: The child is not valid, or its name is taken.
             ActorDeadError: The supervisor has ended.
         """
-        return self._child_set().start(as_child(child)).ref
+        spec = as_child(child)
+        return self._child_set().start(spec).ref if block else self._soon(lambda children: children.start_soon(spec))
 
-    def remove(self, name: str) -> None:
+    @overload
+    def remove(self, name: str, *, block: Literal[True] = True) -> None: ...
+    @overload
+    def remove(self, name: str, *, block: Literal[False]) -> Future[None]: ...
+    def remove(self, name: str, *, block: bool = True) -> Future[None] | None:
         """Stop a child and wait for it. No restart follows, whatever its `restart` setting.
 
         Args:
             name: The child's name.
+            block: False to get a future, which can also be awaited.
+
+        Returns:
+            None, or a future if `block` is False.
 
         Raises:
             ConfigurationError: The supervisor has no child of that name.
             ActorDeadError: The supervisor has ended.
         """
+        if not block:
+            return self._soon(lambda children: children.remove(self._named(children, name)))
         child_set = self._child_set()
-        if (cell := child_set.children.get(name)) is None:
-            known = listing(child.name for child in child_set.members())
-            raise ConfigurationError(f"{self._cell} has no child named {name!r}; its children: {known}")
-        removed = child_set.remove(cell)
+        removed = child_set.remove(cell := self._named(child_set, name))
         if thread.context.cell is not cell:  # a child that removes itself stops when its handler returns
             removed.get()
+        return None
 
     def children(self) -> list[ActorRef[Any]]:
         """Return the children's refs, in starting order."""
         child_set = self._cell.children
         return [child.ref for child in child_set.members()] if isinstance(child_set, ChildSet) else []
+
+    def _named(self, child_set: ChildSet, name: str) -> Cell:
+        if (cell := child_set.children.get(name)) is None:
+            known = listing(child.name for child in child_set.members())
+            raise ConfigurationError(f"{self._cell} has no child named {name!r}; its children: {known}")
+        return cell
+
+    def _soon(self, change: Callable[[ChildSet], Future[T]]) -> Future[T]:
+        """Make a change to the children when `_child_set` would return them, without blocking."""
+        if self.is_alive() and self._cell.receiver is None and thread.context.cell is None:
+            return follow(self.ask(None, block=False), lambda _: change(child_set_of(self._cell)))
+        return change(self._child_set())
 
     def _child_set(self) -> ChildSet:
         """Return the supervisor's children. A caller that is not an actor first waits for any restart to finish."""
@@ -125,6 +156,10 @@ class Root:
         """Start a top-level child. A bare supervisor is not restarted, since it has already spent its own budget."""
         return self.child_set.start(as_child(child, supervisor_restart="temporary"))
 
+    def spawn_soon(self, child: Spawnable) -> Future[ActorRef[Any]]:
+        """Start a top-level child as `spawn` does, but return a future of its ref at once."""
+        return self.child_set.start_soon(as_child(child, supervisor_restart="temporary"))
+
     def group(self, name: str, *, stops_last: bool = False) -> ChildSet:
         """Start a `Group`, and return its children. With `stops_last`, it stops after everything else."""
         cell = self.child_set.start(Child(Group, name=name, restart="permanent"))
@@ -136,6 +171,10 @@ class Root:
     def spawn_under(self, parent: Cell, child: Spawnable) -> Cell:
         """Start a child of an actor."""
         return child_set_of(parent).start(as_child(child))
+
+    def spawn_soon_under(self, parent: Cell, child: Spawnable) -> Future[ActorRef[Any]]:
+        """Start a child of an actor, and return a future of its ref at once."""
+        return child_set_of(parent).start_soon(as_child(child))
 
     def add_unsupervised(self, spec: ActorSpec) -> Cell:
         """Add the cell for `Actor.start`, which the caller will boot."""
