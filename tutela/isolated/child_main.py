@@ -1,6 +1,7 @@
 """The main loop of an actor's process.
 
 The actor's hooks and handlers run on the main thread, one at a time. Only that thread uses the turn socket.
+It waits while an event loop runs those that are coroutines.
 """
 
 from __future__ import annotations
@@ -8,6 +9,7 @@ from __future__ import annotations
 import gc
 import os
 import sys
+from functools import partial
 from typing import Any
 
 from tutela.actors.actor import Actor
@@ -21,6 +23,7 @@ from tutela.exec.worker import output, setup
 from tutela.exec.worker.channel import Channel
 from tutela.exec.worker.log_forwarding import LogForwarding
 from tutela.isolated import protocol
+from tutela.isolated.actor_loop import ActorLoop
 from tutela.isolated.rpc_client import RemoteHost
 from tutela.process import coverage_data, environment, pickling
 from tutela.process.pickling import TO_HOST, unsendable
@@ -30,6 +33,7 @@ class _ActorServer:
     """The holder of the user's actor, which answers the host's requests on the turn socket."""
 
     _actor: Actor
+    _loop: ActorLoop
     _defaults: Settings
     _reply_description = "the reply of an actor"
 
@@ -56,7 +60,7 @@ class _ActorServer:
             elif kind in (protocol.TELL, protocol.ASK):
                 message = _decode(body, "a message")
                 handle = serve_proxy if type(message) in PROXY_MESSAGES else type(self._actor).on_receive
-                value = handle(self._actor, message)
+                value = self._loop.call(handle, self._actor, message)
             else:
                 # A FAIL with no body refers to the exception that the previous request raised here.
                 self._run_final_hook(
@@ -98,17 +102,18 @@ class _ActorServer:
             ) from error
         actor = self._actor = actor_class.__new__(actor_class)
         actor.__tutela_remote_cell__ = self._host
-        actor.__init__(*_decode(args, "an argument"), **_decode(kwargs, "an argument"))
-        actor.on_start()
+        self._loop = ActorLoop(self._host, on_loop=bool(actor_class.__tutela_traits__.async_hooks))
+        self._loop.call(partial(actor.__init__, *_decode(args, "an argument"), **_decode(kwargs, "an argument")))
+        self._loop.call(actor.on_start)
         return {path: tuple(kinds) for path, kinds in introspect_attrs(root=actor, proxy=Proxy(ref)).items()}
 
     def _run_final_hook(self, error: BaseException | None) -> None:
         """Call `on_stop`, or `on_failure` if there is an error, and then release what the actor holds."""
         try:
             if error is None:
-                self._actor.on_stop()
+                self._loop.call(self._actor.on_stop)
             else:
-                self._actor.on_failure(type(error), error, error.__traceback__)
+                self._loop.call(self._actor.on_failure, type(error), error, error.__traceback__)
         finally:
             # The process is about to be killed, so the actor's open files must be collected now to be flushed.
             vars(self._actor).clear()

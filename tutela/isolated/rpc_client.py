@@ -8,13 +8,16 @@ from __future__ import annotations
 
 import itertools
 import threading
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ClassVar, cast
 
+from tutela.actors.deadlock import Awaited
 from tutela.actors.delayed import Delayed
 from tutela.actors.future import Future
 from tutela.actors.proxy import Attributes, Proxy
 from tutela.actors.ref import ActorRef
+from tutela.actors.thread_context import ThreadContext, thread
 from tutela.core.checks import Duration
 from tutela.core.codec import CodecError
 from tutela.core.errors import ConfigurationError, InvalidInputError
@@ -54,6 +57,8 @@ class RemoteHost:
         self._reader: threading.Thread | None = None
         self._starting = threading.Lock()
         self._callbacks = ThreadPoolExecutor(1, "tutela-callbacks")
+        self.handler_state = ThreadContext()
+        """The state of the loop's thread while it runs a step of a handler."""
         RemoteHost.current = self
 
     def call(self, name: str, *arguments: object) -> Any:
@@ -86,13 +91,24 @@ class RemoteHost:
                 self._reader = threading.Thread(target=self._read, name="tutela-host-link", daemon=True)
                 self._reader.start()
 
-    # `Actor` calls the next four methods in place of its cell's.
+    def begin_await(self, futures: list[Awaited]) -> Callable[[], object] | None:
+        """Have the host record that the handler awaits these futures. Return what undoes that."""
+        numbers = [each.number for each in futures if isinstance(each, _RemoteFuture) and each.number is not None]
+        if not numbers:
+            return None
+        wait = self.call("begin_await", numbers)
+        return lambda: self.call("end_await", wait)
+
+    # `Actor` calls the next five methods in place of its cell's.
 
     def stop(self) -> None:
         self.call("stop_self")
 
     def spawn(self, child: Any) -> ActorRef[Any]:
         return cast("ActorRef[Any]", self.call("spawn", child))
+
+    def spawn_soon(self, child: Any) -> Future[ActorRef[Any]]:
+        return cast("Future[ActorRef[Any]]", self.call("spawn_soon", child))
 
     def schedule(self, delay: Duration, message: Any) -> Delayed:
         return _RemoteDelayed(self.call("schedule", delay, message))
@@ -132,7 +148,7 @@ def _complete(answer: Future[Any], kind: int, body: bytes) -> None:
 
 def _in_turn() -> bool:
     """Return True on the thread that runs the actor's handlers."""
-    return threading.current_thread() is threading.main_thread()
+    return threading.current_thread() is threading.main_thread() or thread.context is RemoteHost.current.handler_state
 
 
 class _RemoteFuture(Future[Any]):

@@ -13,6 +13,7 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
+from tutela.actors import deadlock
 from tutela.actors.actor import Actor
 from tutela.actors.future import Future
 from tutela.actors.proxy import Proxy
@@ -51,6 +52,9 @@ class HostRpcServer:
         self._calls: dict[int, Call] = {}
         self._pending: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
         """The pending futures and timers, by the number of the RPC that made them."""
+        self._awaits: dict[int, list[deadlock.Awaited]] = {}
+        """The futures of each `await` that holds up the handler, by the number of the RPC that reported it."""
+        self._edges: list[deadlock.Awaited] = []
 
     def start(self) -> None:
         """Start the reader thread, which ends when the socket closes."""
@@ -80,6 +84,21 @@ class HostRpcServer:
         """Wait for a future on behalf of the handler. Waiting in the host lets it detect a deadlock."""
         future = self._pending.get(number)
         return future is None or bool(future.wait(limit))
+
+    def begin_await(self, number: int, numbers: list[int]) -> int:
+        """Record that the handler awaits these futures, or raise if that closes a cycle."""
+        futures = [future for each in numbers if (future := self._pending.get(each)) is not None]
+        if self._cell.actor is self._proxy_actor:
+            self._cell.awaiting = self._edges
+            deadlock.begin_await(self._cell, self._edges, futures)
+            self._awaits[number] = futures
+        return number
+
+    def end_await(self, _: int, number: int) -> None:
+        deadlock.end_await(self._edges, self._awaits.pop(number, []))
+
+    def spawn_soon(self, _: int, child: Any) -> Future[ActorRef[Any]]:
+        return self._proxy_actor.spawn(child, block=False)
 
     def stop_self(self, _: int) -> None:
         self._proxy_actor.stop()

@@ -9,7 +9,10 @@ import contextlib
 import threading
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
+from typing import Literal, overload
 
+from tutela.actors.background import in_thread
+from tutela.actors.future import Future
 from tutela.actors.thread_context import thread
 from tutela.core.checks import Duration, bad_option, seconds
 from tutela.core.clock import Alarm, TimerHeap
@@ -43,13 +46,21 @@ class ManualClock:
         """Return the time, in UTC."""
         return datetime.fromtimestamp(self.time(), UTC)
 
-    def advance(self, duration: Duration, *, wait: bool = True) -> None:
+    @overload
+    def advance(self, duration: Duration, *, wait: bool = True, block: Literal[True] = True) -> None: ...
+    @overload
+    def advance(self, duration: Duration, *, wait: bool = True, block: Literal[False]) -> Future[None]: ...
+    def advance(self, duration: Duration, *, wait: bool = True, block: bool = True) -> Future[None] | None:
         """Move time forward, and fire what falls due, in order.
 
         Args:
             duration: Seconds or a `timedelta`.
             wait: With True, running work finishes before the clock moves, and so does the work that each alarm causes.
                 With False nothing is waited for, so a deadline can pass while a step is running.
+            block: False to get a future, which can also be awaited.
+
+        Returns:
+            None, or a future if `block` is False.
 
         Raises:
             ConfigurationError: The duration is negative, or goes beyond the calendar.
@@ -59,6 +70,10 @@ class ManualClock:
         amount = seconds("the time to advance", duration)
         if not _is_a_date(self.time() + amount):
             raise bad_option("the time to advance", "within the calendar", amount)
+        if not block:
+            if wait:
+                _refuse_in_actor()
+            return in_thread("clock", lambda: self.advance(amount, wait=wait))
         end = self._elapsed + amount
         wait_for_work = self._wait_for_instances if wait else lambda: None
         wait_for_work()
@@ -66,12 +81,21 @@ class ManualClock:
             for alarm in alarms:
                 alarm.ring()
             wait_for_work()
+        return None
 
-    def jump(self, duration: Duration) -> None:
+    @overload
+    def jump(self, duration: Duration, *, block: Literal[True] = True) -> None: ...
+    @overload
+    def jump(self, duration: Duration, *, block: Literal[False]) -> Future[None]: ...
+    def jump(self, duration: Duration, *, block: bool = True) -> Future[None] | None:
         """Move the wall clock alone, as a suspend or a change of the system's time does, and fire what falls due.
 
         Args:
             duration: Seconds or a `timedelta`. A negative one moves the clock back.
+            block: False to get a future, which can also be awaited.
+
+        Returns:
+            None, or a future if `block` is False.
 
         Raises:
             ConfigurationError: The duration is not a number, or goes beyond the calendar.
@@ -81,9 +105,12 @@ class ManualClock:
         amount = duration.total_seconds() if isinstance(duration, timedelta) else duration
         if not isinstance(amount, int | float) or not _is_a_date(self.time() + amount):
             raise bad_option("the time to jump", "seconds or a timedelta, within the calendar", amount)
+        if not block:
+            _refuse_in_actor()
+            return in_thread("clock", lambda: self.jump(amount))
         self._wait_for_instances()
         self._wall_at_zero += amount
-        self.advance(0)
+        return self.advance(0)
 
     # An instance calls the methods below.
 
@@ -141,10 +168,14 @@ class ManualClock:
             return alarms
 
     def _wait_for_instances(self) -> None:
-        if thread.context.cell is not None:
-            raise DeadlockError("an actor or a turn cannot move the clock: it would wait for itself to finish")
+        _refuse_in_actor()
         if not all(wait(_QUIET_TIMEOUT) for wait in self._waits_for_quiet):
             raise Timeout(f"the instance was still working {_QUIET_TIMEOUT:g} real seconds after the clock moved")
+
+
+def _refuse_in_actor() -> None:
+    if thread.context.cell is not None:
+        raise DeadlockError("an actor or a turn cannot move the clock: it would wait for itself to finish")
 
 
 def _timestamp(start: datetime | str | float) -> float:
