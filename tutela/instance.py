@@ -13,11 +13,12 @@ import threading
 import time
 from collections.abc import Callable, Iterable
 from datetime import datetime, timedelta
-from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Literal, ParamSpec, Self, TypeVar, overload
 
 from tutela.actors import current, thread_context
 from tutela.actors.actor import Actor
-from tutela.actors.future import Future
+from tutela.actors.background import in_thread
+from tutela.actors.future import Future, finished
 from tutela.actors.ref import ActorRef
 from tutela.actors.runtime import Runtime
 from tutela.actors.subscription import Subscriber, Subscription
@@ -38,6 +39,7 @@ from tutela.supervision.backoff import Backoff
 from tutela.supervision.children import ChildSet
 from tutela.supervision.specs import Child, Supervisor
 from tutela.supervision.supervisor import SupervisorRef
+from tutela.wiring.opening import Opening
 from tutela.wiring.role import Role
 from tutela.wiring.services import Config, Services
 
@@ -52,7 +54,9 @@ if TYPE_CHECKING:  # These are imported at first use, so that a program of only 
     from tutela.workflows.run import Run
 
 A = TypeVar("A", bound=Actor)
+P = ParamSpec("P")
 S = TypeVar("S")
+T = TypeVar("T", bound="Instance")
 
 IMPLICIT = "tutela.implicit"
 CLOSE_TIMEOUT = 10.0
@@ -159,17 +163,37 @@ class Instance(RunMethods):
             self.close(0)
             raise
 
+    @classmethod
+    def open(cls: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> Opening[T]:
+        """Open an instance without blocking the event loop, as in `async with Instance.open("shop") as shop`.
+
+        Args:
+            *args: As for the class.
+            **kwargs: As for the class.
+
+        Returns:
+            An object for `async with` or `await`, which gives the instance. Its async actors run on that loop.
+        """
+        return Opening(lambda: cls(*args, **kwargs), Instance._adopt_loop)
+
     @overload
-    def spawn(self, child: type[A]) -> ActorRef[A]: ...
+    def spawn(self, child: type[A], *, block: Literal[True] = True) -> ActorRef[A]: ...
     @overload
-    def spawn(self, child: Supervisor) -> SupervisorRef: ...
+    def spawn(self, child: Supervisor, *, block: Literal[True] = True) -> SupervisorRef: ...
     @overload
-    def spawn(self, child: Child) -> ActorRef[Any]: ...
-    def spawn(self, child: Any) -> ActorRef[Any]:
+    def spawn(self, child: Child, *, block: Literal[True] = True) -> ActorRef[Any]: ...
+    @overload
+    def spawn(self, child: type[A], *, block: Literal[False]) -> Future[ActorRef[A]]: ...
+    @overload
+    def spawn(self, child: Supervisor, *, block: Literal[False]) -> Future[SupervisorRef]: ...
+    @overload
+    def spawn(self, child: Child, *, block: Literal[False]) -> Future[ActorRef[Any]]: ...
+    def spawn(self, child: Any, *, block: bool = True) -> ActorRef[Any] | Future[Any]:
         """Start a supervised actor or a whole subtree, and return once it has started.
 
         Args:
             child: An actor class, a `Child` or a `Supervisor`.
+            block: False to get a future, which can also be awaited.
 
         Returns:
             Its ref, which stays valid through restarts.
@@ -177,9 +201,10 @@ class Instance(RunMethods):
         Raises:
             ConfigurationError: `child` is none of these, or its name is taken.
             ActorDeadError: The instance is closed.
+            DeadlockError: The call would block the event loop that the child's `on_start` needs.
         """
         self._runtime.check_open()
-        return self._services.root.spawn(child).ref
+        return self._services.root.spawn(child).ref if block else self._services.root.spawn_soon(child)
 
     def find(self, path: str) -> ActorRef[Any] | None:
         """Look an actor up by its place in the tree.
@@ -193,13 +218,20 @@ class Instance(RunMethods):
         cell = self._services.root.child_set.find(path)
         return None if cell is None else cell.ref
 
-    def tree(self) -> TreeNode:
+    @overload
+    def tree(self, *, block: Literal[True] = True) -> TreeNode: ...
+    @overload
+    def tree(self, *, block: Literal[False]) -> Future[TreeNode]: ...
+    def tree(self, *, block: bool = True) -> Future[TreeNode] | TreeNode:
         """Take a snapshot of the whole supervision tree.
+
+        Args:
+            block: False to get a future, which can also be awaited.
 
         Returns:
             The instance's node, with the workers, actors, agents and tasks below it.
         """
-        return self._services.tree()
+        return self._services.tree() if block else finished(self._services.tree())
 
     @overload
     def agent(self, agent: Agent[S], id: str = "default", *, state: Any = None) -> AgentRef[S]: ...
@@ -224,13 +256,21 @@ class Instance(RunMethods):
         entities = self._entities()
         return entities.directory.load(entities.agents.register(agent), id, state)
 
-    def agents(self) -> list[AgentRef[Any]]:
+    @overload
+    def agents(self, *, block: Literal[True] = True) -> list[AgentRef[Any]]: ...
+    @overload
+    def agents(self, *, block: Literal[False]) -> Future[list[AgentRef[Any]]]: ...
+    def agents(self, *, block: bool = True) -> Future[list[AgentRef[Any]]] | list[AgentRef[Any]]:
         """List the agents that are running.
+
+        Args:
+            block: False to get a future, which can also be awaited.
 
         Returns:
             Their refs, children included. Hibernated agents are left out.
         """
-        return self._services.entities.directory.running()
+        running = self._services.entities.directory.running()
+        return running if block else finished(running)
 
     @overload
     def start(
@@ -302,6 +342,7 @@ class Instance(RunMethods):
         found = self._entities().runs.find(id)
         return found.get() if block else found
 
+    @overload
     def runs(
         self,
         status: str | None = None,
@@ -309,7 +350,27 @@ class Instance(RunMethods):
         workflow: BaseWorkflow | str | None = None,
         since: datetime | timedelta | None = None,
         limit: int | None = None,
-    ) -> list[Run]:
+        block: Literal[True] = True,
+    ) -> list[Run]: ...
+    @overload
+    def runs(
+        self,
+        status: str | None = None,
+        *,
+        workflow: BaseWorkflow | str | None = None,
+        since: datetime | timedelta | None = None,
+        limit: int | None = None,
+        block: Literal[False],
+    ) -> Future[list[Run]]: ...
+    def runs(
+        self,
+        status: str | None = None,
+        *,
+        workflow: BaseWorkflow | str | None = None,
+        since: datetime | timedelta | None = None,
+        limit: int | None = None,
+        block: bool = True,
+    ) -> Future[list[Run]] | list[Run]:
         """List the runs that match every filter that is given.
 
         Args:
@@ -317,6 +378,7 @@ class Instance(RunMethods):
             workflow: A workflow or its name. Runs of all its versions match.
             since: The earliest start: a `datetime` with a zone, or a `timedelta` back from now.
             limit: The most runs to list. With a limit, the newest come first.
+            block: False to get a future, which can also be awaited.
 
         Returns:
             Their handles.
@@ -324,6 +386,8 @@ class Instance(RunMethods):
         Raises:
             ConfigurationError: A filter is not valid.
         """
+        if not block:
+            return in_thread("runs", lambda: self.runs(status, workflow=workflow, since=since, limit=limit))
         return self._entities().runs.list(status, workflow, since, limit)
 
     @overload
@@ -381,15 +445,33 @@ class Instance(RunMethods):
             subscriber = self._subscribers.start(child).ref
         return Subscription(self._runtime.bus, parsed, subscriber)
 
-    def close(self, timeout: Duration = CLOSE_TIMEOUT) -> None:
+    @overload
+    def close(self, timeout: Duration = CLOSE_TIMEOUT, *, block: Literal[True] = True) -> None: ...
+    @overload
+    def close(self, timeout: Duration = CLOSE_TIMEOUT, *, block: Literal[False]) -> Future[None]: ...
+    def close(self, timeout: Duration = CLOSE_TIMEOUT, *, block: bool = True) -> Future[None] | None:
         """Let queued and running work go on for a while, then stop the tree and kill what is left.
 
         Leaving a `with` or `async with` block calls this. Stored work goes on at the next start.
 
         Args:
             timeout: How long the whole close may take.
+            block: False to get a future, which can also be awaited.
+
+        Returns:
+            None, or a future if `block` is False.
+
+        Raises:
+            DeadlockError: The call would block the event loop that the instance's async actors run on.
         """
-        limit, runtime = checks.seconds("timeout", timeout), self._runtime
+        limit = checks.seconds("timeout", timeout)
+        if not block:
+            return in_thread(f"{self.name}-close", lambda: self._close(limit))
+        self._close(limit)
+        return None
+
+    def _close(self, limit: float) -> None:
+        runtime = self._runtime
         if runtime.forked:
             return
         dispatcher, cell = thread_context.thread.context.dispatcher, thread_context.thread.context.cell
@@ -397,6 +479,8 @@ class Instance(RunMethods):
             # The close would wait for this very thread, so another thread does it.
             threading.Thread(target=self.close, args=(limit,), name=f"tutela-{self.name}-close").start()
             return
+        if not self._closed.is_set():
+            runtime.loops.refuse_to_block("`close`", "await instance.close(block=False)")
         with runtime.lock:
             is_first, runtime.closing = not runtime.closing, True
         if not is_first:
@@ -423,13 +507,12 @@ class Instance(RunMethods):
         self.close()
 
     async def __aenter__(self) -> Self:
+        self._adopt_loop()
         return self.__enter__()
 
     async def __aexit__(self, *_: object) -> None:
-        import asyncio
-
         self._leave_scope()
-        await asyncio.to_thread(self.close)
+        await self.close(block=False)
 
     def __repr__(self) -> str:
         return f"<Instance {self.name!r}{' closed' if self._runtime.closed else ''}>"
@@ -459,7 +542,13 @@ class Instance(RunMethods):
             )
 
     def _wait_until_quiet(self, timeout: float) -> bool:
-        return self._runtime.closed or self._runtime.wait_until_quiet(timeout)
+        if self._runtime.closed:
+            return True
+        self._runtime.loops.refuse_to_block("moving the clock", "await clock.advance(duration, block=False)")
+        return self._runtime.wait_until_quiet(timeout)
+
+    def _adopt_loop(self) -> None:
+        self._runtime.loops.adopt_running()
 
     def _leave_scope(self) -> None:
         current.enclosing.set(tuple(runtime for runtime in current.enclosing.get() if runtime is not self._runtime))

@@ -7,7 +7,7 @@ import inspect
 import threading
 from collections.abc import Mapping, Sequence
 from types import CoroutineType, FunctionType
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Protocol, Self, overload
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self, overload
 
 import pykka
 
@@ -215,12 +215,6 @@ class Actor(CellActor):
         # pykka's own proxy hashes the actor, and ours hashes the ref. The two are equal, so they must hash alike.
         cell, inherited = self.__tutela_cell__, super().__hash__
         return hash(cell.ref) if cell and getattr(inherited, "__objclass__", None) is object else inherited()
-
-    if TYPE_CHECKING:  # pykka's hooks return None, which would make a type checker refuse an `async def` one.
-
-        def on_start(self) -> Any: ...
-        def on_stop(self) -> Any: ...
-        def on_failure(self, exception_type: Any, exception_value: Any, traceback: Any) -> Any: ...
 
     @property
     def actor_ref(self) -> ActorRef[Self]:

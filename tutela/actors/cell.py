@@ -19,7 +19,7 @@ from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from contextvars import Context
 from types import CoroutineType
-from typing import Any, ClassVar, Protocol, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, cast
 
 from tutela.actors import backpressure, lifecycle, suspending
 from tutela.actors.deadlock import Awaited
@@ -79,6 +79,12 @@ class CellActor(ActorBase):
     pinned: ClassVar[bool]
     __tutela_traits__: ClassVar[ActorTraits] = ActorTraits()
     __tutela_cell__: Cell | None = None
+
+    if TYPE_CHECKING:  # pykka's hooks return None, which would make a type checker refuse an `async def` one.
+
+        def on_start(self) -> Any: ...
+        def on_stop(self) -> Any: ...
+        def on_failure(self, exception_type: Any, exception_value: Any, traceback: Any) -> Any: ...
 
 
 class ActorSpec(Protocol):

@@ -5,8 +5,10 @@ from __future__ import annotations
 import dataclasses
 from typing import Any, Generic, Literal, TypeVar, overload
 
+from tutela.actors.background import in_thread
 from tutela.actors.cell import Cell
 from tutela.actors.future import Future, finished
+from tutela.actors.future_runner import follow
 from tutela.actors.ref import ActorRef
 from tutela.agents import job_records, serialization
 from tutela.agents.agent import Agent
@@ -105,44 +107,84 @@ class AgentRef(ActorRef[Any], Generic[S]):
         """
         return self._read_state().get() if block else self._read_state()
 
-    def snapshot(self) -> Any:
+    @overload
+    def snapshot(self, *, block: Literal[True] = True) -> Any: ...
+    @overload
+    def snapshot(self, *, block: Literal[False]) -> Future[Any]: ...
+    def snapshot(self, *, block: bool = True) -> Any:
         """Describe the last committed state.
+
+        Args:
+            block: False to get a future, which can also be awaited.
 
         Returns:
             What the agent's strategy says of it. By default that is an object with `state` and `status`.
         """
-        snapshot, actor = self.agent.strategy.snapshot(self.state()), self._cell.actor
+        return self._describe(self.state()) if block else self._read_state().map(self._describe)
+
+    def _describe(self, state: S) -> Any:
+        snapshot, actor = self.agent.strategy.snapshot(state), self._cell.actor
         if type(snapshot) is AgentSnapshot and isinstance(actor, DurableActor) and actor.turn is not None:
             return dataclasses.replace(snapshot, status="running")
         return snapshot
 
-    def jobs(self) -> list[JobInfo]:
+    @overload
+    def jobs(self, *, block: Literal[True] = True) -> list[JobInfo]: ...
+    @overload
+    def jobs(self, *, block: Literal[False]) -> Future[list[JobInfo]]: ...
+    def jobs(self, *, block: bool = True) -> Future[list[JobInfo]] | list[JobInfo]:
         """List the agent's recurring jobs.
+
+        Args:
+            block: False to get a future, which can also be awaited.
 
         Returns:
             An object for each job, with `job_id`, `scope`, `spec` and `next_at`. After its first tick it also has
             `last_at`, a `last_status` of "success" or "failure", and the `last_error` of a failure.
         """
+        if not block:
+            return finished(self.jobs()) if self._entity.recovered else in_thread("jobs", self.jobs)
         if not self._entity.recovered:
             ActorRef.ask(self, Command.LOAD)
             if not self._entity.recovered:  # Another process owns it.
                 return job_records.read_job_infos(self._background.spec, ActorRef.ask(self, Query(JOBS_QUERY)))
         return self._background.job_infos() if self.is_alive() else []
 
-    def hibernate(self) -> bool:
+    @overload
+    def hibernate(self, *, block: Literal[True] = True) -> bool: ...
+    @overload
+    def hibernate(self, *, block: Literal[False]) -> Future[bool]: ...
+    def hibernate(self, *, block: bool = True) -> Future[bool] | bool:
         """Free the agent's memory, after the signals that were sent before. Its next signal loads it again.
+
+        Args:
+            block: False to get a future, which can also be awaited.
 
         Returns:
             False if it has a task running, or the instance has no storage.
         """
+        if not block:
+            return ActorRef.ask(self, Command.HIBERNATE, block=False).map(bool)
         return bool(ActorRef.ask(self, Command.HIBERNATE))
 
-    def delete(self) -> None:
+    @overload
+    def delete(self, *, block: Literal[True] = True) -> None: ...
+    @overload
+    def delete(self, *, block: Literal[False]) -> Future[None]: ...
+    def delete(self, *, block: bool = True) -> Future[None] | None:
         """Stop the agent and remove it from the store, with its jobs and children, after the signals sent before.
+
+        Args:
+            block: False to get a future, which can also be awaited.
+
+        Returns:
+            None, or a future if `block` is False.
 
         Raises:
             StorageError: The store could not be written.
         """
+        if not block:
+            return self._delete_soon()
         entity, registry = self._entity, self._background.registry
         if self.is_alive():
             ActorRef.ask(self, Command.DELETE)
@@ -151,6 +193,13 @@ class AgentRef(ActorRef[Any], Generic[S]):
         elif entity.store is not None and not entity.erased:
             registry.runtime.check_open()
             ActorRef.ask(registry.find_or_start(entity.definition, entity.id).cell.ref, Command.DELETE)
+        return None
+
+    def _delete_soon(self) -> Future[None]:
+        if not self.is_alive():
+            return in_thread("delete", self.delete)
+        deleted = ActorRef.ask(self, Command.DELETE, block=False)  # sent now, so that it keeps its place in the mailbox
+        return follow(deleted, lambda _: self.stop(block=False)).map(lambda _: None)
 
     def __repr__(self) -> str:
         return f"<AgentRef for {self._entity}>"

@@ -8,8 +8,10 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar, overload
+from typing import Any, Literal, TypeVar, overload
 
+from tutela.actors.background import in_thread
+from tutela.actors.future import Future
 from tutela.actors.ref import ActorRef
 from tutela.actors.subscription import Subscription
 from tutela.agents.agent import Agent
@@ -88,13 +90,22 @@ class Cluster(Instance):
             self.close(0)
             raise
 
-    def tree(self) -> TreeNode:
+    @overload
+    def tree(self, *, block: Literal[True] = True) -> TreeNode: ...
+    @overload
+    def tree(self, *, block: Literal[False]) -> Future[TreeNode]: ...
+    def tree(self, *, block: bool = True) -> Future[TreeNode] | TreeNode:
         """Take a snapshot of the whole cluster's supervision tree.
+
+        Args:
+            block: False to get a future, which can also be awaited.
 
         Returns:
             A tree whose children are each node's tree, and then the actors that this process spawned. A node that does
                 not answer has the status "unreachable".
         """
+        if not block:
+            return in_thread("tree", self.tree)
         own = super().tree()
         spawned = [each for each in own.children if each.name not in ("workers", "storage", "agents")]
         return dataclasses.replace(own, children=(*self._client.remote_trees(), *spawned))
@@ -129,12 +140,21 @@ class Cluster(Instance):
         # Only a first state or a declared job is worth a trip to the node before the first signal.
         return entities.directory.load(spec, id, None) if state is not None or spec.declared_jobs() else ref_of(entity)
 
-    def agents(self) -> list[AgentRef[Any]]:
+    @overload
+    def agents(self, *, block: Literal[True] = True) -> list[AgentRef[Any]]: ...
+    @overload
+    def agents(self, *, block: Literal[False]) -> Future[list[AgentRef[Any]]]: ...
+    def agents(self, *, block: bool = True) -> Future[list[AgentRef[Any]]] | list[AgentRef[Any]]:
         """List the agents that are running on any node.
+
+        Args:
+            block: False to get a future, which can also be awaited.
 
         Returns:
             Their refs, children included.
         """
+        if not block:
+            return in_thread("agents", self.agents)
         if self._transport is None:
             return super().agents()
         entities = self._services.entities

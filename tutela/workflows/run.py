@@ -6,7 +6,8 @@ import math
 from collections.abc import Generator
 from typing import TYPE_CHECKING, Any, Generic, Literal, Protocol, TypeVar, overload
 
-from tutela.actors.future import Future
+from tutela.actors.future import Future, finished
+from tutela.actors.future_runner import follow
 from tutela.agents.approval import ApprovalRequest
 from tutela.agents.ref import AgentRef
 from tutela.core.checks import Duration, bad_option, seconds
@@ -262,59 +263,135 @@ class Run(Generic[R]):
             raise bad_option("what is sent to a run", "a Signal", signal)
         return self._send(signal, block)
 
-    def feed(self, data: Params = None) -> None:
+    @overload
+    def feed(self, data: Params = None, *, block: Literal[True] = True) -> None: ...
+    @overload
+    def feed(self, data: Params = None, *, block: Literal[False]) -> Future[None]: ...
+    def feed(self, data: Params = None, *, block: bool = True) -> Future[None] | None:
         """Send one more input through a dataflow.
 
         With more than 512 inputs unfinished, this then waits up to five seconds for room, to slow a fast producer.
 
         Args:
             data: The input.
+            block: False to get a future, which can also be awaited.
+
+        Returns:
+            None, or a future if `block` is False.
 
         Raises:
             InvalidInputError: The input does not fit the schema, or cannot be stored.
             RunEndedError: The run was cancelled.
             MailboxFullError: The run already has 100,000 unfinished inputs.
         """
+        if not block:
+            return follow(self._ref.ask(Signal("run.feed", data), block=False), self._room_for_more)
         self._last_outcome = None
         if self._ref.ask(Signal("run.feed", data, source=HANDLE_SOURCE)) > MAX_INPUTS_IN_FLIGHT:
             room = self._query("room")
             room.wait(_FEED_TIMEOUT)
             room.try_set(None)
+        return None
 
-    def replace(self, dataflow: Dataflow | str) -> None:
+    def _room_for_more(self, unfinished: int) -> Future[None]:
+        """Return a future that is done once the run has room for more inputs, or `feed` has waited long enough."""
+        if unfinished <= MAX_INPUTS_IN_FLIGHT:
+            return finished(None)
+        room, waited = self._query("room"), Future[None]()
+        alarm = self._ref._cell.runtime.real_clock.call_later(_FEED_TIMEOUT, lambda: room.try_set(None))
+        room.add_done_callback(lambda _: alarm.cancel())
+        room.add_done_callback(lambda _: waited.try_set(None))
+        return waited
+
+    @overload
+    def replace(self, dataflow: Dataflow | str, *, block: Literal[True] = True) -> None: ...
+    @overload
+    def replace(self, dataflow: Dataflow | str, *, block: Literal[False]) -> Future[None]: ...
+    def replace(self, dataflow: Dataflow | str, *, block: bool = True) -> Future[None] | None:
         """Swap a dataflow's graph, and forget all inputs. Running steps are killed, and nothing is undone.
 
         Args:
             dataflow: The new graph, or its name. With storage, it must be one of the instance's `agents`.
+            block: False to get a future, which can also be awaited.
+
+        Returns:
+            None, or a future if `block` is False.
 
         Raises:
             ConfigurationError: The instance does not know that dataflow.
             InvalidInputError: Either workflow is not a dataflow, or the run is unwinding.
         """
-        self.send(Signal("run.replace", {"workflow": self._runs.as_signal_data(dataflow)}))
+        return self._send(Signal("run.replace", {"workflow": self._runs.as_signal_data(dataflow)}), block)
 
-    def step(self) -> None:
-        """Release the steps that step mode holds now. If none is held, this does nothing."""
-        self.send(Signal("run.step"))
+    @overload
+    def step(self, *, block: Literal[True] = True) -> None: ...
+    @overload
+    def step(self, *, block: Literal[False]) -> Future[None]: ...
+    def step(self, *, block: bool = True) -> Future[None] | None:
+        """Release the steps that step mode holds now. If none is held, this does nothing.
 
-    def resume(self) -> None:
-        """Go back to the mode `"auto"`, and release the steps that are held. For a run that has ended, see `retry`."""
-        self.send(Signal("run.resume"))
+        Args:
+            block: False to get a future, which can also be awaited.
 
-    def set_mode(self, mode: Literal["auto", "step"]) -> None:
+        Returns:
+            None, or a future if `block` is False.
+        """
+        return self._send(Signal("run.step"), block)
+
+    @overload
+    def resume(self, *, block: Literal[True] = True) -> None: ...
+    @overload
+    def resume(self, *, block: Literal[False]) -> Future[None]: ...
+    def resume(self, *, block: bool = True) -> Future[None] | None:
+        """Go back to the mode `"auto"`, and release the steps that are held. For a run that has ended, see `retry`.
+
+        Args:
+            block: False to get a future, which can also be awaited.
+
+        Returns:
+            None, or a future if `block` is False.
+        """
+        return self._send(Signal("run.resume"), block)
+
+    @overload
+    def set_mode(self, mode: Literal["auto", "step"], *, block: Literal[True] = True) -> None: ...
+    @overload
+    def set_mode(self, mode: Literal["auto", "step"], *, block: Literal[False]) -> Future[None]: ...
+    def set_mode(self, mode: Literal["auto", "step"], *, block: bool = True) -> Future[None] | None:
         """Switch the mode. Steps that are already running or queued go on.
 
         Args:
             mode: `"auto"` starts each step when it is ready, and `"step"` holds it until `step` is called.
+            block: False to get a future, which can also be awaited.
+
+        Returns:
+            None, or a future if `block` is False.
 
         Raises:
             ConfigurationError: The mode is neither of these.
         """
-        self.send(Signal("run.set_mode", {"mode": mode}))
+        return self._send(Signal("run.set_mode", {"mode": mode}), block)
 
-    def delete(self) -> None:
-        """Forget the run, in memory and in the store. What is running is killed, and nothing is undone."""
+    @overload
+    def delete(self, *, block: Literal[True] = True) -> None: ...
+    @overload
+    def delete(self, *, block: Literal[False]) -> Future[None]: ...
+    def delete(self, *, block: bool = True) -> Future[None] | None:
+        """Forget the run, in memory and in the store. What is running is killed, and nothing is undone.
+
+        Args:
+            block: False to get a future, which can also be awaited.
+
+        Returns:
+            None, or a future if `block` is False.
+        """
+        if not block:
+            return self._ref.delete(block=False).map(self._forget)
         self._ref.delete()
+        self._forget()
+        return None
+
+    def _forget(self, _: object = None) -> None:
         self._known_ref = self._last_outcome = None
 
     def __eq__(self, other: object) -> bool:
