@@ -6,7 +6,20 @@ import subprocess
 import sys
 from pathlib import Path
 
-from tutela import Agent, Context, Cron, Emit, Instance, Result, RunTask, Schedule, Signal, SpawnAgent, TutelaError
+from tutela import (
+    Agent,
+    Context,
+    Cron,
+    Emit,
+    Instance,
+    Result,
+    RunTask,
+    Schedule,
+    Signal,
+    SpawnAgent,
+    TutelaError,
+    action,
+)
 from tutela.testing import ManualClock
 
 
@@ -31,6 +44,13 @@ def agents(release):
         agent.on("value", note if is_new else numbered, timeout=0)
         if is_new:
             agent.on("reward", note, timeout=0)
+    if is_new:
+
+        @action(timeout=0)
+        def only_in_new():
+            return None
+
+        account.on("start", lambda: Result(None, RunTask(only_in_new, "note")), timeout=0)
     account.on("adopt", lambda: Result(None, SpawnAgent(child, "c")), timeout=0)
     account.on("remind", lambda: Result(None, Schedule(0, "reward", durable=True)), timeout=0)
 

@@ -7,7 +7,8 @@ from tests.waiting import WAIT_LIMIT, until
 from tutela import Instance, NoRouteError, Signal, StorageError
 from tutela.core.codec import PLAIN
 from tutela.durable import serialization
-from tutela.durable.parts import INBOX, ordered_name
+from tutela.durable.parts import INBOX, TASK, ordered_name
+from tutela.exec.action import DEFINED
 from tutela.storage.batch import WriteBatch
 
 
@@ -99,3 +100,15 @@ def test_an_emit_does_not_overtake_one_whose_sender_died_before_it_woke_the_rece
     shop.agent("sender").ask(send)
     clock.advance(0)
     assert log_of(shop) == ["note by new", "reward by new", "note by new"]
+
+
+@pytest.mark.system
+def test_a_task_moves_to_the_process_that_has_its_action(url):
+    with releases.serving("new", url), opened("old", url) as shop:
+        task = {"target": {"action": "only_in_new"}, "reply": "note", "attempts": 0, "traceparent": None}
+        store = shop._services.store
+        batch = WriteBatch(store.membership.fence)
+        batch.parts["account", "b", TASK, ordered_name()] = PLAIN.encode(task)
+        store.commit(batch).get()
+        DEFINED.pop("only_in_new", None)  # Another test may have defined the new release in this process.
+        assert until(lambda: log_of(shop, "account", "b")) == ["note by new"]

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
-from tutela.agents import serialization
+from tutela.agents import serialization, task_targets
 from tutela.agents.agent import DEFINED, ROUTED, Agent, AgentSpec
 from tutela.agents.decision import understands
 from tutela.core.checks import bad_option
+from tutela.core.codec import PLAIN
 from tutela.core.errors import ConfigurationError, TutelaError
 from tutela.core.signal import Signal
 from tutela.core.text import listing, suggestion
 from tutela.durable.definitions import Definitions, Kind
+from tutela.exec.engine import Engine
 from tutela.exec.targets import WorkflowTarget
 from tutela.storage.batch import Key, StoredEntity
 
@@ -75,6 +77,14 @@ class AgentCatalog:
             return signal is None or understands(spec, spec.agent.strategy, signal)
         except TutelaError:
             return False
+
+    def can_run(self, engine: Engine, key: Key, task: bytes) -> bool:
+        """Return True if this process has the actions that one of an agent's stored tasks runs."""
+        try:
+            task_targets.read_target(engine, self.stored(key[0]), PLAIN.decode(task)["target"])
+        except (TutelaError, KeyError, TypeError):
+            return False
+        return True
 
     def is_run(self, name: str) -> bool:
         """Return True for the name under which runs are stored."""

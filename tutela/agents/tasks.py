@@ -11,15 +11,18 @@ from tutela.actors.future import Future
 from tutela.agents import task_targets
 from tutela.agents.agent import AgentSpec
 from tutela.core.codec import PLAIN
+from tutela.core.errors import ConfigurationError
 from tutela.core.signal import Signal
 from tutela.durable import attempts
 from tutela.durable.attempts import FIRST_ATTEMPT, NO_ATTEMPTS, Attempts
 from tutela.durable.entity import Entity
+from tutela.durable.handover import ask_to_move
 from tutela.durable.messages import StoredSignal
 from tutela.durable.parts import TASK
+from tutela.durable.registry import Registry
 from tutela.durable.transaction import RETRY_STORE_AFTER, Transaction
 from tutela.exec.action import Action
-from tutela.exec.call import TOP, Call, CallScope, Effects
+from tutela.exec.call import TOP, Call, CallScope, CancellableWait, Effects
 from tutela.exec.context import CallInputs
 from tutela.exec.engine import Engine
 from tutela.exec.failures import as_error
@@ -68,12 +71,12 @@ def stage_launch(transaction: Transaction, spec: AgentSpec, task: BackgroundTask
         return {"target": task_targets.write_target(spec, target), "reply": task.reply, "id": task.id, **count, **trace}
 
     transaction.put(TASK, task.name, record, f"task {task.target.name!r}")
-    transaction.after_commit(_launch, transaction.registry.engine, transaction.entity, task, counted)
+    transaction.after_commit(_launch, transaction.registry, transaction.entity, task, counted)
 
 
 def stage_resumption(transaction: Transaction, task: BackgroundTask) -> None:
     """Launch a task that was read from the store, once its agent has been loaded."""
-    transaction.after_commit(_launch, transaction.registry.engine, transaction.entity, task, False)
+    transaction.after_commit(_launch, transaction.registry, transaction.entity, task, False)
 
 
 def will_restart(cell: Cell) -> bool:
@@ -86,18 +89,20 @@ def _begins_at_once(engine: Engine, target: Runnable) -> bool:
     return isinstance(action, Action) and attempts.may_count_at_launch(engine, NO_ATTEMPTS, action, options)
 
 
-def _launch(engine: Engine, entity: Entity, task: BackgroundTask, counted: bool) -> None:
-    attempts.launch(engine, entity, _LaunchedTask(engine, entity, task, counted), task.scope)
+def _launch(registry: Registry, entity: Entity, task: BackgroundTask, counted: bool) -> None:
+    attempts.launch(registry.engine, entity, _LaunchedTask(registry, entity, task, counted), task.scope)
 
 
 class _LaunchedTask:
     """A `RunTask`, as the launcher in `durable/attempts.py` takes it."""
 
-    def __init__(self, engine: Engine, entity: Entity, task: BackgroundTask, counted: bool) -> None:
+    def __init__(self, registry: Registry, entity: Entity, task: BackgroundTask, counted: bool) -> None:
         self.name = task.target.name
         self.earlier = self._latest = task.earlier
         self.counted = counted
-        self._engine = engine
+        self._registry = registry
+        self._heir = 0
+        """The lease of a process that has the task's action, if this one lacks it."""
         self._entity = entity
         self._task = task
         self._state = entity.state
@@ -109,7 +114,12 @@ class _LaunchedTask:
     def effects(self, call: Call) -> Effects[Any]:
         task, target = self._task, self._task.target
         if isinstance(target, StoredTarget):
-            target = task_targets.read_target(self._engine, target.spec, target.data)
+            try:
+                target = task_targets.read_target(self._registry.engine, target.spec, target.data)
+            except ConfigurationError:
+                yield CancellableWait(heir := self._registry.find_heir(self._entity.key, task.name))
+                self._heir = 0 if heir.error is not None else heir.get()
+                raise
         inputs = CallInputs(state=self._state, agent_id=self._entity.id, key=task.name)
         return (yield from perform(call, target, {}, inputs, {}, task.scope.deadline, direct=True))
 
@@ -147,6 +157,9 @@ class _LaunchedTask:
         cell, task = self._entity.cell, self._task
         with self._writing:
             self._has_ended = True
+        if self._heir:
+            self._leave_to_heir()
+            return
         if error is None:
             data = {"result": value.value if type(value) is Result else value}
         elif call.cancelled is not None and not will_restart(cell):
@@ -156,3 +169,15 @@ class _LaunchedTask:
         trace = {"traceparent": task.scope.traceparent, "tracestate": task.scope.tracestate}
         signal = Signal(task.reply, data, subject=task.id or task.name, extensions=trace)
         cell.enqueue(StoredSignal(signal, (TASK, task.name)))
+
+    def _leave_to_heir(self) -> None:
+        """Ask the agent to move. It stays for as long as it is busy, so the task tries again in a while."""
+        entity, part = self._entity, (TASK, self._task.name)
+        cell, encoded = entity.cell, entity.parts.get(part)
+
+        def launch_again() -> None:
+            if encoded is not None and entity.parts.get(part) is encoded and not cell.is_dead:
+                _launch(self._registry, entity, self._task, False)
+
+        ask_to_move(entity, self._heir)
+        cell.runtime.real_clock.call_later(RETRY_STORE_AFTER, lambda: cell.notify(launch_again))

@@ -62,6 +62,7 @@ class Forwarder:
         self._registry = registry
         self._store = store
         self.offers = Offers(registry, store)
+        registry.find_heir = self.offers.find_heir
         self._signals: dict[str, _Unanswered] = {}
         self._signal_counts: Counter[Key] = Counter()
         self._questions: dict[str, _Unanswered] = {}

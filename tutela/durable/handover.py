@@ -35,7 +35,7 @@ def pass_on_signal(turn: Turn, offers: Offers, message: StoredSignal, error: Tut
         yield from transaction.commit()
         return True
     if message.is_from_inbox and (heir := (yield from _find_heir(turn, offers, message.name))):
-        _ask_to_move(entity, heir)
+        ask_to_move(entity, heir)
         turn.actor.retry_later(message)  # The entity stays here for as long as it is busy.
         return True
     transaction = turn.transaction(None, error)
@@ -62,7 +62,7 @@ def give_up_record(turn: Turn, offers: Offers, claims: Claims, error: Unreadable
     if entity.parent is None:
         yield from claims.transfer(turn, heir, transaction.batch)
     elif heir:
-        _ask_to_move(entity, heir)
+        ask_to_move(entity, heir)
     elif transaction.batch.parts:
         yield from transaction.commit()
     yield from transaction.apply_effects()
@@ -81,7 +81,7 @@ def _find_heir(turn: Turn, offers: Offers, signal_name: str | None) -> Effects[i
     return heir.get()
 
 
-def _ask_to_move(entity: Entity, heir: int) -> None:
+def ask_to_move(entity: Entity, heir: int) -> None:
     """Ask the top of the entity's family to move, because a child is served where its parent is."""
     while entity.parent is not None:
         entity = entity.parent

@@ -14,7 +14,7 @@ from tutela.actors.future import Future, finished
 from tutela.core.codec import PLAIN
 from tutela.core.ids import new_id
 from tutela.durable import serialization
-from tutela.durable.parts import INBOX, ordered_name
+from tutela.durable.parts import INBOX, TASK, ordered_name
 from tutela.durable.registry import Registry
 from tutela.storage.batch import Key, Mail, WriteBatch
 from tutela.storage.database import Database
@@ -46,7 +46,7 @@ class Offers:
         return plain - {membership.fence} if membership.fence in plain else set()
 
     def find_heir(self, key: Key, signal_name: str | None) -> Future[int]:
-        """Ask who can read an entity, and take the stored signal of that name. The answer is a lease, or 0 for none."""
+        """Ask who can read an entity, and take its stored signal or task of that name. The answer is a lease, or 0."""
         now = time.monotonic()
         recent = {what: at for what, at in self._refused.copy().items() if now - at < _REFUSAL_LASTS}
         self._refused = {**recent, (key, signal_name): now}
@@ -85,7 +85,11 @@ class Offers:
         key, name = (offer["agent"], offer["id"]), offer["signal"]
         if self._registry.runtime.closing or time.monotonic() - self._refused.get((key, name), -1e9) < _REFUSAL_LASTS:
             return False
-        stored = database.load(key)
+        stored, registry = database.load(key), self._registry
+        if (task := stored.parts.get((TASK, name))) is not None:
+            return registry.catalog.can_serve(key, stored, None) and registry.catalog.can_run(
+                registry.engine, key, task
+            )
         try:
             signal = None if name is None else serialization.read_inbox_row(name, stored.parts[INBOX, name]).signal
         except serialization.DAMAGED:

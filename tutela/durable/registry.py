@@ -45,6 +45,9 @@ class Catalog(Protocol):
     def can_serve(self, key: Key, stored: StoredEntity, signal: Signal | None) -> bool:
         """Return True if this process's code can read an entity's record, and has a route that takes the signal."""
 
+    def can_run(self, engine: Engine, key: Key, task: bytes) -> bool:
+        """Return True if this process has the code that one of an entity's stored tasks runs."""
+
 
 class Placement:
     """Says in which process an entity belongs. By default any process will do; a cluster overrides it."""
@@ -77,6 +80,8 @@ class Registry:
         self.store = store
         self.catalog = catalog
         self.placement = placement
+        self.find_heir: Callable[[Key, str], Future[int]] = lambda key, name: finished(0)
+        """`Offers.find_heir`, if there is a store."""
         self.turns = 0
         """How many signals have had a turn, for the dashboard and the metrics."""
         self.last_delivery: Future[None] = finished(None)
