@@ -3,8 +3,8 @@ import pytest
 from tests.waiting import Heard
 from tutela import Agent, Dataflow, Instance, Signal, TutelaError
 from tutela.actors.ref import ActorRef
-from tutela.agents.behavior import DelegatedSignal
-from tutela.durable.messages import Command, InternalSignal, StoredSignal
+from tutela.agents.delegation import DelegatedSignal
+from tutela.durable.messages import Command, Delegation, InternalSignal, StoredSignal
 from tutela.workflows.runtime.messages import Start
 
 SIGNAL = Signal("pay", {"amount": 5})
@@ -27,7 +27,7 @@ def dead_letter(instance, ref, message):
     ("message", "shown"),
     [
         (SIGNAL, SIGNAL),
-        (DelegatedSignal(SIGNAL, SECRET, "key"), SIGNAL),
+        (DelegatedSignal(SIGNAL, Delegation(SECRET, "key")), SIGNAL),
         (StoredSignal(SIGNAL, ("inbox", "1")), SIGNAL),
         (InternalSignal(SIGNAL), SIGNAL),
         (Command.HIBERNATE, "a request of the runtime (hibernate)"),

@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 from tutela.actors import backpressure, lifecycle
 from tutela.actors.delayed import Delayed
 from tutela.actors.future import Future, finished
-from tutela.agents import job_records, tasks
-from tutela.agents.agent import AgentSpec
+from tutela.agents import delegation, job_records, tasks
+from tutela.agents.agent import ROUTED, AgentSpec
 from tutela.agents.catalog import AgentCatalog
 from tutela.agents.ticks import Mark, Tick, mark_name, read_mark, schedule_of, write_mark
 from tutela.core.codec import PLAIN
+from tutela.core.errors import ActorDeadError
 from tutela.core.log import log
 from tutela.core.signal import Signal
 from tutela.core.text import summary
@@ -128,15 +129,20 @@ class BackgroundWork:
         entity, cell = self.entity, self.entity.cell
         initial = None if state is None else spec.schema.first(state)
         child = entity.children[tag] = self.registry.find_or_start_child(entity, tag, spec, initial)
+        is_delegate = self.spec.kind != ROUTED and delegation.step_of(tag) is not None
+        if is_delegate:
+            delegation.report_failures(child, entity)
 
         def report(signal_type: str, **more: str) -> None:
-            if not cell.is_dead and self.spec.accepts(signal_type):
+            if not cell.is_dead and not is_delegate and self.spec.accepts(signal_type):
                 cell.enqueue(Signal(signal_type, {"tag": tag, "agent": spec.name, "id": child.id, **more}))
 
         def on_exit() -> None:
             entity.children.pop(tag, None)
             # A child also ends when its parent does, or is left to another process. Its record must stay then.
             if entity.ownership.is_served_here and (cell.status is lifecycle.RUNNING or tasks.will_restart(cell)):
+                if is_delegate and not child.erased:
+                    self._report_end_of_delegate(tag, child)
                 self._erase_child(tag, child)
                 reason = child.cell.reason
                 report("tutela.child.exited", reason=reason if isinstance(reason, str) else summary(reason))
@@ -214,6 +220,12 @@ class BackgroundWork:
         if not backpressure.offer(self.entity.cell, Tick(signal, job, self)):
             self.unfinished_ticks.discard(key)
         return True
+
+    def _report_end_of_delegate(self, tag: str, child: Entity) -> None:
+        transaction = Transaction(self.registry, self.entity)
+        delegation.report_failure(self.entity, tag, ActorDeadError(f"{child} ended without answering"), transaction)
+        if transaction.batch is not None:
+            transaction.commit_in_background(f"the end of {child}")
 
     def _erase_child(self, tag: str, child: Entity) -> None:
         """Remove a child that has ended by itself from the store. A turn that stops one on purpose has done so."""

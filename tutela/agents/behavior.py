@@ -6,14 +6,16 @@ import contextlib
 from typing import Any
 
 from tutela.actors.cell import Cell
-from tutela.agents import job_records, serialization, unknown_fields
+from tutela.agents import delegation, job_records, serialization, unknown_fields
 from tutela.agents.agent import AgentSpec
 from tutela.agents.background import BackgroundWork
 from tutela.agents.decision import Decision
+from tutela.agents.delegation import DelegatedSignal
+from tutela.agents.directives import Emit, Stop
 from tutela.agents.planner import DirectivePlanner, stage_new_agent
 from tutela.agents.ref import AgentRef
 from tutela.agents.serialization import ACTIVE, STOPPED
-from tutela.core.errors import InvalidOutputError, StorageError, TutelaError
+from tutela.core.errors import ActorDeadError, InvalidOutputError, StorageError, TutelaError
 from tutela.core.signal import Signal
 from tutela.durable.handover import is_not_understood
 from tutela.durable.messages import BehaviorRequest, Command, Query, StoredSignal, WrappedSignal
@@ -22,17 +24,6 @@ from tutela.durable.transaction import Transaction
 from tutela.durable.turn import Turn
 from tutela.exec.call import Effects
 from tutela.storage.batch import StateRow, StoredEntity
-
-
-class DelegatedSignal(WrappedSignal):
-    """A workflow's step, as a signal for a child agent, with the step's ambient values and idempotency key."""
-
-    __slots__ = ("ambient", "key")
-
-    def __init__(self, signal: Signal, ambient: dict[str, Any], key: str) -> None:
-        self.signal = signal
-        self.ambient = ambient
-        self.key = key
 
 
 def statuses_to_resume(spec: AgentSpec) -> tuple[str, ...]:
@@ -118,14 +109,17 @@ class AgentBehavior:
         if (seen_key and seen_key in entity.seen) or (type(message) is not Signal and turn.is_stale()):
             return entity.state
         decision = Decision(turn, spec, entity.id, entity.state, signal)
-        if type(message) is DelegatedSignal:
-            decision.ambient, decision.key = message.ambient, message.key
+        step = message.delegation() if isinstance(message, WrappedSignal) else None
+        if step is not None:
+            decision.ambient, decision.key = step.ambient, step.key
         decided = False
         try:
             yield from decision.decide(spec.agent.strategy, signal)
             if turn.cancelled is not None:
                 raise turn.cancellation()
             state, decided = decision.state, True
+            if entity.on_failure is not None:
+                self._add_reports(decision, answers=step is not None and step.answers_with_state)
             if entity.store is None and not decision.directives and not seen_key:  # There is nothing to stage.
                 entity.state = state
                 return state
@@ -180,6 +174,15 @@ class AgentBehavior:
 
     def on_release(self) -> None:
         pass
+
+    def _add_reports(self, decision: Decision, *, answers: bool) -> None:
+        """Add what a delegate must tell its run, after whatever it has emitted itself."""
+        entity = self._entity
+        if answers:
+            decision.directives.append(Emit(delegation.finished(entity.tag, decision.state), to="parent"))
+        elif any(type(directive) is Stop for directive in decision.directives):
+            stopped = ActorDeadError(f"{entity} stopped without answering")
+            decision.directives.append(Emit(delegation.failed(entity.tag, stopped), to="parent"))
 
     def _stage(self, turn: Turn, transaction: Transaction, decision: Decision) -> None:
         """Stage a decision's directives and its state."""

@@ -10,8 +10,8 @@ from datetime import UTC, datetime
 from typing import Any
 
 from tutela.actors.ref import ActorRef
-from tutela.agents import job_records, serialization, tasks
-from tutela.agents.agent import AgentSpec
+from tutela.agents import delegation, job_records, serialization, tasks
+from tutela.agents.agent import ROUTED, AgentSpec
 from tutela.agents.approval import ApprovalRequest, Suspend
 from tutela.agents.background import BackgroundWork
 from tutela.agents.directives import Emit, RunTask, SpawnAgent, Stop, StopChild
@@ -80,10 +80,26 @@ class DirectivePlanner:
             case _:
                 raise InvalidOutputError(f"{self._entity} cannot carry out a {type(directive).__name__}")
 
+    def start_delegate(self, start: delegation.StartDelegate) -> None:
+        """Stage the start of a step's child, and its first signal. Raises a TutelaError if that is not possible."""
+        entity, transaction, tag = self._entity, self._transaction, delegation.tag_of(start.step_id)
+        catalog = self._background.catalog
+        if catalog.is_run((spec := catalog.resolve(start.agent)).name):
+            raise ConfigurationError(f"{start.agent!r} is a workflow; make the workflow itself the step")
+        self._spawn(SpawnAgent(spec.agent, tag))
+        if transaction.batch is None:
+            message = delegation.DelegatedSignal(start.signal, start.delegation)
+            transaction.after_commit(lambda: entity.children[tag].cell.enqueue(message))
+        else:
+            key = spec.name, entity.child_id(tag)
+            transaction.send(key, start.signal, receiver_is_new=True, delegation=start.delegation)
+
     def _emit(self, directive: Emit) -> None:
         transaction, signal, to = self._transaction, directive.signal, directive.to
         if (trace := self._scope.traceparent) is not None and "traceparent" not in signal.extensions:
             signal = signal.replace(traceparent=trace, tracestate=self._scope.tracestate)
+        if to == "parent" and self._entity.on_failure is not None and signal.type != delegation.REPORT:
+            signal = delegation.emitted(self._entity.tag, signal)
         if to is None:
             transaction.after_commit(self._entity.cell.runtime.bus.publish, signal)
             return
@@ -146,7 +162,8 @@ class DirectivePlanner:
         self._tags[tag] = spec.name
         if (batch := transaction.batch) is not None:
             batch.deletes.append((spec.name, child_id))  # An earlier child with that tag may have left rows behind.
-            stage_new_agent(transaction, spec, child_id, state)
+            if spec.kind == ROUTED:  # A workflow's agent has no state until its first input.
+                stage_new_agent(transaction, spec, child_id, state)
             transaction.put(CHILD, tag, lambda: {"agent": spec.name})
         transaction.after_commit(self._background.start_child, spec, tag, state)
 

@@ -15,7 +15,7 @@ from tutela.actors.cell import ActorTraits, Cell
 from tutela.actors.future import Future
 from tutela.actors.messages import DEFERRED_REPLY
 from tutela.core import tracing
-from tutela.core.errors import StorageError, TutelaError
+from tutela.core.errors import StorageError, TutelaError, WorkerCrashedError
 from tutela.core.log import log
 from tutela.core.signal import Signal
 from tutela.core.values import detached
@@ -91,6 +91,8 @@ class DurableActor(Actor):
         entity = self.entity
         entity.stopping = False
         self.behavior.on_start()
+        if self._cell.generation and entity.on_failure is not None:
+            entity.on_failure(WorkerCrashedError(f"{entity} crashed"), None)
         if entity.store is None and not entity.recovered:
             entity.state = self.behavior.initial_state()
             entity.initial_state, entity.recovered = None, True
@@ -192,6 +194,8 @@ class DurableActor(Actor):
                 if entity.store is not None and entity.store.lost is None and is_transient(error):
                     self.retry_later(message)
         elif signal is not None:
+            if entity.on_failure is not None and turn.cancelled is None:
+                entity.on_failure(error, None)
             self._apply_on_error(error, signal)
         elif not runtime.closing:
             log.error("%s could not go on: %s", entity, error.message)

@@ -5,6 +5,7 @@ Only the entity's turn changes it, except where a field says otherwise. Any thre
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from tutela.actors.cell import Cell
@@ -27,7 +28,7 @@ class Entity:
     __slots__ = (
         *("definition", "id", "key", "store", "cell", "ownership", "inbox", "seen", "parts", "__weakref__"),
         *("state", "initial_state", "recovered", "stopping", "erased", "parent", "tag", "children"),
-        *("was_unreadable", "receivers", "is_behind"),
+        *("was_unreadable", "receivers", "is_behind", "on_failure"),
     )
 
     cell: Cell
@@ -63,6 +64,8 @@ class Entity:
         self.parent: Entity | None = None
         self.tag = ""
         """What its parent calls it."""
+        self.on_failure: Callable[[TutelaError, Any], None] | None = None
+        """Tells a parent that depends on it of a failure, in the failed turn's `Transaction` if there is one."""
         self.children: dict[str, Entity] = {}
 
     def __str__(self) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import enum
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from tutela.core.errors import TutelaError
 from tutela.core.signal import Signal
@@ -48,6 +48,16 @@ class SequencedSignal(Signal):
         return sequenced
 
 
+class Delegation(NamedTuple):
+    """What a workflow's step hands to a child agent beside the signal."""
+
+    ambient: dict[str, Any]
+    key: str
+    """The step's idempotency key."""
+    answers_with_state: bool = False
+    """Whether the child reports its state to the run after this signal's turn."""
+
+
 class WrappedSignal:
     """The base of the messages that carry a signal which no outside caller sent directly."""
 
@@ -59,6 +69,10 @@ class WrappedSignal:
     def is_stale(self) -> bool:
         """Return True if whatever sent the signal has been cancelled since, so that it must get no turn."""
         return False
+
+    def delegation(self) -> Delegation | None:
+        """Return what came with the signal, if it is a workflow's step."""
+        return None
 
     def stands_for(self) -> PartName | None:
         """Return the stored part from which a later process would make this signal again, if there is one."""
@@ -82,14 +96,20 @@ class StoredSignal(WrappedSignal):
     Its turn removes the part in the same commit as the new state, so the signal is applied exactly once.
     """
 
-    __slots__ = ("part", "sender", "may_overtake")
+    __slots__ = ("part", "sender", "may_overtake", "_delegation")
 
-    def __init__(self, signal: Signal, part: PartName, sender: Sender | None = None) -> None:
+    def __init__(
+        self, signal: Signal, part: PartName, sender: Sender | None = None, delegation: Delegation | None = None
+    ) -> None:
         self.signal = signal
+        self._delegation = delegation
         self.part = part
         self.sender = sender
         self.may_overtake = False
         """Whether earlier signals from its sender may be in the inbox, unknown to the receiver's owner."""
+
+    def delegation(self) -> Delegation | None:
+        return self._delegation
 
     def stands_for(self) -> PartName:
         return self.part

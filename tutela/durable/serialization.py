@@ -12,7 +12,7 @@ from tutela.core.codec import PLAIN
 from tutela.core.errors import InvalidOutputError, TutelaError
 from tutela.core.signal import Signal, attributes_of
 from tutela.core.storable import encode_for_store, plain
-from tutela.durable.messages import ClientSequence, Sender, SequencedSignal, StoredSignal, WakeOwner
+from tutela.durable.messages import ClientSequence, Delegation, Sender, SequencedSignal, StoredSignal, WakeOwner
 from tutela.durable.parts import INBOX, ordered_name
 from tutela.storage.batch import Key, Mail
 
@@ -25,10 +25,13 @@ def write_signal(signal: Signal) -> dict[str, Any]:
     return {**attributes_of(signal), "data": plain(signal.data)}
 
 
-def write_inbox_row(signal: Signal, sender: Sender | None = None) -> dict[str, Any]:
+def write_inbox_row(
+    signal: Signal, sender: Sender | None = None, delegation: Delegation | None = None
+) -> dict[str, Any]:
     """Return the data of an inbox part. A client's sequence is kept only on a signal that was forwarded."""
     sequence = {"ticket": list(signal.sequence)} if sender and type(signal) is SequencedSignal else {}
-    return {"signal": write_signal(signal), "sender": sender and list(sender), **sequence}
+    step = {} if delegation is None else {"delegation": list(delegation)}
+    return {"signal": write_signal(signal), "sender": sender and list(sender), **sequence, **step}
 
 
 def read_inbox_row(name: str, encoded: bytes) -> StoredSignal:
@@ -37,7 +40,8 @@ def read_inbox_row(name: str, encoded: bytes) -> StoredSignal:
     signal = Signal.from_dict(data["signal"])
     if "ticket" in data:
         signal = SequencedSignal.of(signal, ClientSequence(*data["ticket"]))
-    return StoredSignal(signal, (INBOX, name), data["sender"] and Sender(*data["sender"]))
+    delegation = Delegation(*data["delegation"]) if "delegation" in data else None
+    return StoredSignal(signal, (INBOX, name), data["sender"] and Sender(*data["sender"]), delegation)
 
 
 def read_inbox(rows: Mapping[str, bytes]) -> Iterator[StoredSignal]:

@@ -17,7 +17,7 @@ from tutela.core.signal import Signal
 from tutela.core.storable import encode_for_store
 from tutela.durable import serialization
 from tutela.durable.entity import Entity
-from tutela.durable.messages import StoredSignal
+from tutela.durable.messages import Delegation, StoredSignal
 from tutela.durable.parts import BACKGROUND_WORK, CHILD, DELIVERIES, INBOX, SEEN, ordered_name
 from tutela.durable.registry import Registry
 from tutela.exec.call import Effects, Wait
@@ -59,7 +59,9 @@ class Transaction:
         """Call `effect(*args)` once the turn is committed. If it returns a future, the next effect waits for that."""
         self._after_commit.append(functools.partial(effect, *args))
 
-    def send(self, key: Key, signal: Signal, *, receiver_is_new: bool = False) -> None:
+    def send(
+        self, key: Key, signal: Signal, *, receiver_is_new: bool = False, delegation: Delegation | None = None
+    ) -> None:
         """Stage a signal as a row of the receiver's inbox, so that it is sent if and only if this turn commits.
 
         `receiver_is_new` says that the receiver is a child which an earlier effect of this turn starts.
@@ -68,11 +70,13 @@ class Transaction:
         assert self.batch is not None
         if (receiver := registry.running(key)) is not None and receiver is not self.entity:
             backpressure.make_room(receiver.cell, signal)  # A stored signal is never dropped, so its sender must wait.
-        self.put(INBOX, name, lambda: serialization.write_inbox_row(signal), f"signal {signal.type!r}", key)
+        self.put(
+            INBOX, name, lambda: serialization.write_inbox_row(signal, None, delegation), f"signal {signal.type!r}", key
+        )
         if receiver_is_new:
             self.after_commit(registry.deliver_stored, key)
             return
-        message, receivers = StoredSignal(signal, (INBOX, name)), self.entity.receivers
+        message, receivers = StoredSignal(signal, (INBOX, name), None, delegation), self.entity.receivers
         # The last owner may have died after it stored a signal and before it woke the receiver. So the first signal to
         # each receiver makes that one read its whole inbox.
         if receivers is not None and key not in receivers:

@@ -88,6 +88,8 @@ class Turn(Call):
             return transaction
         if error is None and (sequence := client_dedupe.sequence_of(message)) is not None:
             client_dedupe.stage_receipt(transaction, sequence)
+        if error is not None and entity.on_failure is not None and self.reply is None:
+            entity.on_failure(error, transaction)
         if not isinstance(message, WrappedSignal):
             return transaction
         if (part := message.stands_for()) is not None and (

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from tutela.core.errors import TutelaError
     from tutela.exec.result import Directive
     from tutela.exec.targets import Instruction, Params
-    from tutela.workflows.engine.results import StepResult
+    from tutela.workflows.engine.results import StepResult, TaskId
     from tutela.workflows.engine.step_run import ConcurrencyLimit, StepRun
 
 T = TypeVar("T")
@@ -26,6 +26,10 @@ class RunControl(Protocol):
 
     id: str
     trace_id: str
+    nonce: str
+    traceparent: str | None
+    tracestate: str | None
+    tasks: set[TaskId]
     now: float
     deadline: float
     productions: int
@@ -41,6 +45,7 @@ class RunControl(Protocol):
     def start(self, step: StepRun) -> None: ...
     def request_launch(self, step: StepRun, params: dict[str, Any]) -> None: ...
     def has_task(self, step: StepRun) -> bool: ...
+    def take_result(self, result: StepResult) -> None: ...
     def set_alarm(self, step: StepRun, due: float) -> None: ...
     def open_request(self, step: StepRun, request: ApprovalRequest) -> None: ...
     def expire_request(self, step: StepRun) -> None: ...
@@ -69,6 +74,8 @@ class Node:
     """Whether a saga can undo its steps."""
     has_error_handler = False
     """Whether its task has an `on_error`, which must run after a lost attempt."""
+    task_is_child = False
+    """Whether its task is a stored child agent, which reports by signal and which no call stands for."""
 
     def enter(self, run: RunControl, step: StepRun) -> None:
         """Begin the work of a step that has just started."""
@@ -103,7 +110,14 @@ class Node:
         """Handle the result of a task that succeeded."""
         raise NotImplementedError
 
+    def child_reported(self, run: RunControl, step: StepRun, report: Mapping[str, Any]) -> None:
+        """Handle a report from the child agent that is the step's task."""
+
     # Nodes whose steps have children implement these.
+
+    def has_transition(self, name: str, outcome: str) -> bool:
+        """Return True if the definition says what follows that very outcome of the child of that name."""
+        return False
 
     def child(self, name: str) -> Node | None:
         """Return the node for the child step of that name, or None if the definition has none."""

@@ -50,6 +50,10 @@ def apply(run: RunState, signal: Signal, find_workflow: Callable[[object], Workf
             retry.retry(run)
         case "run.retry_undo":
             retry.retry_undo(run)
+        case "run.delegate":
+            step = run.steps.get(_field(signal, "step"))
+            if step is not None and run.has_task(step) and step.ending is None:  # Otherwise the report comes too late.
+                run.guard(step, step.node.child_reported, run, step, data)
         case "run.replace":
             _replace(run, find_workflow(_field(signal, "workflow")))
         case "run.feed" if takes_inputs:

@@ -14,6 +14,7 @@ from tutela.actors.cell import Cell
 from tutela.agents.approval import Suspend
 from tutela.agents.background import BackgroundWork
 from tutela.agents.behavior import describe_jobs
+from tutela.agents.delegation import StartDelegate
 from tutela.agents.planner import DirectivePlanner
 from tutela.agents.ref import JOBS_QUERY
 from tutela.core import fast_paths, tracing
@@ -37,7 +38,7 @@ from tutela.workflows.definitions.base import BaseWorkflow
 from tutela.workflows.engine import recovery, retry, serialization, signals
 from tutela.workflows.engine.commands import CancelStep, StartStep
 from tutela.workflows.engine.run_state import RunState
-from tutela.workflows.runtime import commands, events
+from tutela.workflows.runtime import commands, delegates, events
 from tutela.workflows.runtime.binding import DefinitionBinding
 from tutela.workflows.runtime.catalog import WorkflowCatalog
 from tutela.workflows.runtime.finished import FinishedRuns
@@ -180,7 +181,7 @@ class RunDriver:
 
     def handle_at_once(self, request: BehaviorRequest) -> bool:
         """Apply results with no `Turn` if nothing is stored, published or waited for, which is a sixth faster."""
-        if request is not WAKE or not fast_paths.enabled:
+        if request is not WAKE or not fast_paths.enabled or self._entity.children or self._entity.parent is not None:
             return False
         self._wake_is_queued = False
         run, steps = self._entity.state, self._steps
@@ -279,6 +280,8 @@ class RunDriver:
         before, reports = (run.seq, run.mode, run.cancelled), steps.take_reports()
         refusal = self._decide(run, reports, apply)
         directives = [each for each in run.commands if type(each) is not StartStep and type(each) is not CancelStep]
+        if entity.children or entity.on_failure is not None:
+            directives += delegates.directives_due(entity, run)
         if run.blocked is None and (directives or seen_keys or entity.store is not None):
             answer = self._answer(run)
             transaction = turn.transaction(lambda: self.write_answer(answer), refusal)
@@ -350,6 +353,8 @@ class RunDriver:
             try:
                 if type(directive) is Suspend:
                     transaction.after_commit(events.publish, bus, run, "suspended", plain(directive.request))
+                elif type(directive) is StartDelegate:
+                    delegates.stage_start(planner, transaction, self.background, run, directive)
                 else:
                     planner.add(directive)
             except TutelaError as error:  # It passed its check a moment ago, but a mailbox may have filled since.

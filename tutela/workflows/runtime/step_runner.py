@@ -108,6 +108,9 @@ class StepRunner:
         for command in commands:
             if type(command) is CancelStep and (call := self.calls.get(command.task)) is not None:
                 call.cancel(f" with run {run.id!r}") if command.kill else call.drain()
+            elif type(command) is CancelStep and command.task in run.tasks:
+                if run.steps[command.task.step_id].node.task_is_child:  # The turn that ends the step stops the child.
+                    self._report(StepResult(command.task, error=TaskCancelledError("its child agent was stopped")))
             elif type(command) is not StartStep or command.task not in run.tasks:
                 continue
             elif command.task in cancelled and not command.follows_lost_attempt:  # One turn readied and cancelled it.

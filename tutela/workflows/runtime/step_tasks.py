@@ -9,7 +9,7 @@ from tutela.actors.future import Future
 from tutela.actors.ref import ActorRef
 from tutela.agents.agent import ROUTED, AgentSpec
 from tutela.agents.background import BackgroundWork
-from tutela.agents.behavior import DelegatedSignal
+from tutela.agents.delegation import DelegatedSignal
 from tutela.core.errors import ConfigurationError, InvalidInputError, WorkerCrashedError
 from tutela.core.secrets import MASK, revealed, secrets_in
 from tutela.core.signal import Signal
@@ -18,6 +18,7 @@ from tutela.core.text import brief
 from tutela.core.values import SCALARS, are_scalars, detached
 from tutela.durable.attempts import Attempts
 from tutela.durable.entity import UNLOADED, Entity
+from tutela.durable.messages import Delegation
 from tutela.exec.action import Action
 from tutela.exec.call import Call, Effect, Effects
 from tutela.exec.context import make_inputs
@@ -111,7 +112,10 @@ class StepTask:
             assert isinstance(node, DelegateNode)
             trace = {"traceparent": call.scope.traceparent, "tracestate": call.scope.tracestate}
             signal = Signal(node.signal_type, detached(revealed(command.params)), extensions=trace)
-            spec, message = _delegate_of(background, run, node, step.path), DelegatedSignal(signal, step.ambient, key)
+            spec, message = (
+                _delegate_of(background, run, node, step.path),
+                DelegatedSignal(signal, Delegation(step.ambient, key)),
+            )
             value = yield from _delegate(background, call, spec, f"{step.path}#{step.id}", message)
         if type(value) is Result:
             return StepResult(task, plain(value.value), value.outcome, value.directives)
@@ -153,7 +157,10 @@ def _delegate_of(background: BackgroundWork, run: RunState, node: DelegateNode, 
         events.publish(background.registry.runtime.bus, run, "child_missing", {"step": path, "agent": node.label})
         raise ConfigurationError(f"step {path!r} cannot be delegated: {error.message}", {"agent": node.label}) from None
     if spec.kind != ROUTED:
-        raise ConfigurationError(f"step {path!r} is delegated to a workflow; make the workflow itself the step")
+        raise ConfigurationError(
+            f"step {path!r} is delegated to a workflow; make the workflow itself the step, "
+            "or give the Delegate `until` or `timeout`"
+        )
     return spec
 
 

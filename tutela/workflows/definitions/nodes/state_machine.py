@@ -87,6 +87,9 @@ class StateMachineNode(BaseWorkflowNode):
             return ChainMap({"error": progress.last.error.to_dict()}, progress.context)
         return progress.context
 
+    def has_transition(self, name: str, outcome: str) -> bool:
+        return (name, outcome) in self.transitions
+
     def child_finished(self, run: RunControl, step: StepRun, child: StepRun) -> None:
         self._record(step.node_state, child)
         if (state := self._target(child.name, child.outcome or "error")) is not None:
