@@ -120,6 +120,12 @@ CASES = (
           (ACTORS, _pykka(0.1)), _rate("pykka", 15, 50)),
     _case("idle-memory", "memory of an idle actor", "actors:idle_memory", 10_000,
           (ACTORS, _pykka(0.1)), Target(figures.KIB_EACH, 3, 1.5)),
+    _case("async-ask", "awaited `ask` to an async actor on the same loop", "async_actors:awaited_ask", 10_000,
+          (_tutela("async_actors:tutela"), Contender("xoscar", _library("async_actors:xoscar"), ("xoscar",))),
+          _rate("xoscar", 2, 5)),
+    _case("async-memory", "memory of an idle async actor", "async_actors:idle_memory", 10_000,
+          (ACTORS, replace(ACTORS, name="a plain actor", measure=_measure("actors:idle_memory"), peer=False)),
+          Target(figures.KIB_EACH, 2, against=("a plain actor",))),
     _case("quiet-actor", "`ask` to a quiet actor while another is flooded", "actors:quiet_beside_flood", 100,
           (ACTORS, _pykka(1))),
 

@@ -101,7 +101,11 @@ def spawn_cost(size: int, actors: Actors) -> Figures:
 
 
 def idle_memory(size: int, actors: Actors) -> Figures:
-    start = actors(Adder)
+    return idle_memory_of(Adder, size, actors)
+
+
+def idle_memory_of(adder: type, size: int, actors: Actors) -> Figures:
+    start = actors(adder)
     check(start().ask(0), 1)
     before = resident_bytes()
     refs = [start() for _ in range(size)]
