@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 # As an installed package would be, even where Python is told to write no bytecode: many processes import it.
 COMPILE := $(BIN)/python -m compileall -q tutela
 
-.PHONY: demo watch test test-system test-cluster test-slow-paths test-races chaos lint reference bench
+.PHONY: demo watch test test-system test-cluster test-pykka test-slow-paths test-races chaos lint reference bench
 
 demo: .venv/.base  ## FOLDER=path analyses another folder
 	$(BIN)/python examples/code_survey/demo.py $(if $(FOLDER),"$(FOLDER)")
@@ -28,6 +28,9 @@ test-slow-paths: .venv/.dev  ## with every shortcut off, so that the general rou
 	TUTELA_FAST_PATHS=0 $(BIN)/python -m pytest -q -n 3 -k "not sqlite and not postgres" \
 		tests/actors tests/exec tests/agents tests/workflows --ignore tests/workflows/test_kills.py \
 		--ignore tests/workflows/test_recovery.py --ignore tests/workflows/test_model.py
+
+test-pykka: .venv/.dev  ## fetches pykka's source package, and runs its tests on Tutela's actors
+	$(BIN)/python -m scripts.pykka_suite
 
 RACES := tests/actors tests/supervision tests/agents tests/test_instance.py tests/exec/test_tasks.py \
 	tests/exec/pool/test_queueing.py tests/durable/test_activation.py tests/workflows/test_handle.py \
