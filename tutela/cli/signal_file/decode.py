@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import codecs
 import os
-import select
 import stat
 from collections.abc import Callable
 from typing import Self
 
+from tutela.cli.signal_file.reader import Reader
 from tutela.core.errors import ConfigurationError
 
 CHUNK = 65536
@@ -33,10 +33,11 @@ class Source:
     def __init__(self, name: str, check: Callable[[], object] = lambda: None) -> None:
         """Open a file, or standard input for `-`. `check` is called while waiting, and may raise to end the wait."""
         try:
-            self._file = open(0 if name == "-" else name, "rb", buffering=0, closefd=name != "-")  # noqa: SIM115
+            file = open(0 if name == "-" else name, "rb", buffering=0, closefd=name != "-")  # noqa: SIM115
         except OSError as error:
             raise ConfigurationError(f"cannot read signals from {name!r}: {error.strerror}") from None
-        status = os.fstat(self._file.fileno())
+        status = os.fstat(file.fileno())
+        self._reader = Reader(file, CHUNK)
         self.encoding = "UTF-8"
         self._size = status.st_size if stat.S_ISREG(status.st_mode) else 0
         self._taken = 0
@@ -71,14 +72,13 @@ class Source:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._file.close()
+        self._reader.close()
 
     def _bytes(self, wanted: int) -> bytes:
         data = bytearray()
         while not self._ended and (not data or len(data) < wanted):
             self._check()
-            if select.select([self._file], [], [], _POLL_INTERVAL)[0]:
-                piece = os.read(self._file.fileno(), CHUNK)
+            if (piece := self._reader.read(_POLL_INTERVAL)) is not None:
                 self._ended = not piece
                 data += piece
             elif data:
