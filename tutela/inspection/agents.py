@@ -12,10 +12,12 @@ from pydantic import BaseModel
 
 from tutela.agents.ref import AgentRef
 from tutela.core.jsonable import jsonable
+from tutela.core.signal import Signal
 from tutela.core.text import brief, shorten
 from tutela.inspection import paging
 from tutela.inspection.errors import NotFoundError, unknown_name
 from tutela.inspection.internals.entities import AgentReading, Entities, NextTick
+from tutela.inspection.internals.signal_data import check_data_is_used
 from tutela.inspection.schemas import AgentDetail, AgentSummary, Error, Job, Page
 from tutela.schedules.specs import Cron, Recurring
 from tutela.storage.batch import Key
@@ -34,6 +36,11 @@ class Agents:
         """Raise NotFoundError unless the instance has an agent of that name. This does not block."""
         if not self._entities.is_defined(name):
             raise unknown_name("agent", name, self._entities.definitions())
+
+    def check_data(self, name: str, signal: Signal) -> None:
+        """Raise InvalidInputError if the agent would ignore a signal's data. This does not block."""
+        if type(signal.data) is not dict and (signal.data is not None or signal.extensions):
+            check_data_is_used(self._entities.definitions()[name], signal)
 
     def running(self, name: str, agent_id: str) -> AgentRef[Any] | None:
         """Return the agent's ref if it is running in this process. This does not block."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import re
 from collections.abc import Iterable
 from typing import Any
@@ -16,6 +17,7 @@ from tutela.web.problems import Problem
 STRUCTURED = "application/cloudevents+json"
 BATCH = "application/cloudevents-batch+json"
 
+_FORM = "application/x-www-form-urlencoded"
 _CHARSET = re.compile(r';\s*charset="?([\w-]+)', re.IGNORECASE)
 
 
@@ -30,7 +32,7 @@ def read_signals(headers: Iterable[tuple[bytes, bytes]], body: bytes) -> Signal 
             content_type = value.decode("latin-1")
         elif name.startswith(b"ce-"):
             attributes[name[3:].decode("latin-1")] = value
-    media_type = content_type.partition(";")[0].strip().lower()
+    media_type = _media_type(content_type)
     if attributes and not media_type.startswith("application/cloudevents"):
         return _signal(_binary_event(attributes, content_type, media_type, body))
     if media_type not in (STRUCTURED, BATCH, "application/json"):
@@ -49,9 +51,20 @@ def read_signals(headers: Iterable[tuple[bytes, bytes]], body: bytes) -> Signal 
 
 def _signal(event: Any, **members: int) -> Signal:
     try:
-        return Signal.from_dict(event)
+        signal = Signal.from_dict(event)
+        if isinstance(signal.data, bytes) and signal.data and _is_json(_media_type(signal.datacontenttype or "")):
+            return Signal.from_dict({**event, "data_base64": None, "data": parse_json(signal.data)})
+        return signal
     except InvalidInputError as error:
         raise Problem.of(error, 400, **members) from None
+
+
+def _media_type(content_type: str) -> str:
+    return content_type.partition(";")[0].strip().lower()
+
+
+def _is_json(media_type: str) -> bool:
+    return media_type.endswith(("/json", "+json"))
 
 
 def _binary_event(attributes: dict[str, bytes], content_type: str, media_type: str, body: bytes) -> dict[str, Any]:
@@ -75,9 +88,10 @@ def _binary_event(attributes: dict[str, bytes], content_type: str, media_type: s
 
 def _data(content_type: str, media_type: str, body: bytes) -> Any:
     """Decode a binary-mode body as JSON, text or bytes, according to its content type."""
-    if media_type.endswith(("/json", "+json")):
+    if _is_json(media_type):
         return parse_json(body)
-    if not media_type and body.lstrip().startswith((b"{", b"[")):  # The official SDK sends no Content-Type.
+    # The official SDK sends no Content-Type, and `curl -d` sends that of a form, whatever the body is.
+    if media_type in ("", _FORM) and body.removeprefix(codecs.BOM_UTF8).lstrip().startswith((b"{", b"[")):
         return parse_json(body)
     if not media_type.startswith("text/"):
         return body

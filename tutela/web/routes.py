@@ -97,7 +97,13 @@ def add_agents(app: FastAPI, instance: Instance, view: View, max_body: int) -> N
         view.agents.check_known(name)
         given = await _read_signals(request, max_body)
         if isinstance(given, Signal):
+            view.agents.check_data(name, given)
             return json_response(jsonable(await ask(name, agent_id, given)))
+        for index, signal in enumerate(given):
+            try:
+                view.agents.check_data(name, signal)
+            except TutelaError as error:
+                raise Problem.of(error, index=index) from None
         state = None if given else await asyncio.to_thread(lambda: instance.agent(name, agent_id).state())
         for index, signal in enumerate(given):
             try:
