@@ -80,7 +80,11 @@ TOPICS = (
         "TransitionError WorkflowFailedError DeadlineError RequestClosedError RunEndedError RunBlockedError "
         "DefinitionWarning",
     ),
-    Topic("`tutela.testing`", "Guide: [testing](testing.md), which also has the pytest fixtures.", "ManualClock"),
+    Topic(
+        "`tutela.testing`",
+        "Guide: [testing](testing.md), which also has the pytest fixtures.",
+        "ManualClock fake make_context",
+    ),
     Topic("`tutela.web`", "Guide: [HTTP API and dashboard](web.md). It needs the extra `web`.", "create_app"),
     Topic("`tutela.cluster`", "Guide: [many machines](cluster.md). It needs the extra `cluster`.", "Cluster"),
 )

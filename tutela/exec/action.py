@@ -97,12 +97,12 @@ class ActionSpec:
         """Return the settings of one call: its own options, else the action's, else the instance's defaults."""
         if call:
             merged = {**self.settings(defaults, {})._asdict(), **call}
-            if self.body is not self.function:
+            if defaults.inline or self.body is not self.function:
                 merged["timeout"] = 0
             return Settings(**merged)
         if (cached := self._cached_settings) is None or cached[0] is not defaults:
             own = defaults._replace(**self.options)
-            in_host = self.body is not self.function
+            in_host = defaults.inline or self.body is not self.function
             cached = self._cached_settings = defaults, own._replace(timeout=0) if in_host else own
         return cached[1]
 

@@ -42,7 +42,7 @@ def attempt_inline(
         if traceparent is not None and tracing.active():
             with tracing.under(traceparent, tracestate):
                 variables = contextvars.copy_context()
-        output = variables.run(action._spec.function, **arguments)
+        output = variables.run(action._spec.body, **arguments)
         return variables.run(_awaited, call, output) if type(output) is CoroutineType else output
     except (Exception, SystemExit) as raised:
         error = failures.as_error(f"action {action.name!r}", raised)

@@ -44,6 +44,8 @@ class Settings(NamedTuple):
     grace: float = 0
     compensate: bool = True
     memory_limit: float = math.inf
+    inline: bool = False
+    """Whether the instance runs every action in the host, which makes `timeout` 0 whatever the options say."""
 
 
 def retry_count(option: str, value: object) -> float:

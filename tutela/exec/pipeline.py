@@ -73,14 +73,19 @@ def perform(
 
 
 def perform_handler(
-    call: Call, handler: Handler, params: dict[str, Any], second: object, inputs: CallInputs
+    call: Call,
+    handler: Handler,
+    params: dict[str, Any],
+    second: object,
+    inputs: CallInputs,
+    options: Options = _NO_OPTIONS,
 ) -> Effects[Any]:
     """Run a compensation handler. It gets time limits of its own, and a cancel does not reach it."""
     outer, call.shielded = call.shielded, True
     name = call.name
     try:
         arguments = handler.arguments(params, second)
-        effects = perform(call, handler, arguments, inputs, _NO_OPTIONS, math.inf, direct=False)
+        effects = perform(call, handler, arguments, inputs, options, math.inf, direct=False)
         if tracing.active():
             effects = traced(call, effects, f"compensate {name}", handler=handler.name)
         return (yield from effects)

@@ -225,7 +225,7 @@ class ProcessActorProxy(Actor):
         kwargs = encode(dict(spec.kwargs), "kwargs", description, ConfigurationError)
         fields = [
             environment.current().encoded,
-            cell.runtime.service(Engine).defaults,
+            cell.runtime.service(Engine).defaults._replace(inline=False),  # Its calls must still come to the host.
             cell.runtime.service(WorkerInit).encoded,
             self._ref,
             definition,

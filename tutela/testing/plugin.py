@@ -11,8 +11,8 @@ import contextlib
 import itertools
 import sys
 import time
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
 
 import pytest
 
@@ -28,7 +28,15 @@ _TIME_TO_EXIT = 1.0
 _STDLIB_SERVICES = ("multiprocessing.resource_tracker", "multiprocessing.forkserver")
 """The standard library starts these at first use and keeps them until exit."""
 
+_INSTANCE: pytest.StashKey[Instance] = pytest.StashKey()
 _numbers = itertools.count(1)
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    """Add the `--tutela-inline` flag."""
+    parser.addoption(
+        "--tutela-inline", action="store_true", help="run the actions of tutela_instance in the test's own process"
+    )
 
 
 def pytest_configure(config: pytest.Config) -> None:
@@ -49,16 +57,36 @@ def tutela_instance(request: pytest.FixtureRequest, tutela_no_leaks: None) -> It
     """An Instance for this test alone, which `tutela.run` uses too. `@pytest.mark.tutela(...)` sets its options."""
     from tutela.instance import Instance
 
-    options = {"name": f"pytest-{next(_numbers)}"}
+    options: dict[str, Any] = {"name": f"pytest-{next(_numbers)}"}
     if "tutela_clock" in request.fixturenames:
         options["clock"] = request.getfixturevalue("tutela_clock")
+    if "tutela_inline" in request.fixturenames or request.config.getoption("tutela_inline"):
+        options["inline"] = True
     for marker in reversed(list(request.node.iter_markers("tutela"))):  # the closest comes last, and wins
         if marker.args:
             pytest.fail("pytest.mark.tutela takes only keyword arguments, those of Instance", pytrace=False)
         options.update(marker.kwargs)
-    with Instance(**options) as instance:  # type: ignore[arg-type]
+    with Instance(**options) as instance:
+        request.node.stash[_INSTANCE] = instance
         yield instance
         instance.close(_CLOSE_TIMEOUT)
+
+
+@pytest.fixture
+def tutela_inline(tutela_instance: Instance) -> Instance:
+    """`tutela_instance` with `inline=True`, so that every action sees the test's patches and breakpoints."""
+    return tutela_instance
+
+
+@pytest.fixture
+def tutela_fake(request: pytest.FixtureRequest) -> Iterator[Callable[..., Any]]:
+    """A function of `(action, replacement)` that does what `tutela.testing.fake` does, until the test ends."""
+    from tutela.testing.doubles import fake
+
+    with contextlib.ExitStack() as fakes:
+        yield lambda action, replacement: fakes.enter_context(fake(action, replacement))
+        if _INSTANCE in request.node.stash:  # Work that is left must not reach the real action.
+            request.node.stash[_INSTANCE].close(_CLOSE_TIMEOUT)
 
 
 @pytest.fixture
