@@ -100,7 +100,7 @@ class NodeServices:
 
     def __init__(self, config: NodeConfig, node_id: str) -> None:
         sys.path += [entry for entry in config.import_path if entry not in sys.path]
-        sys.argv[:] = config.argv
+        sys.argv[:] = config.argv or sys.argv
         definitions, role = load(config.definitions), _NodeRole(node_id)
         self.definition_names = versioned_names(definitions)
         self.instance = Instance(config.name, agents=definitions, storage=config.storage, _role=role, **config.options)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from tutela.storage.batch import Key
@@ -78,7 +78,7 @@ class NodeConfig(NamedTuple):
     definitions: bytes
     options: dict[str, Any]
     import_path: list[str]
-    argv: list[str]
+    argv: Sequence[str] = ()
     """The client's command line, which the node's workers see in place of Ray's own."""
 
 

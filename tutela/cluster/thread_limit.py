@@ -17,7 +17,9 @@ def lift_ray_thread_limit() -> None:
     """
     import ray
 
-    if os.environ.get(_VARIABLE) != "1" or _VARIABLE in ray.get_runtime_context().runtime_env.get("env_vars", {}):
+    if os.environ.get(_VARIABLE) != "1" or not ray.is_initialized():
+        return
+    if _VARIABLE in ray.get_runtime_context().runtime_env.get("env_vars", {}):
         return
     try:
         inherited = psutil.Process(os.getppid()).environ()

@@ -8,7 +8,7 @@ from __future__ import annotations
 import logging
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import FunctionType, TracebackType
 from typing import Any
 
@@ -16,12 +16,12 @@ from tutela.core.codec import PLAIN, CodecError
 from tutela.core.errors import ActionError
 from tutela.core.jsonable import jsonable
 from tutela.core.values import SCALARS
-from tutela.exec import failures
+from tutela.exec import failures, loguru_records
 from tutela.process.pickling import TO_HOST, TO_WORKER
 
 _MAX_OBJECT_BYTES = 2**20
 _MAX_NESTING = 8
-_MAX_CHAIN = 32
+_MAX_EXCEPTIONS = 100
 _JSON_DEPTH = 100
 """The levels that count as used when a value is made plain, which keeps it well inside the codec's limit."""
 _OBJECT, _DICT, _LIST, _TUPLE = range(4)
@@ -36,30 +36,34 @@ def encode(record: logging.LogRecord) -> bytes:
     handled = None if isinstance(record.msg, str) else sys.exception()
     if logged is not None:
         fields["exc_text"] = None
-    exceptions = [_describe(logged, set()), handled is logged, None if handled is logged else _describe(handled, set())]
-    return PLAIN.encode([text, {str(name): _pack(value, 0) for name, value in fields.items()}, *exceptions])
+    packed = {str(name): _pack(value, 0) for name, value in fields.items()}
+    return PLAIN.encode([text, packed, _describe([logged, handled]), id(logged), id(handled)])
 
 
 def handle(body: bytes) -> None:
     """In the host: rebuild a record, and pass it to the handlers of its logger."""
-    text, fields, logged, is_same, handled = PLAIN.decode(body)
-    logger = logging.getLogger(_unpack(fields["name"]))
-    if not logger.isEnabledFor(_unpack(fields["levelno"])):
-        return
+    text, fields, described, logged, handled = PLAIN.decode(body)
+    emit: Callable[[logging.LogRecord], None] = loguru_records.emit
+    if loguru_records.FIELD not in fields:
+        logger = logging.getLogger(_unpack(fields["name"]))
+        if not logger.isEnabledFor(_unpack(fields["levelno"])):
+            return
+        emit = logger.handle
     record = logging.makeLogRecord({name: _unpack(value) for name, value in fields.items()})
     if not isinstance(record.msg, dict) and _message_of(record) != text:  # A copy may print differently.
         record.msg, record.args = text, None
-    if (error := _rebuild(logged)) is not None:
+    errors = _rebuild(described)
+    if (error := errors.get(logged)) is not None:
         record.exc_info = type(error), error, error.__traceback__
-    if (active := error if is_same else _rebuild(handled)) is None:
-        logger.handle(record)
+    if (active := errors.get(handled)) is None:
+        emit(record)
         return
     frames = active.__traceback__
     try:
         raise active
     except BaseException:  # In this block, `sys.exc_info()` gives what it gave in the child.
         active.with_traceback(frames)
-        logger.handle(record)
+        emit(record)
 
 
 def _message_of(record: logging.LogRecord) -> str | None:
@@ -105,39 +109,45 @@ def _hashable(key: Any) -> Any:
     return str(key) if isinstance(key, list | dict) else key
 
 
-def _describe(error: BaseException | None, seen: set[int]) -> list[Any] | None:
-    """Return an exception, its frames and the exceptions that it is chained to or groups, as plain data."""
-    if not isinstance(error, BaseException) or id(error) in seen or len(seen) >= _MAX_CHAIN:
-        return None
-    seen = seen | {id(error)}
-    carrier = ActionError()  # An exception of any type can travel as a cause.
-    carrier.__cause__ = error
-    frames = [
-        [frame.f_code.co_filename, frame.f_code.co_name, str(frame.f_globals.get("__name__")), line or 0]
-        for frame, line in traceback.walk_tb(error.__traceback__)
-    ]
-    cause = _describe(error.__cause__, seen)
-    context = None if error.__suppress_context__ else _describe(error.__context__, seen)
-    members = [_describe(each, seen) for each in error.exceptions] if isinstance(error, BaseExceptionGroup) else []
-    return [failures.pack(TO_HOST, carrier), frames, cause, context, members]
+def _describe(errors: list[Any]) -> dict[int, list[Any]]:
+    """Return these exceptions, and all that they are chained to or group, as plain data by their ids."""
+    described: dict[int, list[Any]] = {}
+    for error in errors:
+        if not isinstance(error, BaseException) or id(error) in described or len(described) >= _MAX_EXCEPTIONS:
+            continue
+        carrier = ActionError()  # An exception of any type can travel as a cause.
+        carrier.__cause__ = error
+        frames = [
+            [frame.f_code.co_filename, frame.f_code.co_name, str(frame.f_globals.get("__name__")), line or 0]
+            for frame, line in traceback.walk_tb(error.__traceback__)
+        ]
+        linked = [error.__cause__, error.__context__, *_members(error)]
+        described[id(error)] = [failures.pack(TO_HOST, carrier), frames, error.__suppress_context__, *map(id, linked)]
+        errors += linked
+    return described
 
 
-def _rebuild(described: list[Any] | None, error: BaseException | None = None) -> BaseException | None:
-    """Return the exception that `_describe` described. A group's member has already come with it, as `error`."""
-    if described is None:
-        return None
-    packed, frames, cause, context, members = described
-    if error is None:
-        error = failures.unpack(TO_WORKER, packed).__cause__
-        assert error is not None
-    # These are set as the interpreter sets them, because an exception may be a frozen dataclass.
-    links = {"__cause__": _rebuild(cause), "__context__": _rebuild(context), "__suppress_context__": context is None}
-    for name, value in links.items():
-        BaseException.__setattr__(error, name, value)
-    if isinstance(error, BaseExceptionGroup):
-        for member, each in zip(members, error.exceptions, strict=False):
-            _rebuild(member, each)
-    return error.with_traceback(_traceback(frames))
+def _rebuild(described: dict[int, list[Any]]) -> dict[int, BaseException]:
+    """Return the exceptions that `_describe` described, by their ids in the child."""
+    errors: dict[int, BaseException] = {}
+    for key, (packed, _, _, _, _, *members) in described.items():
+        if key not in errors and (error := failures.unpack(TO_WORKER, packed).__cause__) is not None:
+            errors[key] = error
+        errors.update(zip(members, _members(errors[key]), strict=False))  # They have come inside their group.
+    for key, (_, frames, is_suppressed, cause, context, *_) in described.items():
+        links = {
+            "__cause__": errors.get(cause),
+            "__context__": errors.get(context),
+            "__suppress_context__": is_suppressed,
+        }
+        for name, value in links.items():  # An exception may be a frozen dataclass, which refuses `setattr`.
+            BaseException.__setattr__(errors[key], name, value)
+        errors[key].with_traceback(_traceback(frames))
+    return errors
+
+
+def _members(error: BaseException) -> tuple[BaseException, ...]:
+    return error.exceptions if isinstance(error, BaseExceptionGroup) else ()
 
 
 def _traceback(frames: list[list[Any]]) -> TracebackType | None:

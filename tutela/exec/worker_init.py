@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from tutela.core.codec import PLAIN
 from tutela.core.errors import ConfigurationError
-from tutela.exec import log_records
+from tutela.exec import log_records, loguru_records
 from tutela.process import pickling
 
 
@@ -29,4 +29,5 @@ class WorkerInit:
             definition = bytes(pickling.define("worker_init", self._function))
         except ConfigurationError as error:
             raise ConfigurationError(error.message.replace("action 'worker_init'", "worker_init", 1)) from None
-        return PLAIN.encode([definition, [name for name, _ in log_records.described_handlers()]])
+        handlers = [name for name, _ in log_records.described_handlers()]
+        return PLAIN.encode([definition, [*handlers, *loguru_records.sinks().values()]])

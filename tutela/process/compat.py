@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import importlib
 import logging
 import os
 import signal
 import subprocess
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 
@@ -58,3 +59,33 @@ def tracer_identity(tracer: object) -> tuple[str, str | None]:
     """Return the name and version of an OpenTelemetry SDK tracer. The fallback is the name "unknown"."""
     scope = getattr(tracer, "_instrumentation_scope", None)
     return ("unknown", None) if scope is None else (scope.name, scope.version)
+
+
+def loguru_sinks(logger: object) -> dict[int, str]:
+    """Return the name of each sink of a loguru logger, by its id. The fallback is no sinks."""
+    handlers = getattr(getattr(logger, "_core", None), "handlers", {})
+    return {number: getattr(handler, "_name", "") for number, handler in handlers.items()}
+
+
+def mute_loguru_sinks(logger: object, numbers: Collection[int | None]) -> bool:
+    """Make some sinks of a loguru logger accept no record. Return False, having changed nothing, if that cannot be."""
+    handlers = getattr(getattr(logger, "_core", None), "handlers", None)
+    if handlers is None or not all(hasattr(handler, "_levelno") for handler in handlers.values()):
+        return False
+    for number in handlers.keys() & numbers:
+        vars(handlers[number])["_levelno"] = sys.maxsize
+    return True
+
+
+def reduce_loguru(logger: Any) -> Any:
+    """Reduce a loguru logger to the receiver's own, with the same bound values and options. The fallback is a copy."""
+    shared = sys.modules["loguru"].logger
+    if not hasattr(logger, "_options") or getattr(logger, "_core", None) is not getattr(shared, "_core", ...):
+        return NotImplemented
+    return _loguru_with, (vars(logger)["_options"],)
+
+
+def _loguru_with(options: tuple[Any, ...]) -> Any:
+    logger = importlib.import_module("loguru").logger.bind()
+    vars(logger)["_options"] = options
+    return logger

@@ -7,7 +7,6 @@ import os
 import sys
 from typing import Any
 
-from tutela.core.codec import CodecError
 from tutela.core.log import log
 from tutela.core.text import summary
 from tutela.process.pickling import TO_HOST, TO_WORKER
@@ -27,14 +26,14 @@ def describe() -> bytes:
         return b""
     settings = sys.modules["django.conf"].settings
     if _described[0] != settings.DATABASES:
-        module = settings.SETTINGS_MODULE  # It is None after `settings.configure`.
-        names = ["DATABASES"] if module else [name for name in dir(settings) if name.isupper()]
+        module = _module_of(settings)
+        names = [] if module else [name for name in dir(settings) if name.isupper() and settings.is_overridden(name)]
         values = {}
-        for name in names:
+        for name in {"DATABASES", *names}:
             try:
                 values[name] = TO_WORKER.encode(getattr(settings, name), name)
-            except CodecError as error:
-                log.warning("workers do not get the Django setting %s: %s", name, error.message)
+            except Exception as error:  # It cannot be pickled, or Django refuses to give it.
+                log.warning("workers do not get the Django setting %s: %s", name, summary(error))
         databases = {alias: dict(options) for alias, options in settings.DATABASES.items()}
         _described = databases, TO_WORKER.encode([module, values])
     return _described[1]
@@ -53,14 +52,19 @@ def apply(description: bytes) -> None:
         log.warning("a worker could not set Django up; do that in `Instance(worker_init=...)`: %s", summary(error))
 
 
+def _module_of(settings: Any) -> str | None:
+    """Return the name of the settings module, also under `override_settings`, or None after `settings.configure`."""
+    while settings is not None and not getattr(settings, "SETTINGS_MODULE", None):
+        settings = getattr(settings, "default_settings", None)
+    return None if settings is None else str(settings.SETTINGS_MODULE)
+
+
 def _set_up(module: str | None, values: dict[str, Any]) -> None:
     settings = importlib.import_module("django.conf").settings
     if module:
         os.environ["DJANGO_SETTINGS_MODULE"] = module
     elif not settings.configured:
-        defaults = importlib.import_module("django.conf.global_settings")
-        values.pop("SETTINGS_MODULE", None)
-        settings.configure(**{name: value for name, value in values.items() if getattr(defaults, name, ...) != value})
+        settings.configure(**values)
     for alias, options in values.get("DATABASES", {}).items():
         settings.DATABASES.setdefault(alias, {}).update(options)
     if importlib.import_module("django.apps").apps.ready:

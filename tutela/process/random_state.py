@@ -12,29 +12,37 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+MODULES = frozenset(
+    {
+        "random",
+        *(f"numpy.random.{name}" for name in ("mtrand", "_generator", "_mt19937", "_pcg64", "_philox", "_sfc64")),
+    }
+)
+"""The modules that define the generators' classes."""
+
 _WORDS, _MIDDLE, _MASK, _TOP_BIT, _TWIST = 624, 397, 0xFFFFFFFF, 0x80000000, 0x9908B0DF
 _MAX_TWISTS = 64
 """How far back a `random.Random` is traced to its seed. `random()` twists its state once in 312 draws."""
 _LEAST_ENTROPY_BITS = 96
 
 
-def reduce_generator(value: Any) -> tuple[Any, ...] | None:
-    """Reduce a module's shared generator to the receiver's, and an unseeded one to a new one. Else return None."""
+def reduce_generator(value: Any, *, is_variable: bool) -> tuple[Any, ...] | None:
+    """Reduce a generator that must not be copied. Return None for any other object.
+
+    A module's shared generator becomes the receiver's own. An unseeded one becomes a new one if it `is_variable` of
+    a definition. One that is passed as an argument is copied, since the caller may want exactly its state.
+    """
     kind = type(value)
-    if kind is random.Random:
-        if value is _shared("random"):
-            return _shared, ("random",)
-        return None if is_seeded(value) else (kind, ())
     if kind is random.SystemRandom:  # It has no state, and so refuses to be pickled.
         return kind, ()
-    if (numpy := sys.modules.get("numpy.random")) is None:
+    module = "random" if kind.__module__ == "random" else "numpy.random"
+    if value is _shared(module):
+        return _shared, (module,)
+    if not is_variable:
         return None
-    if kind is numpy.RandomState and value is _shared("numpy.random"):
-        return _shared, ("numpy.random",)
-    if kind in (numpy.Generator, numpy.RandomState):
-        bits = getattr(value, "_bit_generator", None)
-        return (_new_numpy_generator, (kind, type(bits))) if _has_system_entropy(bits) else None
-    return (kind, ()) if issubclass(kind, numpy.BitGenerator) and _has_system_entropy(value) else None
+    if (bits := getattr(value, "_bit_generator", None)) is not None:
+        return None if is_seeded(bits) else (_new_numpy_generator, (kind, type(bits)))
+    return None if is_seeded(value) else (kind, ())
 
 
 def prepare_reseeding() -> Callable[[], None]:

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING, Any
 
-from tutela.exec import log_records, protocol
+from tutela.exec import log_records, loguru_records, protocol
 
 if TYPE_CHECKING:
     from tutela.exec.worker.channel import Channel
@@ -38,6 +38,8 @@ class LogForwarding:
 
     def __init__(self, channel: Channel) -> None:
         self._forwarder = _Forwarder(channel)
+        self._loguru = loguru_records.LoguruForwarding(self._forwarder)
+        self._loguru.take_over(loguru_records.sinks())
         _drop_handlers(_handlers())
         _root.addHandler(self._forwarder)
         self.keep()
@@ -54,6 +56,7 @@ class LogForwarding:
         A handler that it added to a named logger stays, as a module's state does. So do the new loggers of a library
         that it imported.
         """
+        self._loguru.restore()
         if (
             self._watched == self._seen
             and list(_manager.loggerDict.values()) == self._entries
@@ -85,11 +88,12 @@ class LogForwarding:
 
         The host has imported the same module and has the same handlers, so each record would be written twice.
         """
-        before = _handlers()
+        before, sinks = _handlers(), loguru_records.sinks()
         try:
             yield
         finally:
             _drop_handlers(_handlers() - before)
+            self._loguru.take_over(loguru_records.sinks().keys() - sinks)
             _root.handlers += [each for each in self._kept[_root]["handlers"] if each not in _root.handlers]
             self.keep()
 
@@ -105,6 +109,7 @@ class LogForwarding:
             yield
         finally:
             logging.lastResort = last_resort
+            self._loguru.take_over([sink for sink, name in loguru_records.sinks().items() if name in host_handlers])
             _drop_handlers({each for name, each in log_records.described_handlers() if name in host_handlers})
             _root.addHandler(self._forwarder)
             self.keep()

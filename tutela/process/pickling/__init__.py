@@ -27,6 +27,7 @@ from tutela.core.codec import Codec, CodecError, Refusal
 from tutela.core.errors import ConfigurationError, TutelaError
 from tutela.core.ids import new_id
 from tutela.core.text import shorten, summary
+from tutela.process import compat, random_state
 from tutela.process.pickling import reducers
 from tutela.process.pickling.enums import reduce_enum
 from tutela.process.pickling.exceptions import reduce_exception
@@ -173,7 +174,9 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         if type(obj) is types.CodeType:
             return code_with_source(obj)
         if not isinstance(obj, _DEFINITION_TYPES):
-            return NotImplemented
+            if (module := type(obj).__module__) in random_state.MODULES and not self._to_host:
+                return random_state.reduce_generator(obj, is_variable=self._classes is None) or NotImplemented
+            return compat.reduce_loguru(obj) if module == "loguru._logger" else NotImplemented
         if isinstance(obj, BaseException):
             return reduce_exception(obj)
         if obj in _named_classes and getattr(sys.modules.get(obj.__module__), obj.__qualname__, None) is obj:
