@@ -4,6 +4,7 @@ import asyncio
 import contextvars
 import functools
 import queue
+import signal
 import threading
 
 import pytest
@@ -373,3 +374,18 @@ def test_an_async_actor_in_a_process(instance):
     with pytest.raises(DeadlockError):
         proxy.ask_itself().get(timeout=WAIT_LIMIT)
     assert proxy.work().get(timeout=WAIT_LIMIT) == (True, "a")
+
+
+@on_a_loop
+async def test_a_signal_handler_wakes_the_loop(instance):
+    ref, handled = instance.spawn(Runner), asyncio.Event()
+
+    async def note(_):
+        handled.set()
+
+    before = signal.signal(signal.SIGUSR1, lambda *_: ref.tell(note))
+    try:
+        threading.Timer(0.02, signal.pthread_kill, (threading.get_ident(), signal.SIGUSR1)).start()
+        await handled.wait()
+    finally:
+        signal.signal(signal.SIGUSR1, before)

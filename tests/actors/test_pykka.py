@@ -253,3 +253,16 @@ def test_a_failure_that_is_read_again_has_the_same_traceback(kind):
             failed.get(timeout=WAIT_LIMIT)
         lengths.add(len(caught.traceback))
     assert len(lengths) == 1
+
+
+def test_proxies_text_and_dead_errors_follow_pykka():
+    class Idle(tutela.Actor):
+        pass
+
+    unstarted, ref = Idle(), Idle.start()
+    assert unstarted.actor_urn in str(unstarted)
+    assert len({pykka.ActorProxy(actor_ref=ref), ref.proxy()}) == 1
+    ref.stop()
+    with pytest.raises(pykka.ActorDeadError) as raised:
+        ref.tell("late")
+    assert str(raised.value) == f"{ref} not found"

@@ -33,6 +33,7 @@ from tutela.actors.pykka_compat import ActorBase
 from tutela.actors.ref import ActorRef
 from tutela.actors.runtime import Runtime
 from tutela.actors.thread_context import ThreadContext
+from tutela.core import fast_paths
 from tutela.core.checks import Duration
 from tutela.core.errors import ActorDeadError
 from tutela.core.ids import new_id
@@ -42,6 +43,7 @@ BATCH_SIZE = 64
 """The most messages that one actor handles before its thread moves on to the next actor."""
 
 _ENVELOPE_TYPES = frozenset({Request, StopRequest, *PROXY_MESSAGES})
+_GENERAL_ROUTE = not fast_paths.enabled
 _pykka_log = logging.getLogger("pykka")
 
 
@@ -301,7 +303,26 @@ class Cell:
                 self.context.run(self._run_system_callback)
             actor, mailbox = self.receiver, self.mailbox
             if actor is not None and this_thread in self.active_threads and this_thread.suspended is None:
-                self.context.run(self._receive, actor, mailbox, budget, this_thread)
+                if len(mailbox) != 1 or self.system_queue or _GENERAL_ROUTE:
+                    self.context.run(self._receive, actor, mailbox, budget, this_thread)
+                    return
+                # This is `_receive` inlined for a lone message. The call that it saves is a tenth of a hop's cost.
+                generation, context = self.generation, self.context
+                try:
+                    message = mailbox.popleft()
+                except IndexError:  # a sender dropped the oldest
+                    return
+                try:
+                    if self.senders:
+                        backpressure.admit_sender(self)
+                    if type(message) is Request:
+                        context.run(self._answer, actor, message.message, message.reply)
+                    elif type(message) in _ENVELOPE_TYPES:
+                        context.run(self.handle_envelope, actor, message)
+                    elif type(result := context.run(actor.on_receive, message)) is CoroutineType:
+                        context.run(suspending.await_handler, self, actor, result, None)
+                except BaseException as error:
+                    context.run(lifecycle.crash, self, generation, error)
             elif self.status is lifecycle.DEAD:
                 backpressure.discard_all(self)
         finally:

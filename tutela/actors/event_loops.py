@@ -6,6 +6,7 @@ Any thread may submit a cell to a loop. Only the loop's thread makes and runs th
 from __future__ import annotations
 
 import contextlib
+import sys
 import threading
 from collections import deque
 from typing import TYPE_CHECKING
@@ -106,7 +107,8 @@ class Loops:
         loop = self.loop_of(cell)
         task = HandlerTask(cell, loop.loop, loop.waiter, suspension, self._tasks)
         self._progress += 1
-        if thread.context.loop is loop.waiter:
+        # Outside a task the caller may be a signal handler, and then the loop is asleep and must be woken.
+        if thread.context.loop is loop.waiter and sys.modules["asyncio"].current_task(loop.loop) is not None:
             task.start()
             return
         try:

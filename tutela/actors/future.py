@@ -193,7 +193,8 @@ class Future(pykka.Future[T]):
 
             def wake(_: object) -> None:
                 try:
-                    if threading.get_ident() != loop_thread:
+                    # Outside a task this may be a signal handler, and then the loop is asleep and must be woken.
+                    if threading.get_ident() != loop_thread or asyncio.current_task(loop) is None:
                         loop.call_soon_threadsafe(lambda: None if woken.done() else woken.set_result(None))
                     elif not woken.done():
                         woken.set_result(None)

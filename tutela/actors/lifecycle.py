@@ -14,6 +14,7 @@ import time
 import traceback
 from collections.abc import Callable
 from contextvars import Context
+from functools import partial
 from types import CoroutineType
 from typing import TYPE_CHECKING, Any
 
@@ -125,19 +126,18 @@ def _start(cell: Cell, generation: int, started: Future[BaseException | None]) -
             actor = cell.actor or construct(cell)
             if type(result := actor.on_start()) is CoroutineType and cell.actor is actor:
                 cell.answering = started
-                suspending.suspend(
-                    cell, actor, result, lambda _, error: _finish_start(cell, generation, started, error)
-                )
+                suspending.suspend(cell, actor, result, partial(_finish_start, cell, generation, started))
                 return
     except BaseException as error:
-        _finish_start(cell, generation, started, error)
+        _finish_start(cell, generation, started, None, error)
     else:
-        _finish_start(cell, generation, started, None)
+        _finish_start(cell, generation, started, None, None)
 
 
 def _finish_start(
-    cell: Cell, generation: int, started: Future[BaseException | None], error: BaseException | None
+    cell: Cell, generation: int, started: Future[BaseException | None], _: object, error: BaseException | None
 ) -> None:
+    """Let the actor take messages, or end it if `__init__` or `on_start` raised `error`."""
     if error is not None:
         if cell.registered:
             _log_crash(cell, error)

@@ -113,7 +113,7 @@ class ChildSet:
 
     def start(self, child: Child, name: str | None = None) -> Cell:
         """Add a child, and return once its `on_start` has returned. A child that fails to start is removed."""
-        if thread.context.loop is not None and not child.process:
+        if child.actor_class.__tutela_traits__.async_hooks and thread.context.loop is not None and not child.process:
             self._refuse_to_block(child)
         cell = self.add(child, name or child.name)
         try:
