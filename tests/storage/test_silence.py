@@ -7,6 +7,7 @@ import sys
 import time
 from pathlib import Path
 
+import psutil
 import psycopg
 import pytest
 
@@ -186,3 +187,17 @@ def test_a_host_whose_link_is_cut_in_a_commit_loses_its_agents_within_the_lease(
         host.mend()
         assert peer.stdout.readline() == "0\n"
         assert ask(peer, "add_when_possible(shop, 'theirs')") == 3
+
+
+def test_a_large_statement_to_a_frozen_server_ends_in_time(postgres_url):
+    with contextlib.closing(connect(postgres_url)) as connection:
+        large = b"x" * 2 * driver._LARGE_MESSAGE
+        [(length, pid)] = connection.execute("SELECT length(?), pg_backend_pid()", [large])
+        assert length == len(large)
+        (session := psutil.Process(pid)).suspend()
+        try:
+            connection.give_up_after(0.3)
+            with pytest.raises(StorageError):
+                connection.execute("SELECT length(?)", [large])
+        finally:
+            session.resume()

@@ -17,6 +17,7 @@ import contextlib
 import math
 import select
 import socket
+import threading
 import time
 import zlib
 from collections.abc import Sequence
@@ -37,6 +38,7 @@ _CONNECT_TIMEOUT = 5
 _IDLE_TIMEOUT = 6
 """Seconds after which the server ends a transaction whose client is silent. Its locks are free when its lease ends."""
 _BRIEF_WAIT_MS = 50
+_LARGE_MESSAGE = 2**22
 _PLAIN_BYTES = bytes(range(32, 127)).translate(None, b"'\\")
 _NO_TIMEOUT = "SET LOCAL statement_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = '60s'"
 _UPGRADE_LIMIT = 3600.0
@@ -207,7 +209,9 @@ class PostgresConnection(Connection):
             raise Rejected(f"{self.label} failed: {error}") from None
         limit = _UPGRADE_LIMIT if self._is_upgrading and self._store_exists else SILENCE_LIMIT
         try:
-            result = _exchange(postgres.pgconn, b"".join(pieces), min(self._give_up_at, time.monotonic() + limit))
+            deadline = min(self._give_up_at, time.monotonic() + limit)
+            self._send(postgres.pgconn, b"".join(pieces), deadline)
+            result = _receive(postgres.pgconn, deadline)
         except BaseException as error:  # The rest of the reply may still come, so the connection cannot be used again.
             self.close()
             if isinstance(error, TimeoutError):
@@ -221,6 +225,23 @@ class PostgresConnection(Connection):
         rows: list[Any] = self._adapter.load_rows(0, result.ntuples, tuple)
         self._adapter.set_pgresult(None)
         return rows
+
+    def _send(self, session: PGconn, message: bytes, deadline: float) -> None:
+        """Hand a message to libpq. A large one is sent in blocking mode, with a timer that cuts the connection.
+
+        In the other mode libpq moves the rest of its buffer after each partial write, which takes quadratic time.
+        """
+        if len(message) < _LARGE_MESSAGE:
+            session.send_query(message)
+            return
+        timer = threading.Timer(deadline - time.monotonic(), self.interrupt)
+        timer.start()
+        try:
+            session.nonblocking = 0
+            session.send_query(message)
+            session.nonblocking = 1
+        finally:
+            timer.cancel()
 
     def _quote(self, value: object) -> bytes:
         """Return a value as SQL. Most are plain keys and numbers, for which psycopg's general way is slower."""
@@ -252,14 +273,13 @@ class PostgresConnection(Connection):
         return kind(f"{self.label} failed: {reason}")
 
 
-def _exchange(session: PGconn, message: bytes, deadline: float) -> PGresult:
-    """Send a message, and return its first error or else its last result. Raise `TimeoutError` if none comes.
+def _receive(session: PGconn, deadline: float) -> PGresult:
+    """Finish sending a message, and return its first error or else its last result. Raise `TimeoutError` if none comes.
 
     psycopg's cursors cannot do this, since they wait without a limit.
     """
     outcome: PGresult | None = None
     failed = False
-    session.send_query(message)
     try:
         while session.flush():
             _wait(session.socket, deadline, to_write=True)
