@@ -39,6 +39,7 @@ _IDLE_TIMEOUT = 6
 """Seconds after which the server ends a transaction whose client is silent. Its locks are free when its lease ends."""
 _BRIEF_WAIT_MS = 50
 _LARGE_MESSAGE = 2**22
+_HUGE_VALUE = 2**26
 _PLAIN_BYTES = bytes(range(32, 127)).translate(None, b"'\\")
 _NO_TIMEOUT = "SET LOCAL statement_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = '60s'"
 _UPGRADE_LIMIT = 3600.0
@@ -250,6 +251,8 @@ class PostgresConnection(Connection):
         if type(value) is int and value >= 0:
             return b"%d" % value
         if isinstance(value, bytes):
+            if len(value) > _HUGE_VALUE:  # The server counts the time for quoting and sending it as idle time.
+                self.execute(f"SET LOCAL idle_in_transaction_session_timeout = '{STATEMENT_TIMEOUT}s'")
             return _quote_bytes(value)
         if isinstance(value, float):  # A bare number would be a NUMERIC.
             return b"'%a'::float8" % float(value)
