@@ -32,6 +32,7 @@ from tutela.core.signal import Signal
 from tutela.core.tree import TreeNode
 from tutela.exec.api import RunMethods
 from tutela.exec.call import CANCEL_GRACE
+from tutela.exec.inline_mode import is_inline
 from tutela.exec.options import Settings, byte_limit, retry_backoff, retry_count
 from tutela.exec.targets import Params
 from tutela.process import pickling
@@ -86,6 +87,8 @@ class Instance(RunMethods):
         keep_runs: How long an ended run is kept before it is deleted. By default stored runs are kept for ever.
         memory_limit: The bytes that an attempt's processes may hold, for an action that sets none.
         idle_timeout: How long a stored agent may be idle before it hibernates. By default it never does.
+        inline: Whether to run every action and handler in this process, whatever it declares, so that patches and
+            breakpoints work. Nothing is killed. `TUTELA_INLINE=1` in the environment turns it on too.
         clock: The clock for timers, backoffs and deadlines, such as a `ManualClock` in a test.
 
     Raises:
@@ -110,6 +113,7 @@ class Instance(RunMethods):
         memory_limit: float | None = None,
         idle_timeout: Duration | None = None,
         clock: Clock | None = None,
+        inline: bool = False,
         _role: Role | None = None,
     ) -> None:
         self.name = checks.path_segment("an instance's name", name)
@@ -130,6 +134,7 @@ class Instance(RunMethods):
                 retries=retry_count("default_retries", default_retries),
                 backoff=retry_backoff("default_backoff", default_backoff),
                 memory_limit=byte_limit("memory_limit", memory_limit),
+                inline=not self._is_copy and is_inline(name, inline),
             ),
             idle_timeout=_seconds_or_no_limit("idle_timeout", idle_timeout),
             run_deadline=_seconds_or_no_limit("default_run_deadline", default_run_deadline),

@@ -56,7 +56,8 @@ class Refusal(Exception):
 class Fallback(Protocol):
     """A serializer for objects that are not plain data. Use one only between processes that trust each other."""
 
-    def dumps(self, value: object) -> bytes: ...
+    def dumps(self, value: object, shared: dict[Any, Any]) -> bytes:
+        """Serialize one object. All the objects of one message get the same `shared`, for use as a cache."""
 
     def loads(self, data: bytes) -> Any: ...
 
@@ -165,11 +166,12 @@ class _Lowering:
     reference to it, so a small object could fill the memory. Counting refuses such an object before msgpack begins.
     """
 
-    __slots__ = ("size", "_fallback", "_cache")
+    __slots__ = ("size", "_fallback", "_cache", "_shared")
 
     def __init__(self, fallback: Fallback | None) -> None:
         self.size = 0
         self._fallback = fallback
+        self._shared: dict[Any, Any] = {}
         self._cache: dict[int, tuple[object, int, int]] = {}
 
     def lower(self, value: Any, depth: int) -> object:
@@ -250,7 +252,7 @@ class _Lowering:
                 raise
         if self._fallback is None:
             raise Refusal(f"a value of type {type(value).__name__} is not plain data")
-        return _FALLBACK, self._fallback.dumps(value)
+        return _FALLBACK, self._fallback.dumps(value, self._shared)
 
 
 def _is_small_and_native(value: object) -> bool:

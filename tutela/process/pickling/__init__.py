@@ -253,9 +253,9 @@ class _Pickles:
     def __init__(self, *, to_host: bool) -> None:
         self._to_host = to_host
 
-    def dumps(self, value: object, shared: dict[Any, Any] | None = None) -> bytes:
+    def dumps(self, value: object, shared: dict[Any, Any]) -> bytes:
         try:
-            return _Pickler(self._to_host, {} if shared is None else shared).pickled(value)
+            return _Pickler(self._to_host, shared).pickled(value)
         except Exception as error:
             steps, culprit = locate(value, _picklable)
             reason = f"a value of type {type(culprit).__name__} cannot be sent ({shorten(summary(error))})"

@@ -97,7 +97,7 @@ class StepTask:
             inputs = make_inputs((values, None, None, run.id, step.ambient, key, 0))
             if task.undo:
                 assert node.action._spec.undo is not None
-                yield from perform_handler(call, node.action._spec.undo, *node.undo_values(step), inputs)
+                yield from perform_handler(call, node.action._spec.undo, *node.undo_values(step), inputs, run.options)
                 return StepResult(task)
             options = {**run.options, **node.options} if run.options else node.options
             # An inline action gets the very objects, and must not change the context through them.
