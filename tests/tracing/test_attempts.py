@@ -68,6 +68,7 @@ def test_each_attempt_and_compensation_is_a_span_with_its_error(shop, spans, tra
         (3, None),
     ]
     assert [each.status.status_code for each in attempts] == [StatusCode.ERROR, StatusCode.ERROR, StatusCode.UNSET]
+    assert attempts[0].events[0].attributes["exception.type"] == "tutela.core.errors.ActionError"
     assert "declined \\ud800" in attempts[0].status.description
     assert "raise ConnectionError" in attempts[0].events[0].attributes["exception.stacktrace"]
 

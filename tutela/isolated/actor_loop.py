@@ -24,13 +24,13 @@ from tutela.isolated.rpc_client import RemoteHost
 class ActorLoop:
     """The context variables and the event loop of one process actor."""
 
-    def __init__(self, host: RemoteHost, *, on_loop: bool) -> None:
-        """With `on_loop`, the actor's plain code runs on the loop too."""
+    def __init__(self, host: RemoteHost, *, on_loop: bool, loop: OwnLoop | None = None) -> None:
+        """With `on_loop`, the actor's plain code runs on the loop too. Without a `loop`, one starts when needed."""
         self._host = host
         self._on_loop = on_loop
         self._context = contextvars.copy_context()
         self._context.run(deadlock.awaiter.set, self)
-        self._loop: OwnLoop | None = None
+        self._loop = loop
         self._task: object = None
         self._pid = os.getpid()
 

@@ -9,10 +9,12 @@ from __future__ import annotations
 import gc
 import os
 import sys
+from collections.abc import Coroutine
 from functools import partial
 from typing import Any
 
 from tutela.actors.actor import Actor
+from tutela.actors.event_loops import OwnLoop
 from tutela.actors.proxy import PROXY_MESSAGES, Proxy, serve_proxy
 from tutela.actors.pykka_compat import introspect_attrs
 from tutela.core.codec import CodecError
@@ -34,6 +36,8 @@ class _ActorServer:
 
     _actor: Actor
     _loop: ActorLoop
+    _init_loop: OwnLoop | None = None
+    """The loop on which an `async def` worker_init ran. The actor gets it, so that it can use a pool made there."""
     _defaults: Settings
     _reply_description = "the reply of an actor"
 
@@ -91,7 +95,7 @@ class _ActorServer:
         host_environment, self._defaults, worker_init, ref, definition, args, kwargs = TO_HOST.decode(body)
         self._host.ref, self._reply_description = ref, f"the reply of actor {ref.path!r}"
         setup.set_up_django(environment.adopt(host_environment), self._logs)
-        setup.run_worker_init(worker_init, self._logs, _new_loop)
+        setup.run_worker_init(worker_init, self._logs, self._await_worker_init)
         name, *source = TO_HOST.decode(definition)
         try:
             with self._logs.importing():
@@ -102,10 +106,18 @@ class _ActorServer:
             ) from error
         actor = self._actor = actor_class.__new__(actor_class)
         actor.__tutela_remote_cell__ = self._host
-        self._loop = ActorLoop(self._host, on_loop=bool(actor_class.__tutela_traits__.async_hooks))
+        self._loop = ActorLoop(
+            self._host, on_loop=bool(actor_class.__tutela_traits__.async_hooks), loop=self._init_loop
+        )
         self._loop.call(partial(actor.__init__, *_decode(args, "an argument"), **_decode(kwargs, "an argument")))
         self._loop.call(actor.on_start)
         return {path: tuple(kinds) for path, kinds in introspect_attrs(root=actor, proxy=Proxy(ref)).items()}
+
+    def _await_worker_init(self, coroutine: Coroutine[Any, Any, Any]) -> Any:
+        import asyncio
+
+        self._init_loop = OwnLoop("tutela-actor-loop")
+        return asyncio.run_coroutine_threadsafe(coroutine, self._init_loop.loop).result()
 
     def _run_final_hook(self, error: BaseException | None) -> None:
         """Call `on_stop`, or `on_failure` if there is an error, and then release what the actor holds."""
@@ -123,12 +135,6 @@ class _ActorServer:
         """Give up both sockets in a forked child, so that it cannot write to the host."""
         self._turns.disown()
         self._host.channel.disown()
-
-
-def _new_loop() -> Any:
-    import asyncio
-
-    return asyncio.new_event_loop()
 
 
 def _decode(body: bytes, what: str) -> Any:

@@ -190,7 +190,9 @@ def main(descriptor: str, argv: str, host: str, entry: str, preload: str) -> Non
         return
     for name in [entry, *filter(None, preload.split(","))]:
         try:
-            importlib.import_module(name)
+            module = importlib.import_module(name)
+            if name == entry and hasattr(module, "before_preloads"):
+                module.before_preloads()
         except BaseException as error:
             text = f"workers cannot preload {name!r}: {summary(error)}".encode(errors="backslashreplace")
             control.sendall(MESSAGE.pack(FAILED, 0, len(text)) + text)

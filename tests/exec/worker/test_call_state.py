@@ -71,6 +71,14 @@ def test_what_a_failed_call_changed_is_put_back(single, kind):
     assert single.run(kind(process_settings)) == before
 
 
+def test_a_call_in_a_batch_leaves_nothing_either(single):
+    def swap():
+        return signal.alarm(500), os.umask(0o777), signal.signal(signal.SIGTERM, signal.SIG_IGN)
+
+    first = single.run(swap)
+    assert {task.result() for task in [single.submit(swap) for _ in range(200)]} == {first}
+
+
 @either_worker
 def test_an_inline_call_sees_its_callers_variables_and_does_not_change_them(single, kind):
     def swap():

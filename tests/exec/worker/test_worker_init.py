@@ -51,7 +51,12 @@ def test_an_async_one_runs_on_the_loop_of_the_actions():
     async def same_loop():
         return region.get() is asyncio.get_running_loop()
 
+    class Checker(tutela.Actor):
+        async def on_receive(self, message):
+            return await same_loop()
+
     with tutela.Instance("init", worker_init=init) as shop:
+        assert shop.spawn(tutela.Child(Checker, process=True)).ask("check")
         tasks = [shop.submit(each) for each in [same_loop] * 5 + [lambda: same_loop()]]
         assert all(task.result() for task in tasks)
 

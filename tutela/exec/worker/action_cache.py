@@ -10,6 +10,7 @@ from tutela.core.errors import ConfigurationError, InvalidInputError, InvalidOut
 from tutela.core.text import summary
 from tutela.exec import failures, protocol
 from tutela.exec.context import AttemptContext
+from tutela.exec.coroutines import CoroutineRunner
 from tutela.exec.messages import decode_request
 from tutela.exec.spans import Trace
 from tutela.exec.worker import setup
@@ -82,7 +83,9 @@ class ActionCache:
         """Run `worker_init` once. If it fails, the worker is half set up, so it refuses calls until it is replaced."""
         encoded, self._worker_init = self._worker_init, b""
         try:
-            setup.run_worker_init(encoded, self.logs, self.loop)
+            setup.run_worker_init(
+                encoded, self.logs, lambda main: CoroutineRunner("worker_init", main).run_on(self.loop())
+            )
         except ConfigurationError as error:
             self._init_failure, self._page[protocol.SPENT] = error, 1
         if self._init_failure is not None:

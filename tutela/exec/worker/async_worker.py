@@ -153,9 +153,8 @@ class AsyncWorkerLoop:
             self._streams.flush()
             self._actions.logs.reattach()
         else:  # What is put back belongs to the whole process, so that waits until no action is using it.
-            self._actions.state.clear_timers()
-            self._streams.end_task()
             self._actions.state.restore()
+            self._streams.end_task()
             self._actions.logs.restore()
         coverage_data.save()
         self._channel.send(kind, number, body)

@@ -8,10 +8,11 @@ from __future__ import annotations
 
 import contextlib
 import contextvars
+import functools
 import os
 import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from tutela.process import compat
@@ -21,9 +22,37 @@ _NUMBERS = sorted(map(int, signal.valid_signals()))
 _TIMERS = (signal.ITIMER_REAL, signal.ITIMER_VIRTUAL, signal.ITIMER_PROF)
 _SET_MASK, _BLOCK = int(signal.SIG_SETMASK), int(signal.SIG_BLOCK)
 
+_set_handler, _set_mask, _set_timer, _set_umask = _signals.signal, _signals.pthread_sigmask, signal.setitimer, os.umask
+
+
+def watch_changes() -> None:
+    """Have the functions that change this state set `ProcessState.changed`.
+
+    Putting the state back takes five system calls, which is much for a batch of quick calls. So between
+    those it is done only after such a change. What native code changes is put back when the batch ends.
+    """
+    posix = sys.modules["posix"]
+    homes = {"signal": [_signals], "pthread_sigmask": [_signals], "umask": [posix, os]}
+    for name, modules in {**homes, "alarm": [_signals, signal], "setitimer": [_signals, signal]}.items():
+        watched = _watched(getattr(modules[0], name))
+        for module in modules:
+            setattr(module, name, watched)
+
+
+def _watched(function: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def change(*args: Any, **options: Any) -> Any:
+        ProcessState.changed = True
+        return function(*args, **options)
+
+    return change
+
 
 class ProcessState:
     """The context variables, timers, signal handlers, signal mask and umask with which each call starts."""
+
+    changed = False
+    """Whether Python code has changed any but the variables since the last `restore`."""
 
     def __init__(self) -> None:
         self._handlers = _handlers()
@@ -42,18 +71,17 @@ class ProcessState:
             context.run(variable.set, value.copy())
         return context
 
-    def clear_timers(self) -> None:
-        for timer in self._timers:
-            signal.setitimer(timer, 0)
-
     def restore(self) -> None:
-        """Put back the signal handlers, the signal mask and the umask."""
+        """Clear the timers, and put back the signal handlers, the signal mask and the umask."""
+        ProcessState.changed = False
+        for timer in self._timers:
+            _set_timer(timer, 0)
         if (handlers := _handlers()) != self._handlers:
             for number, found, kept in zip(_NUMBERS, handlers, self._handlers, strict=True):
                 if found != kept and kept is not None:  # None stands for a handler that native code installed.
-                    _signals.signal(number, kept)
-        _signals.pthread_sigmask(_SET_MASK, self._blocked)
-        os.umask(self._umask)
+                    _set_handler(number, kept)
+        _set_mask(_SET_MASK, self._blocked)
+        _set_umask(self._umask)
 
     @contextlib.contextmanager
     def keeping_changes(self) -> Iterator[None]:
@@ -84,10 +112,10 @@ def _running_timers() -> set[int]:
 
 
 def _blocked() -> Any:
-    return _signals.pthread_sigmask(_BLOCK, ())
+    return _set_mask(_BLOCK, ())
 
 
 def _umask() -> int:
-    umask = os.umask(0o077)
-    os.umask(umask)
+    umask = _set_umask(0o077)
+    _set_umask(umask)
     return umask

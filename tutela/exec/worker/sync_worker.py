@@ -18,7 +18,7 @@ from tutela.exec import protocol, spans
 from tutela.exec.call import make_scope
 from tutela.exec.coroutines import CoroutineRunner, close_loop
 from tutela.exec.protocol import RUN_HEADER
-from tutela.exec.worker import output
+from tutela.exec.worker import output, process_state
 from tutela.exec.worker.action_cache import ActionCache, bad_result, failure, refusal
 from tutela.exec.worker.channel import Channel
 from tutela.exec.worker.log_forwarding import LogForwarding
@@ -87,9 +87,9 @@ class _SyncWorkerLoop:
         self._has_token = followed and self._claim_token()
         self._channel.send(kind, number, answer)
         # The host is not waiting for these, so they add nothing to the time of a single call.
-        self._state.restore()
         self._actions.logs.restore()
         if not self._has_token:
+            self._state.restore()
             self._channel.incoming.expected_within = protocol.SPIN_THROUGH_COMMIT if is_stored else protocol.QUICK
             started_children.reap_orphans()
 
@@ -131,7 +131,8 @@ class _SyncWorkerLoop:
         except BaseException as raised:
             return failure(name, raised)
         finally:
-            self._state.clear_timers()
+            if self._state.changed:
+                self._state.restore()
             self._page[protocol.ENDED] = number
             self._client.end_task()
         try:
@@ -160,6 +161,11 @@ class _SyncWorkerLoop:
             if self._coroutine is None:
                 raise TaskInterrupted
             self._coroutine.cancel(0)
+
+
+def before_preloads() -> None:
+    """The spawner calls this first, so that a preloaded module's `from signal import alarm` is watched too."""
+    process_state.watch_changes()
 
 
 def serve(descriptors: list[int]) -> None:
