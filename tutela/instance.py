@@ -425,12 +425,23 @@ class Instance(RunMethods):
         self._check_usable()
         self._runtime.bus.publish(signal)
 
-    def subscribe(self, pattern: str, subscriber: Callable[[Signal], object] | ActorRef[Any]) -> Subscription:
+    @overload
+    def subscribe(
+        self, pattern: str, subscriber: Callable[[Signal], object] | ActorRef[Any], *, block: Literal[True] = True
+    ) -> Subscription: ...
+    @overload
+    def subscribe(
+        self, pattern: str, subscriber: Callable[[Signal], object] | ActorRef[Any], *, block: Literal[False]
+    ) -> Future[Subscription]: ...
+    def subscribe(
+        self, pattern: str, subscriber: Callable[[Signal], object] | ActorRef[Any], *, block: bool = True
+    ) -> Future[Subscription] | Subscription:
         """Receive the matching signals that are published on the bus.
 
         Args:
             pattern: The signal types to receive, such as `"order.*"`.
             subscriber: A function to call with each signal, or an actor or agent to send it to.
+            block: False to get a future, which can also be awaited.
 
         Returns:
             The subscription, which has `cancel()` and works in `with`.
@@ -438,6 +449,8 @@ class Instance(RunMethods):
         Raises:
             ConfigurationError: The pattern is not valid, or the subscriber is `async def`.
         """
+        if not block:
+            return in_thread("subscribe", lambda: self.subscribe(pattern, subscriber))
         self._runtime.check_open()
         parsed = Pattern(pattern)
         if not isinstance(subscriber, ActorRef):

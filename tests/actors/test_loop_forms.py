@@ -6,7 +6,7 @@ import threading
 import pytest
 
 from tests.waiting import WAIT_LIMIT
-from tutela import Agent, ConfigurationError, Instance, Signal, Workflow, action
+from tutela import Agent, ConfigurationError, Future, Instance, Signal, Workflow, action
 
 
 @action(timeout=0)
@@ -32,9 +32,14 @@ def test_agents_and_runs_are_managed_from_a_loop(tmp_path):
             assert not ref.is_alive()
             assert await instance.agent(counter).state(block=False) == {}
 
+            heard = Future()
+            with await instance.subscribe("news", heard.try_set, block=False):
+                instance.publish(Signal("news"))
+                assert (await heard).type == "news"
+
             run = await instance.start(flow, mode="step", block=False)
             await run.resume(block=False)
-            assert (await run)["greet"] == {"greeted": True}
+            assert (await run.result(WAIT_LIMIT, block=False))["greet"] == {"greeted": True}
             assert await instance.runs(block=False) == [run]
             await run.delete(block=False)
             assert await instance.runs(block=False) == []

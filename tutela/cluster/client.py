@@ -162,12 +162,23 @@ class Cluster(Instance):
         keys = sorted({key for keys in self._transport.ask_all("agents").values() for key in keys or ()})
         return [ref_of(entities.registry.find_or_start(known[name], each)) for name, each in keys if name in known]
 
-    def subscribe(self, pattern: str, subscriber: Callable[[Signal], object] | ActorRef[Any]) -> Subscription:
+    @overload
+    def subscribe(
+        self, pattern: str, subscriber: Callable[[Signal], object] | ActorRef[Any], *, block: Literal[True] = True
+    ) -> Subscription: ...
+    @overload
+    def subscribe(
+        self, pattern: str, subscriber: Callable[[Signal], object] | ActorRef[Any], *, block: Literal[False]
+    ) -> Future[Subscription]: ...
+    def subscribe(
+        self, pattern: str, subscriber: Callable[[Signal], object] | ActorRef[Any], *, block: bool = True
+    ) -> Future[Subscription] | Subscription:
         """Receive the matching signals that are published on any node, or in this process.
 
         Args:
             pattern: The signal types to receive, such as `"order.*"`.
             subscriber: A function to call with each signal, or an actor or agent to send it to.
+            block: False to get a future, which can also be awaited.
 
         Returns:
             The subscription.
@@ -175,6 +186,8 @@ class Cluster(Instance):
         Raises:
             ConfigurationError: The pattern is not valid, or the subscriber is `async def`.
         """
+        if not block:
+            return in_thread("subscribe", lambda: self.subscribe(pattern, subscriber))
         subscription = super().subscribe(pattern, subscriber)
         if self._transport is not None:
             self._transport.share_subscriptions()

@@ -103,11 +103,16 @@ class Run(Generic[R]):
         reply = self._query("wait", timeout)
         return snapshot.read(_get(reply)) if block else reply.map(snapshot.read)
 
-    def result(self, timeout: Duration | None = None) -> R:
+    @overload
+    def result(self, timeout: Duration | None = None, *, block: Literal[True] = True) -> R: ...
+    @overload
+    def result(self, timeout: Duration | None = None, *, block: Literal[False]) -> Future[R]: ...
+    def result(self, timeout: Duration | None = None, *, block: bool = True) -> Future[R] | R:
         """Wait until the run has ended, and return its result.
 
         Args:
             timeout: How long to wait. None means no limit. Running out of time does not affect the run.
+            block: False to get a future, which can also be awaited.
 
         Returns:
             The result. With many inputs, it is that of the input fed last.
@@ -117,6 +122,8 @@ class Run(Generic[R]):
             RunBlockedError: No definition fits the stored run.
             TutelaError: The error that ended the run.
         """
+        if not block:
+            return self._query("result", timeout)
         result: R = _get(self._query("result", timeout))
         return result
 

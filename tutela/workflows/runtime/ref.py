@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal, overload
 
 from tutela.actors.future import Future
 from tutela.actors.ref import ActorRef
@@ -15,9 +15,21 @@ from tutela.workflows.runtime.queries import answer_if_ended
 
 
 class RunRef(AgentRef[Any]):
-    def snapshot(self) -> Any:
-        """Return the `RunSnapshot` of the agent's run."""
-        return snapshot.read(query(self, "snapshot").get())
+    @overload
+    def snapshot(self, *, block: Literal[True] = True) -> Any: ...
+    @overload
+    def snapshot(self, *, block: Literal[False]) -> Future[Any]: ...
+    def snapshot(self, *, block: bool = True) -> Any:
+        """Return the `RunSnapshot` of the agent's run.
+
+        Args:
+            block: False to get a future, which can also be awaited.
+
+        Returns:
+            The snapshot, or a future of it.
+        """
+        described = query(self, "snapshot").map(snapshot.read)
+        return described.get() if block else described
 
     def _read_state(self) -> Future[Any]:
         """Ask for the result of the latest input, which is what such an agent has as its state."""
