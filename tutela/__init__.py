@@ -47,7 +47,7 @@ _NAMES_BY_MODULE = {
     "workflows.definitions.state_machine": "Workflow",
     "workflows.definitions.parallel": "FanOut Map",
     "workflows.definitions.tasks": "Delegate",
-    "workflows.definitions.waits": "Await Human",
+    "workflows.definitions.waits": "Await Human Sleep",
     "workflows.snapshot": "RunSnapshot StepSnapshot",
     "workflows.status": "RunStatus StepStatus",
 }

@@ -183,6 +183,7 @@ class _EntityProxy(Actor):
 def _write_start(start: Start) -> bytes:
     name, own = start.workflow.name, [start.input, start.mode, start.deadline, start.options, start.values]
     try:
-        return TO_WORKER.encode([name, own, start.scope.traceparent, start.scope.tracestate], "start")
+        trace = start.scope.traceparent, start.scope.tracestate
+        return TO_WORKER.encode([name, start.workflow.version, own, *trace], "start")
     except CodecError as error:
         raise unsendable(InvalidInputError, f"the start of workflow {name!r}", error) from None

@@ -127,9 +127,9 @@ class Session:
             )
             message = SequencedSignal.of(Signal.from_dict(PLAIN.decode(body)), sequence)
         elif kind == protocol.START:
-            name, own, *trace = TO_WORKER.decode(body)
+            name, version, own, *trace = TO_WORKER.decode(body)
             scope = TOP._replace(deadline=time.monotonic() + request.seconds_left).within(*trace)
-            message = dataclasses.replace(Start(entities.workflows.by_name[name], *own), scope=scope)
+            message = dataclasses.replace(Start(entities.workflows.by_version[name, version], *own), scope=scope)
         elif kind == protocol.QUERY:
             message, self._cancels[request.number] = Query(body.decode(), remote=True), lambda _: reply.try_set(None)
         else:

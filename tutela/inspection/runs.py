@@ -30,7 +30,7 @@ from tutela.workflows.definitions.dataflow import Dataflow
 from tutela.workflows.definitions.state_machine import Workflow
 from tutela.workflows.engine.node import WorkflowNode
 from tutela.workflows.engine.run_state import RunState
-from tutela.workflows.engine.serialization import read_stored
+from tutela.workflows.engine.serialization import read_stored, stored_workflow
 from tutela.workflows.engine.waits import request_of
 from tutela.workflows.run import Run
 
@@ -100,7 +100,7 @@ class Runs:
         run = self.get(run_id)
         snapshot = run.snapshot()
         state = self._state((RUNS, run_id))
-        workflow = node_of(self._probe.workflows().get(snapshot.workflow)) if state is NOT_LOADED else state.workflow
+        workflow = self._stored_workflow(run_id) if state is NOT_LOADED else state.workflow
         steps = dict(itertools.islice(snapshot.steps.items(), offset, offset + limit))
         shown = dataclasses.replace(snapshot, steps=steps, history=snapshot.history[-_HISTORY:], waiting={}).to_dict()
         del shown["waiting"]  # Each step has its own `waiting_for`.
@@ -123,18 +123,30 @@ class Runs:
     def _state(self, key: Key) -> Any:
         return state_in_memory(self._entities.running(key))
 
+    def _stored_workflow(self, run_id: str) -> WorkflowNode | None:
+        """Return the definition of a run that is not in this process's memory, in the run's own version."""
+        rows = self._entities.read_store(lambda database: [database.state_row((RUNS, run_id))])
+        stored = stored_workflow(rows[0]) if rows else None
+        return None if stored is None else node_of(self._probe.workflow(*stored))
+
     def _summary(self, entry: Entry) -> RunSummary | None:
         if (run := self._state(entry.key)) is not NOT_LOADED:
             root = next(iter(run.inputs.copy().values()), run.latest)
             started = root and root.started and datetime.fromtimestamp(root.started, UTC).isoformat()
-            return {"id": entry.id, "workflow": run.workflow_name, "status": status_of(run), "started_at": started}
-        if entry.row is None:
+            workflow, status, undo_failed = run.workflow_name, status_of(run), bool(run.failed_undos)
+        elif entry.row is None:
             return None
-        try:
-            workflow, status = PLAIN.decode(entry.row.state)["flow_name"], entry.row.status
-        except (TutelaError, KeyError, TypeError):
-            workflow, status = "", "blocked"
-        return {"id": entry.id, "workflow": workflow, "status": status, "started_at": None}
+        else:
+            try:
+                header = PLAIN.decode(entry.row.state)
+                workflow, status, undo_failed = header["flow_name"], entry.row.status, header.get("undo_failed")
+            except (TutelaError, KeyError, TypeError):
+                workflow, status, undo_failed = "", "blocked", False
+            if undo_failed is None:  # A header of format 1 does not say, so the steps are read.
+                run = _stored_run(entry.id, self._entities.load([entry.key])[entry.key])
+                undo_failed = run is not None and bool(run.failed_undos)
+            started = None
+        return RunSummary(id=entry.id, workflow=workflow, status=status, undo_failed=undo_failed, started_at=started)
 
     def _requests(self, page: list[Entry]) -> list[Approval]:
         states = {entry.key: self._state(entry.key) for entry in page}

@@ -83,6 +83,7 @@ class RunSummary(TypedDict):
     id: str
     workflow: str
     status: str
+    undo_failed: bool
     started_at: str | None
 
 
@@ -129,6 +130,8 @@ class Step(TypedDict):
     waiting_for: list[str]
     id: int
     sources: list[int]
+    answered_by: str | None
+    answered_at: str | None
     attempts: int
     retry_at: str | None
 
@@ -150,6 +153,10 @@ class RunDetail(TypedDict):
     queued: int
     held: int
     productions: int
+    input: Any
+    started_at: str | None
+    finished_at: str | None
+    undo_failed: bool
     result: Any
     error: Error | None
     requests: list[Approval]
@@ -160,7 +167,7 @@ class RunDetail(TypedDict):
 
 
 class WorkflowSummary(TypedDict):
-    """A workflow or dataflow that can be started."""
+    """A workflow or dataflow that can be started. Of several versions, it is the highest."""
 
     name: str
     kind: str

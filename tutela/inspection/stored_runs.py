@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator
 
 from tutela.core.checks import identifier
 from tutela.core.errors import ConfigurationError, StorageError
@@ -17,6 +17,7 @@ from tutela.storage.database import Database
 from tutela.workflows.definitions.base import BaseWorkflow
 from tutela.workflows.engine.recovery import attach
 from tutela.workflows.engine.serialization import read_stored
+from tutela.workflows.runtime.catalog import WorkflowCatalog
 from tutela.workflows.snapshot import RunSnapshot, describe
 
 _MAX_IDS_TO_COMPARE = 10_000
@@ -27,10 +28,14 @@ class StoredRuns:
 
     def __init__(self, connection: Connection, instance: str, *, empty: bool) -> None:
         self.instance = instance
-        self.workflows: Mapping[str, BaseWorkflow] | None = None
+        self.workflows: WorkflowCatalog | None = None
         """The definitions to check runs against. While this is None, no run is reported as blocked."""
         self._database = Database(connection, instance)
         self._empty = empty
+
+    def check_against(self, workflows: Iterable[BaseWorkflow]) -> None:
+        """From now on, report a run as blocked if none of these definitions fits it."""
+        self.workflows = WorkflowCatalog.of(workflows)
 
     def ids(self, *statuses: str) -> list[str]:
         """Return the ids of the runs with one of the statuses, or of all runs if none is given."""
@@ -43,7 +48,8 @@ class StoredRuns:
             return None
         try:
             if self.workflows is not None:
-                attach(run := read_stored(run_id, stored), node_of(self.workflows.get(run.workflow_name)))
+                run = read_stored(run_id, stored)
+                attach(run, node_of(self.workflows.closest(run.workflow_name, run.version)))
                 if run.blocked is not None:
                     return describe(run)
             return describe(read_stored(run_id, stored))

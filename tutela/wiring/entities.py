@@ -57,7 +57,7 @@ class EntityServices:
     def register(self, definition: Agent[Any] | BaseWorkflow) -> None:
         """Register one of the definitions that the instance was given."""
         if isinstance(definition, BaseWorkflow):
-            self.workflows.register(definition)
+            self.workflows.add(definition)
         else:
             self.agents.register(definition)
 

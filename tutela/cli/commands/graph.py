@@ -39,7 +39,8 @@ def _find_workflow(app: str, loaded: App, name: str | None) -> Workflow | Datafl
     """Find a workflow by its own name, or else by that of its variable or of the agent whose strategy it is."""
     others = {**vars(loaded.module), **{agent.name: agent.strategy for agent in loaded.agents}}
     aliases = {alias: value for alias, value in others.items() if isinstance(value, Workflow | Dataflow)}
-    workflows = {workflow.name: workflow for workflow in (*aliases.values(), *loaded.workflows)}
+    by_version = sorted((*aliases.values(), *loaded.workflows), key=lambda workflow: workflow.version)
+    workflows = {workflow.name: workflow for workflow in by_version}  # A name means its highest version.
     if not workflows:
         raise ConfigurationError(f"app {app!r} has no Workflow or Dataflow among its top-level names")
     if name is None:

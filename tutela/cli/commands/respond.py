@@ -33,6 +33,7 @@ def respond(
         str | None, typer.Option(metavar="ID", help="The request's id or step. Needed only if several are open.")
     ] = None,
     data: Annotated[str | None, typer.Option(metavar="JSON", help="The data that goes with the answer.")] = None,
+    by: Annotated[str | None, typer.Option(metavar="NAME", help="Who answers. It is stored with the run.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Answer an approval request, and carry its run on until it ends or needs something more."""
@@ -50,7 +51,7 @@ def respond(
             if (run := opened.find_run(run_id)) is None:
                 raise ConfigurationError(f"instance {name!r}, as app {app!r} opens it, has no run {run_id!r}")
             try:
-                run.respond(request_id, response, answer_data)
+                run.respond(request_id, response, answer_data, by=by)
             except InvalidInputError as error:
                 raise ConfigurationError(error.message) from None
             try:

@@ -11,7 +11,7 @@ import typer
 from tutela.cli.loader import load_app
 from tutela.cli.options import AsJson
 from tutela.cli.render.output import FAILED, Output, counted, print_error
-from tutela.cli.render.run_report import coloured, print_run, when
+from tutela.cli.render.run_report import print_run, status_of, when
 from tutela.cli.stores import InstanceName, Storage, stored_runs
 from tutela.core.checks import one_of
 from tutela.core.errors import ConfigurationError, StorageError
@@ -44,7 +44,7 @@ def runs(
         one_of("--status", status, [each.value for each in RunStatus])
     with stored_runs(storage, instance) as stored:
         if app is not None:
-            stored.workflows = {workflow.name: workflow for workflow in load_app(app).workflows}
+            stored.check_against(load_app(app).workflows)
         if run_id is not None:
             snapshot = stored.get(run_id)
             print_run(Output(as_json=as_json), snapshot)
@@ -83,7 +83,8 @@ def _updated(run: RunSnapshot) -> datetime | None:
 
 
 def _as_data(run: RunSnapshot) -> Any:
-    fields = {name: getattr(run, name) for name in ("id", "workflow", "status", "current", "requests", "error")}
+    names = ("id", "workflow", "status", "undo_failed", "current", "requests", "error")
+    fields = {name: getattr(run, name) for name in names}
     return jsonable({**fields, "updated_at": _updated(run)})
 
 
@@ -94,4 +95,4 @@ def _as_row(run: RunSnapshot) -> list[str | tuple[str, str]]:
         note = "; ".join(f"{request.step}: {request.prompt}" for request in run.requests)
     else:
         note = "" if run.done else run.current or ""
-    return [run.id, run.workflow, coloured(run.status), when(_updated(run)), shorten(note, 80)]
+    return [run.id, run.workflow, status_of(run), when(_updated(run)), shorten(note, 80)]

@@ -26,6 +26,11 @@ def coloured(status: str) -> tuple[str, str]:
     return str(status), _STYLES.get(status, "cyan")
 
 
+def status_of(run: RunSnapshot) -> tuple[str, str]:
+    """Return a run's status with its style. A run whose undo failed says so, because it needs a person."""
+    return (f"{run.status}, UNDO FAILED", "red") if run.undo_failed else coloured(run.status)
+
+
 def when(moment: datetime | None) -> str:
     """Format a time in the local zone, or return an empty string for None."""
     return "" if moment is None else moment.astimezone().isoformat(" ", "seconds")
@@ -36,7 +41,7 @@ def print_run(output: Output, run: RunSnapshot) -> None:
     if output.as_json:
         output.json(run.to_dict())
     else:
-        output.line(("Run ", "bold"), run.id, " of ", run.workflow, ": ", coloured(run.status))
+        output.line(("Run ", "bold"), run.id, " of ", run.workflow, ": ", status_of(run))
         output.line(("Steps", "bold"))
         output.table(
             [(step.name, coloured(step.status), _took(step), _note(step)) for step in run.steps.values()], "  "
@@ -74,6 +79,8 @@ def _note(step: StepSnapshot) -> str:
         return shorten(_described(step.error))
     if step.waiting_for:
         return f"waits for {', '.join(step.waiting_for)}"
+    if step.answered_by is not None:
+        return f"{step.outcome} by {step.answered_by}"
     return "" if step.outcome in (None, "ok") else str(step.outcome)
 
 

@@ -58,6 +58,10 @@ class InstanceProbe:
         """Return a copy of the registered workflows, by name."""
         return dict(self._services.entities.workflows.by_name)
 
+    def workflow(self, name: str, version: int) -> BaseWorkflow | None:
+        """Return that version of a workflow, if it is registered."""
+        return self._services.entities.workflows.by_version.get((name, version))
+
     def call_later(self, seconds: float, callback: Callable[[], object]) -> None:
         """Schedule a callback in real time, even if the instance has a manual clock."""
         self._runtime.real_clock.call_later(seconds, callback)

@@ -2,6 +2,9 @@
 
 const STEP_PAGE = 500;
 
+/** A run's status, and a second mark if an undo failed, because such a run needs a person. */
+const runPills = (run) => [pill(run.status), run.undo_failed && pill("compensation_failed")];
+
 function runTable(runs) {
   const row = (run) =>
     h(
@@ -9,7 +12,7 @@ function runTable(runs) {
       { "data-key": run.id },
       h("td.wide", h("a", { href: link("run", { id: run.id }) }, run.id)),
       h("td", run.workflow),
-      h("td", pill(run.status)),
+      h("td", runPills(run)),
       h("td.number.quiet", moment(run.started_at)),
     );
   return runs.length
@@ -112,6 +115,8 @@ function steering(run) {
     button("button.primary", "Step", "step", run.held > 0),
     button("button", "Resume", "resume", !run.done && run.mode === "step"),
     button("button", "Pause", "pause", !run.done && run.mode === "auto"),
+    run.done && run.undo_failed && button("button", "Retry undo", "retry_undo", true),
+    run.done && run.status !== "success" && button("button", "Retry", "retry", !run.undo_failed),
     button("button.danger", "Cancel", "cancel", !run.done),
   );
 }
@@ -134,6 +139,7 @@ function stepCard(run, step) {
       Action: step.action,
       Outcome: step.outcome,
       Took: timeTaken(step),
+      "Answered by": step.answered_by,
       "Waiting for": step.waiting_for.join(", "),
     }),
     step.error && errorBlock(step.error),
@@ -163,7 +169,7 @@ const runPage = {
     return [
       h(
         "div.row.spread",
-        h("div.row.title", h("h1", h("a", { href: link("runs") }, "Runs"), ` / ${run.id}`), pill(run.status)),
+        h("div.row.title", h("h1", h("a", { href: link("runs") }, "Runs"), ` / ${run.id}`), runPills(run)),
         steering(run),
       ),
       h("section.card", h("header", about), run.graph && drawGraph(run, steps, selected)),
