@@ -73,8 +73,9 @@ def test_the_failed_step_keeps_its_key_and_an_undone_one_gets_a_new_key(shop, fa
 
     run = shop.start(line({"charge": charge, "gate": Human("Go?"), "ship": ship}, saga=True))
     approve(run)
-    for fault.is_fixed in (False, True):
+    for is_fixed in (False, True):
         assert run.wait().status == "failure"
+        fault.is_fixed = is_fixed
         run.retry()
     assert run.wait().status == "success"
     assert len(set(seen["charge"])) == 3
@@ -106,9 +107,9 @@ def test_a_step_stands_though_a_retry_ended_before_reaching_it(shop, fault):
     nodes = {"a": ledger.step("a", first=early), "gate": Human("Go?"), "b": ledger.step("b", first=fault)}
     run = shop.start(line(nodes, saga=True))
     approve(run)
-    for early.is_fixed in (False, True):
+    for is_fixed in (False, True):
         assert run.wait().status == "failure"
-        fault.is_fixed = True
+        fault.is_fixed, early.is_fixed = True, is_fixed
         run.retry()
     assert (run.wait().status, ledger) == ("success", ["a", "undo a", "a", "b"])
 
@@ -130,6 +131,7 @@ def test_a_failure_that_led_to_a_failure_state_is_repeated_and_a_handled_one_is_
 def test_only_the_failed_branches_of_a_dataflow_and_a_map_run_again(shop, fault):
     ledger, items = Ledger(), []
 
+    @action(timeout=0)
     def each(item):
         if item == 2:
             fault()

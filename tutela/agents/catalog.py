@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 from tutela.agents import serialization, task_targets
 from tutela.agents.agent import DEFINED, ROUTED, Agent, AgentSpec
@@ -20,14 +21,18 @@ from tutela.storage.batch import Key, StoredEntity
 AGENT: Kind[AgentSpec] = Kind("agent")
 WORKFLOW: Kind[WorkflowTarget] = Kind("workflow")
 
+CanRun: TypeAlias = Callable[[AgentSpec, str, StoredEntity, Signal | None], bool]
+"""Tells whether this process's workflows fit the stored run with that id, and take the signal."""
+
 
 class AgentCatalog:
-    def __init__(self, definitions: Definitions, runs: AgentSpec) -> None:
+    def __init__(self, definitions: Definitions, runs: AgentSpec, can_run: CanRun) -> None:
         """`runs` is the definition of the entities that a signal reaches when it is addressed to a workflow."""
         self._definitions = definitions
         self._agents = definitions.of_kind(AGENT)
         self._workflows = definitions.of_kind(WORKFLOW)
         self._runs = runs
+        self._can_run = can_run
         definitions.add(AGENT, runs.name, runs)
 
     def register(self, agent: Agent[Any] | str) -> AgentSpec:
@@ -71,7 +76,7 @@ class AgentCatalog:
         """Return True if this process's code can read an agent's record, and has a route that takes the signal."""
         try:
             if (spec := self.stored(key[0])).kind != ROUTED:
-                return False
+                return self._can_run(spec, key[1], stored, signal)
             if stored.row is not None:
                 serialization.read_state(spec, key[1], stored.row)
             return signal is None or understands(spec, spec.agent.strategy, signal)

@@ -63,6 +63,7 @@ class Answer(BaseModel):
 
     response: str
     data: Any = None
+    by: str | None = None
 
 
 def _request_docs(schemas: dict[str, Any], *in_path: str) -> dict[str, Any]:
@@ -186,6 +187,16 @@ def add_runs(app: FastAPI, instance: Instance, view: View, max_body: int) -> Non
     def cancel_run(id: str) -> Response:
         """Kill the running steps and close the open requests. A saga then unwinds."""
         return steer(id, Signal("run.cancel"))
+
+    @post("/runs/{id:tutela_id}/retry")
+    def retry_run(id: str) -> Response:
+        """Go on with a run that failed, timed out or was cancelled."""
+        return steer(id, Signal("run.retry"))
+
+    @post("/runs/{id:tutela_id}/retry_undo")
+    def retry_undos(id: str) -> Response:
+        """Run again the undos that failed."""
+        return steer(id, Signal("run.retry_undo"))
 
     @post("/runs/{id:tutela_id}/signals", openapi_extra=_request_docs({binding.STRUCTURED: _EVENT, "*/*": {}}))
     async def signal_run(id: str, request: Request) -> Response:

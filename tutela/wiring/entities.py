@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Collection
 from typing import Any, cast
 
@@ -32,6 +33,7 @@ from tutela.workflows.runs import Runs, definition_of_runs
 from tutela.workflows.runtime.catalog import WorkflowCatalog
 from tutela.workflows.runtime.driver import RunDriver, RunServices
 from tutela.workflows.runtime.finished import FinishedRuns
+from tutela.workflows.runtime.handover import BlockedRuns, can_run
 from tutela.workflows.status import UNFINISHED
 
 
@@ -41,8 +43,8 @@ class EntityServices:
     ) -> None:
         self._role = role
         self.definitions, runs_spec = Definitions(), definition_of_runs()
-        self.agents = AgentCatalog(self.definitions, runs_spec)
         self.workflows = WorkflowCatalog(self.definitions, has_store=store is not None)
+        self.agents = AgentCatalog(self.definitions, runs_spec, functools.partial(can_run, self.workflows))
         placement = (None if store is None else role.placement(store)) or Placement()
         self.registry = Registry(engine, group, store, self.agents, placement, self._child_for)
         self.directory = Directory(self.registry, self.agents)
@@ -52,7 +54,8 @@ class EntityServices:
             engine.runtime.activities.append(forwarder.activity)
             lifecycle.on_terminated(cast("Cell", group.owner), forwarder, forwarder.close)
         self.core = DurableCore(self.registry, forwarder, idle_timeout)
-        self._run_services = RunServices(self.workflows, FinishedRuns(self.registry), forwarder, run_deadline)
+        blocked = None if forwarder is None else BlockedRuns(forwarder.offers)
+        self._run_services = RunServices(self.workflows, FinishedRuns(self.registry), forwarder, run_deadline, blocked)
 
     def register(self, definition: Agent[Any] | BaseWorkflow) -> None:
         """Register one of the definitions that the instance was given."""

@@ -42,6 +42,7 @@ from tutela.workflows.runtime import commands, delegates, events
 from tutela.workflows.runtime.binding import DefinitionBinding
 from tutela.workflows.runtime.catalog import WorkflowCatalog
 from tutela.workflows.runtime.finished import FinishedRuns
+from tutela.workflows.runtime.handover import BlockedRuns
 from tutela.workflows.runtime.messages import WAKE, Start
 from tutela.workflows.runtime.queries import TELL_OUTCOME, PendingQueries, state_of
 from tutela.workflows.runtime.ref import RunRef
@@ -63,6 +64,7 @@ class RunServices(NamedTuple):
     finished: FinishedRuns
     forwarder: Forwarder | None
     default_deadline: float
+    blocked: BlockedRuns | None
 
 
 class RunDriver:
@@ -128,7 +130,8 @@ class RunDriver:
     def on_load(self, turn: Turn) -> Effects[None]:
         if turn.message is Command.LOAD:  # That turn only loads, so the run needs another to go on.
             self._wake()
-        yield from ()
+        if self._entity.state.blocked is not None and self._services.blocked is not None:
+            yield from self._services.blocked.offer(self._entity)
 
     def handle_signal(self, turn: Turn, signal: Signal) -> Effects[object]:
         entity, new_keys = self._entity, list[str]()
@@ -228,6 +231,8 @@ class RunDriver:
         """Return True if this process has the run's definition, and no cluster puts the run elsewhere."""
         entity, store = self._entity, self._entity.store
         assert store is not None
+        if entity.state is not UNLOADED and entity.state.blocked is not None:
+            return False
         yield Wait(reading := store.read(lambda database: database.state_row(entity.key)))
         if not recovery.has_definition(reading.get(), self._binding.find):
             return False

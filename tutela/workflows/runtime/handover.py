@@ -11,6 +11,7 @@ import threading
 
 from tutela.actors.future import Future
 from tutela.agents.agent import AgentSpec
+from tutela.core.signal import Signal
 from tutela.durable.entity import UNLOADED, Entity
 from tutela.durable.messages import WakeOwner
 from tutela.durable.offers import Offers
@@ -24,8 +25,10 @@ from tutela.workflows.runtime.catalog import WorkflowCatalog
 _LOOK_FOR_PEERS_EVERY = 0.5
 
 
-def can_run(catalog: WorkflowCatalog, spec: AgentSpec, run_id: str, stored: StoredEntity) -> bool:
-    """Return True if this process can read a stored run, and has a definition that fits it."""
+def can_run(
+    catalog: WorkflowCatalog, spec: AgentSpec, run_id: str, stored: StoredEntity, signal: Signal | None
+) -> bool:
+    """Return True if this process can read a stored run, and has a definition that fits it and awaits the signal."""
     strategy = spec.agent.strategy
     binding = DefinitionBinding(catalog, strategy if isinstance(strategy, BaseWorkflow) else None)
     try:
@@ -33,7 +36,7 @@ def can_run(catalog: WorkflowCatalog, spec: AgentSpec, run_id: str, stored: Stor
         recovery.attach(run, binding.try_next(run))
     except Exception:  # A damaged record may raise anything.
         return False
-    return run.workflow is not None
+    return run.workflow is not None and (signal is None or signal.type in run.workflow.awaited_signals)
 
 
 class BlockedRuns:

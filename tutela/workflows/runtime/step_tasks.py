@@ -91,10 +91,12 @@ class StepTask:
         background, run, command = self._background, self._run, self._command
         step, task = command.step, command.task
         node = step.node
-        key = f"{run.nonce}-{step.id}-undo" if task.undo else f"{run.nonce}-{step.id}"
+        key = f"{run.nonce}-{step.first_id or step.id}{'-undo' if task.undo else ''}"
         if isinstance(node, ActionNode):
             values = {**run.values, **node.values} if node.values else run.values
-            inputs = make_inputs((values, None, None, run.id, step.ambient, key, 0))
+            fed = step.root.signal
+            cause = None if fed is None else Signal.from_dict(detached(revealed(fed)))
+            inputs = make_inputs((values, None, cause, run.id, step.ambient, key, 0))
             if task.undo:
                 assert node.action._spec.undo is not None
                 yield from perform_handler(call, node.action._spec.undo, *node.undo_values(step), inputs, run.options)
