@@ -22,7 +22,8 @@ from tutela.actors.cell import Cell
 from tutela.actors.future import Future, finished
 from tutela.core.errors import TutelaError, WorkerCrashedError, error_from_dict
 from tutela.exec.action import Action
-from tutela.exec.call import CANCEL_GRACE, Call, CallScope, Effect, Effects, Pause, Resumption
+from tutela.exec.attempt_log import Resumption
+from tutela.exec.call import CANCEL_GRACE, Call, CallScope, Effect, Effects, Pause
 from tutela.exec.engine import Engine
 from tutela.exec.options import Options, Settings
 from tutela.exec.retry import must_count_exactly
@@ -137,7 +138,7 @@ def may_count_at_launch(
 
 
 class StoredAttempts:
-    """One launched task's record. See `AttemptLog` in `exec/call.py` for what the pipeline and the pool call."""
+    """One launched task's record. See `exec/attempt_log.py` for what the pipeline and the pool call."""
 
     __slots__ = (
         *("is_counted", "is_exact", "is_abandoned", "_call", "_record", "_uncounted", "_number", "_lock"),

@@ -27,7 +27,8 @@ from tutela.core.text import brief
 from tutela.core.values import fields_of, is_model
 from tutela.exec import failures, retry
 from tutela.exec.action import Action, Handler
-from tutela.exec.call import AttemptLog, Call, CancellableWait, Effects, Pause, Resumption, SwitchToDispatcher
+from tutela.exec.attempt_log import AttemptLog, Resumption
+from tutela.exec.call import Call, CancellableWait, Effects, Pause, SwitchToDispatcher
 from tutela.exec.context import CallInputs
 from tutela.exec.inline import attempt_inline
 from tutela.exec.messages import encode_request

@@ -28,7 +28,8 @@ from tutela.core.storable import encode_for_store, plain
 from tutela.core.text import listing
 from tutela.durable.entity import UNLOADED
 from tutela.durable.registry import Registry
-from tutela.exec.call import TOP, AttemptLog, Call, CallScope, Effect, Effects
+from tutela.exec.attempt_log import AttemptLog
+from tutela.exec.call import TOP, Call, CallScope, Effect, Effects
 from tutela.exec.context import CallInputs
 from tutela.exec.options import Options, check_storable
 from tutela.exec.targets import Params, WorkflowTarget
