@@ -46,6 +46,15 @@ def test_a_run_is_paused_signalled_and_cancelled(api, shop):
     assert ok(api.post("/runs", json={"workflow": "parcel", "deadline": 0}), 201)["status"] == "timed_out"
 
 
+def test_a_cancelled_run_is_retried(api):
+    ok(api.post("/runs", json={"workflow": "parcel", "id": "lost"}), 201)
+    assert "only one that failed" in problem(api.post("/runs/lost/retry"), 422)["detail"]
+    ok(api.post("/runs/lost/cancel"))
+    assert [run["undo_failed"] for run in ok(api.get("/runs"))["items"]] == [False]
+    assert "no undo that failed" in problem(api.post("/runs/lost/retry_undo"), 422)["detail"]
+    assert ok(api.post("/runs/lost/retry"))["status"] == "waiting"
+
+
 def test_mistakes_start_no_run(api, shop):
     assert "did you mean 'sums'" in problem(api.post("/runs", json={"workflow": "sum"}), 404)["detail"]
     for mistake in ({"mode": "slow"}, {"deadline": -1}, {"params": [1]}, {"parms": {}}):

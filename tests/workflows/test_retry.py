@@ -1,7 +1,11 @@
 """Retrying a run that has ended, and the undos that failed."""
 
+import shutil
+from pathlib import Path
+
 import pytest
 
+from tests.durable import make_fixture
 from tests.waiting import WAIT_LIMIT
 from tests.workflows.parts import Hold, Ledger, gives, line, statuses
 from tutela import (
@@ -17,6 +21,7 @@ from tutela import (
     Workflow,
     action,
 )
+from tutela.testing import ManualClock
 
 
 class Fault:
@@ -222,3 +227,15 @@ def test_the_undo_of_a_nested_saga_is_retried_in_a_run_that_succeeded(shop, faul
     undo.is_fixed = run.wait().undo_failed
     run.retry_undo()
     assert (run.result(), run.undo_failed, ledger) == ({"a": {"did": "a"}}, False, ["a", "x", "undo x"])
+
+
+def test_a_run_that_format_1_stored_can_be_retried(tmp_path):
+    path = shutil.copy(Path(make_fixture.__file__).with_name("format-1.db"), tmp_path / "bank.db")
+    make_fixture.steps_run.clear()
+    with make_fixture.open_bank(path, ManualClock(make_fixture.START)) as bank:
+        run = bank.find_run("loan-1")
+        run.cancel()
+        assert run.wait().status == "cancelled"
+        run.retry()
+        approve(run)
+        assert run.result(WAIT_LIMIT)["pay"] == {"paid": 99}

@@ -22,14 +22,9 @@ REMEMBERED_SIGNALS = 10_000
 def start(run: RunState, given: Start, binding: DefinitionBinding, default_deadline: float) -> bool:
     """Start a run. Return False if it had started already, since the same id gives the same run."""
     workflow = given.workflow
-    if run.workflow_name == workflow.name or (run.workflow_name and run.first_workflow == workflow.name):
-        return False
     if run.workflow_name:
-        raise InvalidInputError(
-            f"workflow {workflow.name!r} cannot start under the id {run.id!r}, which a run of workflow "
-            f"{run.workflow_name!r} holds; use another id, or delete that run",
-            {"run_id": run.id, "workflow": run.workflow_name},
-        )
+        check_same_workflow(run.id, workflow.name, run.workflow_name, run.first_workflow)
+        return False
     binding.current = workflow._node
     run.nonce = os.urandom(16).hex()
     run.mode, run.options, run.values = given.mode, given.options or {}, given.values or {}
@@ -39,6 +34,16 @@ def start(run: RunState, given: Start, binding: DefinitionBinding, default_deadl
     if given.input is not None:
         signals.feed(run, *given.input)
     return True
+
+
+def check_same_workflow(run_id: str, wanted: str, held_by: str, first_held_by: str) -> None:
+    """Refuse to start a workflow under the id of another's run. A run whose graph was replaced has two names."""
+    if wanted not in (held_by, first_held_by):
+        raise InvalidInputError(
+            f"workflow {wanted!r} cannot start under the id {run_id!r}, which a run of workflow {held_by!r} holds; "
+            "use another id, or delete that run",
+            {"run_id": run_id, "workflow": held_by},
+        )
 
 
 def apply_signal(run: RunState, signal: Signal, binding: DefinitionBinding) -> None:

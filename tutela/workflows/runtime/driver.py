@@ -11,11 +11,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 from tutela.actors.cell import Cell
-from tutela.agents.approval import Suspend
 from tutela.agents.background import BackgroundWork
 from tutela.agents.behavior import describe_jobs
-from tutela.agents.delegation import StartDelegate
-from tutela.agents.planner import DirectivePlanner
 from tutela.agents.ref import JOBS_QUERY
 from tutela.core import fast_paths, tracing
 from tutela.core.errors import StorageError, TutelaError
@@ -27,20 +24,21 @@ from tutela.core.text import summary
 from tutela.durable.dedupe import SeenSignals
 from tutela.durable.entity import UNLOADED, unreadable
 from tutela.durable.forwarding import Forwarder
-from tutela.durable.messages import BehaviorRequest, Command, Query, StoredSignal, WakeOwner
+from tutela.durable.messages import BehaviorRequest, Command, Query, StoredSignal
 from tutela.durable.routing import is_transient
 from tutela.durable.transaction import RETRY_STORE_AFTER, Transaction
 from tutela.durable.turn import Turn
-from tutela.exec.call import TOP, Effects, Wait
+from tutela.exec.call import TOP, Effects
 from tutela.exec.failures import as_error
 from tutela.storage.batch import StateRow, StoredEntity
 from tutela.workflows.definitions.base import BaseWorkflow
 from tutela.workflows.engine import recovery, retry, serialization, signals
 from tutela.workflows.engine.commands import CancelStep, StartStep
 from tutela.workflows.engine.run_state import RunState
-from tutela.workflows.runtime import commands, delegates, events
+from tutela.workflows.runtime import commands, delegates, events, handover
 from tutela.workflows.runtime.binding import DefinitionBinding
 from tutela.workflows.runtime.catalog import WorkflowCatalog
+from tutela.workflows.runtime.directives import stage_directives
 from tutela.workflows.runtime.finished import FinishedRuns
 from tutela.workflows.runtime.handover import BlockedRuns
 from tutela.workflows.runtime.messages import WAKE, Start
@@ -204,16 +202,11 @@ class RunDriver:
         return True
 
     def handle_as_non_owner(self, turn: Turn) -> Effects[None]:
-        """Ask for a run that its owner has not started, because only this process may have the definition."""
-        entity, store, forwarder = self._entity, self._entity.store, self._services.forwarder
-        assert store is not None and forwarder is not None
         if turn.message is WAKE:
             self._wake_is_queued = False
         elif type(turn.message) is Start:
-            yield Wait(started := store.read(lambda database: database.has(entity.key)))
-            if not started.get():
-                yield Wait(forwarder.wake_owner(entity, WakeOwner(read_inbox=False, wanted_by=store.membership.fence)))
-                yield from turn.try_again_soon()
+            assert self._services.forwarder is not None
+            yield from handover.start_as_non_owner(turn, turn.message, self._services.forwarder)
 
     def write_answer(self, answer: Any) -> object:
         return plain(answer)
@@ -228,15 +221,7 @@ class RunDriver:
         return not self._queries
 
     def placement(self) -> Effects[bool | None]:
-        """Return True if this process has the run's definition, and no cluster puts the run elsewhere."""
-        entity, store = self._entity, self._entity.store
-        assert store is not None
-        if entity.state is not UNLOADED and entity.state.blocked is not None:
-            return False
-        yield Wait(reading := store.read(lambda database: database.state_row(entity.key)))
-        if not recovery.has_definition(reading.get(), self._binding.find):
-            return False
-        return self.background.registry.belongs_here(entity.key) is not False
+        return handover.belongs_here(self._entity, self._binding, self.background.registry)
 
     def on_release(self) -> None:
         self._steps = StepRunner(self.background, self._wake)  # A report that is still to come goes to the old one.
@@ -292,7 +277,7 @@ class RunDriver:
             transaction = turn.transaction(lambda: self.write_answer(answer), refusal)
             for key in seen_keys:
                 transaction.remember(key)
-            self._stage_directives(turn, run, transaction, directives)
+            stage_directives(self.background, turn, run, transaction, directives)
             header_changed = before != (run.seq, run.mode, run.cancelled)
             if not (yield from self._commit(run, transaction, reports, header_changed=header_changed)):
                 transaction, refusal = None, run.blocked
@@ -351,19 +336,6 @@ class RunDriver:
     def _block(self, run: RunState, reason: str) -> None:
         self._binding.try_next(run)
         run.block(reason)
-
-    def _stage_directives(self, turn: Turn, run: RunState, transaction: Transaction, directives: list[Any]) -> None:
-        planner, bus = DirectivePlanner(transaction, self.background, turn.scope), self._entity.cell.runtime.bus
-        for directive in directives:
-            try:
-                if type(directive) is Suspend:
-                    transaction.after_commit(events.publish, bus, run, "suspended", plain(directive.request))
-                elif type(directive) is StartDelegate:
-                    delegates.stage_start(planner, transaction, self.background, run, directive)
-                else:
-                    planner.add(directive)
-            except TutelaError as error:  # It passed its check a moment ago, but a mailbox may have filled since.
-                log.warning("run %r could not carry out %s: %s", run.id, type(directive).__name__, error.message)
 
     def _commit(
         self, run: RunState, transaction: Transaction, reports: list[StepReport], *, header_changed: bool

@@ -1,6 +1,6 @@
-"""Passing a blocked run to a live process whose code fits it.
+"""Which process should have a run. A blocked run is passed to a live process whose code fits it.
 
-A run's turn calls `offer`. The real clock's thread looks for new processes, and the store's writer calls `can_run`.
+The real clock's thread looks for new processes, the store's writer calls `can_run`, and the rest runs in a run's turn.
 A lock guards the table of blocked runs.
 """
 
@@ -11,16 +11,22 @@ import threading
 
 from tutela.actors.future import Future
 from tutela.agents.agent import AgentSpec
+from tutela.core.codec import PLAIN
 from tutela.core.signal import Signal
 from tutela.durable.entity import UNLOADED, Entity
+from tutela.durable.forwarding import Forwarder
 from tutela.durable.messages import WakeOwner
 from tutela.durable.offers import Offers
-from tutela.exec.call import CancellableWait, Effects
+from tutela.durable.registry import Registry
+from tutela.durable.turn import Turn
+from tutela.exec.call import CancellableWait, Effects, Wait
 from tutela.storage.batch import StoredEntity
 from tutela.workflows.definitions.base import BaseWorkflow
 from tutela.workflows.engine import recovery, serialization
 from tutela.workflows.runtime.binding import DefinitionBinding
 from tutela.workflows.runtime.catalog import WorkflowCatalog
+from tutela.workflows.runtime.commands import check_same_workflow
+from tutela.workflows.runtime.messages import Start
 
 _LOOK_FOR_PEERS_EVERY = 0.5
 
@@ -37,6 +43,28 @@ def can_run(
     except Exception:  # A damaged record may raise anything.
         return False
     return run.workflow is not None and (signal is None or signal.type in run.workflow.awaited_signals)
+
+
+def belongs_here(entity: Entity, binding: DefinitionBinding, registry: Registry) -> Effects[bool | None]:
+    """Return True if this process has the run's definition, and no cluster puts the run elsewhere."""
+    assert entity.store is not None
+    if entity.state is not UNLOADED and entity.state.blocked is not None:
+        return False
+    yield Wait(reading := entity.store.read(lambda database: database.state_row(entity.key)))
+    return recovery.has_definition(reading.get(), binding.find) and registry.belongs_here(entity.key) is not False
+
+
+def start_as_non_owner(turn: Turn, start: Start, forwarder: Forwarder) -> Effects[None]:
+    """Ask for a run that its owner has not started, because only this process may have the definition."""
+    entity, store = turn.actor.entity, turn.actor.entity.store
+    assert store is not None
+    yield Wait(reading := store.read(lambda database: database.state_row(entity.key)))
+    if (row := reading.get()) is not None:
+        header = PLAIN.decode(row.state)
+        check_same_workflow(entity.id, start.workflow.name, header["flow_name"], header.get("first_workflow", ""))
+    else:
+        yield Wait(forwarder.wake_owner(entity, WakeOwner(read_inbox=False, wanted_by=store.membership.fence)))
+        yield from turn.try_again_soon()
 
 
 class BlockedRuns:
