@@ -21,7 +21,6 @@ from tutela.exec.call import CancellableWait, Effects
 
 MAX_DELIVERIES = 3
 """How many hosts may die during the turns of one signal before it is set aside."""
-_LONGEST_WAIT_FOR_LAST_DELIVERY = 30.0
 
 
 def must_count(entity: Entity, part: PartName) -> bool:
@@ -49,7 +48,9 @@ def counted(turn: Turn, message: WrappedSignal, part: PartName, handle: Effects[
     finished: Future[None] = Future()
     try:
         if lost == MAX_DELIVERIES - 1:
-            yield from _wait_until_alone(turn, finished)
+            yield CancellableWait(registry.probation.admit(finished))
+            if turn.cancelled is not None:
+                raise turn.cancellation()
         counting = Transaction(registry, entity)
         counting.put(DELIVERIES, name, lambda: lost + 1)
         yield from counting.commit()
@@ -61,19 +62,3 @@ def counted(turn: Turn, message: WrappedSignal, part: PartName, handle: Effects[
             restoring = Transaction(registry, entity)
             restoring.put(DELIVERIES, name, lambda: lost)
             restoring.commit_in_background(f"the count of a signal's deliveries to {entity}")
-
-
-def _wait_until_alone(turn: Turn, finished: Future[None]) -> Effects[None]:
-    """Wait for the other signals that are on their last delivery, so that a crash is blamed only on its cause.
-
-    The wait is bounded, because one such turn may be asking the agent of another.
-    """
-    registry, ready = turn.actor.registry, Future[None]()
-    with registry.runtime.lock:
-        earlier, registry.last_delivery = registry.last_delivery, finished
-    earlier.add_done_callback(lambda _: ready.try_set(None))
-    alarm = registry.runtime.real_clock.call_later(_LONGEST_WAIT_FOR_LAST_DELIVERY, lambda: ready.try_set(None))
-    yield CancellableWait(ready)
-    alarm.cancel()
-    if turn.cancelled is not None:
-        raise turn.cancellation()

@@ -24,6 +24,7 @@ from tutela.durable.entity import Entity
 from tutela.durable.messages import StoredSignal
 from tutela.durable.ownership import Event
 from tutela.durable.parts import INBOX
+from tutela.durable.probation import Probation
 from tutela.exec.engine import Engine
 from tutela.storage.batch import Key, StoredEntity
 from tutela.storage.database import Database
@@ -84,8 +85,7 @@ class Registry:
         """`Offers.find_heir`, if there is a store."""
         self.turns = 0
         """How many signals have had a turn, for the dashboard and the metrics."""
-        self.last_delivery: Future[None] = finished(None)
-        """The end of the latest turn that a signal has as its last chance. Such turns run one at a time."""
+        self.probation = Probation(self.runtime)
         self._group = group
         self._child_for = child_for
         self.live: weakref.WeakValueDictionary[Key, Entity] = weakref.WeakValueDictionary()
