@@ -75,6 +75,9 @@ class Signature:
         parameters, self._may_be_supplied = decorated.parameters_of(function, signature)
         for parameter in parameters:
             self._add(parameter, self._resolve(parameter.annotation, required=validated))
+        self._scalar_types = {
+            name: hint for name, hint in self._fields.items() if type(hint) is type and hint in SCALARS
+        }
         self._converts_input = any(hint is not Any for hint in (*self._fields.values(), self._extra_hint))
         self._known = frozenset(self.names).union(*self._aliases.values())
         if validated:
@@ -87,6 +90,12 @@ class Signature:
         A parameter that the action does not take is refused if `strict` is true, and otherwise dropped. Params that are
         not `strict` come from a signal or a run, and may be the plain form of their types.
         """
+        if (exact := self._scalar_types) and len(params) == len(self.names):
+            for name, value in params.items():  # Scalars of exactly the declared types need no validator.
+                if exact.get(name) is not type(value):
+                    break
+            else:
+                return {**params}
         extras = None
         if not self._known.issuperset(params):
             extras = {key: value for key, value in params.items() if key not in self._known}

@@ -16,13 +16,17 @@ _PLAIN_LEVELS = 3
 
 def with_subclasses(given: Any, validated: Any) -> Any:
     """Return `validated`, with each part that was given as an instance of a subclass an instance of it again."""
+    if given is validated:
+        return validated
     kind = type(validated)
-    if given is validated or type(given) in SCALARS or not isinstance(given, kind):
+    if type(given) is kind and (kind is dict or kind is list) and _is_plain(given):
+        return validated  # This usual case comes first, because every call with a collection pays for it.
+    if type(given) in SCALARS or not isinstance(given, kind):
         return validated
     if not isinstance(validated, dict | list | tuple | set | frozenset | collections.deque):
         is_scalar = isinstance(validated, str | bytes | int | float | complex)
         return given if is_scalar and (given == validated or given != given) else validated
-    if type(given) is kind and _is_plain(given):
+    if type(given) is kind and kind not in (dict, list) and _is_plain(given):
         return validated
     if len(given) != len(validated):
         items = validated
