@@ -1,6 +1,7 @@
 """What a script defines works in a worker as it does in the script, and never goes stale in silence."""
 
 import functools
+import sys
 
 from tests.worker_support.marks import output_of
 from tutela.process.pickling.snapshot import MAX_WATCHED_BYTES
@@ -170,3 +171,35 @@ def test_a_value_too_large_to_compare_is_reported(single, caplog):
     large_table = [bytes(MAX_WATCHED_BYTES)]
     assert single.run(lambda: len(large_table)) == 1
     assert "'large_table' is copied to workers" in caplog.text
+
+
+DEFERRED = """
+import dataclasses, functools, typing, tutela
+if typing.TYPE_CHECKING:
+    from decimal import Decimal
+
+@dataclasses.dataclass
+class Line:
+    count: int
+    price: Decimal | None = None
+class Row(typing.TypedDict):
+    count: int
+    price: typing.NotRequired[Decimal]
+def logged(function):
+    return functools.wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))
+@logged
+def helper(amount: Decimal) -> int:
+    return int(amount)
+@logged
+def total(line: Line, row: Row, extra: list[Decimal], count: int) -> Decimal:
+    return helper(line.count + row["count"] + count) + len(extra)
+def decide(error: Decimal): ...
+
+tutela.Agent("a", on_error=decide)
+print(tutela.run(total, {"line": Line(1), "row": {"count": "2"}, "extra": [1], "count": "3"}))
+"""
+
+
+def test_annotations_that_exist_only_for_a_type_checker(python):
+    future = "from __future__ import annotations" if sys.version_info < (3, 14) else ""
+    assert output_of(python(script=future + DEFERRED)) == "7\n"
