@@ -48,7 +48,9 @@ def as_written(parameters):
 
 def parameters_of(function):
     found = inspect.signature(function).parameters.values()
-    return [(each.name, each.kind, as_shown(each.default)) for each in found if each.name not in ("self", "_role")]
+    return [
+        (each.name, each.kind, as_shown(each.default)) for each in found if each.name != "self" and each.name[0] != "_"
+    ]
 
 
 def as_shown(default):

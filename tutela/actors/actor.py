@@ -16,6 +16,7 @@ from tutela.actors.cell import ActorSpec, Cell, CellActor
 from tutela.actors.current import current_runtime
 from tutela.actors.delayed import Delayed
 from tutela.actors.future import Future
+from tutela.actors.loop_ref import LoopRef
 from tutela.actors.ref import ActorRef
 from tutela.actors.runtime import Runtime
 from tutela.core.checks import Duration, bad_option, one_of, seconds, whole_number
@@ -99,8 +100,10 @@ class Actor(CellActor):
         one_of(f"{cls.__name__}.overflow", cls.overflow, ("block", "reject", "drop_oldest"))
         seconds(f"{cls.__name__}.send_timeout", cls.send_timeout)
         coroutines = _coroutine_methods(cls)
+        inherited = cls.__tutela_traits__.ref_class
         cls.__tutela_traits__ = dataclasses.replace(
             cls.__tutela_traits__,
+            ref_class=LoopRef if coroutines else ActorRef if inherited is LoopRef else inherited,
             has_on_stop=cls.on_stop is not pykka.Actor.on_stop,
             async_hooks=coroutines & _HOOKS,
             async_methods=coroutines - _HOOKS,

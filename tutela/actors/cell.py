@@ -26,7 +26,6 @@ from tutela.actors.deadlock import Awaited
 from tutela.actors.dispatcher import Dispatcher
 from tutela.actors.future import Future
 from tutela.actors.handler_task import HandlerTask
-from tutela.actors.loop_ref import LoopRef
 from tutela.actors.messages import DEFERRED_REPLY, Request, StopRequest
 from tutela.actors.proxy import PROXY_MESSAGES, serve_proxy
 from tutela.actors.pykka_compat import ActorBase
@@ -207,7 +206,7 @@ class Cell:
         self.process: OwnedProcess | None = None
         """The process that runs this incarnation, for a process actor. `actor` is then its proxy."""
         self.termination_callbacks: dict[object, Callable[[], object]] | None = None
-        self.ref: ActorRef[Any] = LoopRef(self) if self.on_loop or traits.async_methods else traits.ref_class(self)
+        self.ref: ActorRef[Any] = traits.ref_class(self)
 
     def local_class(self) -> type[CellActor]:
         """Return the class to instantiate in this process. For a process actor, that is its proxy."""
@@ -244,6 +243,11 @@ class Cell:
     def kind(self) -> str:
         """What the tree calls this actor, such as "agent" or "timer"."""
         return self.spec.actor_class.__tutela_traits__.kind
+
+    @property
+    def async_methods(self) -> frozenset[str]:
+        """The actor's public methods that are `async def`."""
+        return self.spec.actor_class.__tutela_traits__.async_methods
 
     @property
     def mailbox_settings(self) -> type[backpressure.MailboxSettings]:

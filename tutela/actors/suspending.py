@@ -3,25 +3,42 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Coroutine
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Coroutine, Sequence
+from typing import Any, Protocol
 
 from pykka.messages import ProxyCall
 
 from tutela.actors import backpressure, deadlock
 from tutela.actors.current import enclosing
 from tutela.actors.future import Future
+from tutela.actors.handler_task import LoopCell
 from tutela.actors.messages import Request
+from tutela.actors.runtime import Runtime
 from tutela.actors.thread_context import Continuation, Suspension, ThreadContext, thread
 from tutela.core.errors import DeadlockError
-
-if TYPE_CHECKING:
-    from tutela.actors.cell import Cell
 
 _pykka_log = logging.getLogger("pykka")
 
 
-def suspend(cell: Cell, actor: object, coroutine: Coroutine[Any, Any, Any], then: Continuation) -> None:
+class SuspendingCell(backpressure.Receiver, LoopCell, deadlock.Awaiter, Protocol):
+    """The cell, as this module sees it."""
+
+    runtime: Runtime
+    on_loop: bool
+    answering: Future[Any] | None
+    system_queue: list[Callable[[], object]]
+    active_threads: list[ThreadContext]
+
+    @property
+    def receiver(self) -> object: ...
+    @property
+    def async_methods(self) -> frozenset[str]: ...
+    def crash(self, generation: int, error: BaseException) -> None: ...
+    def push_front(self, messages: Sequence[object]) -> None: ...
+    def handle_envelope(self, actor: Any, envelope: Any) -> None: ...
+
+
+def suspend(cell: SuspendingCell, actor: object, coroutine: Coroutine[Any, Any, Any], then: Continuation) -> None:
     """Have the cell await a coroutine, and then call `then`. Call it in the actor's context, and return."""
     generation, context = cell.generation, cell.context
     if cell.actor is not actor:  # the incarnation was abandoned while it made the coroutine
@@ -33,7 +50,9 @@ def suspend(cell: Cell, actor: object, coroutine: Coroutine[Any, Any, Any], then
     thread.context.suspended = Suspension(coroutine, generation, context, then)
 
 
-def await_handler(cell: Cell, actor: object, coroutine: Coroutine[Any, Any, Any], reply: Future[Any] | None) -> None:
+def await_handler(
+    cell: SuspendingCell, actor: object, coroutine: Coroutine[Any, Any, Any], reply: Future[Any] | None
+) -> None:
     """Await a handler. An `Exception` goes to the asker if there is one, and any other error crashes the actor."""
     generation = cell.generation
 
@@ -51,7 +70,7 @@ def await_handler(cell: Cell, actor: object, coroutine: Coroutine[Any, Any, Any]
     suspend(cell, actor, coroutine, then)
 
 
-def hand_over(cell: Cell, this_thread: ThreadContext) -> None:
+def hand_over(cell: SuspendingCell, this_thread: ThreadContext) -> None:
     """Pass `run_lock` and the thread's suspended coroutine to a task on the cell's loop."""
     suspension, this_thread.suspended = this_thread.suspended, None
     assert suspension is not None
@@ -63,7 +82,7 @@ def hand_over(cell: Cell, this_thread: ThreadContext) -> None:
     cell.runtime.loops.submit(cell, suspension)
 
 
-def async_call_is_next(cell: Cell) -> bool:
+def async_call_is_next(cell: SuspendingCell) -> bool:
     """Return whether the cell's next piece of work is a proxy's call of an `async def` method."""
     try:
         return not cell.system_queue and cell.receiver is not None and _is_async_call(cell, cell.mailbox[0])
@@ -71,7 +90,7 @@ def async_call_is_next(cell: Cell) -> bool:
         return False
 
 
-def begin_async_call(cell: Cell, task: ThreadContext) -> None:
+def begin_async_call(cell: SuspendingCell, task: ThreadContext) -> None:
     """On the loop, take the next message if it is still such a call. Anything else is left for a thread."""
     cell.active_threads.append(task)
     actor, generation = cell.receiver, cell.generation
@@ -95,7 +114,7 @@ def begin_async_call(cell: Cell, task: ThreadContext) -> None:
         cell.leave(task)
 
 
-def refuse_to_block(cell: Cell, message: object, call: str, instead: str) -> None:
+def refuse_to_block(cell: SuspendingCell, message: object, call: str, instead: str) -> None:
     """Raise if the caller would block the loop that the actor needs for `message`. Any thread may call this."""
     if thread.context.loop is None or cell.is_dead or not (cell.on_loop or _is_async_call(cell, message)):
         return
@@ -106,7 +125,6 @@ def refuse_to_block(cell: Cell, message: object, call: str, instead: str) -> Non
         )
 
 
-def _is_async_call(cell: Cell, message: object) -> bool:
+def _is_async_call(cell: SuspendingCell, message: object) -> bool:
     call = message.message if type(message) is Request else message
-    methods = cell.spec.actor_class.__tutela_traits__.async_methods
-    return type(call) is ProxyCall and len(call.attr_path) == 1 and call.attr_path[0] in methods
+    return type(call) is ProxyCall and len(call.attr_path) == 1 and call.attr_path[0] in cell.async_methods
