@@ -168,7 +168,7 @@ def test_a_generated_model_comes_back_as_a_state_a_param_and_a_value(seed):
     model, value = generated_model(random.Random(seed))
     spec = Agent("generated", model)._spec
     state = spec.schema.merged(spec.schema.first(value), {"count": 0})
-    assert repr(read_state(spec, "a", write_state(spec, "a", state))) == repr(value)
+    assert repr(read_state(spec, "a", write_state(spec, "a", state), {})) == repr(value)
 
     def take(given: model): ...
 

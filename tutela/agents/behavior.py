@@ -15,6 +15,7 @@ from tutela.agents.directives import Emit, Stop
 from tutela.agents.planner import DirectivePlanner, stage_new_agent
 from tutela.agents.ref import AgentRef
 from tutela.agents.serialization import ACTIVE, STOPPED
+from tutela.agents.state_parts import SPLIT_ABOVE_BYTES, StateWriter
 from tutela.core.errors import ActorDeadError, InvalidOutputError, StorageError, TutelaError
 from tutela.core.signal import Signal
 from tutela.durable.handover import is_not_understood
@@ -40,7 +41,7 @@ def describe_jobs(turn: Turn, background: BackgroundWork) -> Effects[object]:
 class AgentBehavior:
     """See `durable/behavior.py` for what each method is for."""
 
-    __slots__ = ("background", "_entity", "_spec", "_must_start", "_completed")
+    __slots__ = ("background", "_entity", "_spec", "_must_start", "_status_to_rewrite")
 
     def __init__(self, background: BackgroundWork) -> None:
         self.background = background
@@ -48,8 +49,8 @@ class AgentBehavior:
         self._spec = background.spec
         self._must_start = False
         """Whether the agent is new, and its strategy's `start` has not been committed."""
-        self._completed: StateRow | None = None
-        """The row that was just read, with the values added that a new field's `default_factory` made."""
+        self._status_to_rewrite: str | None = None
+        """The status of the row that was just read, if a new field's `default_factory` made a value that it lacks."""
 
     def make_ref(self, cell: Cell) -> AgentRef[Any]:
         return AgentRef(cell, self.background)
@@ -64,16 +65,15 @@ class AgentBehavior:
 
     def initial_state(self) -> object:
         given, self._must_start = self._entity.initial_state, self._spec.has_start()
+        self._entity.state_writer = self._status_to_rewrite = None
         return self._spec.schema.first() if given is None else given
 
     def read_state(self, row: StateRow, stored: StoredEntity) -> object:
         self._must_start = (UNSTARTED, "") in stored.parts and self._spec.has_start()
-        spec, agent_id = self._spec, self._entity.id
-        state, has_new_values = serialization.read_and_complete(spec, agent_id, row)
-        self._completed = None
-        if has_new_values:
-            with contextlib.suppress(InvalidOutputError):  # The state can still be read, and a turn may repair it.
-                self._completed = serialization.write_state(spec, agent_id, state, row.status)
+        spec, entity = self._spec, self._entity
+        state, has_new_values = serialization.read_and_complete(spec, entity.id, row, stored.parts)
+        self._status_to_rewrite = row.status if has_new_values else None
+        entity.state_writer = StateWriter(spec, entity.key, stored.parts) if serialization.is_split(row) else None
         return state
 
     def stage_initial_state(self, transaction: Transaction) -> None:
@@ -82,11 +82,12 @@ class AgentBehavior:
 
     def on_load(self, turn: Turn) -> Effects[None]:
         """Store what reading the state had to add, and run the strategy's `start` for a new agent."""
-        if (completed := self._completed) is not None:
-            self._completed, transaction = None, Transaction(self.background.registry, self._entity)
-            assert transaction.batch is not None
-            transaction.batch.state_rows[self._entity.key] = completed
-            yield from transaction.commit()
+        if (status := self._status_to_rewrite) is not None:
+            self._status_to_rewrite, transaction = None, Transaction(self.background.registry, self._entity)
+            with contextlib.suppress(InvalidOutputError):  # The state can still be read, and a turn may repair it.
+                self._stage_state(transaction, self._entity.state, status)
+                yield from transaction.commit()
+                yield from transaction.apply_effects()
         if not self._must_start or turn.message is Command.DELETE:
             return
         entity, spec = self._entity, self._spec
@@ -152,11 +153,15 @@ class AgentBehavior:
         yield from ()
 
     def write_answer(self, answer: Any) -> object:
-        row = serialization.write_state(self._spec, self._entity.id, answer)
-        return [row.version, row.state]
+        writer: StateWriter | None = self._entity.state_writer
+        encoded = writer and writer.whole(answer)
+        return [
+            self._spec.agent.version,
+            encoded or serialization.write_state(self._spec, self._entity.id, answer).state,
+        ]
 
     def read_answer(self, data: Any) -> object:
-        return serialization.read_state(self._spec, self._entity.id, StateRow(*data))
+        return serialization.read_state(self._spec, self._entity.id, StateRow(*data), {})
 
     def is_busy(self, turn: Turn | None) -> bool:
         """Return True while a task runs or a timer waits, both of which are in `cell.tasks`.
@@ -191,7 +196,18 @@ class AgentBehavior:
             for directive in decision.directives:
                 planner.add(directive)
         if transaction.batch is not None:
-            entity, status = self._entity, STOPPED if transaction.stopping else ACTIVE
-            unknown_fields.carry_over(entity.state, decision.state)
-            row = serialization.write_state(self._spec, entity.id, decision.state, status)
-            transaction.batch.state_rows[entity.key] = row
+            unknown_fields.carry_over(self._entity.state, decision.state)
+            self._stage_state(transaction, decision.state, STOPPED if transaction.stopping else ACTIVE)
+
+    def _stage_state(self, transaction: Transaction, state: object, status: str) -> None:
+        """Stage a state whole, or, once it has been large, only the parts of it that changed."""
+        entity, batch = self._entity, transaction.batch
+        assert batch is not None
+        writer: StateWriter | None = entity.state_writer
+        if writer is None:
+            row = batch.state_rows[entity.key] = serialization.write_state(self._spec, entity.id, state, status)
+            if len(row.state) <= SPLIT_ABOVE_BYTES:
+                return
+            writer = entity.state_writer = StateWriter(self._spec, entity.key, {})
+        writer.stage(batch, state, status)
+        transaction.after_commit(writer.committed)

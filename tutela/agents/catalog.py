@@ -78,7 +78,7 @@ class AgentCatalog:
             if (spec := self.stored(key[0])).kind != ROUTED:
                 return self._can_run(spec, key[1], stored, signal)
             if stored.row is not None:
-                serialization.read_state(spec, key[1], stored.row)
+                serialization.read_state(spec, key[1], stored.row, stored.parts)
             return signal is None or understands(spec, spec.agent.strategy, signal)
         except TutelaError:
             return False

@@ -24,7 +24,8 @@ from tutela.durable.actor import DurableActor
 from tutela.durable.entity import UNLOADED
 from tutela.durable.messages import Command, Query
 from tutela.schedules.timer import JobInfo
-from tutela.storage.batch import StateRow
+from tutela.storage.batch import StoredEntity
+from tutela.storage.database import Database
 
 S = TypeVar("S")
 
@@ -215,18 +216,22 @@ class AgentRef(ActorRef[Any], Generic[S]):
         if store is None or (state is not UNLOADED and not is_behind and entity.is_surely_owned()):
             return finished(detached(state))
 
-        def stored_state(row: StateRow | None) -> Any:
-            if row is None:
+        def stored_state(stored: StoredEntity) -> Any:
+            if stored.row is None:
                 return detached(spec.schema.first(entity.initial_state))
-            return serialization.read_state(spec, entity.id, row)
+            return serialization.read_state(spec, entity.id, stored.row, stored.parts)
 
-        def read_row() -> Future[StateRow | None]:
-            return store.read(lambda database: database.state_row(entity.key))
+        def load(database: Database) -> StoredEntity:
+            row = database.state_row(entity.key)
+            return database.load(entity.key) if row and serialization.is_split(row) else StoredEntity(row, {})
+
+        def read_row() -> Future[StoredEntity]:
+            return store.read(load)
 
         if entity.recovered or not spec.schema.makes_defaults:
             return read_row().map(stored_state)
         # Loading stores what a new field's `default_factory` makes. A read that overtook it would make another value.
-        row: Future[StateRow | None] = Future()
+        row: Future[StoredEntity] = Future()
         loading = ActorRef.ask(self, Command.LOAD, block=False)
         loading.add_done_callback(lambda _: read_row().add_done_callback(lambda read: row.try_set(*read.outcome)))
         return row.map(stored_state)

@@ -5,6 +5,7 @@ This is the stored format. A field may be added, with a default for records that
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 from tutela.agents import unknown_fields
@@ -14,6 +15,7 @@ from tutela.core.errors import InvalidOutputError, StorageError
 from tutela.core.secrets import revealed
 from tutela.core.storable import check_restored, encode_for_store, plain
 from tutela.durable.entity import describe, unreadable
+from tutela.durable.parts import STATE, PartName
 from tutela.storage.batch import StateRow
 
 ACTIVE, STOPPED = "", "stopped"
@@ -30,12 +32,19 @@ def write_state(spec: AgentSpec, agent_id: str, state: object, status: str = ACT
     return StateRow(spec.agent.version, encoded, status)
 
 
-def read_state(spec: AgentSpec, agent_id: str, row: StateRow) -> Any:
+def is_split(row: StateRow) -> bool:
+    """Return True if a row lists the pieces of a state, as `state_parts.py` writes it. A whole state is a mapping."""
+    return row.state[:1] >= b"\x90" and (row.state[0] <= 0x9F or row.state[0] in (0xDC, 0xDD))  # msgpack's arrays
+
+
+def read_state(spec: AgentSpec, agent_id: str, row: StateRow, parts: Mapping[PartName, bytes]) -> Any:
     """Return the state in a row, migrated if it is older. Raises UnreadableRecordError if that is not possible."""
-    return read_and_complete(spec, agent_id, row)[0]
+    return read_and_complete(spec, agent_id, row, parts)[0]
 
 
-def read_and_complete(spec: AgentSpec, agent_id: str, row: StateRow) -> tuple[Any, bool]:
+def read_and_complete(
+    spec: AgentSpec, agent_id: str, row: StateRow, parts: Mapping[PartName, bytes]
+) -> tuple[Any, bool]:
     """Return what `read_state` does, and whether a `default_factory` made a value that the row does not hold yet."""
     key, version = (spec.name, agent_id), spec.agent.version
     if row.version > version:
@@ -44,6 +53,8 @@ def read_and_complete(spec: AgentSpec, agent_id: str, row: StateRow) -> tuple[An
         raise unreadable(key, f"it has version {row.version}, and version {version} has no `migrate`")
     try:
         data = PLAIN.decode(row.state)
+        if is_split(row):
+            data = PLAIN.decode(b"".join(piece if type(piece) is bytes else parts[STATE, piece] for piece in data))
         if row.version < version and spec.migrate is not None:
             state = spec.schema.migrated(data := spec.migrate(row.version, data), StorageError)
         else:

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Hashable, Mapping, Sequence
+from itertools import compress
+from operator import is_not
 from typing import TYPE_CHECKING, Any
 
 from tutela.agents.unknown_fields import CONSTANT_FACTORIES
+from tutela.core.changes import are_unchanged, detached_like
 from tutela.core.checks import bad_option
 from tutela.core.errors import ConfigurationError, InvalidInputError, InvalidOutputError, TutelaError
 from tutela.core.schemas import schema_of_class
@@ -19,6 +23,8 @@ from tutela.core.values import SCALARS, aliases_of, are_scalars, detached, field
 if TYPE_CHECKING:
     from pydantic import BaseModel
 
+_LONG = 32
+
 
 class StateSchema:
     """Validates and merges the states of one agent, by its pydantic model, or as plain dicts if it has none."""
@@ -28,7 +34,11 @@ class StateSchema:
             raise bad_option(f"the state of agent {agent_name!r}", "a pydantic model class with fields, or None", model)
         self.model = model
         self._agent_name = agent_name
-        self._has_validators = model is not None and _runs_code(model)
+
+    @functools.cached_property
+    def _has_validators(self) -> bool:
+        """Whether a validator could change a part that the next state shares with the committed one."""
+        return self.model is not None and schema_of_class(self.model).may_change_input
 
     @functools.cached_property
     def _plain_fields(self) -> frozenset[str]:
@@ -86,23 +96,28 @@ class StateSchema:
         is_flat = self._plain_fields and type(given) is dict and are_scalars(map(type, given.values()))
         if is_flat and self._plain_fields.issuperset(fields := {**state.__dict__, **given}):
             try:
+                if not are_scalars(map(type, fields.values())):
+                    return self._validate_changes(state, fields)
                 return state.__pydantic_validator__.validate_python(fields, by_name=True)
             except Exception as error:
                 raise (refusal := self._refusal(InvalidOutputError, error)) from refusal.__cause__
-        return self._validated(state, self._copied(given, InvalidOutputError), InvalidOutputError)
+        return self._validated(state, self._copied(given, InvalidOutputError, state), InvalidOutputError)
 
     def without(self, state: Any, keys: Sequence[Hashable]) -> Any:
         """Return `state` without the key at that path, and validated."""
         return self._validated(_delete(state, keys), {}, InvalidOutputError)
 
-    def _copied(self, given: Any, failure: type[TutelaError]) -> Any:
-        """Return a copy of a mapping or a model, so that its giver cannot change the state through it."""
+    def _copied(self, given: Any, failure: type[TutelaError], old: Any = None) -> Any:
+        """Return a copy of a mapping or a model, so that its giver cannot change the state through it.
+
+        The copy may share with the `old` state what is unchanged from it.
+        """
         if type(given) is not dict and (not is_model(given) or given.__pydantic_root_model__):
             if not _has_keys(given):
                 raise failure(f"the state of agent {self._agent_name!r} takes a mapping or a model; got {brief(given)}")
             given = _fields(given)
         try:
-            return detached(given)
+            return detached(given) if self._has_validators else detached_like(given, old)
         except Exception as error:
             raise failure(f"the state of agent {self._agent_name!r} cannot hold this: {summary(error)}") from None
 
@@ -113,7 +128,7 @@ class StateSchema:
             fields = _merge(base, update, typed=self.model is not None)
             if self.model is None:
                 return fields
-            state = schema_of_class(self.model).restore(fields) if is_stored else _validate(self.model, fields)
+            state = schema_of_class(self.model).restore(fields) if is_stored else self._validate_changes(base, fields)
         except Exception as error:
             raise (refusal := self._refusal(failure, error)) from refusal.__cause__
         if undeclared := _undeclared(state, _set_fields(update) if is_model(update) else update):
@@ -126,13 +141,23 @@ class StateSchema:
             )
         return state
 
+    def _validate_changes(self, old: Any, fields: dict[str, Any]) -> Any:
+        """Validate the next state's fields. A long list or dict that is still the old state's own is taken as it is."""
+        assert self.model is not None
+        kept = {
+            name: value
+            for name, value in (old.__dict__.items() if self._plain_fields and type(old) is self.model else ())
+            if type(value) in (list, dict) and len(value) >= _LONG and fields.get(name) is value
+        }
+        if kept:
+            with contextlib.suppress(Exception):  # The field may not be empty. Any real fault is found again below.
+                state = _validate(self.model, {**fields, **{name: type(value)() for name, value in kept.items()}})
+                state.__dict__.update(kept)
+                return state
+        return _validate(self.model, fields)
+
     def _refusal(self, failure: type[TutelaError], error: Exception) -> TutelaError:
         return invalid(failure, f"the state of agent {self._agent_name!r} would be invalid", error, "state")
-
-
-def _runs_code(model: type[BaseModel]) -> bool:
-    decorators = model.__pydantic_decorators__
-    return bool(decorators.model_validators or decorators.field_validators or model.__pydantic_post_init__)
 
 
 def _validate(model: type[BaseModel], fields: dict[Any, Any]) -> Any:
@@ -245,6 +270,8 @@ def _delete(value: Any, keys: Sequence[Hashable]) -> Any:
 def _undeclared(kept: Any, given: Any) -> tuple[list[object], list[str]] | None:
     """Return the path of a key that validation dropped in silence, and the fields that it accepts there."""
     pairs: Any = ()
+    if type(given) in (list, dict) and len(given) >= _LONG and are_unchanged([kept], [given]):
+        return None
     if type(given) is dict and is_model(kept) and not kept.__pydantic_root_model__:
         declared = kept.__pydantic_fields__
         if not given.keys() <= declared.keys():
@@ -266,7 +293,7 @@ def _undeclared(kept: Any, given: Any) -> tuple[list[object], list[str]] | None:
     elif type(given) is dict and isinstance(kept, dict):
         pairs = [(key, kept.get(key), item) for key, item in given.items() if type(item) not in SCALARS]
     elif type(given) in (list, tuple) and isinstance(kept, list | tuple) and not are_scalars(map(type, given)):
-        pairs = zip(range(len(given)), kept, given, strict=False)
+        pairs = compress(zip(range(len(given)), kept, given, strict=False), map(is_not, kept, given))
     for key, kept_item, given_item in pairs:
         if found := _undeclared(kept_item, given_item):
             return [key, *found[0]], found[1]

@@ -21,6 +21,10 @@ _CHILDREN = (
 _RECORDS = ("model-fields", "typed-dict", "dataclass-args")
 _COLLECTIONS = (list, tuple, set, frozenset)
 _SCALAR_KINDS = {"str": str, "int": int, "float": float, "bool": bool, "bytes": bytes, "none": type(None)}
+_IMMUTABLE_KINDS = {
+    *_SCALAR_KINDS,
+    *("literal", "enum", "decimal", "uuid", "date", "time", "datetime", "timedelta", "nullable", "union", "default"),
+}
 
 
 class TypeSchema:
@@ -86,6 +90,22 @@ class TypeSchema:
     def may_need_serializer(self) -> bool:
         """Whether a part that is outside all models may need its serializer."""
         return _needs_serializer(self.walk(self.root, into_models=False))
+
+    @functools.cached_property
+    def may_change_input(self) -> bool:
+        """Whether validation runs users' code that could see, and so change in place, a mutable part of its input."""
+        return any(node.get("post_init") or self._sees_mutable(node) for node in self.walk(self.root))
+
+    def _sees_mutable(self, node: Schema) -> bool:
+        if not str(node.get("type")).startswith("function"):
+            return bool(node.get("custom_init")) or node.get("revalidate_instances", "never") != "never"
+        function = node["function"]["function"]
+        if str(getattr(getattr(function, "func", function), "__module__", "")).startswith("pydantic."):
+            return False
+        if node["function"]["type"] != "no-info" or "schema" not in node:  # Its `info` has the other fields.
+            return True
+        inner = {str(each.get("type")) for each in self.walk(node["schema"])}
+        return not all(kind in _IMMUTABLE_KINDS or kind.startswith("function") for kind in inner)
 
     def field_named(self, key: object) -> object:
         """Return the name of the field that has `key` as its name or as an alias, or else `key` itself."""

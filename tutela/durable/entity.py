@@ -27,7 +27,7 @@ UNLOADED: Any = object()
 class Entity:
     __slots__ = (
         *("definition", "id", "key", "store", "cell", "ownership", "inbox", "seen", "parts", "__weakref__"),
-        *("state", "initial_state", "recovered", "stopping", "erased", "parent", "tag", "children"),
+        *("state", "state_writer", "initial_state", "recovered", "stopping", "erased", "parent", "tag", "children"),
         *("was_unreadable", "receivers", "is_behind", "on_failure"),
     )
 
@@ -47,6 +47,8 @@ class Entity:
         """A copy of its stored parts of the `CACHED` kinds."""
         self.state = UNLOADED
         """The last committed state. An agent's is replaced by each turn, and never changed in place."""
+        self.state_writer: Any = None
+        """What its behavior keeps in order to write only the changes of a large state. It is freed with the state."""
         self.initial_state = initial_state
         """The state that its creator gave, for use if the store has none. It is None once it has been used."""
         self.recovered = False
@@ -103,7 +105,7 @@ class Entity:
 
     def unload(self) -> None:
         """Free the state's memory. The next turn reads it from the store."""
-        self.state = UNLOADED
+        self.state, self.state_writer = UNLOADED, None
         self.seen.clear()
 
     def forget(self) -> None:

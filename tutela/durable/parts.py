@@ -33,6 +33,8 @@ DEAD = "dead"
 """A signal that has been set aside."""
 UNSTARTED = "unstarted"
 """Marks an agent whose first state is stored, and whose strategy's `start` has yet to run."""
+STATE = "state"
+"""A piece of a large state. See `agents/state_parts.py`."""
 
 BACKGROUND_WORK = (JOB, MARK, TIMER, TASK, CHILD)
 """The kinds that stand for work under an entity. They are removed when it stops."""

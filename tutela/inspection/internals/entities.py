@@ -170,4 +170,4 @@ def _stored_state(spec: AgentSpec, agent_id: str, ref: AgentRef[Any] | None, sto
         return {} if stored.row is None else read_stored(agent_id, stored)
     if stored.row is None:
         return spec.schema.first(ref and ref._entity.initial_state)
-    return serialization.read_state(spec, agent_id, stored.row)
+    return serialization.read_state(spec, agent_id, stored.row, stored.parts)
