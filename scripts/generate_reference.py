@@ -54,6 +54,11 @@ TOPICS = (
         "action run submit Action Context Result Instruction Chain Task",
     ),
     Topic(
+        "Queues",
+        "Guide: [queues](queues.md).",
+        "Queue Rate enqueue enqueue_many Enqueue Snooze QueuedTask TaskSnapshot TaskStatus QueueHandle",
+    ),
+    Topic(
         "Agents",
         "Guides: [agents](agents.md), [storage](storage.md).",
         "Agent Plugin AgentRef Signal Strategy Direct DeadLetter",

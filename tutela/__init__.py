@@ -26,7 +26,7 @@ _NAMES_BY_MODULE = {
         "ActionError ActionTimeoutError ActorDeadError ChainInterruptedError ConfigurationError DeadlineError "
         "DeadlockError DefinitionWarning InvalidInputError InvalidOutputError MailboxFullError MemoryLimitError "
         "NoRouteError NotOwnerError RequestClosedError RestartLimitError RunBlockedError RunEndedError "
-        "StorageError SuspendedError TaskCancelledError Timeout TransitionError TutelaError WorkerCrashedError "
+        "Snooze StorageError SuspendedError TaskCancelledError Timeout TransitionError TutelaError WorkerCrashedError "
         "WorkflowFailedError"
     ),
     "core.tree": "TreeNode",
@@ -38,6 +38,10 @@ _NAMES_BY_MODULE = {
     "exec.targets": "Chain Instruction",
     "exec.task": "Task",
     "instance": "Instance",
+    "queues.api": "enqueue enqueue_many",
+    "queues.definition": "Queue Rate",
+    "queues.handles": "QueuedTask QueueHandle TaskSnapshot TaskStatus",
+    "queues.requests": "Enqueue",
     "schedules.specs": "Cron CronCancel Every Schedule",
     "supervision.backoff": "Backoff",
     "supervision.specs": "Child Supervisor",

@@ -35,6 +35,7 @@ from tutela.core.errors import RequestClosedError as RequestClosedError
 from tutela.core.errors import RestartLimitError as RestartLimitError
 from tutela.core.errors import RunBlockedError as RunBlockedError
 from tutela.core.errors import RunEndedError as RunEndedError
+from tutela.core.errors import Snooze as Snooze
 from tutela.core.errors import StorageError as StorageError
 from tutela.core.errors import SuspendedError as SuspendedError
 from tutela.core.errors import TaskCancelledError as TaskCancelledError
@@ -57,6 +58,15 @@ from tutela.exec.targets import Chain as Chain
 from tutela.exec.targets import Instruction as Instruction
 from tutela.exec.task import Task as Task
 from tutela.instance import Instance as Instance
+from tutela.queues.api import enqueue as enqueue
+from tutela.queues.api import enqueue_many as enqueue_many
+from tutela.queues.definition import Queue as Queue
+from tutela.queues.definition import Rate as Rate
+from tutela.queues.handles import QueuedTask as QueuedTask
+from tutela.queues.handles import QueueHandle as QueueHandle
+from tutela.queues.handles import TaskSnapshot as TaskSnapshot
+from tutela.queues.handles import TaskStatus as TaskStatus
+from tutela.queues.requests import Enqueue as Enqueue
 from tutela.schedules.specs import Cron as Cron
 from tutela.schedules.specs import CronCancel as CronCancel
 from tutela.schedules.specs import Every as Every

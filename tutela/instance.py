@@ -36,6 +36,8 @@ from tutela.exec.inline_mode import is_inline
 from tutela.exec.options import Settings, byte_limit, retry_backoff, retry_count
 from tutela.exec.targets import Params
 from tutela.process import pickling
+from tutela.queues.access import HostService, TaskService
+from tutela.queues.api import QueueMethods, current_service
 from tutela.supervision.backoff import Backoff
 from tutela.supervision.children import ChildSet
 from tutela.supervision.specs import Child, Supervisor
@@ -48,6 +50,7 @@ if TYPE_CHECKING:  # These are imported at first use, so that a program of only 
     from tutela.agents.agent import Agent
     from tutela.agents.ref import AgentRef
     from tutela.durable.dead_letters import DeadLetter
+    from tutela.queues.definition import Queue
     from tutela.wiring.entities import EntityServices
     from tutela.workflows.definitions.base import BaseWorkflow
     from tutela.workflows.definitions.dataflow import Dataflow
@@ -66,7 +69,7 @@ _open: dict[str, Instance] = {}
 _lock = threading.RLock()
 
 
-class Instance(RunMethods):
+class Instance(RunMethods, QueueMethods):
     """A supervision tree with its own threads, workers, agents and bus.
 
     It is ready once built. Use it in `with` or `async with`, or call `close`. Instances share nothing, so several may
@@ -75,6 +78,7 @@ class Instance(RunMethods):
     Args:
         name: The name that keeps it apart from other instances, in this process and in a store.
         agents: The agents and workflows whose stored work it resumes.
+        queues: The queues that it works. It can enqueue to any queue on its store.
         storage: The path of a SQLite file, or a `sqlite:///` or `postgresql://` URL. With none, all is in memory.
         max_workers: The most worker processes that run its actions at once.
         preload: Modules to import once, before workers are forked, so that each worker starts at once.
@@ -101,6 +105,7 @@ class Instance(RunMethods):
         name: str = "default",
         *,
         agents: Iterable[Agent[Any] | Workflow | Dataflow] = (),
+        queues: Iterable[Queue] = (),
         storage: str | os.PathLike[str] | None = None,
         max_workers: int = 32,
         preload: Iterable[str] = (),
@@ -121,7 +126,7 @@ class Instance(RunMethods):
             raise ConfigurationError(f"the name {IMPLICIT!r} is reserved")
         if clock is not None and not isinstance(clock, Clock):
             raise checks.bad_option("clock", "a clock", clock)
-        definitions = checks.several("agents", agents)
+        definitions, worked = checks.several("agents", agents), checks.several("queues", queues)
         self._is_copy = bool(pickling.importing)
         if self._is_copy:  # A worker is importing the module that makes this instance. The host's does the work.
             storage, clock = None, SilentClock()
@@ -141,6 +146,7 @@ class Instance(RunMethods):
             keep_runs=_seconds_or_no_limit("keep_runs", keep_runs),
             clock=clock,
             role=_role or Role(),
+            is_copy=self._is_copy,
             worker_init=None if worker_init is None else checks.function("worker_init", worker_init),
         )
         self._closed = threading.Event()
@@ -161,6 +167,7 @@ class Instance(RunMethods):
             if storage is not None:
                 services.entities.resume()
             services.start_pruning()
+            services.work_queues(worked)
             if definitions and not self._is_copy and config.role.serves_entities:
                 services.entities.directory.autostart()
             self._runtime.clock.attach(self._wait_until_quiet)
@@ -549,6 +556,13 @@ class Instance(RunMethods):
     def _entities(self) -> EntityServices:
         self._check_usable()
         return self._services.entities
+
+    def _task_service(self) -> TaskService:
+        return current_service(self.name) if self._is_copy and not pickling.importing else self._host_service()
+
+    def _host_service(self) -> HostService:
+        self._check_usable()
+        return self._services.queues.service
 
     def _check_usable(self) -> None:
         """Refuse a worker's copy, which has none of the host's agents, runs or subscribers, and would lose the work."""

@@ -28,14 +28,14 @@ TABLES = {"format": 1, "fences": 2, "agents": 7, "parts": 6}
 
 
 def copy_as_format_1(source, url):
-    with contextlib.closing(sqlite3.connect(f"file:{source}?immutable=1", uri=True)) as old:
-        with contextlib.closing(connect(url)) as new, new.transaction():
-            for statement in ["CREATE TABLE tutela_format (version INTEGER NOT NULL)", *schema.MIGRATIONS[0]]:
-                new.execute(statement.format(**new.dialect))
-            for table, width in TABLES.items():
-                for row in old.execute(f"SELECT * FROM tutela_{table}"):
-                    new.execute(f"INSERT INTO tutela_{table} VALUES ({', '.join('?' * width)})", row[:width])
-            new.execute("UPDATE tutela_format SET version = 1")
+    old = sqlite3.connect(f"file:{source}?immutable=1", uri=True)
+    with contextlib.closing(old), contextlib.closing(connect(url)) as new, new.transaction():
+        for statement in ["CREATE TABLE tutela_format (version INTEGER NOT NULL)", *schema.MIGRATIONS[0]]:
+            new.execute(statement.format(**new.dialect))
+        for table, width in TABLES.items():
+            for row in old.execute(f"SELECT * FROM tutela_{table}"):
+                new.execute(f"INSERT INTO tutela_{table} VALUES ({', '.join('?' * width)})", row[:width])
+        new.execute("UPDATE tutela_format SET version = 1")
 
 
 @pytest.fixture

@@ -28,12 +28,14 @@ def recorded_reads(connection_class, table):
 def test_runs_are_read_through_their_indexes(storage_url, clock):
     history.fill(storage_url, 10_000)
     with contextlib.closing(connect(storage_url)) as connection:
-        with recorded_reads(type(connection), "agent = 'tutela.run'") as queries:
-            with Instance("bench", storage=storage_url, agents=[history.gated], keep_runs=10**9, clock=clock) as shop:
-                assert [run.id for run in shop.runs("success", limit=2)] == ["run-10000", "run-9999"]
-                assert len(shop.runs(limit=2)) == len(shop.runs(workflow="order", limit=2)) == 2
-                assert [run.id for run in shop.runs("suspended")] == ["waiting"]
-                clock.advance(0)
+        with (
+            recorded_reads(type(connection), "agent = 'tutela.run'") as queries,
+            Instance("bench", storage=storage_url, agents=[history.gated], keep_runs=10**9, clock=clock) as shop,
+        ):
+            assert [run.id for run in shop.runs("success", limit=2)] == ["run-10000", "run-9999"]
+            assert len(shop.runs(limit=2)) == len(shop.runs(workflow="order", limit=2)) == 2
+            assert [run.id for run in shop.runs("suspended")] == ["waiting"]
+            clock.advance(0)
         assert len(queries) >= 6
         for statement, values in queries.items():
             for plan in plans_of(connection, storage_url, statement, values):

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from tutela.actors.ref import ActorRef
 from tutela.agents import delegation, job_records, serialization, tasks
@@ -44,6 +44,13 @@ def stage_new_agent(transaction: Transaction, spec: AgentSpec, agent_id: str, st
         transaction.put(UNSTARTED, "", dict, key=(spec.name, agent_id))
 
 
+@runtime_checkable
+class SelfStaging(Protocol):
+    """A directive of a higher layer, such as `Enqueue`."""
+
+    def __tutela_stage__(self, transaction: Transaction, scope: CallScope) -> None: ...
+
+
 class DirectivePlanner:
     __slots__ = ("_transaction", "_background", "_entity", "_scope", "_tags", "_pending")
 
@@ -77,6 +84,8 @@ class DirectivePlanner:
                 self._suspend(directive.request)
             case Stop():
                 self._transaction.stopping = True
+            case SelfStaging():
+                directive.__tutela_stage__(self._transaction, self._scope)
             case _:
                 raise InvalidOutputError(f"{self._entity} cannot carry out a {type(directive).__name__}")
 

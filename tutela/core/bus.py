@@ -17,7 +17,7 @@ Sink = Callable[[Signal], object]
 
 FAILURES = (
     *("tutela.action.failed", "tutela.agent.failed", "tutela.actor.crashed", "tutela.dead_letter"),
-    *("tutela.run.failed", "tutela.run.timed_out", "tutela.run.compensation_failed"),
+    *("tutela.run.failed", "tutela.run.timed_out", "tutela.run.compensation_failed", "tutela.task.failed"),
 )
 """The events that are reported even while `Bus.listening` is False.
 

@@ -74,6 +74,8 @@ class ActionSpec:
         self.function = function
         self.options = options
         self.validated = validated
+        self.queue: str | None = None
+        """The name of the queue whose action this is."""
         self.on_error: Handler | None = None
         self.undo: Handler | None = None
         self._reset_caches()

@@ -81,6 +81,10 @@ class Effect:
     def cancel(self, grace: float) -> None:
         """End the effect early, giving it `grace` seconds to clean up. This does nothing once it has ended."""
 
+    def has_begun(self) -> bool:
+        """Return True if this is an attempt whose action is known to have begun. Any thread may ask."""
+        return False
+
     def where(self) -> tuple[str, int | None]:
         """Return the status and the pid that the instance's tree shows for the call."""
         return "waiting", None

@@ -14,9 +14,19 @@ from tutela.core.errors import InvalidInputError
 from tutela.core.signal import Signal, attributes_of
 from tutela.exec import spans
 from tutela.exec.action import Action
-from tutela.exec.call import CallScope
+from tutela.exec.call import Call, CallScope, Effects
 from tutela.exec.context import ActionInfo, AttemptContext, CallInputs
 from tutela.process.pickling import TO_HOST, TO_WORKER, unsendable
+
+
+class HostRequest:
+    """The target of a nested call that asks the host for something other than running an action."""
+
+    name: str
+
+    def serve(self, call: Call) -> Effects[Any]:
+        """Return the effects with which the host answers."""
+        raise NotImplementedError
 
 
 class RunRequest(NamedTuple):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 Key: TypeAlias = tuple[str, str]
 """An agent's name and id."""
@@ -68,7 +68,18 @@ class Claim(NamedTuple):
 class WriteBatch:
     """Writes that are committed together or not at all. The deletes are applied first."""
 
-    __slots__ = ("deletes", "state_rows", "parts", "mail", "transfers", "on_commit", "reject_if", "fence", "number")
+    __slots__ = (
+        "deletes",
+        "state_rows",
+        "parts",
+        "mail",
+        "transfers",
+        "on_commit",
+        "reject_if",
+        "fence",
+        "number",
+        "operations",
+    )
 
     def __init__(self, fence: int = 0) -> None:
         self.fence = fence
@@ -78,6 +89,8 @@ class WriteBatch:
         self.mail: tuple[Mail, ...] = ()
         self.transfers: tuple[tuple[Key, int], ...] = ()
         """The agents to hand over, each with the fence of its new owner."""
+        self.operations: tuple[Callable[[Any], object], ...] = ()
+        """Functions of the `Database` that run last in the transaction, and again if that is tried again."""
         self.deletes: list[Key] = []
         self.state_rows: dict[Key, StateRow | RunRow] = {}
         self.parts: dict[PartKey, bytes | None] = {}
@@ -99,7 +112,8 @@ def combine(batches: Iterable[WriteBatch]) -> WriteBatch:
             combined.parts = {key: data for key, data in combined.parts.items() if key[:2] not in deleted}
         combined.state_rows.update(batch.state_rows)
         combined.parts.update(batch.parts)
-        if batch.mail or batch.transfers:
+        if batch.mail or batch.transfers or batch.operations:
+            combined.operations += batch.operations
             combined.mail += batch.mail
             combined.transfers += batch.transfers
     return combined

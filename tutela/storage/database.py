@@ -64,6 +64,8 @@ class Database:
         with self.leases.writing(batch.number) as is_new:
             if is_new:
                 self._write(batch)
+                for operation in batch.operations:
+                    operation(self)
         self._read_mail.clear()
 
     def claim(self, keys: Collection[Key], others: Collection[Key] = ()) -> dict[Key, int]:

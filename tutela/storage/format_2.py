@@ -6,6 +6,7 @@ They read records as format 1 wrote them, so they name its keys themselves and m
 from __future__ import annotations
 
 import math
+import os
 import time
 from typing import Any
 
@@ -59,6 +60,10 @@ def wait_for_leases_to_end(connection: Connection) -> None:
 def refuse_late_joiners(connection: Connection) -> None:
     """Check the leases again, now that renaming their table has locked it."""
     refuse_live_processes(connection, "tutela_old_leases")
+
+
+def write_identity(connection: Connection) -> None:
+    connection.execute("INSERT INTO tutela_identity VALUES (?)", [os.urandom(16).hex()])
 
 
 def backfill_runs(connection: Connection) -> None:

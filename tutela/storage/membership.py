@@ -138,6 +138,12 @@ class Membership:
                 if previous < time.monotonic():
                     self._wakeup.wake(self._wakeup.name)  # The timer thread is still in a long wait.
 
+    def wake_nearby(self, *, including_self: bool = False) -> None:
+        """Wake the holders of the leases that wakeups can reach. Any thread may call this."""
+        for fence, lease in self.snapshot.leases.items():
+            if not self._stopping and (including_self or fence != self.fence):
+                self._wakeup.wake(lease.holder.wakeup_name)
+
     def stop_polling(self) -> None:
         """Stop the timer thread, and wait for it to end."""
         self._stopping = True

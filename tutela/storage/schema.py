@@ -67,7 +67,51 @@ MIGRATIONS: list[list[str | Callable[[Connection], None]]] = [
         """CREATE INDEX tutela_runs_by_finish ON tutela_agents (instance, finished_at)
             WHERE agent = 'tutela.run' AND finished_at IS NOT NULL""",
         "CREATE INDEX tutela_parts_set_aside ON tutela_parts (instance, name) WHERE kind = 'dead'",
-        # Queues.
+        # A random token, by which a caller's connection is known to reach this store and not another of its name.
+        "CREATE TABLE tutela_identity (token TEXT NOT NULL)",
+        format_2.write_identity,
+        # A task's `stage` is set only while it is queued, and its `fence` only while it runs. A claim names the stage
+        # and never the status, so that each query has just one index to choose.
+        """CREATE TABLE tutela_tasks (
+            id TEXT{bytewise} NOT NULL PRIMARY KEY, instance TEXT{bytewise} NOT NULL, queue TEXT{bytewise} NOT NULL,
+            action TEXT{bytewise} NOT NULL, status TEXT{bytewise} NOT NULL DEFAULT 'queued', stage TEXT, fence BIGINT,
+            priority INTEGER NOT NULL, key TEXT{bytewise} NOT NULL, unique_key TEXT{bytewise},
+            unique_slot TEXT{bytewise} NOT NULL DEFAULT '', debounced INTEGER NOT NULL,
+            cancelling INTEGER NOT NULL DEFAULT 0, attempts BIGINT NOT NULL DEFAULT 0,
+            uncharged BIGINT NOT NULL DEFAULT 0, in_flight INTEGER NOT NULL DEFAULT 0,
+            created_at DOUBLE PRECISION NOT NULL, run_at DOUBLE PRECISION NOT NULL, expires_at DOUBLE PRECISION,
+            started_at DOUBLE PRECISION, finished_at DOUBLE PRECISION,
+            options {blob}, errors {blob}, result {blob}, payload {blob} NOT NULL){clustered}""",
+        "CREATE INDEX tutela_tasks_by_status ON tutela_tasks (status, instance, queue, id)",
+        """CREATE INDEX tutela_tasks_ready ON tutela_tasks (instance, queue, key, priority DESC, id)
+            WHERE stage = 'ready'""",
+        "CREATE INDEX tutela_tasks_delayed ON tutela_tasks (instance, queue, run_at) WHERE stage = 'delayed'",
+        """CREATE INDEX tutela_tasks_unknown ON tutela_tasks (instance, queue, action, priority DESC, id)
+            WHERE stage = 'unknown'""",
+        """CREATE INDEX tutela_tasks_expiring ON tutela_tasks (instance, queue, expires_at)
+            WHERE expires_at IS NOT NULL AND stage IS NOT NULL AND attempts = 0""",
+        "CREATE INDEX tutela_tasks_cancelling ON tutela_tasks (instance, queue, id) WHERE cancelling = 1",
+        """CREATE INDEX tutela_tasks_ended ON tutela_tasks (instance, queue, status, finished_at)
+            WHERE finished_at IS NOT NULL""",
+        """CREATE UNIQUE INDEX tutela_tasks_unique ON tutela_tasks (instance, queue, unique_key, unique_slot)
+            WHERE unique_key IS NOT NULL AND finished_at IS NULL""",
+        # The keys that have ready tasks, in line for their turns. `held_until` is 0 unless the key's rate holds it.
+        """CREATE TABLE tutela_task_keys (
+            instance TEXT{bytewise} NOT NULL, queue TEXT{bytewise} NOT NULL, key TEXT{bytewise} NOT NULL,
+            priority INTEGER NOT NULL, turn BIGINT NOT NULL, held_until DOUBLE PRECISION NOT NULL DEFAULT 0,
+            PRIMARY KEY (instance, queue, key)){clustered}""",
+        "CREATE INDEX tutela_task_keys_in_line ON tutela_task_keys (instance, queue, held_until, priority DESC, turn)",
+        # The recent starts in queues that have a rate. `task` is set until the time of the start is known.
+        """CREATE TABLE tutela_task_starts (
+            instance TEXT{bytewise} NOT NULL, queue TEXT{bytewise} NOT NULL, key TEXT{bytewise} NOT NULL,
+            at DOUBLE PRECISION NOT NULL, task TEXT{bytewise}, id TEXT{bytewise} NOT NULL PRIMARY KEY)""",
+        "CREATE INDEX tutela_task_starts_by_time ON tutela_task_starts (instance, queue, at)",
+        "CREATE INDEX tutela_task_starts_by_key ON tutela_task_starts (key, instance, queue, at)",
+        "CREATE INDEX tutela_task_starts_pending ON tutela_task_starts (task) WHERE task IS NOT NULL",
+        # The latest tick of each action with `cron`, and the task of the process that got it.
+        """CREATE TABLE tutela_task_ticks (
+            instance TEXT NOT NULL, queue TEXT NOT NULL, action TEXT NOT NULL, tick DOUBLE PRECISION NOT NULL,
+            task TEXT NOT NULL, PRIMARY KEY (instance, queue, action))""",
         """CREATE TABLE tutela_queues (
             instance TEXT NOT NULL, queue TEXT NOT NULL, paused INTEGER NOT NULL, PRIMARY KEY (instance, queue))""",
     ],

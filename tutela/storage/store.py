@@ -10,6 +10,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
+import os
 import threading
 import time
 from collections import deque
@@ -63,6 +64,9 @@ class Store:
     def __init__(self, runtime: Runtime, root: Root, database: Database, membership: Membership) -> None:
         self.membership = membership
         self.label = database.connection.label
+        self.is_remote = database.connection.may_lose_replies
+        self.path = None if self.is_remote else os.path.abspath(database.connection.path)
+        """The file of a SQLite store."""
         self.lost: str | None = None
         """The reason why nothing more can be written, or None while the store is open."""
         self.poll_failed = False

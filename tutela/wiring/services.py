@@ -7,8 +7,9 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from tutela.actors.runtime import Runtime
@@ -21,13 +22,16 @@ from tutela.exec.options import Settings
 from tutela.exec.pool.pool import Pool
 from tutela.exec.worker_init import WorkerInit
 from tutela.isolated.proxy_actor import allow_process_actors
+from tutela.queues.access import QueueAccess
 from tutela.supervision.specs import Child
 from tutela.supervision.supervisor import Root
 from tutela.wiring.role import Role
 
 if TYPE_CHECKING:  # These are imported at first use, so that a program of only actors and actions starts sooner.
+    from tutela.queues.definition import Queue
     from tutela.storage.store import Store
     from tutela.wiring.entities import EntityServices
+    from tutela.wiring.queues import QueueServices
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +48,7 @@ class Config:
     clock: Clock | None
     role: Role
     worker_init: Callable[[], object] | None = None
+    is_copy: bool = False
 
 
 class Services:
@@ -61,6 +66,9 @@ class Services:
         self.root = Root(self.runtime)
         self.store: Store | None = None
         self._entities: EntityServices | None = None
+        self._queues: QueueServices | None = None
+        self._building_queues = threading.Lock()
+        self.runtime.provide(QueueAccess, QueueAccess(lambda: self.queues.service))
 
     def open(self, storage: object) -> None:
         """Open the store, if there is one, and add the heading under which agents and runs start."""
@@ -82,6 +90,27 @@ class Services:
                     self.engine, self._agents_group, self.store, config.role, config.idle_timeout, config.run_deadline
                 )
         return self._entities
+
+    @property
+    def queues(self) -> QueueServices:
+        """The parts for queues, which are built at their first use."""
+        if self._queues is None:
+            from tutela.wiring.queues import QueueServices
+
+            with self._building_queues:
+                self.runtime.check_open()
+                is_copy = self.config.is_copy
+                self._queues = self._queues or QueueServices(self.engine, self.root, self.store, is_copy=is_copy)
+        return self._queues
+
+    def work_queues(self, queues: Sequence[Queue]) -> None:
+        """Start a consumer for each queue, unless other processes do this instance's work."""
+        if queues:
+            from tutela.wiring.queues import checked_queues
+
+            queues = checked_queues(queues)
+            if self.config.role.serves_entities and not self.config.is_copy:
+                self.queues.work(queues, self.config.max_workers)
 
     def start_pruning(self) -> None:
         """Start the actor that deletes ended runs, if `keep_runs` asks for that."""
@@ -126,8 +155,12 @@ class Services:
             self.pool.close()
             self.engine.wait_for_calls(time.monotonic() + 0.1)
             runtime.service(InlineLoop).close()
+            if self._queues is not None:
+                self._queues.close()
             if self.store is not None:
                 self.store.close()
+            if self._queues is not None:
+                self._queues.service.after_store_closed()
             self.root.child_set.terminate()
             runtime.close()
 
@@ -135,5 +168,7 @@ class Services:
         """Give everything up in a forked child, without touching what the parent process still uses."""
         self.runtime.disown()
         self.pool.disown()
+        if self._queues is not None:
+            self._queues.disown()
         if self.store is not None:
             self.store.disown()

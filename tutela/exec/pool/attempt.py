@@ -40,6 +40,8 @@ class AttemptQueue(Protocol):
 
     def abort(self, attempt: Attempt) -> None: ...
 
+    def has_begun(self, attempt: Attempt) -> bool: ...
+
 
 class Attempt(WorkerAttempt):
     """The request for one attempt, its progress, and in the end its result."""
@@ -146,6 +148,9 @@ class Attempt(WorkerAttempt):
         if not self.ended:
             self.abort_error = self.abort_error or self.timeout_error(by_deadline=True)
             self._pool.abort(self)
+
+    def has_begun(self) -> bool:
+        return self.began or self._pool.has_begun(self)
 
     def where(self) -> tuple[str, int | None]:
         worker = self.worker

@@ -12,7 +12,7 @@ from tutela.core.errors import InvalidInputError, InvalidOutputError, TaskCancel
 from tutela.exec import failures, protocol
 from tutela.exec.call import Call, CallScope, Effects, SwitchToDispatcher
 from tutela.exec.context import CallInputs
-from tutela.exec.messages import NestedCall
+from tutela.exec.messages import HostRequest, NestedCall
 from tutela.exec.pipeline import perform
 from tutela.exec.pool.attempt import Attempt
 from tutela.exec.targets import as_target
@@ -52,6 +52,8 @@ def serve(call: Call, body: bytes) -> Effects[tuple[int, bytes]]:
             request = NestedCall._make(TO_WORKER.decode(body))
         except CodecError as error:
             raise unsendable(InvalidInputError, "a nested call", error) from error
+        if isinstance(request.target, HostRequest):
+            return protocol.ANSWER_VALUE, TO_WORKER.encode((yield from request.target.serve(call)), "result")
         action, parent, limit = as_target(request.target), call.scope, request.deadline
         call.shielded = request.shielded
         call.scope = CallScope(

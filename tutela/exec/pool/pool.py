@@ -28,7 +28,7 @@ from tutela.exec.action import Action
 from tutela.exec.admission import InlineGate
 from tutela.exec.call import Call, CallEngine
 from tutela.exec.options import Settings
-from tutela.exec.pool.async_monitor import AsyncWorkerMonitor
+from tutela.exec.pool.async_monitor import AsyncWorker, AsyncWorkerMonitor
 from tutela.exec.pool.attempt import Attempt
 from tutela.exec.pool.counting import WITHDRAW_AFTER
 from tutela.exec.pool.monitor import LOAD_LIMIT
@@ -154,6 +154,16 @@ class Pool:
     def abort(self, attempt: Attempt) -> None:
         """Have the pool's thread end an attempt whose `abort_error` has been set."""
         self.command(lambda: (self._async if attempt.shares_worker else self._sync).abort(attempt))
+
+    def has_begun(self, attempt: Attempt) -> bool:
+        """Return True if an attempt's action is running in its worker."""
+        worker = attempt.worker
+        if isinstance(worker, AsyncWorker):
+            return (slot := worker.slots.get(attempt.number)) is not None and slot.began
+        try:
+            return isinstance(worker, SyncWorker) and worker.began_at(attempt) is not None
+        except ValueError:  # The worker has just been closed.
+            return False
 
     def command(self, function: Callable[[], object]) -> None:
         """Have the pool's thread call a function."""

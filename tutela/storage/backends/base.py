@@ -34,6 +34,8 @@ class Connection(abc.ABC):
     """Whether a commit can succeed although it raised, because the server's reply was lost."""
     label: str
     """The name of the store in messages. It never contains a password."""
+    path = ""
+    """The database's file, if it is not on a server."""
     commits_in_doubt = 0
     """How many commits have raised an error. Any of them may have taken effect."""
     _waits_briefly = False

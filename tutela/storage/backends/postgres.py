@@ -69,6 +69,10 @@ class PostgresConnection(Connection):
         "for_update": " FOR UPDATE",
         "bytewise": ' COLLATE "C"',
         "skip_locked": " FOR UPDATE SKIP LOCKED",
+        "no_sorting": "; ".join(
+            f"SET LOCAL {name} = off" for name in ("enable_sort", "enable_seqscan", "enable_bitmapscan", "jit")
+        ),
+        "try_lock": "SELECT pg_try_advisory_xact_lock(hashtextextended(current_schema() || '/' || ?, 0))",
         "no_timeout": _NO_TIMEOUT,
         "indexed_by": "",
         "use_work_index": "",

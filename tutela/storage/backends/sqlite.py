@@ -27,6 +27,8 @@ class SqliteConnection(Connection):
         "for_update": "",
         "bytewise": "",
         "skip_locked": "",
+        "no_sorting": "",
+        "try_lock": "",
         "no_timeout": "",
         "indexed_by": " INDEXED BY {}",
         "use_work_index": " INDEXED BY tutela_parts_with_work",
