@@ -88,6 +88,13 @@ def _growth(
     return Case(name, title, _measure(measure), size, contenders, (_within(COST, GROWTH), *targets), rounds)
 
 
+def _large_state(name: str, title: str, measure: str, size: int, *bounds: float) -> Case:
+    """Return a case that compares a turn beside `size` models with the same turn beside none."""
+    empty = replace(SQLITE, name="empty state", measure=_measure(f"large_state:{measure}_empty"), peer=False)
+    targets = [Target(COST, bounds[0], bounds[1], (empty.name,))] if bounds else []
+    return _case(name, title, f"large_state:{measure}", size, (SQLITE, empty), *targets)
+
+
 def _within(figure: str, factor: float) -> Target:
     return Target(figure, factor, against=(TENTH,))
 
@@ -148,6 +155,10 @@ CASES = (
           (MEMORY, replace(_pykka(3), measure=_measure("actors:tell"))), _rate("pykka", 1 / 4, 1 / 2)),
     _case("durable-turns", "turns on SQLite, 100 agents at once", "agents:durable_turns", 5_000,
           (SQLITE, _floor("bare commits", "floors:bare_commits", 0.2)), _rate("bare commits", 1)),
+    _large_state("state-1k", "a small stored turn beside 1,000 models", "count_inline", 1_000, 6, 2),
+    _large_state("state-10k", "the same beside 10,000", "count_inline", 10_000, 60, 5),
+    _once(_large_state("state-worker", "a stored turn in a worker, beside 1,000 models", "count_in_worker", 1_000)),
+    _once(_large_state("state-append", "a stored turn that adds to a list of 1,000 models", "append_inline", 1_000)),
     _once(_case("hibernated", "memory left by a hibernated agent", "agents:hibernated", 2_000,
                 (SQLITE,), Target(figures.BYTES_EACH, 50))),
 

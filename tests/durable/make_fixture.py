@@ -69,6 +69,10 @@ def hear(ctx: Context[Account]):
     return {"heard": [*ctx.state.heard, (ctx.signal.type, ctx.signal.data)]}
 
 
+ledger = Agent("ledger", Account, routes={"bell.*": Instruction(hear, timeout=0)})
+ENTRIES = [(f"entry {number}", {"cents": number}) for number in range(1000)]
+"""Enough to be stored in parts, which format 2 added."""
+
 steps_run = []
 
 
@@ -101,6 +105,7 @@ def write(target):
         clock, path = ManualClock(START), Path(folder, "bank.db")
         with contextlib.closing(open_bank(path, clock)) as bank:
             bank.agent(account, "a1").ask(Signal("open", id="first"))
+            bank.agent(ledger, state={"heard": ENTRIES}).ask(Signal("bell.closing"))
             assert bank.start(loan, {"amount": 100}, id="loan-1").wait(timeout=30).status == "suspended"
             clock.advance(0)
             bank.close(0)

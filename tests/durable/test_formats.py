@@ -22,6 +22,9 @@ def test_a_store_of_format(number, tmp_path):
     else:
         pytest.skip("the newest format gets its fixture when it is released")
     check_that_the_work_goes_on(path, clock)
+    if number != 1:
+        with make_fixture.open_bank(path, clock) as bank:
+            assert bank.agent(make_fixture.ledger).state().heard == [*make_fixture.ENTRIES, ("bell.closing", None)]
 
 
 def check_that_the_work_goes_on(path, clock):
