@@ -3,6 +3,7 @@
 import dataclasses
 import gc
 import random
+from collections import deque
 from datetime import UTC, datetime
 from decimal import Decimal
 from typing import Annotated, Any
@@ -151,16 +152,38 @@ def test_a_turn_writes_only_what_it_changed_and_deleting_leaves_nothing(reopen, 
     ref = reopen().agent(agent, state=large(size=1000))
     first = parts_after("count")
     assert len(first) > 8 and parts_after("count") == first
-    assert len(parts_after("add") - first) <= 1
+    assert len(parts_after("add") - first) <= 2
     assert parts_after("clear") == set()
     assert reopen().agent(agent).state() == Chat()
 
 
 @pytest.mark.parametrize("size", [0, 15, 16, 2**16 - 1, 2**16])
 def test_the_joined_parts_are_the_bytes_of_the_whole_state(size):
-    state = {"list": [0] * size, "dict": dict.fromkeys(range(size))}
+    state = {"list": [0] * size, "tuple": (0,) * size, "dict": dict.fromkeys(range(size))}
     (writer := StateWriter(Agent("chat")._spec, ("chat", "c"), {})).stage(WriteBatch(), state, "")
     assert writer.whole(state) == PLAIN.encode(state)
+
+
+def test_a_long_deque_and_tuple_come_back(reopen):
+    class Window(BaseModel):
+        recent: deque[Line]
+        first: tuple[Line, ...]
+
+    agent, expected = Agent("window", Window), Window(recent=large().messages, first=large().messages)
+
+    def slide(state):
+        state.recent.rotate()
+        state.first[5].tags.append("again")
+        return state
+
+    @agent.on("slide", timeout=0)
+    def on_slide(ctx: Context):
+        return slide(ctx.state)
+
+    ref = reopen().agent(agent, state=expected)
+    for _ in range(3):
+        assert ref.ask(Signal("slide")) == slide(expected)
+    assert reopen().agent(agent).state() == expected
 
 
 def test_a_missing_part_never_gives_a_shorter_state(reopen, sql):

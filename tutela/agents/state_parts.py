@@ -12,7 +12,10 @@ from __future__ import annotations
 
 import hashlib
 import struct
-from collections.abc import Iterator, Mapping
+from bisect import bisect_left
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import accumulate, islice
 from typing import Any, NamedTuple
 
 import msgpack
@@ -32,6 +35,7 @@ from tutela.storage.batch import Key, StateRow, WriteBatch
 SPLIT_ABOVE_BYTES = 4096
 """A smaller state is encoded whole and kept in its row, which is faster."""
 _PART_BYTES, _SMALLEST_PART_BYTES = 16_384, 2048
+_TUPLE_MARK = PLAIN.encode(())[1:]
 _MOST_FIELDS = 32
 """A dict with more keys is handled like a list of its items, and one with fewer like a model."""
 
@@ -126,7 +130,7 @@ class _Encoder:
         """Return the encoded value, and the value without the unchanged items of its lists and large dicts."""
         if last is not None and type(last.value) is not type(value):
             last = None
-        if type(value) is list or (type(value) is dict and len(value) > _MOST_FIELDS):
+        if type(value) is list or (type(value) in (dict, tuple, deque) and len(value) > _MOST_FIELDS):
             return self._collection(value, last)
         if type(value) is dict:
             return self._record(value, value, last)
@@ -166,18 +170,18 @@ class _Encoder:
         elif last.value is value:
             return last, kind()
         assert last.items is not None
-        old, new = (each if kind is list else [*each.items()] for each in (last.value, value))
+        old, new = ([*each.items()] if kind is dict else [*each] for each in (last.value, value))
         runs = [*unchanged_runs(old, new), (0, len(new), 0)]
-        gaps = [
-            (start + length, end) for (_, start, length), (_, end, _) in zip([(0, 0, 0), *runs], runs, strict=False)
-        ]
-        changes = kind([item for start, end in gaps for item in new[start:end]])
-        fresh, items = _split(self._bytes(changes), kind, len(changes)), []
-        for (start, end), (at_old, _, length) in zip(gaps, runs, strict=True):
-            items += fresh[: end - start] + last.items[at_old : at_old + length]
-            del fresh[: end - start]
-        pieces = [_piece([_header(kind, len(new))]), *_grouped(items, last.pieces[1:])]
-        return _Encoded(value, pieces, items=items, plan=CopyPlan(value)), changes
+        starts = [0, *(at_new + length for _, at_new, length in runs)]
+        changed = [item for start, (_, end, _) in zip(starts, runs, strict=False) for item in new[start:end]]
+        fresh, items = (
+            iter(_split(self._bytes(dict(changed) if kind is dict else changed), len(changed))),
+            list[bytes](),
+        )
+        for at_old, at_new, length in runs:
+            items += [*islice(fresh, at_new - len(items)), *last.items[at_old : at_old + length]]
+        pieces = [_piece([_header(kind, len(new))]), *_grouped(items, _surviving(last.pieces[1:], runs))]
+        return _Encoded(value, pieces, items=items, plan=CopyPlan(value)), kind(changed)
 
 
 def _is_stored_by_field(model: Any) -> bool:
@@ -188,45 +192,61 @@ def _is_stored_by_field(model: Any) -> bool:
 
 
 def _header(kind: type, count: int) -> bytes:
-    """Return the bytes with which msgpack begins a list or a dict of `count` items."""
-    tiny, short, long = (0x90, 0xDC, 0xDD) if kind is list else (0x80, 0xDE, 0xDF)
+    """Return the bytes with which the codec begins a collection of `count` items."""
+    if kind is tuple:
+        return _header(list, count + 1) + _TUPLE_MARK
+    tiny, short, long = (0x80, 0xDE, 0xDF) if kind is dict else (0x90, 0xDC, 0xDD)
     if count < 16:
         return bytes([tiny + count])
     return struct.pack(">BH", short, count) if count < 2**16 else struct.pack(">BI", long, count)
 
 
-def _split(encoded: bytes, kind: type, count: int) -> list[bytes]:
+def _split(encoded: bytes, count: int) -> list[bytes]:
     """Return the bytes of each item of an encoded list or dict."""
     reader = msgpack.Unpacker(max_buffer_size=len(encoded))
     reader.feed(encoded)
-    if (reader.read_array_header() if kind is list else reader.read_map_header()) != count:
+    is_list = encoded.startswith(_header(list, count))
+    if (reader.read_array_header() if is_list else reader.read_map_header()) != count:
         raise ValueError("two keys have the same plain form")
     items, start = [], reader.tell()
     for _ in range(count):
         reader.skip()
-        if kind is dict:
+        if not is_list:
             reader.skip()
         items.append(encoded[start : (start := reader.tell())])
     return items
 
 
-def _grouped(items: list[bytes], earlier: list[_Piece]) -> Iterator[_Piece]:
-    """Cut a collection's items into pieces, and keep the earlier pieces that are still whole and large enough."""
-    reusable = {id(piece.items[0]): piece for piece in earlier if piece.size >= _PART_BYTES // 2}
-    start = at = size = 0
-    while at < len(items):
-        piece = reusable.get(id(items[at])) if size == 0 or size >= _PART_BYTES // 2 else None
-        if piece is not None and items[at : at + len(piece.items)] == piece.items:
-            if size:
-                yield _piece(items[start:at])
+def _surviving(pieces: list[_Piece], runs: list[tuple[int, int, int]]) -> Iterator[tuple[int, _Piece]]:
+    """Yield each large piece that lies within a run of unchanged items, with its new position."""
+    end = 0
+    for piece in pieces:
+        start, end = end, end + len(piece.items)
+        for at_old, at_new, length in runs if piece.size >= _PART_BYTES // 2 else ():
+            if at_old <= start and end <= at_old + length:
+                yield start - at_old + at_new, piece
+
+
+def _grouped(items: list[bytes], surviving: Iterable[tuple[int, _Piece]]) -> Iterator[_Piece]:
+    """Cut a collection's items into pieces. A few changed items take in the next piece, so that none stays small."""
+    done = 0
+    for at, piece in surviving:
+        if at == done or sum(map(len, items[done:at])) >= _PART_BYTES // 2:
+            yield from _cut(items[done:at])
             yield piece
-            start = at = at + len(piece.items)
-            size = 0
-            continue
-        size, at = size + len(items[at]), at + 1
-        if size >= _PART_BYTES or at == len(items):
-            yield _piece(items[start:at])
-            start, size = at, 0
+            done = at + len(piece.items)
+    yield from _cut(items[done:])
+
+
+def _cut(items: list[bytes]) -> Iterator[_Piece]:
+    """Cut items into pieces of between one half and one and a half of the usual size, as far as their sizes allow."""
+    offsets, start = [0, *accumulate(map(len, items))], 0
+    while start < len(items):
+        end = bisect_left(offsets, offsets[start] + _PART_BYTES)
+        if end >= len(items) or offsets[-1] - offsets[end] < _PART_BYTES // 2:
+            end = len(items)
+        yield _piece(items[start:end])
+        start = end
 
 
 def _piece(items: list[bytes]) -> _Piece:

@@ -123,6 +123,8 @@ def unchanged_runs(old: list[Any], new: list[Any]) -> Iterator[tuple[int, int, i
 
 def _run_length(old: list[Any], at_old: int, new: list[Any], at_new: int) -> int:
     most, length, step = min(len(old) - at_old, len(new) - at_new), 0, _STEP
+    if most == 0 or not are_unchanged([old[at_old]], [new[at_new]]):
+        return 0
     while step := min(step, most - length):
         start_old, start_new = at_old + length, at_new + length
         if are_unchanged(old[start_old : start_old + step], new[start_new : start_new + step]):

@@ -9,7 +9,7 @@ import functools
 import gc
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from itertools import chain, compress, islice, repeat
@@ -54,9 +54,16 @@ def detached(value: T) -> T:
         if len(source) >= _MANY:
             return _copy_long(source)  # type: ignore[no-any-return]
         return [item if type(item) in IMMUTABLE else detached(item) for item in source]  # type: ignore[return-value]
+    if kind in (tuple, deque) and len(source) >= _MANY and _holds_only_records(source):
+        items = _copy_long(source)
+        return tuple(items) if kind is tuple else deque(items, source.maxlen)  # type: ignore[return-value]
     if is_model(value):
         return with_fields(value, detached(source.__dict__))
     return copy.deepcopy(value)
+
+
+def _holds_only_records(items: Iterable[Any]) -> bool:
+    return all(kind in IMMUTABLE or kind is dict or is_model_class(kind) for kind in set(map(type, items)))
 
 
 def with_fields(model: T, fields: dict[str, Any]) -> T:
@@ -74,11 +81,11 @@ def with_fields(model: T, fields: dict[str, Any]) -> T:
 
 
 class CopyPlan:
-    """Makes `detached` faster for one long list or dict, for as long as the plan lives. The value must never change."""
+    """Makes `detached` faster for one long collection, for as long as the plan lives. The value must never change."""
 
     __slots__ = ("copy", "_value", "__weakref__")
 
-    def __init__(self, value: list[Any] | dict[Any, Any]) -> None:
+    def __init__(self, value: Collection[Any]) -> None:
         self._value = value  # While this keeps the value alive, no other object has its id.
         self.copy: Callable[[], Any] | None = None
         """The function that makes a copy. The first copy sets it."""
@@ -89,7 +96,7 @@ _PLANS: weakref.WeakValueDictionary[int, CopyPlan] = weakref.WeakValueDictionary
 
 
 def _copy_long(value: Any) -> Any:
-    """Copy a long list or dict.
+    """Copy a long dict, or the items of another long collection into a list.
 
     The collector is paused meanwhile. It would otherwise walk the new objects again and again, which doubles the time.
     """
