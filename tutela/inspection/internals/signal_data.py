@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import dis
 import inspect
+import itertools
+import types
 from collections.abc import Iterator
 from typing import Any
 
@@ -48,5 +51,19 @@ def _needs_params(action: Action[..., Any]) -> bool:
     """Return True if an action takes params, and shows no sign of reading `ctx.signal` instead."""
     signature = action._spec.signature
     code = getattr(inspect.unwrap(action._spec.function), "__code__", None)
-    reads_signal = signature.context_name is not None and (code is None or "signal" in code.co_names)
+    reads_signal = signature.context_name is not None and (
+        code is None or _may_read_signal(code, signature.context_name)
+    )
     return bool(signature.names or signature.takes_any) and not reads_signal
+
+
+def _may_read_signal(code: types.CodeType, context: str) -> bool:
+    """Return False only if the code does nothing with its context but read attributes other than `signal`."""
+    if "signal" in code.co_names or context not in code.co_varnames or context in code.co_cellvars:
+        return True
+    for load, following in itertools.pairwise(dis.get_instructions(code)):
+        names = load.argval if isinstance(load.argval, tuple) else (load.argval,)  # One instruction may load two.
+        is_only_read = names[-1:] == (context,) and following.opname in ("LOAD_ATTR", "LOAD_METHOD")
+        if "LOAD_FAST" in load.opname and context in names and not is_only_read:
+            return True
+    return False
