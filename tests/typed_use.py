@@ -1,7 +1,9 @@
 """What a user's editor infers. mypy reads this; nothing runs it."""
 
+import sqlite3
 from typing import Any, assert_type
 
+import psycopg
 from pydantic import BaseModel
 
 import tutela
@@ -56,3 +58,29 @@ async def use(shop: Instance, flow: Workflow, counted: Run[Tally]) -> None:
     shipping("heavy")  # type: ignore[arg-type]
     tutela.run(shipping, retry=3)  # type: ignore[call-overload]
     ref.tell("add")  # type: ignore[arg-type]
+
+
+mail = tutela.Queue("mail")
+
+
+@mail.action(timeout=20)
+def welcome(ctx: Context, user_id: int) -> str:
+    return ""
+
+
+@mail.action
+async def bounce(address: str) -> int:
+    return 0
+
+
+async def use_queues(shop: Instance, plain: sqlite3.Connection, awaited: psycopg.AsyncConnection[Any]) -> None:
+    assert_type(welcome.bind(user_id=7), tutela.Instruction[str])
+    assert_type(shop.run(shipping.bind(2.5)), Tally)
+    assert_type(tutela.submit(fetch.bind("/")), Task[bytes])
+    assert_type(shop.enqueue(welcome.bind(7), delay=60, retries=2), tutela.QueuedTask[str])
+    assert_type(await tutela.enqueue(bounce, {"address": ""}), int)
+    assert_type(await shop.enqueue(bounce.bind(""), block=False), tutela.QueuedTask[int])
+    assert_type(shop.enqueue(bounce.bind(""), connection=plain).result(), int)
+    assert_type(await shop.enqueue(bounce.bind(""), connection=awaited), tutela.QueuedTask[int])
+    welcome.bind(user_id="7")  # type: ignore[call-overload]
+    bounce.bind(adress="")  # type: ignore[call-overload]

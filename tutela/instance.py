@@ -558,7 +558,12 @@ class Instance(RunMethods, QueueMethods):
         return self._services.entities
 
     def _task_service(self) -> TaskService:
-        return current_service(self.name) if self._is_copy and not pickling.importing else self._host_service()
+        is_in_action = self._is_copy and not pickling.importing
+        return current_service(self._name_in_host()) if is_in_action else self._host_service()
+
+    def _name_in_host(self) -> str:
+        """Return the name of the instance that this one is a worker's copy of."""
+        return self.name
 
     def _host_service(self) -> HostService:
         self._check_usable()

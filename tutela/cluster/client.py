@@ -33,6 +33,7 @@ from tutela.core.tree import TreeNode
 from tutela.instance import CLOSE_TIMEOUT, Instance
 from tutela.process import pickling
 from tutela.process.pickling import unsendable
+from tutela.queues.definition import Queue
 from tutela.storage.backends.urls import connect, is_postgres
 from tutela.storage.database import Database
 from tutela.workflows.definitions.dataflow import Dataflow
@@ -50,6 +51,7 @@ class Cluster(Instance):
     Args:
         name: The cluster's name. Programs that give the same name and storage share the same nodes.
         agents: Every agent and workflow that the program will use, so that any node can take one over.
+        queues: The queues that every node works. This process enqueues, and runs no task.
         storage: A `postgresql://` URL that every node can reach.
         address: The Ray cluster: "auto" for one that is running, "local" to start one, or the head's host:port.
         nodes: How many instances share the work. By default there is one on each of Ray's nodes, including those that
@@ -66,7 +68,8 @@ class Cluster(Instance):
         self,
         name: str,
         *,
-        agents: Iterable[Agent[Any] | Workflow | Dataflow],
+        agents: Iterable[Agent[Any] | Workflow | Dataflow] = (),
+        queues: Iterable[Queue] = (),
         storage: str,
         address: str = "auto",
         nodes: int | None = None,
@@ -74,18 +77,19 @@ class Cluster(Instance):
     ) -> None:
         self._transport: Transport | None = None
         definitions = checks.several("agents", agents)
+        worked = checks.several("queues", queues)
         self._client = ClientRole(name, definitions)
         if pickling.importing:  # A node or a worker is importing the module that builds this cluster.
-            super().__init__(f"{name} {new_id()}", agents=definitions, **options)
+            super().__init__(f"{name} {new_id()}", agents=definitions, queues=worked, **options)
             return
         _check(storage, address, nodes, options)
         ray_nodes.connect(address)  # Connect first, so that at exit the cluster closes before Ray does.
-        super().__init__(name, agents=definitions, storage=storage, _role=self._client, **options)
+        super().__init__(name, agents=definitions, queues=worked, storage=storage, _role=self._client, **options)
         try:
             path = [os.path.abspath(entry) for entry in sys.path if isinstance(entry, str)]
-            self._config = NodeConfig(name, storage, _pickled(definitions), options, path, list(sys.argv))
+            self._config = NodeConfig(name, storage, _pickled([*definitions, *worked]), options, path, list(sys.argv))
             self._ray_nodes = ray_nodes.RayNodes(self._config, nodes)
-            self._join(versioned_names(definitions))
+            self._join(versioned_names(definitions, worked))
         except BaseException:
             self.close(0)
             raise
@@ -195,6 +199,9 @@ class Cluster(Instance):
 
     def __repr__(self) -> str:
         return f"<Cluster {self.name!r}{' closed' if self._runtime.closed else ''}>"
+
+    def _name_in_host(self) -> str:
+        return self.name.rpartition(" ")[0]
 
     def _join(self, definition_names: list[str]) -> None:
         """Connect to the nodes, starting them if need be, and route this instance's work to them."""

@@ -14,6 +14,7 @@ from tutela.durable.messages import WakeOwner
 from tutela.durable.registry import Placement, Registry
 from tutela.instance import Instance
 from tutela.process import pickling
+from tutela.queues.definition import Queue
 from tutela.storage.batch import Key
 from tutela.storage.database import Database
 from tutela.storage.leases import LeaseSnapshot
@@ -101,9 +102,13 @@ class NodeServices:
     def __init__(self, config: NodeConfig, node_id: str) -> None:
         sys.path += [entry for entry in config.import_path if entry not in sys.path]
         sys.argv[:] = config.argv or sys.argv
-        definitions, role = load(config.definitions), _NodeRole(node_id)
-        self.definition_names = versioned_names(definitions)
-        self.instance = Instance(config.name, agents=definitions, storage=config.storage, _role=role, **config.options)
+        given, role = load(config.definitions), _NodeRole(node_id)
+        queues = [each for each in given if isinstance(each, Queue)]
+        definitions = [each for each in given if not isinstance(each, Queue)]
+        self.definition_names = versioned_names(definitions, queues)
+        self.instance = Instance(
+            config.name, agents=definitions, queues=queues, storage=config.storage, _role=role, **config.options
+        )
         services = self.instance._services
         assert services.store is not None
         self.membership = services.store.membership

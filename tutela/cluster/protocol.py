@@ -102,9 +102,9 @@ class Report(NamedTuple):
     """`turns` and `attempts` count those since the previous report."""
 
 
-def versioned_names(definitions: Iterable[Any]) -> list[str]:
+def versioned_names(definitions: Iterable[Any], queues: Iterable[Any]) -> list[str]:
     """Name each definition with its version, so that a client can check that a node has the same ones."""
-    return [f"{each.name} (version {each.version})" for each in definitions]
+    return [f"{each.name} (version {each.version})" for each in definitions] + [f"queue {each.name}" for each in queues]
 
 
 def batch_size(waiting: Iterable[WireRequest | Response]) -> int:

@@ -30,12 +30,17 @@ class RunMethods:
     ) -> R: ...
     @overload
     def run(
-        self, target: Callable[..., R], params: Params = None, *, context: Params = None, **options: Unpack[CallOptions]
+        self,
+        target: Callable[..., R] | Instruction[R],
+        params: Params = None,
+        *,
+        context: Params = None,
+        **options: Unpack[CallOptions],
     ) -> R: ...
     @overload
     def run(
         self,
-        target: Instruction | Chain | WorkflowTarget,
+        target: Chain | WorkflowTarget,
         params: Params = None,
         *,
         context: Params = None,
@@ -84,12 +89,17 @@ class RunMethods:
     ) -> Task[R]: ...
     @overload
     def submit(
-        self, target: Callable[..., R], params: Params = None, *, context: Params = None, **options: Unpack[CallOptions]
+        self,
+        target: Callable[..., R] | Instruction[R],
+        params: Params = None,
+        *,
+        context: Params = None,
+        **options: Unpack[CallOptions],
     ) -> Task[R]: ...
     @overload
     def submit(
         self,
-        target: Instruction | Chain | WorkflowTarget,
+        target: Chain | WorkflowTarget,
         params: Params = None,
         *,
         context: Params = None,

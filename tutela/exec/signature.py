@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from pydantic.fields import FieldInfo
 
 _EMPTY = inspect.Parameter.empty
+_KEYWORD_ONLY = inspect.Parameter.KEYWORD_ONLY
 
 
 class Signature:
@@ -117,6 +118,17 @@ class Signature:
             )
             raise failure from failure.__cause__
         return arguments
+
+    def by_name(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the arguments of a call as params, or raise `InvalidInputError`. The context takes no position."""
+        declared = self.declared.parameters
+        names = [name for name in self.names if name not in declared or declared[name].kind != _KEYWORD_ONLY]
+        if len(args) > len(names):
+            raise InvalidInputError(f"action {self._name!r} takes {len(names)} arguments by position, got {len(args)}")
+        params = dict(zip(names, args, strict=False))
+        if twice := [name for name in params if name in kwargs]:
+            raise InvalidInputError(f"action {self._name!r} got {listing(twice)} both by position and by name")
+        return {**params, **kwargs}
 
     def accept(self, output: Any) -> Any:
         """Return the validated output, or raise `InvalidOutputError`. In a `Result`, the value is validated."""

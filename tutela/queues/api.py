@@ -68,7 +68,7 @@ class EnqueueMethods:
     @overload
     def enqueue(  # type: ignore[overload-overlap]
         self,
-        target: Callable[..., R] | Instruction,
+        target: Callable[..., R] | Instruction[R],
         params: Params = None,
         *,
         connection: AsyncConnection,
@@ -88,7 +88,7 @@ class EnqueueMethods:
     @overload
     def enqueue(
         self,
-        target: Callable[..., R] | Instruction,
+        target: Callable[..., R] | Instruction[R],
         params: Params = None,
         *,
         connection: object = None,
@@ -108,7 +108,7 @@ class EnqueueMethods:
     @overload
     def enqueue(
         self,
-        target: Callable[..., R] | Instruction,
+        target: Callable[..., R] | Instruction[R],
         params: Params = None,
         *,
         connection: object = None,
@@ -316,7 +316,7 @@ def current_service(instance: str | None = None) -> TaskService:
 
 def _given(options: dict[str, Any], *placement: object) -> dict[str, Any]:
     """Add to the action's options those of the others that the caller gave."""
-    if placement == (None, None, 0, None, None, None, None):
+    if placement == (None, None, 0, None, None, None, None) and type(placement[2]) is int:
         return options
     return {
         **options,

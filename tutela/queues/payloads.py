@@ -37,22 +37,29 @@ def write_payload(
         encode_for_store(what, fields[1], "context", InvalidInputError)
         data = encode_for_store(what, fields, "params", InvalidInputError)
     if stored is not params:
-        signature.bind(stored, strict=True)
+        signature.bind(signature.restored_params(stored), strict=True)
     return data
 
 
 def read_payload(data: bytes, action: Action[..., Any] | None) -> Payload:
-    """Decode a payload. Fields that a later version added are ignored."""
+    """Decode a payload. With no action, the params stay plain data. Fields that a later version added are ignored."""
     params, context, traceparent, tracestate, *_ = PLAIN.decode(data)
+    if action is not None and params:
+        params = action._spec.signature.restored_params(params)
     return Payload(dict(params), dict(context), traceparent, tracestate)
 
 
 def write_result(action: Action[..., Any], value: object) -> bytes | None:
     """Encode a result, or raise InvalidOutputError. None takes no space."""
-    return None if value is None else encode_for_store(f"the result of action {action.name!r}", plain(value), "result")
+    if value is None:
+        return None
+    stored = plain(value)
+    if stored is not value:  # A result that would not come back must fail now, and not when someone asks for it.
+        action._spec.signature.restored_output(stored)
+    return encode_for_store(f"the result of action {action.name!r}", stored, "result")
 
 
 def read_result(data: bytes | None, action: Action[..., Any] | None) -> Any:
     """Decode a result, as its annotated type if this process has the action."""
     value = None if data is None else PLAIN.decode(data)
-    return value if action is None else action._spec.signature.accept(value)
+    return value if action is None else action._spec.signature.restored_output(value)

@@ -12,7 +12,8 @@ from tutela.core import checks
 from tutela.core.checks import Duration
 from tutela.core.ids import new_id
 from tutela.core.signal import Signal
-from tutela.exec.action import Action, as_action, faked
+from tutela.exec.action import Action, as_action
+from tutela.exec.action_spec import faked
 from tutela.exec.context import ActionInfo, AttemptContext, CallInputs, Context
 
 F = TypeVar("F", bound=Callable[..., Any])
