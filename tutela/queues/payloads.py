@@ -28,7 +28,7 @@ def write_payload(
     """Validate the params and encode them. Raises InvalidInputError unless the action will accept what comes back."""
     signature, what = action._spec.signature, f"the input of action {action.name!r}"
     signature.bind(params, strict=True)
-    stored = params if are_scalars(params.values()) else plain(params)
+    stored = params if are_scalars(map(type, params.values())) else plain(params)
     fields = [stored, plain(context) if context else {}, scope.traceparent, scope.tracestate]
     try:
         data = PLAIN.encode(fields)
