@@ -38,6 +38,21 @@ def test_turns_after_a_copy_are_seen_by_other_processes(tmp_path, name):
 
 
 @linux_only
+def test_close_keeps_no_descriptor_while_another_process_uses_the_store(tmp_path):
+    program = (
+        "import sqlite3, sys; c = sqlite3.connect(sys.argv[1]); c.execute('PRAGMA user_version'); print(); input()"
+    )
+    with Instance("shop", storage=(path := tmp_path / "a.db")) as shop:
+        add(shop)
+        other = subprocess.Popen([sys.executable, "-uSc", program, path], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        other.stdout.readline()
+    kept = [each for each in psutil.Process().open_files() if each.path.startswith(str(tmp_path))]
+    was_in_use = (tmp_path / "a.db-shm").exists()
+    other.communicate(b"\n")
+    assert was_in_use and not kept
+
+
+@linux_only
 def test_a_copy_during_a_transaction_lets_no_other_process_write(tmp_path):
     program = (
         "import sys; from tutela.storage.backends import sqlite; sqlite.BUSY_TIMEOUT = 0.05\n"

@@ -5,7 +5,7 @@ process then believes that it is alone: it deletes the live write-ahead log, or 
 locks that belong to one open file, and they conflict with POSIX locks. This module doubles SQLite's locks with those.
 
 Closing the descriptors used here would drop the locks of the process's other connections. So they are closed only when
-nothing uses the store, and until then are kept for reuse. `_registry_lock` guards the two lists.
+nothing in this process uses the store, and until then are kept for reuse. `_registry_lock` guards the two lists.
 """
 
 from __future__ import annotations
@@ -65,6 +65,10 @@ class StoreLocks:
         """Return False if the `-shm` file that was opened has since been deleted."""
         return os.fstat(self._index).st_nlink > 0
 
+    @property
+    def descriptors(self) -> tuple[int, int]:
+        return self._index, self._database
+
     def close(self) -> None:
         os.close(self._index)
         os.close(self._database)
@@ -94,14 +98,34 @@ def acquire(path: str, timeout: float) -> StoreLocks | None:
 
 
 def release(locks: StoreLocks) -> None:
-    """Take back the descriptors of a connection that has closed, and close those of stores that nothing uses."""
+    """Take back the descriptors of a connection that has closed, and close those that no lock depends on."""
     with _registry_lock:
         if locks in _held:
             _held.remove(locks)
             _released.append(locks)
-        for unused in [each for each in _released if not os.path.exists(f"{each.path}-shm")]:
-            _released.remove(unused)
-            unused.close()
+        for unused in [each for each in _released if all(each.path != held.path for held in _held)]:
+            if not os.path.exists(f"{unused.path}-shm") or not _is_open_otherwise(unused):
+                _released.remove(unused)
+                unused.close()
+
+
+def _is_open_otherwise(locks: StoreLocks) -> bool:
+    """Return False only if no descriptor of this process, but those in `_released`, is open on the store's files."""
+    try:
+        ours = {str(descriptor) for each in _released for descriptor in each.descriptors}
+        files = {(status.st_dev, status.st_ino) for status in map(os.fstat, locks.descriptors)}
+        checked: set[str] | None = None
+        for _ in range(5):  # Other threads open files meanwhile, so the list must be the same after the check.
+            if (names := set(os.listdir("/proc/self/fd")) - ours) == checked:
+                return False
+            for name in (checked := names):
+                with contextlib.suppress(FileNotFoundError):
+                    status = os.stat(f"/proc/self/fd/{name}")
+                    if (status.st_dev, status.st_ino) in files:
+                        return True
+    except OSError:
+        pass
+    return True
 
 
 def _lock(descriptor: int, kind: int, span: tuple[int, int], timeout: float = 0) -> None:
