@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import get_args
 
 from tutela import Actor, Instance, Supervisor, Workflow
-from tutela.actors import dispatcher
+from tutela.actors import dispatcher, lifecycle
 from tutela.agents import planner
 from tutela.cli.signal_file import parse, send
 from tutela.cluster import client_role, node, router, session
@@ -25,7 +25,7 @@ from tutela.supervision import children
 from tutela.web import bodies, create_app, routes, stream
 from tutela.workflows.definitions import parallel
 from tutela.workflows.engine import run_state, signals, waits
-from tutela.workflows.runtime import finished, queries
+from tutela.workflows.runtime import commands, finished, queries
 
 MIB, YEAR = 2**20, 365 * 86_400
 
@@ -92,6 +92,9 @@ FIGURES = {
     "Events that a stream's reader is behind": [subscription.BACKLOG],
     "Nodes in one answer about the tree": [tree.MAX_NODES],
     "Steps in a drawn graph": [shown_runs.MAX_GRAPH],
+    "A `Sleep`": [checks.MAX_SECONDS / YEAR],
+    "A cancelled [async handler](actors.md#async-actors)'s clean-up": [lifecycle._CANCEL_GRACE],
+    "Signals that a run remembers by id and source": [commands.REMEMBERED_SIGNALS],
     "Recent failures": [web_monitor.KEPT_FAILURES],
 }
 

@@ -29,8 +29,7 @@ def check_data_is_used(agent: Agent[Any], signal: Signal) -> None:
                     {"fields": {name: "belongs in 'data'"}},
                 )
         return
-    is_read = any(route.when for route in routes) or any(action._spec.signature.context_name for action in actions)
-    if (routes and not is_read) or any(map(_needs_params, actions)):
+    if any(map(_needs_params, actions)):
         raise InvalidInputError(
             f"the data of signal {shorten(signal.type)!r} must be a JSON object, sent as application/json, "
             f"got a value of type {type(signal.data).__name__}",
