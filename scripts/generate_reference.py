@@ -51,7 +51,7 @@ TOPICS = (
         "Actions",
         "Guides: [actions](actions.md), [workers](workers.md). The `options` are `timeout`, `deadline`, `retries`, "
         "`backoff`,\n`retry_if`, `grace`, `memory_limit` and `compensate`.",
-        "action run submit Action Context Result Instruction Chain Task",
+        "action run submit Action Context Result Instruction Chain Task Stream StreamEntry Progress",
     ),
     Topic(
         "Queues",

@@ -36,6 +36,8 @@ _NAMES_BY_MODULE = {
     "exec.context": "Context",
     "exec.result": "Directive Result",
     "exec.targets": "Chain Instruction",
+    "exec.stream_reader": "Stream StreamEntry",
+    "exec.streams": "Progress",
     "exec.task": "Task",
     "instance": "Instance",
     "queues.api": "enqueue enqueue_many",

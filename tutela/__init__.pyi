@@ -54,6 +54,9 @@ from tutela.exec.api import submit as submit
 from tutela.exec.context import Context as Context
 from tutela.exec.result import Directive as Directive
 from tutela.exec.result import Result as Result
+from tutela.exec.stream_reader import Stream as Stream
+from tutela.exec.stream_reader import StreamEntry as StreamEntry
+from tutela.exec.streams import Progress as Progress
 from tutela.exec.targets import Chain as Chain
 from tutela.exec.targets import Instruction as Instruction
 from tutela.exec.task import Task as Task

@@ -15,6 +15,7 @@ from tutela.exec.action import Action
 from tutela.exec.call import TOP, Call, CallScope, Effect, Effects
 from tutela.exec.context import CallInputs
 from tutela.exec.options import Options
+from tutela.exec.streams import AS_LABELLED, Item
 from tutela.exec.targets import Runnable, WorkflowTarget
 from tutela.exec.worker.nested_client import sendable_action, unsendable_call
 from tutela.process.pickling import TO_HOST, TO_WORKER
@@ -60,6 +61,7 @@ class RemoteCalls:
             except CodecError as error:
                 raise unsendable_call(TO_WORKER, action, params, error) from None
             request = Request(CALL, ("", ""), body, Future(), lambda body: [TO_HOST.decode(body)], limit)
+            request.take_item = lambda body: call.write(AS_LABELLED, Item.unpack(body))
             yield _RemoteWait(self._client.transport, request)
             try:
                 if (answer := request.reply.get()) is not None:

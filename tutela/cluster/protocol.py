@@ -14,8 +14,8 @@ SIGNAL_KINDS = frozenset({ASK, TELL})
 """Requests that carry a signal. They have sequence numbers, so that a node applies a resent one only once."""
 ORDERED_KINDS = frozenset({ASK, TELL, START, COMMAND, STOP})
 """Requests that change an agent. They keep their order even when the agent moves to another node."""
-VALUE, ERROR, EVENT = range(3)
-"""The kinds of response."""
+VALUE, ERROR, EVENT, ITEM = range(4)
+"""The kinds of response. An ITEM has something that a call streamed, and comes before that call's answer."""
 
 COLLECT_WAIT = 1.0
 """Seconds for which a node holds a client's `collect` call open while it has no response to give."""

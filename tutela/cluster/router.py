@@ -42,6 +42,8 @@ class Request:
     read: Callable[[bytes], Any]
     deadline: float = math.inf
     first_state: bytes | None = None
+    take_item: Callable[[bytes], object] | None = None
+    """Takes the body of each ITEM response."""
     number: int = 0
     sequence: int = 0
     """The position of a signal among those sent to its agent."""

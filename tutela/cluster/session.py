@@ -35,12 +35,15 @@ from tutela.exec.call import CANCEL_GRACE, TOP, Call, Effects, SwitchToDispatche
 from tutela.exec.context import CallInputs
 from tutela.exec.pipeline import perform
 from tutela.exec.pool.attempt import Attempt
+from tutela.exec.streams import Relay
 from tutela.exec.targets import as_target
 from tutela.process.pickling import TO_HOST, TO_WORKER, unsendable
 from tutela.workflows.runtime.messages import Start
 
 _MAX_BACKLOG = 100_000
 """The number of uncollected responses at which events are dropped. Answers are bounded by what the client sends."""
+_MAX_ITEM_BACKLOG = 1_000_000
+"""The same for what the client's calls stream."""
 _NOTHING = PLAIN.encode(None)
 
 
@@ -145,7 +148,14 @@ class Session:
         """Start a plain action call on this node."""
         call = Call(self._node.engine, TOP, None, "remote call")
         self._cancels[request.number] = functools.partial(call.cancel, "")
+        call.sink = Relay(functools.partial(self._forward_item, request.number))
         return call.start(_perform(call, request.body, time.monotonic() + request.seconds_left))
+
+    def _forward_item(self, number: int, packed: bytes) -> None:
+        if len(self._responses) >= _MAX_ITEM_BACKLOG:
+            self._node.entities.registry.log_failure("a client of the cluster has fallen behind, and misses entries")
+        elif self.is_current():
+            self._post(Response(number, protocol.ITEM, packed))
 
     def _answer(self, number: int, kind: int, done: Future[Any]) -> None:
         """Encode a finished request's outcome for the client. This runs on whichever thread finished it."""

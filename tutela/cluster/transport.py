@@ -257,7 +257,12 @@ class Transport:
         for number, kind, body in report.responses:
             if kind == protocol.EVENT:
                 self._runtime.bus.publish(Signal.from_dict(PLAIN.decode(body)))
-            elif (request := connection.awaited.get(number)) is not None:
+            elif (request := connection.awaited.get(number)) is None:
+                continue
+            elif kind == protocol.ITEM:
+                assert request.take_item is not None
+                request.take_item(body)
+            else:
                 _settle(request, kind, body)
                 self._router.answered(connection, number)
         connection.other_calls = max(0, report.calls - connection.calls)

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias, TypeVar
 from tutela.actors.future import Future, finished
 from tutela.core.errors import TaskCancelledError
 from tutela.core.tree import TreeNode
+from tutela.exec.streams import AS_LABELLED, Item, Sink, Writer
 
 if TYPE_CHECKING:
     from tutela.actors.cell import Cell
@@ -45,6 +46,10 @@ class CallScope(NamedTuple):
     tracestate: str | None = None
     parent_attempt: int = 0
     """In an async worker, the number of the attempt that makes the call."""
+    writer: Writer | None = None
+    """Takes what the call streams, because that is part of its caller's stream."""
+    writer_attempt: int = 0
+    """The number by which `writer` knows the caller's attempt."""
 
     def within(self, traceparent: str | None, tracestate: str | None) -> CallScope:
         """Return the same scope under another span."""
@@ -54,7 +59,7 @@ class CallScope(NamedTuple):
 TOP = CallScope()
 """The scope of a call that no action made."""
 
-_ScopeFields: TypeAlias = "tuple[Runtime | None, float, int, int, str | None, str | None, int]"
+_ScopeFields: TypeAlias = "tuple[Runtime | None, float, int, int, str | None, str | None, int, Writer | None, int]"
 _FIELDS_MATCH: _ScopeFields = TOP  # mypy rejects this line once `CallScope` and `_ScopeFields` differ.
 
 make_scope: Callable[[_ScopeFields], CallScope] = MethodType(tuple.__new__, CallScope)
@@ -212,10 +217,12 @@ class Call:
 
     __slots__ = (
         *("engine", "scope", "owner", "name", "effects", "effect", "cancelled", "shielded", "must_switch", "future"),
-        *("_generation", "_wakeup", "_grace", "_registered", "inline", "draining", "log"),
+        *("_generation", "_wakeup", "_grace", "_registered", "inline", "draining", "log", "sink", "origin", "attempt"),
     )
 
     effects: Effects[Any]
+    attempt: int
+    """The number of its latest attempt in a worker."""
 
     def __init__(self, engine: CallEngine, scope: CallScope, owner: Cell | None, name: str) -> None:
         self.engine = engine
@@ -235,6 +242,10 @@ class Call:
         """Whether an action is running on a thread of this process, where nothing can stop it."""
         self.log: AttemptLog | None = None
         """Where the attempts are counted, if the call is stored work. It is None while `on_error` runs."""
+        self.sink: Sink | None = None
+        """Where its stream and its progress go, if anybody can read them."""
+        self.origin: tuple[str | None, int] = None, 0
+        """The step of a chain that is running, and the attempt that `on_error` is running for, or 0."""
         self.future: Future[Any] | None = None
         self._generation = 0 if owner is None else owner.generation
         self._wakeup: Future[None] | None = None
@@ -346,6 +357,18 @@ class Call:
     def is_stored_until(self, moment: float) -> bool:
         """Return True if the call is in a backoff that lasts past `moment`, and that a restart would go on with."""
         return False
+
+    def write(self, attempt: int, item: Item) -> None:
+        """Label what an attempt has streamed, and pass it to the sink and to the action that made this call."""
+        if self.future is not None and self.future.done():  # A thread or a task has outlived the action.
+            return
+        if attempt != AS_LABELLED:
+            step, failed_attempt = self.origin
+            item = Item(item.is_progress, item.data, step, failed_attempt or attempt)
+        if self.sink is not None:
+            item = self.sink.take(item)
+        if (scope := self.scope).writer is not None:
+            scope.writer.write(scope.writer_attempt, item)
 
     def cancellation(self) -> TaskCancelledError:
         return TaskCancelledError(f"task {self.name!r} was cancelled{self.cancelled or ''}", {"action": self.name})

@@ -6,13 +6,14 @@ import math
 import time
 from collections.abc import Callable, Mapping
 from types import MappingProxyType, MethodType
-from typing import Any, Generic, NamedTuple, TypeAlias
+from typing import Any, Generic, NamedTuple, Protocol, TypeAlias
 
 from typing_extensions import TypeVar
 
 from tutela.core.ids import new_id
 from tutela.core.signal import Signal
 from tutela.core.values import detached
+from tutela.exec.streams import Item, Writer, entry_item, progress_item
 
 S = TypeVar("S", default=Any)
 
@@ -129,8 +130,47 @@ class Context(Generic[S]):
         """
         return math.inf
 
+    def stream(self, item: object) -> None:
+        """Append an item to the stream of the task or run that this action is part of.
+
+        This does not wait for a reader or for the store. The item is copied at once. If nothing can read the stream,
+        as in a plain `run`, it is only checked.
+
+        Args:
+            item: Plain data of up to 1 MiB. A model or a dataclass is read back as a dict.
+
+        Raises:
+            InvalidOutputError: The item is not plain data, or is too large.
+        """
+        self._write(entry_item(item))
+
+    def progress(self, done: float, total: float | None = None, message: str = "") -> None:
+        """Report how far the action has come. The task or step shows only the latest report.
+
+        Args:
+            done: How much is done.
+            total: How much there is to do in all, if that is known.
+            message: What the action is doing. Its first 1,000 characters are kept.
+
+        Raises:
+            ConfigurationError: An amount is negative or not a finite number, or the message is not text.
+        """
+        self._write(progress_item(done, total, message))
+
+    def _write(self, item: Item) -> None:
+        """Drop the item, because a context that a test has built belongs to no call."""
+
     def __repr__(self) -> str:
         return f"<Context of {self.action.name!r}, attempt {self.attempt}>"
+
+
+class WriterScope(Protocol):
+    """The fields of a `CallScope` that say where an attempt's stream goes."""
+
+    @property
+    def writer(self) -> Writer | None: ...
+    @property
+    def writer_attempt(self) -> int: ...
 
 
 class AttemptContext(Context[Any]):
@@ -140,7 +180,7 @@ class AttemptContext(Context[Any]):
     passes `state_copy`, because the state that it decoded is a copy already and need not be copied again.
     """
 
-    __slots__ = ("ends_at",)
+    __slots__ = ("ends_at", "scope")
 
     def __init__(
         self,
@@ -160,8 +200,17 @@ class AttemptContext(Context[Any]):
         self.idempotency_key = key
         self.traceparent = traceparent
         self.ends_at = ends_at
+        self.scope: WriterScope | None = None
         self._inputs = inputs
         self._state = state_copy
 
     def remaining(self) -> float:
         return max(0.0, self.ends_at - time.monotonic())
+
+    def _write(self, item: Item) -> None:
+        if (scope := self.scope) is not None and scope.writer is not None:
+            scope.writer.write(scope.writer_attempt, item)
+
+    def __getstate__(self) -> tuple[None, dict[str, Any]]:
+        """Leave the scope out of a copy, because it cannot go to another process."""
+        return None, {**{name: getattr(self, name) for name in (*Context.__slots__, "ends_at")}, "scope": None}

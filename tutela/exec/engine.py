@@ -21,7 +21,7 @@ from tutela.exec.inline_loop import InlineLoop
 from tutela.exec.options import Options, Settings
 from tutela.exec.pipeline import perform
 from tutela.exec.targets import Params, Runnable, Target, as_mapping, as_target
-from tutela.exec.task import Task
+from tutela.exec.task import Task, TaskOutput
 
 __all__ = ["Engine", "WorkflowRunner"]
 
@@ -62,13 +62,14 @@ class Engine:
             raise MailboxFullError(f"instance {self.runtime.name!r} already has {MAX_TASKS:,} unfinished tasks")
         call = self.new_call(runnable.name)
         call.must_switch = True
+        output = call.sink = TaskOutput()
         options = options and settings.checked(options)
         try:
-            return Task(call, call.start(_enter(call, runnable, params, context, options)))
+            return Task(call, call.start(_enter(call, runnable, params, context, options)), output)
         except TutelaError as error:  # Bad input becomes the task's outcome, as a validation error does.
             failed: Future[Any] = Future()
             failed.try_set(None, error)
-            return Task(call, failed)
+            return Task(call, failed, output)
 
     def new_call(self, name: str) -> Call:
         """Make a call that inherits its scope, span and owner from whatever this thread is running."""

@@ -28,13 +28,15 @@ def attempt_inline(
 ) -> Any:
     """Run an action on this thread, with a scope that the calls it makes will inherit."""
     scope = call.scope
+    _, _, depth, level, traceparent, tracestate, parent, _, _ = scope
+    inner = make_scope((call.engine.runtime, limit, depth + 1, level, traceparent, tracestate, parent, call, attempt))
     if (context_name := action._spec.signature.context_name) is not None:
         context = AttemptContext(inputs, action._spec.info, params, attempt, key, scope.traceparent, limit)
+        context.scope = inner
         arguments = {**arguments, context_name: context}
     this_thread = thread.context
     outer = this_thread.scope
-    _, _, depth, level, traceparent, tracestate, parent = scope
-    this_thread.scope = make_scope((call.engine.runtime, limit, depth + 1, level, traceparent, tracestate, parent))
+    this_thread.scope = inner
     call.inline = True
     # The action sees its caller's context variables, and what it sets ends with it.
     variables = contextvars.copy_context()

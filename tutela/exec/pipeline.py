@@ -136,6 +136,7 @@ def _perform_action(
         span = CallSpan(call, f"attempt {name}", action=name, attempt=attempt) if tracing.active() else None
         try:
             if settings.timeout:
+                call.attempt = attempt
                 request = encode_request(action, arguments, params, inputs, attempt, key, call.scope)
                 in_worker = call.engine.pool.new_attempt(action, request, settings, limit, call)
                 yield in_worker
@@ -255,6 +256,7 @@ def _compensate(
 ) -> Effects[Any]:
     """Run an `on_error` handler, and record in the error's details how that went."""
     stored, call.log = call.log, None  # The handler's own attempts are not the task's.
+    origin, call.origin = call.origin, (call.origin[0], call.origin[1] or error.details.get("attempts", 0))
     try:
         result = yield from perform_handler(call, handler, params, error, inputs._replace(attempts_used=0))
     except TutelaError as failure:
@@ -265,7 +267,7 @@ def _compensate(
         if (value := result.value if type(result) is Result else result) is not None:
             error.details["compensation_result"] = value
     finally:
-        call.log = stored
+        call.log, call.origin = stored, origin
 
 
 def _retry_allowed(settings: Settings, error: TutelaError) -> bool:
@@ -288,6 +290,7 @@ def _perform_chain(
     directives: list[Directive] = []
     for position, step in enumerate(chain.steps):
         check_interruption(chain.interrupt_check, position, step.name, merged)
+        call.origin = step.name, call.origin[1]
         step_inputs = inputs._replace(key=f"{inputs.key}.{position}") if inputs.key else inputs
         output = yield from perform(call, step, merged, step_inputs, options, limit, direct=False)
         if type(output) is Result:

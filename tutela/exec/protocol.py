@@ -17,12 +17,16 @@ import struct
 # The kinds of frame are plain ints, because reading an enum's member costs several times as much on each round trip.
 
 # From the host to the worker.
-SETTINGS, ENVIRONMENT, DEFINE, RUN, ANSWER_VALUE, ANSWER_ERROR, GO_ASYNC, STOP, INIT = range(9)
-NESTED_ANSWERS = frozenset({ANSWER_VALUE, ANSWER_ERROR})
+SETTINGS, ENVIRONMENT, DEFINE, RUN, ANSWER_VALUE, ANSWER_ERROR, GO_ASYNC, STOP, INIT, NESTED_ITEM = range(10)
+NESTED_ANSWERS = frozenset({ANSWER_VALUE, ANSWER_ERROR, NESTED_ITEM})
+"""The frames about a nested call. NESTED_ITEM has something that the call streamed, and comes before its answer."""
 
 # From the worker to the host. QUICK_VALUE is a VALUE that took less than QUICK seconds. REFUSAL is an ERROR that was
 # raised before the action began.
 QUICK_VALUE, VALUE, ERROR, REFUSAL, STDOUT, STDERR, LOG, CALL, CANCEL_CALL, BEGUN, STOPPED, SPAN, LOADED = range(10, 23)
+ENTRY, PROGRESS = range(23, 25)
+ITEMS = frozenset({ENTRY, PROGRESS})
+"""What an attempt gave to `ctx.stream` and to `ctx.progress`."""
 VALUES = frozenset({QUICK_VALUE, VALUE})
 RESULTS = VALUES | {ERROR, REFUSAL}
 OUTPUT = frozenset({STDOUT, STDERR, LOG, SPAN})

@@ -6,13 +6,30 @@ from collections.abc import Generator
 from typing import Any, Generic, TypeVar
 
 from tutela.actors.asyncio_compat import on_event_loop
-from tutela.actors.future import Future
+from tutela.actors.future import Future, finished
 from tutela.actors.thread_context import thread
 from tutela.core.checks import Duration, seconds
 from tutela.core.errors import ActionTimeoutError, NotOwnerError, TaskCancelledError
 from tutela.exec.call import Call
+from tutela.exec.stream_reader import IN_MEMORY, Source, Stream
+from tutela.exec.streams import Item, MemoryStream, Page, Progress, opening, read_progress
 
 R = TypeVar("R")
+
+
+class TaskOutput:
+    """The sink of a submitted call. Its stream is made at the first item, so that other tasks do without one."""
+
+    stream: MemoryStream | None = None
+
+    def take(self, item: Item) -> Item:
+        if self.stream is None:
+            with opening:
+                self.stream = self.stream or MemoryStream("a submitted task")
+        return self.stream.take(item)
+
+    def read(self, after: int) -> Future[Page]:
+        return finished(Page(after + 1, []) if self.stream is None else self.stream.read(after))
 
 
 class Task(Generic[R]):
@@ -23,11 +40,12 @@ class Task(Generic[R]):
     cancelled when the actor ends, and other actors may not wait on it or cancel it.
     """
 
-    __slots__ = ("_call", "_future", "_timed_out")
+    __slots__ = ("_call", "_future", "_output", "_timed_out")
 
-    def __init__(self, call: Call, future: Future[R]) -> None:
+    def __init__(self, call: Call, future: Future[R], output: TaskOutput) -> None:
         self._call = call
         self._future = future
+        self._output = output
         self._timed_out: ActionTimeoutError | None = None
 
     def done(self) -> bool:
@@ -68,6 +86,27 @@ class Task(Generic[R]):
             self._timed_out.details.update(cancelled.details)
             raise self._timed_out from None
 
+    @property
+    def progress(self) -> Progress | None:
+        """What the action last gave to `Context.progress`, or None."""
+        stream = self._output.stream
+        return None if stream is None or stream.progress is None else read_progress(stream.progress)
+
+    def stream(self, *, after: int = 0) -> Stream:
+        """Read what the action gives to `Context.stream`, from the first item until the task ends.
+
+        Args:
+            after: The `number` of the last entry that the reader already has.
+
+        Returns:
+            The entries, for `for` or `async for`.
+
+        Raises:
+            NotOwnerError: The caller is an actor, and the task belongs to another.
+        """
+        self._check_caller("read")
+        return Stream(Source(self._output.read, self._watch, IN_MEMORY), after)
+
     def cancel(self) -> bool:
         """End the task, giving its `finally` blocks one second.
 
@@ -100,6 +139,12 @@ class Task(Generic[R]):
 
     def __repr__(self) -> str:
         return f"<Task {self._call.name!r} {'done' if self.done() else 'pending'}>"
+
+    def _watch(self) -> Future[None]:
+        """Return a future of the task's end, which a reader may settle without affecting the task."""
+        ended: Future[None] = Future()
+        self._future.add_done_callback(lambda _: ended.try_set(None))
+        return ended
 
     def _wait_for_end(self) -> bool:
         """Wait for a cancelled task to end. Return False if it is running inline, where nothing can stop it."""

@@ -121,7 +121,7 @@ class RemoteHost:
             self._handle_answer(*self.channel.next_frame())
 
     def _handle_answer(self, kind: int, number: int, body: bytes) -> None:
-        if kind in (worker.ANSWER_VALUE, worker.ANSWER_ERROR):
+        if kind in worker.NESTED_ANSWERS:
             self.forwarder.answer(kind, number, body)
             return
         answer = self._waiting.pop(number)

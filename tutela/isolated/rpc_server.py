@@ -27,6 +27,7 @@ from tutela.exec.call import TOP, Call
 from tutela.exec.engine import Engine
 from tutela.exec.pool import nested_server
 from tutela.exec.pool.output import OutputForwarder
+from tutela.exec.streams import Relay
 from tutela.isolated import protocol
 from tutela.isolated.framed_socket import FramedSocket, PeerClosed
 from tutela.isolated.ref_codec import RefEncoder
@@ -181,8 +182,10 @@ class HostRpcServer:
         cell = self._cell
         if cell.actor is self._proxy_actor:
             call = self._calls[number] = Call(cell.runtime.service(Engine), _HOLDS_NO_WORKER, cell, "task")
+            in_order = OutputForwarder(self._dispatcher)
+            call.sink = Relay(lambda packed: in_order.add(lambda: self._send(worker.NESTED_ITEM, number, packed)))
             started = call.start(nested_server.serve(call, body))
-            started.add_done_callback(lambda done: self._dispatcher.execute(lambda: answer(done)))
+            started.add_done_callback(lambda done: in_order.add(lambda: answer(done)))
 
     def _send(self, kind: int, number: int, body: bytes) -> None:
         with contextlib.suppress(PeerClosed):  # The proxy actor reports the death.

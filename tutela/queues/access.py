@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 if TYPE_CHECKING:
     from tutela.actors.future import Future
     from tutela.durable.transaction import Transaction
+    from tutela.exec.streams import Page
     from tutela.queues.records import NewTask, StoreAddress, TaskRow
 
 
@@ -28,6 +29,9 @@ class TaskService(Protocol):
 
     def wait(self, task_id: str) -> Future[TaskRow | None]:
         """Wait until a task has ended or is gone. Settle the future to give the wait up."""
+
+    def read_stream(self, task_id: str, after: int) -> Future[Page]:
+        """Read some of the entries of a task's stream that follow the one with that number."""
 
     def cancel(self, task_id: str) -> Future[bool]:
         """Cancel a task. The future has False if the task had ended, or ended in another way."""

@@ -23,11 +23,14 @@ from tutela.exec.failures import as_error
 from tutela.exec.options import Options, checked, read_options
 from tutela.exec.pipeline import perform
 from tutela.exec.result import Result
+from tutela.exec.streams import Item, opening
 from tutela.queues import payloads
 from tutela.queues.records import CANCELLED, FAILURE, QUEUED, RUNNING, SUCCESS, Candidate, NewTask, Update, read_errors
 from tutela.queues.requests import Enqueue
 from tutela.queues.sql import tasks
+from tutela.storage.schema import TASKS
 from tutela.storage.store import Store
+from tutela.storage.streams import StoredStream
 
 KEPT_ERRORS = 100
 """How many of its latest errors a task keeps."""
@@ -53,7 +56,7 @@ class ClaimedTask:
 
     __slots__ = (
         *("id", "name", "row", "action", "options", "earlier", "counted", "fence", "call", "is_cancelled", "is_spare"),
-        *("claimed_at", "has_started", "_record", "_errors", "_unreadable", "_store", "_report"),
+        *("claimed_at", "has_started", "_record", "_errors", "_unreadable", "_store", "_report", "_stream"),
     )
 
     def __init__(
@@ -71,6 +74,7 @@ class ClaimedTask:
         self.options, self._errors = _NO_OPTIONS, list[dict[str, Any]]()
         self._unreadable: Exception | None = None
         self._store, self._report = store, report
+        self._stream: StoredStream | None = None
         try:
             if row.errors is not None:
                 self._errors = read_errors(row.errors)
@@ -91,7 +95,7 @@ class ClaimedTask:
         self.counted, self._record = True, self.earlier.begin()
 
     def effects(self, call: Call) -> Effects[Any]:
-        row = self.row
+        row, call.sink, self.call = self.row, self, call
         if (data := row.payload) is None:
             yield Wait(reading := self._store.read(lambda database: tasks.read(database, [row.id], payload=True)))
             if reading.error is not None:
@@ -113,6 +117,15 @@ class ClaimedTask:
             limit = time.monotonic() + row.started_at + deadline - engine.runtime.clock.time()
         inputs = CallInputs(payload.context, key=row.id)
         return (yield from perform(call, self.action, payload.params, inputs, self.options, limit, direct=True))
+
+    def take(self, item: Item) -> Item:
+        """Store what the task's action has streamed or reported."""
+        if self._stream is None:
+            assert self.call is not None
+            clock = self.call.engine.runtime.real_clock
+            with opening:
+                self._stream = self._stream or StoredStream(self._store, clock, (TASKS, self.id), self.fence)
+        return self._stream.take(item)
 
     def save(self, attempts: Attempts) -> Future[None]:
         self._record, saved = attempts, Future[None]()

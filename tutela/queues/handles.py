@@ -17,6 +17,8 @@ from tutela.core.checks import Duration
 from tutela.core.errors import DeadlineError, StorageError, TaskCancelledError, Timeout, TutelaError, error_from_dict
 from tutela.core.text import summary
 from tutela.exec.action import Action
+from tutela.exec.stream_reader import IN_STORE, Source, Stream
+from tutela.exec.streams import Progress, read_progress
 from tutela.queues import payloads
 from tutela.queues.access import HostService, TaskService
 from tutela.queues.definition import DEFINED
@@ -80,7 +82,7 @@ class TaskSnapshot:
     result: Any
     attempts: int
     errors: list[TutelaError]
-    progress: Any
+    progress: Progress | None
     priority: int
     key: str | None
     unique: str | None
@@ -163,6 +165,19 @@ class QueuedTask(Generic[R]):
             The snapshot.
         """
         return _answer(self._service.read(self.id, True).map(self._describe), block)
+
+    def stream(self, *, after: int = 0) -> Stream:
+        """Read what the action gives to `Context.stream`, from the first item until the task ends, in any process.
+
+        Args:
+            after: The `number` of the last entry that the reader already has.
+
+        Returns:
+            The entries of every attempt, for `for` or `async for`.
+        """
+        service = self._service
+        source = Source(lambda last: service.read_stream(self.id, last), lambda: service.wait(self.id), IN_STORE)
+        return Stream(source._replace(check=self._existing), after)
 
     @overload
     def cancel(self, *, block: Literal[True] = True) -> bool: ...
@@ -247,6 +262,9 @@ class QueuedTask(Generic[R]):
             params = payloads.read_payload(row.payload or b"", None).params
         with contextlib.suppress(Exception):
             errors = [error_from_dict(each) for each in read_errors(row.errors)]
+        progress = None
+        with contextlib.suppress(Exception):
+            progress = None if row.progress is None else read_progress(row.progress)
         if row.status == SUCCESS:
             with contextlib.suppress(Exception):
                 result = payloads.read_result(row.result, None)
@@ -260,7 +278,7 @@ class QueuedTask(Generic[R]):
             result=result,
             attempts=row.attempts,
             errors=errors,
-            progress=None,
+            progress=progress,
             priority=row.priority,
             key=row.key or None,
             unique=row.unique,

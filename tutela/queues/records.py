@@ -108,6 +108,7 @@ class TaskRow(NamedTuple):
     errors: bytes | None
     result: bytes | None
     payload: bytes | None
+    progress: bytes | None = None
 
 
 class StoreAddress(NamedTuple):

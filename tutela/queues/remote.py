@@ -11,6 +11,7 @@ from tutela.exec.call import Call, CancellableWait, Effects, Wait
 from tutela.exec.context import CallInputs
 from tutela.exec.engine import Engine
 from tutela.exec.messages import HostRequest
+from tutela.exec.streams import Page
 from tutela.queues.access import QueueAccess
 from tutela.queues.records import NewTask, StoreAddress, TaskRow
 
@@ -61,6 +62,9 @@ class RemoteService:
 
     def wait(self, task_id: str) -> Future[TaskRow | None]:
         return self._ask("wait", task_id)
+
+    def read_stream(self, task_id: str, after: int) -> Future[Page]:
+        return self._ask("read_stream", task_id, after)
 
     def cancel(self, task_id: str) -> Future[bool]:
         return self._ask("cancel", task_id)

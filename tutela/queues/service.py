@@ -18,6 +18,7 @@ from tutela.core.errors import ActorDeadError, ConfigurationError, TutelaError
 from tutela.core.log import log
 from tutela.exec.call import TOP
 from tutela.exec.engine import Engine
+from tutela.exec.streams import Page
 from tutela.queues import requests
 from tutela.queues.claimed import Report
 from tutela.queues.consumer import Consumer, ConsumerActor
@@ -37,8 +38,10 @@ from tutela.queues.records import (
 )
 from tutela.queues.sql import inserting, tasks
 from tutela.queues.waiters import Waiters
+from tutela.storage import streams
 from tutela.storage.batch import WriteBatch
 from tutela.storage.database import Database
+from tutela.storage.schema import TASKS
 from tutela.storage.store import Store
 from tutela.supervision.backoff import Backoff
 from tutela.supervision.children import ChildSet
@@ -129,9 +132,12 @@ class QueueService:
             self._runtime.real_clock.call_later(0.005, self._look_for_commit)
 
     def read(self, task_id: str, whole: bool) -> Future[TaskRow | None]:
-        return self._ask(
-            lambda database: next(iter(self._read(database, [task_id], outcome=whole, payload=whole)), None)
-        )
+        def query(database: Database) -> TaskRow | None:
+            for row in self._read(database, [task_id], outcome=whole, payload=whole):
+                return row._replace(progress=streams.read_progress(database, (TASKS, task_id))) if whole else row
+            return None
+
+        return self._ask(query)
 
     def wait(self, task_id: str) -> Future[TaskRow | None]:
         if self._is_copy:
@@ -145,6 +151,9 @@ class QueueService:
         except TutelaError as error:
             ended.try_set(None, error)
         return ended
+
+    def read_stream(self, task_id: str, after: int) -> Future[Page]:
+        return self._ask(lambda database: streams.read(database, (TASKS, task_id), after))
 
     def cancel(self, task_id: str) -> Future[bool]:
         def request(database: Database) -> tuple[str | None, list[TaskRow]]:

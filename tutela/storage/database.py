@@ -186,7 +186,7 @@ class Database:
     def _write(self, batch: WriteBatch) -> None:
         mine, fence = self.instance, self.leases.fence
         for key in batch.deletes:
-            for table in ("tutela_agents", "tutela_parts"):
+            for table in ("tutela_agents", "tutela_parts", *(["tutela_streams"] if key[0] == schema.RUNS else [])):
                 self._execute(f"DELETE FROM {table} WHERE instance = ? AND agent = ? AND id = ?", *key)
         if batch.state_rows:
             # A claim locks rows in the same order, so the two cannot deadlock.

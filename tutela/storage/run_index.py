@@ -61,7 +61,7 @@ def delete_finished(database: Database, before: float, limit: int) -> list[str]:
             [instance, before],
         )
         ids = [run_id for (run_id,) in rows]
-        for table in ("tutela_parts", "tutela_agents") if ids else ():
+        for table in ("tutela_streams", "tutela_parts", "tutela_agents") if ids else ():
             delete = f"DELETE FROM {table} WHERE instance = ? AND {IS_RUN} AND id IN ({', '.join('?' * len(ids))})"
             connection.execute(delete, [instance, *ids])
     return ids

@@ -13,6 +13,8 @@ WORK_KINDS = ("child", "inbox", "job", "mark", "task", "timer")
 
 RUNS = "tutela.run"
 """The name under which the runs of every workflow are stored."""
+TASKS = "tutela.task"
+"""What stands in the place of that name in the key of a queued task's stream."""
 IS_RUN = f"agent = '{RUNS}'"
 """The condition of the indexes of runs. A query must repeat it as literal text to use them."""
 
@@ -114,6 +116,10 @@ MIGRATIONS: list[list[str | Callable[[Connection], None]]] = [
             task TEXT NOT NULL, PRIMARY KEY (instance, queue, action))""",
         """CREATE TABLE tutela_queues (
             instance TEXT NOT NULL, queue TEXT NOT NULL, paused INTEGER NOT NULL, PRIMARY KEY (instance, queue))""",
+        # What steps and tasks have streamed. `size` is that of the stream up to and including the row.
+        """CREATE TABLE tutela_streams (
+            instance TEXT NOT NULL, agent TEXT NOT NULL, id TEXT{bytewise} NOT NULL, number BIGINT NOT NULL,
+            size BIGINT NOT NULL, data {blob} NOT NULL, PRIMARY KEY (instance, agent, id, number))""",
     ],
 ]
 

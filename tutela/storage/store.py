@@ -91,6 +91,17 @@ class Store:
         """Queue a batch, and return a future that completes when the batch is committed."""
         return self._request(batch)
 
+    def commit_with_next(self, batch: WriteBatch) -> Future[None]:
+        """Queue a batch without waking the writer, so that it joins the next commit. `flush` ends its wait."""
+        future: Future[None] = Future()
+        self._requests.append((batch, future))
+        return future
+
+    def flush(self) -> None:
+        """Have the writer serve whatever is queued."""
+        if self._requests and self.lost is None:
+            self._request(lambda _: None)
+
     def commit_in_background(self, batch: WriteBatch, what: str) -> None:
         """Queue a batch that nobody waits for. If it fails, log an error that names `what` was not stored."""
 

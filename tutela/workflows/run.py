@@ -13,11 +13,13 @@ from tutela.agents.ref import AgentRef
 from tutela.core.checks import Duration, bad_option, seconds
 from tutela.core.errors import Timeout
 from tutela.core.signal import Signal
+from tutela.exec.stream_reader import Stream
 from tutela.exec.targets import Params
 from tutela.workflows import snapshot
 from tutela.workflows.engine.signals import HANDLE_SOURCE
 from tutela.workflows.runtime.queries import MAX_INPUTS_IN_FLIGHT
 from tutela.workflows.runtime.ref import answer_after_close, query
+from tutela.workflows.runtime.streams import stream_of
 from tutela.workflows.snapshot import RunSnapshot
 from tutela.workflows.status import RunStatus
 
@@ -134,6 +136,18 @@ class Run(Generic[R]):
             return (yield from reply.__await__())
         finally:
             reply.try_set(None)
+
+    def stream(self, *, after: int = 0) -> Stream:
+        """Read what the steps give to `Context.stream`, from the first item until the run ends, in any process.
+
+        Args:
+            after: The `number` of the last entry that the reader already has.
+
+        Returns:
+            The entries, for `for` or `async for`. After the last, it raises `RunBlockedError` if the run is blocked.
+        """
+        ref = self._known_ref if self._known_ref and self._known_ref._cell.runtime.closed else self._ref
+        return stream_of(ref._entity, lambda: self._query("end"), after)
 
     @overload
     def cancel(self, *, block: Literal[True] = True) -> None: ...

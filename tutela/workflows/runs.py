@@ -32,6 +32,7 @@ from tutela.exec.attempt_log import AttemptLog
 from tutela.exec.call import TOP, Call, CallScope, Effect, Effects
 from tutela.exec.context import CallInputs
 from tutela.exec.options import Options, check_storable
+from tutela.exec.streams import AS_LABELLED
 from tutela.exec.targets import Params, WorkflowTarget
 from tutela.storage import run_index, schema
 from tutela.workflows import snapshot
@@ -105,6 +106,8 @@ class Runs:
         if limit != math.inf:
             deadline = min(max(0, limit - time.monotonic()), self._default_deadline if deadline is None else deadline)
         scope = call.scope._replace(deadline=limit, depth=call.scope.depth + 1)
+        if call.sink is not None:  # The steps' entries are part of the call's stream too.
+            scope = scope._replace(writer=call, writer_attempt=AS_LABELLED)
         start = Start(workflow, workflow._node.parse_input(params), "auto", deadline, own, plain(inputs.values), scope)
         ref, started = self._send(start, None if call.log is None else inputs.key)  # A stored task finds its run again.
         yield (outcome := _Outcome(ref, started, call.log))

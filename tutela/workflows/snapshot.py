@@ -10,6 +10,7 @@ from tutela.agents.approval import ApprovalRequest
 from tutela.core.errors import TutelaError, error_from_dict
 from tutela.core.jsonable import jsonable
 from tutela.core.values import detached
+from tutela.exec.streams import Progress
 from tutela.workflows.engine.history import StepSnapshot as StepSnapshot
 from tutela.workflows.engine.history import as_datetime, describe_step, history_of
 from tutela.workflows.engine.inputs import tries_of
@@ -142,11 +143,15 @@ def read(given: RunSnapshot | dict[str, Any]) -> RunSnapshot:
 def _write_fields(described: RunSnapshot | StepSnapshot) -> dict[str, Any]:
     fields = {name: getattr(described, name) for name in described.__slots__}
     fields["status"], fields["error"] = described.status.value, described.error and described.error.to_dict()
+    if (progress := fields.get("progress")) is not None:
+        fields["progress"] = dataclasses.astuple(progress)
     return fields
 
 
 def _read_fields(fields: dict[str, Any], statuses: type[RunStatus | StepStatus]) -> dict[str, Any]:
     error = fields["error"] and error_from_dict(fields["error"])
+    if (progress := fields.get("progress")) is not None:
+        fields = {**fields, "progress": Progress(*progress)}
     return {**fields, "status": statuses(fields["status"]), "error": error}
 
 

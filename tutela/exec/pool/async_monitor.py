@@ -247,7 +247,11 @@ class AsyncWorkerMonitor(WorkerMonitor[AsyncWorker]):
             elif kind in protocol.OUTPUT:
                 worker.forwarder = worker.forwarder or OutputForwarder(self._pool.engine.runtime.dispatcher)
                 worker.forwarder.pass_on(kind, body)
-            elif (slot := worker.slots.get(number)) is not None:
+            elif (slot := worker.slots.get(number)) is None:
+                continue
+            elif kind in protocol.ITEMS:
+                slot.attempt.take_item(kind, body)
+            else:
                 self._handle_progress(worker, slot, kind, body)
 
     def _handle_progress(self, worker: AsyncWorker, slot: Slot, kind: int, body: bytes) -> None:

@@ -15,6 +15,7 @@ from tutela.core.codec import CodecError
 from tutela.core.errors import ActionTimeoutError, InvalidOutputError, MemoryLimitError, TutelaError, WorkerCrashedError
 from tutela.exec import failures, protocol
 from tutela.exec.call import Call, WorkerAttempt
+from tutela.exec.streams import Item
 from tutela.process import environment, pickling
 from tutela.process.pickling import TO_WORKER, unsendable
 
@@ -151,6 +152,10 @@ class Attempt(WorkerAttempt):
 
     def has_begun(self) -> bool:
         return self.began or self._pool.has_begun(self)
+
+    def take_item(self, kind: int, body: bytes) -> None:
+        """Pass an ENTRY or PROGRESS frame on to the call."""
+        self.call.write(self.call.attempt, Item(kind == protocol.PROGRESS, body))
 
     def where(self) -> tuple[str, int | None]:
         worker = self.worker

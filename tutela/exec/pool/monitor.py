@@ -27,6 +27,7 @@ from tutela.exec.pool.counting import AttemptCounter
 from tutela.exec.pool.output import OutputForwarder
 from tutela.exec.pool.placement import STALL, W, WorkerGroup
 from tutela.exec.pool.worker_handle import Worker
+from tutela.exec.streams import Relay
 from tutela.process.pickling import TO_WORKER
 from tutela.process.spawner_owner import CONFIRM_LIMIT, SpawnerOwner
 
@@ -316,14 +317,18 @@ class WorkerMonitor(Generic[W]):
             worker.send(protocol.ANSWER_ERROR, number, nested_server.refusal())
             return
 
-        def answer(kind: int, encoded: bytes) -> None:
-            assert parent.children is not None
-            del parent.children[number]
+        def send(kind: int, encoded: bytes) -> None:
             if not parent.ended and worker in self._busy:
                 worker.send(kind, number, encoded)
                 self.review(worker)
 
-        started = nested_server.start(parent, number, body)
+        def answer(kind: int, encoded: bytes) -> None:
+            assert parent.children is not None
+            del parent.children[number]
+            send(kind, encoded)
+
+        relay = Relay(lambda packed: self._pool.command(lambda: send(protocol.NESTED_ITEM, packed)))
+        started = nested_server.start(parent, number, body, relay)
         started.add_done_callback(lambda done: self._pool.command(lambda: answer(*done.get())))
 
     def _report_kill(self, worker: W, attempt: Attempt, error: TutelaError) -> None:

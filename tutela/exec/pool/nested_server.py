@@ -15,14 +15,16 @@ from tutela.exec.context import CallInputs
 from tutela.exec.messages import HostRequest, NestedCall
 from tutela.exec.pipeline import perform
 from tutela.exec.pool.attempt import Attempt
+from tutela.exec.streams import Sink
 from tutela.exec.targets import as_target
 from tutela.process.pickling import TO_WORKER, unsendable
 
 
-def start(parent: Attempt, number: int, body: bytes) -> Future[tuple[int, bytes]]:
+def start(parent: Attempt, number: int, body: bytes, sink: Sink) -> Future[tuple[int, bytes]]:
     """Start a nested call as a child of an attempt. The future gets the kind and body of the answer's frame."""
     children = parent.children = parent.children or {}
     call = children[number] = Call(parent.call.engine, parent.call.scope, None, "nested call")
+    call.sink = sink
     return call.start(serve(call, body))
 
 

@@ -41,7 +41,7 @@ class OutputForwarder:
             _write(kind, body)
 
         self._bytes_in += len(body)
-        self._add(write)
+        self.add(write)
 
     def is_full(self) -> bool:
         """Return True while the reader should stop reading, which makes the child wait."""
@@ -53,7 +53,7 @@ class OutputForwarder:
     def drained(self) -> Future[None]:
         """Return a future that is done once everything queued so far has been written."""
         future: Future[None] = Future()
-        self._add(future.set)
+        self.add(future.set)
         return future
 
     def run(self, this_thread: ThreadContext) -> None:
@@ -64,7 +64,8 @@ class OutputForwarder:
         if self._backlog and self._writing.acquire(False):
             self._dispatcher.submit(self)
 
-    def _add(self, write: Callable[[], object]) -> None:
+    def add(self, write: Callable[[], object]) -> None:
+        """Queue a write that may block. It runs after those queued before it."""
         self._backlog.append(write)
         if self._writing.acquire(False):
             self._dispatcher.submit(self)

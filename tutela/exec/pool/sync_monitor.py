@@ -184,6 +184,9 @@ class SyncWorkerMonitor(WorkerMonitor[SyncWorker]):
                 if attempt is not None and attempt.number == number:
                     worker.memory_monitor = None
                     self._requeue([worker.attempts.popleft()])
+            elif kind in protocol.ITEMS:
+                if (running := _running_attempt(worker)) is not None and running.number == number:
+                    running.take_item(kind, body)
             elif kind == protocol.CALL:
                 self._start_nested(worker, None if worker.dying else attempt, number, body)
             elif kind == protocol.CANCEL_CALL:

@@ -119,10 +119,11 @@ class AsyncWorkerLoop:
         joined = contextlib.nullcontext() if trace is None else spans.join_trace(trace, self._channel)
         began = time.monotonic()
         limit = min(began + timeout, deadline)
-        if context is not None:
-            context.ends_at = limit
         traceparent, tracestate, _, _ = trace or spans.Trace()
-        self._client.running_async.set(make_scope((None, limit, 1, 0, traceparent, tracestate, number)))
+        scope = make_scope((None, limit, 1, 0, traceparent, tracestate, number, self._client, number))
+        self._client.running_async.set(scope)
+        if context is not None:
+            context.ends_at, context.scope = limit, scope
         self._channel.send(protocol.BEGUN, number, PLAIN.encode(began))
         alarm = self._loop.call_later(limit - began, self._begin_stop, number, math.inf, context=Context())
         try:

@@ -23,6 +23,7 @@ from tutela.exec.context import CallInputs
 from tutela.exec.engine import Engine
 from tutela.exec.messages import NestedCall
 from tutela.exec.options import Options, Settings
+from tutela.exec.streams import AS_LABELLED, Item
 from tutela.process.pickling import TO_HOST, unsendable
 from tutela.supervision.supervisor import Root
 
@@ -150,10 +151,20 @@ class NestedCallClient:
         return TO_HOST.decode(body)
 
     def answer(self, kind: int, number: int, body: bytes) -> None:
-        """Wake the call that this frame from the host answers."""
-        if (forwarded := self.waiting.get(protocol.parent_of(number), {}).pop(number, None)) is not None:
+        """Wake the call that this frame from the host answers, or give it an item that it has streamed."""
+        waiting = self.waiting.get(protocol.parent_of(number), {})
+        if kind == protocol.NESTED_ITEM:
+            if (forwarded := waiting.get(number)) is not None:
+                forwarded.call.write(AS_LABELLED, Item.unpack(body))
+        elif (forwarded := waiting.pop(number, None)) is not None:
             forwarded.answer = kind, body
             forwarded.call.wake()
+
+    def write(self, attempt: int, item: Item) -> None:
+        """Send the host what an attempt has streamed. The host ignores it if the attempt has ended."""
+        if not self.channel.open:
+            raise ConfigurationError("a process that an action has forked cannot stream or report progress")
+        self.channel.send(protocol.PROGRESS if item.is_progress else protocol.ENTRY, attempt, item.data)
 
     def end_task(self) -> None:
         """In a sync worker: forget the attempt that has just ended."""

@@ -112,12 +112,13 @@ class _SyncWorkerLoop:
         joined = None if trace is None else spans.join_trace(trace, self._channel)
         began = time.monotonic()
         limit = min(began + timeout, deadline)
-        if context is not None:
-            context.ends_at = limit
         self._page[protocol.BEGAN_AT] = began
         self._page[protocol.BEGAN] = number
         traceparent, tracestate, _, _ = trace or _UNTRACED
-        self._client.running = make_scope((None, limit, 1, 0, traceparent, tracestate, 0))
+        client = self._client
+        scope = client.running = make_scope((None, limit, 1, 0, traceparent, tracestate, 0, client, number))
+        if context is not None:
+            context.ends_at, context.scope = limit, scope
         try:
             variables = self._state.new_context()
             if joined is not None:

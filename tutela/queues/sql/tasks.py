@@ -11,7 +11,9 @@ from collections.abc import Collection, Sequence
 from tutela.core.errors import InvalidInputError
 from tutela.queues.records import CANCELLED, ENDED_BADLY, EXPIRED, QUEUED, RUNNING, STATUSES, TOLERANCE, TaskRow
 from tutela.queues.sql.statements import BATCH, marks, reading_in_index_order, tasks_by
+from tutela.storage import streams
 from tutela.storage.database import Database
+from tutela.storage.schema import TASKS
 
 _COLUMNS = (
     "id, queue, action, status, stage, priority, key, unique_key, attempts, created_at, run_at, expires_at, "
@@ -110,6 +112,7 @@ def delete(database: Database, ids: Sequence[str]) -> None:
     """Delete tasks, with everything that belongs to them. Every deletion comes through here."""
     if ids:
         database.connection.execute(f"DELETE FROM tutela_tasks WHERE id IN ({marks(len(ids))})", ids)
+        streams.delete(database, TASKS, ids)
 
 
 def newest(database: Database, queue: str | None, statuses: Collection[str], limit: int) -> list[str]:

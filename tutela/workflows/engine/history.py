@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from tutela.core.errors import TutelaError, error_from_dict
+from tutela.exec.streams import Progress, read_progress
 from tutela.workflows.engine.step_run import StepRun
 from tutela.workflows.status import StepStatus
 
@@ -36,6 +37,7 @@ class StepSnapshot:
         answered_at: When its approval request was answered, in UTC.
         attempts: How many attempts it has begun. In the history's entry for an undo, those of the undo.
         retry_at: During a backoff of the step or its undo, when the next attempt is due, in UTC.
+        progress: What its action last gave to `Context.progress`, or None.
     """
 
     name: str
@@ -55,6 +57,7 @@ class StepSnapshot:
     answered_at: datetime | None = None
     attempts: int = 0
     retry_at: datetime | None = None
+    progress: Progress | None = None
 
 
 def describe_step(step: StepRun) -> StepSnapshot:
@@ -77,6 +80,8 @@ def describe_step(step: StepRun) -> StepSnapshot:
         None if step.answer is None else as_datetime(step.finished),
         0 if step.attempts is None else step.attempts.begun,
     )
+    if step.progress is not None:
+        entry.progress = read_progress(step.progress)
     under_way = step.attempts if not step.is_finished else step.undo_attempts if step.undo_status is None else None
     if under_way is not None and under_way.retry_at is not None and under_way.error is not None:
         entry.error, entry.retry_at = error_from_dict(under_way.error), as_datetime(min(under_way.retry_at, _LATEST))

@@ -20,7 +20,18 @@ from tutela.workflows.engine.results import StepResult, TaskId
 from tutela.workflows.engine.step_run import StepRun
 from tutela.workflows.status import FAILURE, RUNNING, SUCCESS
 
-_COPIED = ("action", "input", "started", "request", "answer", "answered_by", "awaits", "own_ambient", "undo_action")
+_COPIED = (
+    "action",
+    "input",
+    "started",
+    "request",
+    "answer",
+    "answered_by",
+    "awaits",
+    "own_ambient",
+    "undo_action",
+    "progress",
+)
 _COPIED_BELOW = (
     *_COPIED,
     *("kind", "status", "outcome", "output", "error", "finished", "attempts", "due"),

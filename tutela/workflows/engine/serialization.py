@@ -42,7 +42,7 @@ _STEP_KEYS = {
     **_same("ending due request answer awaits own_ambient undo_action undo_status"),
     "undo_seq": "undo_order",
     "undo_finished": "undo_finished",
-    **_same("answered_by is_saga repeats first_id reused signal superseded abandoned undos_to_retry"),
+    **_same("answered_by is_saga repeats first_id reused signal superseded abandoned undos_to_retry progress"),
 }
 """The stored key of each attribute of a `StepRun`, other than its errors, its attempts and its parent."""
 

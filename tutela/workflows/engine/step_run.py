@@ -44,6 +44,8 @@ class StepRun:
     """The approval request that it opened."""
     answer: dict[str, Any] | None = None
     answered_by: str | None = None
+    progress: bytes | None = None
+    """What its action last reported, encoded. Any thread sets this, and the step's next commit stores it."""
     awaits: str | None = None
     """The type of the signal that it waits for."""
     own_ambient: dict[str, Any] | None = None

@@ -127,6 +127,11 @@ def _result(run: RunState) -> Any:
     raise run.blocked or (run.latest and run.latest.error) or TaskCancelledError(f"run {run.id!r} was cancelled")
 
 
+def _raise_if_blocked(run: RunState) -> None:
+    if run.blocked is not None:
+        raise run.blocked
+
+
 def _outcome(run: RunState) -> dict[str, Any]:
     return {"snapshot": snapshot.describe(run)} if run.status in NEEDS_INPUT else {"result": _result(run)}
 
@@ -139,6 +144,7 @@ _QUERIES: dict[str, tuple[Callable[[RunState], bool], Callable[[RunState], Any]]
     "wait": (_is_at_rest, snapshot.describe),
     "outcome": (_is_over_or_needs_input, _outcome),
     "result": (_is_over, _result),
+    "end": (_is_over, _raise_if_blocked),
     "room": (_has_room, lambda _: None),
 }
 """For each query, a test of whether it can be answered yet, and the function that reads its answer."""

@@ -26,6 +26,7 @@ from tutela.exec.failures import as_error
 from tutela.exec.options import Options
 from tutela.exec.pipeline import perform, perform_handler
 from tutela.exec.result import Result
+from tutela.exec.streams import Item, Sink, opening
 from tutela.storage.batch import WriteBatch
 from tutela.supervision.supervisor import child_set_of
 from tutela.workflows.definitions.nodes.tasks import ActionNode, DelegateNode
@@ -33,7 +34,7 @@ from tutela.workflows.engine import serialization
 from tutela.workflows.engine.commands import StartStep
 from tutela.workflows.engine.results import StepResult, TaskId
 from tutela.workflows.engine.run_state import RunState
-from tutela.workflows.runtime import events
+from tutela.workflows.runtime import events, streams
 
 
 class AttemptsReport(NamedTuple):
@@ -58,7 +59,7 @@ def action_of(run: RunState, node: ActionNode, task: TaskId) -> tuple[Action[...
 class StepTask:
     """A step's task, as the launcher in `durable/attempts.py` takes it. `report` is called on any thread."""
 
-    __slots__ = ("name", "earlier", "counted", "_background", "_run", "_command", "_report")
+    __slots__ = ("name", "earlier", "counted", "_background", "_run", "_command", "_report", "_sink")
 
     def __init__(
         self, background: BackgroundWork, run: RunState, command: StartStep, report: Callable[[StepReport], None]
@@ -70,6 +71,19 @@ class StepTask:
         self._run = run
         self._command = command
         self._report = report
+        self._sink: Sink | None = None
+
+    def take(self, item: Item) -> Item:
+        """Keep what the step's action has streamed or reported."""
+        step = self._command.step
+        item = item._replace(step=step.path)
+        if item.is_progress:
+            step.progress = item.data
+            return item
+        if self._sink is None:
+            with opening:
+                self._sink = self._sink or streams.open_sink(self._background.entity)
+        return item if self._sink is None else self._sink.take(item)
 
     def save(self, attempts: Attempts) -> Future[None]:
         entity, report = self._background.entity, AttemptsReport(self._command.task, attempts, Future())
@@ -90,7 +104,7 @@ class StepTask:
         """Run the step. Whatever goes wrong, from copying the params to copying the output, is raised here."""
         background, run, command = self._background, self._run, self._command
         step, task = command.step, command.task
-        node = step.node
+        node, call.sink = step.node, self
         key = f"{run.nonce}-{step.first_id or step.id}{'-undo' if task.undo else ''}"
         if isinstance(node, ActionNode):
             values = {**run.values, **node.values} if node.values else run.values
