@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import random
+import re
 from collections import deque
 from datetime import datetime
 from decimal import Decimal
@@ -130,6 +131,8 @@ LEAVES = [
     (Annotated[float, pydantic.AfterValidator(abs), pydantic.PlainSerializer(round)], 1.25),
     (Annotated[int, pydantic.AfterValidator(lambda n: n * 2), pydantic.PlainSerializer(lambda n: n // 2)], 4),
     (pydantic.RootModel[pydantic.Base64Bytes], pydantic.RootModel[pydantic.Base64Bytes](b"aGk=")),
+    (pydantic.RootModel[dict[str, pydantic.Base64Bytes]], {"k": b"WVdKalpBPT0="}),
+    (re.Pattern[bytes], re.compile(b"(?i)a")),
     (AsText, AsText(x=3)),
     (Spot, TypeAdapter(Spot).validate_python({"kind": Kind.BANK, "blob": b"aGk="})),
     (Pair, Pair(Kind.CARD, 1)),
@@ -168,6 +171,7 @@ def test_a_generated_model_comes_back_as_a_state_a_param_and_a_value(seed):
     model, value = generated_model(random.Random(seed))
     spec = Agent("generated", model)._spec
     state = spec.schema.merged(spec.schema.first(value), {"count": 0})
+    state = spec.schema.merged(state, state)
     assert repr(read_state(spec, "a", write_state(spec, "a", state), {})) == repr(value)
 
     def take(given: model): ...
@@ -184,6 +188,11 @@ def test_a_value_comes_back_as_its_annotated_type(hint, given):
     value = TypeAdapter(hint).validate_python(given)
     back = from_stored(PLAIN.decode(PLAIN.encode(to_stored(value, hint, "it"))), hint, "it")
     assert (back, type(back)) == (value, type(value))
+
+
+def test_a_pattern_keeps_its_flags():
+    back = from_stored(to_stored(re.compile("a  # (", re.I | re.X), re.Pattern, "it"), re.Pattern, "it")
+    assert back.fullmatch("A")
 
 
 def test_a_value_that_would_not_come_back_is_refused():

@@ -15,7 +15,7 @@ from tutela.core.changes import are_unchanged, detached_like
 from tutela.core.checks import bad_option
 from tutela.core.errors import ConfigurationError, InvalidInputError, InvalidOutputError, TutelaError
 from tutela.core.schemas import schema_of_class
-from tutela.core.storable import serialized_fields
+from tutela.core.storable import serialized_fields, serialized_whole
 from tutela.core.text import brief, listing, shorten, suggestion, summary
 from tutela.core.validation import invalid
 from tutela.core.values import SCALARS, aliases_of, are_scalars, detached, fields_of, is_model, is_model_class
@@ -181,12 +181,21 @@ def _as_input(model: BaseModel) -> dict[str, Any]:
     return fields
 
 
+def _root_as_input(model: Any) -> Any:
+    """Return the same as `_as_input`, for a root model that holds a mapping."""
+    schema = schema_of_class(type(model))
+    if schema.is_serialized_whole:
+        form = serialized_whole(model, model.root, schema, model.__pydantic_serializer__)
+        return form if _has_keys(form) else model.root
+    return model.root
+
+
 def _fields(value: Any) -> dict[Any, Any]:
     """Return a new dict of what a mapping, a model or a dataclass holds."""
     if type(value) is dict:
         return value.copy()
     if is_model(value):
-        return _fields(value.root) if value.__pydantic_root_model__ else _as_input(value)
+        return _fields(_root_as_input(value)) if value.__pydantic_root_model__ else _as_input(value)
     if isinstance(value, Mapping):
         return dict(value)
     return {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}

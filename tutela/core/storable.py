@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import enum
 import functools
+import re
 import sys
 from collections import deque
 from collections.abc import Mapping
@@ -78,6 +79,8 @@ class _Conversion:
             return self.convert(value.value, depth, typed)
         if is_secret(value):
             return as_secret(self.convert(value.get_secret_value(), depth, typed))
+        if kind is re.Pattern:
+            return _pattern_with_flags(value)
         if kind.__module__.partition(".")[0] in ("pydantic", "pydantic_core", "ipaddress", "fractions", "re"):
             return to_jsonable_python(value, fallback=str)
         if typed and isinstance(value, str | int | float | bytes) and hasattr(kind, "__get_pydantic_core_schema__"):
@@ -122,6 +125,18 @@ class _Conversion:
         except TypeError:
             return key
         return lowered
+
+
+def _pattern_with_flags(compiled: re.Pattern[Any]) -> Any:
+    """Return a pattern's text, with the flags that it was compiled with written into it."""
+    text = compiled.pattern
+    with contextlib.suppress(re.error):  # A verbose pattern may not compile without its flag.
+        if re.compile(text).flags == compiled.flags:
+            return text
+    letters = "".join(letter for letter in "aiLmsx" if compiled.flags & getattr(re, letter.upper()))
+    if not letters:
+        return text
+    return f"(?{letters}){text}" if type(text) is str else f"(?{letters})".encode() + text
 
 
 def serialized_fields(model: Any, *, stored: bool) -> dict[str, Any]:
