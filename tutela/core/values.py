@@ -54,11 +54,12 @@ def detached(value: T) -> T:
         if len(source) >= _MANY:
             return _copy_long(source)  # type: ignore[no-any-return]
         return [item if type(item) in IMMUTABLE else detached(item) for item in source]  # type: ignore[return-value]
+    if type(kind) is not type and hasattr(kind, "__pydantic_root_model__"):  # This is `is_model`, without the call.
+        fields = source.__dict__
+        return with_fields(value, fields.copy() if _are_immutable(map(type, fields.values())) else detached(fields))
     if kind in (tuple, deque) and len(source) >= _MANY and _holds_only_records(source):
         items = _copy_long(source)
         return tuple(items) if kind is tuple else deque(items, source.maxlen)  # type: ignore[return-value]
-    if is_model(value):
-        return with_fields(value, detached(source.__dict__))
     return copy.deepcopy(value)
 
 
