@@ -13,10 +13,13 @@ if TYPE_CHECKING:
 
 
 class TaskService(Protocol):
-    """The requests that a handle makes. In a worker they are sent to the host. None blocks."""
+    """The requests that a handle makes. In a worker they are sent to the host."""
 
-    def insert(self, tasks: Sequence[NewTask]) -> Future[list[str]]:
-        """Store tasks in one commit. For each, the future has its id, or that of the task which it repeats."""
+    def insert(self, tasks: Sequence[NewTask], will_block: bool) -> Future[list[str]]:
+        """Store tasks in one commit. For each, the future has its id, or that of the task which it repeats.
+
+        If the caller `will_block` on the future, the write may be done on its thread.
+        """
 
     def address(self) -> Future[StoreAddress]:
         """Describe the store, for a caller who will write tasks through a connection of their own."""

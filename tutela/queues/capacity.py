@@ -1,4 +1,4 @@
-"""How many tasks one process holds of one queue. Nothing here does I/O, and only the store's writer calls it.
+"""How many tasks one process holds of one queue. Nothing here does I/O, and the store's writer calls it.
 
 A process claims a task for each worker, so that the rest of a backlog stays free for other processes. While its tasks
 are quick it also claims as many spare ones as it has just finished, because a commit then costs more than a task.
@@ -28,8 +28,11 @@ class Capacity:
     def note_finished(self, count: int) -> None:
         """Record that tasks have finished. The record fades within a few times `_LOOK_BACK`."""
         now = time.monotonic()
-        self._recent = self._recent * math.exp((self._recent_at - now) / _LOOK_BACK) + count
-        self._recent_at = now
+        self._recent, self._recent_at = self._faded(now) + count, now
+
+    def is_behind(self, held: int) -> bool:
+        """Return True if, at the recent pace, that many tasks would take over a second. Any thread may ask."""
+        return held > self._faded(time.monotonic()) / _LOOK_BACK
 
     def reset(self, held: int, needing_workers: int, size: int) -> None:
         """Start a claim, from what is held now."""
@@ -53,6 +56,9 @@ class Capacity:
         self._needing_workers += needs_worker
         self._bytes += size
         return is_spare
+
+    def _faded(self, now: float) -> float:
+        return self._recent * math.exp(min(0, self._recent_at - now) / _LOOK_BACK)
 
     def _spare(self) -> int:
         return min(MAX_SPARE, int(self._recent))

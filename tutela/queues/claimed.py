@@ -161,6 +161,15 @@ class ClaimedTask:
         """Put the task back as it was, because it will not be launched."""
         self._end(QUEUED, self.earlier, None)
 
+    def waits_for_worker(self) -> bool:
+        effect = self.call and self.call.effect
+        return effect is not None and effect.where()[0] == "queued" and not effect.has_begun()
+
+    def is_in_action(self) -> bool:
+        """Return True if its action is known to have begun."""
+        call = self.call
+        return call is not None and (call.inline or ((effect := call.effect) is not None and effect.has_begun()))
+
     def has_used_attempt(self, update: Update) -> bool:
         return update.attempts > self.earlier.begun
 

@@ -42,7 +42,7 @@ from tutela.supervision.supervisor import child_set_of
 T = TypeVar("T")
 
 GIVE_BACK_AFTER = 0.25
-"""Seconds after which a spare task that still waits for a worker is left to other processes."""
+"""Seconds after which a spare task that still waits for a worker is left to others, if work has slowed down."""
 _REVIEW_EVERY = 0.05
 _LOCKED_PAUSES = (0.001, 0.1)
 """The first and the longest pause, in seconds, while another process holds the queue's lock."""
@@ -284,10 +284,11 @@ class Consumer:
         return (report := self._unwritten.get(task_id)) is None or report.saved is not None
 
     def _room(self) -> int:
-        held = [task for task_id, task in self._held.items() if self._is_still_held(task_id)]
+        ending = {task_id for task_id, report in self._unwritten.items() if report.saved is None}
+        held = [task for task_id, task in self._held.items() if task_id not in ending]
         any_async = any(action._spec.signature.is_async for action in list(self.spec.actions.values()))
         needing_workers = sum(not task.action._spec.signature.is_async for task in held) if any_async else len(held)
-        self._capacity.reset(len(held), needing_workers, sum(task.row.size for task in held))
+        self._capacity.reset(len(held), needing_workers, sum([task.row.size for task in held]))
         return self._capacity.room(any_async=any_async)
 
     # The actor calls these.
@@ -323,29 +324,24 @@ class Consumer:
     def _review(self) -> None:
         """Note which tasks have started, give back those that should not wait here, and kill those in doubt."""
         self._is_reviewing = False
-        now, waited_since, held = (
-            self._runtime.clock.time(),
-            time.monotonic() - GIVE_BACK_AFTER,
-            list(self._held.values()),
-        )
+        now, held, has_rate = self._runtime.clock.time(), list(self._held.values()), bool(self.spec.window)
+        claimed_before = time.monotonic() - GIVE_BACK_AFTER if self._capacity.is_behind(len(held)) else -math.inf
         # A peer that can still reach the server will take the tasks over. With SQLite no peer can be better off.
-        membership = self.store.membership
-        is_in_doubt = not self.is_surely_owned() and self.store.is_remote and len(membership.snapshot.leases) > 1
+        has_peers = self.store.is_remote and len(self.store.membership.snapshot.leases) > 1
+        is_in_doubt = has_peers and not self.is_surely_owned()
         for task in held:
-            if (call := task.call) is None or call.cancelled is not None:
+            if (call := task.call) is None or call.cancelled is not None or call.shielded:
                 continue
-            effect, row = call.effect, task.row
+            row = task.row
+            has_expired = row.expires_at is not None and not row.attempts and row.expires_at <= now
             if is_in_doubt:
                 call.cancel(" because its process could not renew its lease", 0)
-            elif call.inline or (effect is not None and effect.has_begun()):
-                if self.spec.window and not task.has_started and not call.shielded:
-                    task.has_started = True
-                    self._starts.append((task, now))
-                    self.look()
-            elif effect is not None and effect.where()[0] == "queued" and not call.shielded:
-                has_expired = not row.attempts and row.expires_at is not None and row.expires_at <= now
-                if has_expired or (task.is_spare and task.claimed_at < waited_since):
-                    call.cancel(" to be queued again", 0)
+            elif (has_expired or (task.is_spare and task.claimed_at < claimed_before)) and task.waits_for_worker():
+                call.cancel(" to be queued again", 0)
+            elif has_rate and not task.has_started and task.is_in_action():
+                task.has_started = True
+                self._starts.append((task, now))
+                self.look()
         if self._held:
             self._review_soon()
 

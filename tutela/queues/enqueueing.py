@@ -87,7 +87,7 @@ def _store(
         return shape([QueuedTask(service, task_id, action) for task_id, (action, _) in zip(ids, prepared, strict=True)])
 
     if connection is None:
-        stored: Future[list[str]] = service.insert(tasks)
+        stored: Future[list[str]] = service.insert(tasks, block)
         return handles(stored.get()) if block else stored.map(handles)
     from tutela.queues import connections  # This imports sqlite3, which a worker may not otherwise need.
 

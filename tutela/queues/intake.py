@@ -6,6 +6,7 @@ so it is safe to try again when a reply is lost.
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import time
 from collections import deque
@@ -40,29 +41,34 @@ class Intake:
         self._on_stored = on_stored
         self._requests: deque[_Request] = deque()
 
-    def insert(self, tasks: Sequence[NewTask]) -> Future[list[str]]:
+    def insert(self, tasks: Sequence[NewTask], will_block: bool) -> Future[list[str]]:
         """See `TaskService.insert`."""
         self._requests.append(request := _Request(tasks, Future(), time.monotonic()))
-        self._write([], self._requests)
+        self._write([], self._requests, here=will_block)
         return request.stored
 
-    def _write(self, group: list[_Request], more: deque[_Request] | None = None) -> None:
+    def _write(self, group: list[_Request], more: deque[_Request] | None = None, *, here: bool = False) -> None:
         """Have the writer store a group, to which it first adds the requests that are waiting in `more`."""
 
         def write(database: Database) -> None:
             while more and len(group) < _MAX_GROUP:
                 group.append(more.popleft())
-            if group:
-                self._write_group(database, group)
+            try:
+                if group:
+                    self._write_group(database, group)
+            except (KeyboardInterrupt, SystemExit):  # This is a caller's thread, and others may be in the group.
+                self._write(group)
+                raise
 
         def pass_on_failure(done: Future[None]) -> None:
             if (error := done.error) is not None:
                 if more and not group:  # The store is closed, and did not call `write`.
-                    group.append(more.popleft())
+                    with contextlib.suppress(IndexError):
+                        group.append(more.popleft())
                 for request in group:
                     request.stored.try_set(None, StorageError(str(error)))
 
-        self._store.read(write).add_done_callback(pass_on_failure)
+        (self._store.read_here_if_idle if here else self._store.read)(write).add_done_callback(pass_on_failure)
 
     def _write_group(self, database: Database, group: list[_Request]) -> None:
         connection, now = database.connection, self._runtime.clock.time()

@@ -14,7 +14,7 @@ from tutela.exec.call import CallScope
 
 
 class Payload(NamedTuple):
-    """What a task was enqueued with. It is stored as a list, so the order of the fields is part of the format."""
+    """What a task was enqueued with. It is stored as a list of these, and then whether the params needed no change."""
 
     params: dict[str, Any]
     context: dict[str, Any]
@@ -29,7 +29,7 @@ def write_payload(
     signature, what = action._spec.signature, f"the input of action {action.name!r}"
     signature.bind(params, strict=True)
     stored = params if are_scalars(map(type, params.values())) else plain(params)
-    fields = [stored, plain(context) if context else {}, scope.traceparent, scope.tracestate]
+    fields = [stored, plain(context) if context else {}, scope.traceparent, scope.tracestate, stored is params]
     try:
         data = PLAIN.encode(fields)
     except InvalidInputError:  # This finds the same fault again, with a path that starts from the caller's own value.
@@ -43,8 +43,8 @@ def write_payload(
 
 def read_payload(data: bytes, action: Action[..., Any] | None) -> Payload:
     """Decode a payload. With no action, the params stay plain data. Fields that a later version added are ignored."""
-    params, context, traceparent, tracestate, *_ = PLAIN.decode(data)
-    if action is not None and params:
+    params, context, traceparent, tracestate, is_as_given, *_ = PLAIN.decode(data)
+    if action is not None and not is_as_given:
         params = action._spec.signature.restored_params(params)
     return Payload(dict(params), dict(context), traceparent, tracestate)
 

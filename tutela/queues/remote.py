@@ -48,7 +48,7 @@ class RemoteService:
         self._engine = engine
         self._instance = instance
 
-    def insert(self, tasks: Sequence[NewTask]) -> Future[list[str]]:
+    def insert(self, tasks: Sequence[NewTask], will_block: bool) -> Future[list[str]]:
         return self._ask("insert", list(tasks))
 
     def address(self) -> Future[StoreAddress]:

@@ -95,10 +95,10 @@ class QueueService:
 
     # Requests.
 
-    def insert(self, new: Sequence[NewTask]) -> Future[list[str]]:
+    def insert(self, new: Sequence[NewTask], will_block: bool = False) -> Future[list[str]]:
         self._runtime.check_open()
         self._check_worked(new)
-        return self._intake.insert(new)
+        return self._intake.insert(new, will_block)
 
     def stage(self, transaction: Transaction, task: NewTask) -> None:
         if (batch := transaction.batch) is None:

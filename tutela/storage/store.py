@@ -1,8 +1,8 @@
 """The store's writer: the one actor that uses the database. It commits the batches that are queued as one transaction.
 
 Any thread may append to `_requests`, and the writer takes them in order while it holds `_database_lock`. The only other
-holder of that lock is `close`. The writer runs on the shared dispatcher after the agents that are ready, so their turns
-are grouped without a timer, and a single turn is committed without a switch of threads.
+holders are `close` and `read_here_if_idle`. The writer runs on the shared dispatcher after the agents that are ready,
+so their turns are grouped without a timer, and a single turn is committed without a switch of threads.
 """
 
 from __future__ import annotations
@@ -115,6 +115,21 @@ class Store:
     def read(self, query: Callable[[Database], T]) -> Future[T]:
         """Queue a query for the writer to run. It sees every batch that was queued before it."""
         return self._request(query)
+
+    def read_here_if_idle(self, query: Callable[[Database], T]) -> Future[T]:
+        """Like `read`, but run the query on this thread if the writer is idle, which saves two thread switches.
+
+        It is for a caller that is about to block on the future anyway.
+        """
+        if self._requests or thread.context.dispatcher is not None or not self._database_lock.acquire(False):
+            return self._request(query)
+        try:
+            value, error = self._try(query)
+        finally:
+            self._database_lock.release()
+        future: Future[T] = Future()
+        future.try_set(value, error)
+        return future
 
     def claim(self, claim: Claim) -> Future[int]:
         """Queue a claim, and return a future of the fence of the agent's owner."""
