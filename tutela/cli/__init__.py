@@ -9,12 +9,13 @@ from typing import Annotated
 import typer
 
 import tutela
-from tutela.cli.commands import cron, demo, graph, respond, run, runs, serve, top
+from tutela.cli.commands import cron, demo, graph, respond, run, runs, serve, top, work
 from tutela.cli.render.output import FAILED, USAGE_ERROR, print_error
 from tutela.core.errors import ConfigurationError, TutelaError
 
 _app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 _app.command("run", epilog=run.EXAMPLE)(run.run)
+_app.command("work", epilog=work.EXAMPLE)(work.work)
 _app.command("serve", epilog=serve.EXAMPLE)(serve.serve)
 _app.command("top", epilog=top.EXAMPLE)(top.top)
 _app.command("runs", epilog=runs.EXAMPLE)(runs.runs)

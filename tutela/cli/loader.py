@@ -1,4 +1,4 @@
-"""Imports the APP that a command names, and finds its agents and workflows."""
+"""Imports the APP that a command names, and finds its agents, workflows and queues."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ from tutela.core.errors import ConfigurationError
 from tutela.core.text import shorten, suggestion, summary
 from tutela.inspection.definitions import declares_jobs, is_open
 from tutela.instance import Instance
+from tutela.queues.definition import Queue
 from tutela.workflows.definitions.dataflow import Dataflow
 from tutela.workflows.definitions.state_machine import Workflow
 
@@ -33,11 +34,12 @@ _LIBRARIES = tuple(
 
 @dataclasses.dataclass(frozen=True)
 class App:
-    """An imported app, with the agents and workflows among its top-level names."""
+    """An imported app, with the agents, workflows and queues among its top-level names."""
 
     module: ModuleType
     agents: list[Agent[Any]]
     workflows: list[Workflow | Dataflow]
+    queues: list[Queue]
 
     @property
     def definitions(self) -> list[Agent[Any] | Workflow | Dataflow]:
@@ -77,9 +79,12 @@ def load_app(app: str) -> App:
     values = {id(value): value for value in vars(module).values()}.values()
     agents = [value for value in values if isinstance(value, Agent)]
     workflows = [value for value in values if isinstance(value, Workflow | Dataflow)]
-    if not agents and not workflows:
-        raise ConfigurationError(f"app {app!r} has no Agent, Workflow or Dataflow among its top-level names")
-    return App(module, agents, workflows)
+    queues = [value for value in values if isinstance(value, Queue)]
+    if not (agents or workflows or queues):
+        raise ConfigurationError(
+            f"app {app!r} has no Agent, Workflow or Dataflow among its top-level names, and no Queue"
+        )
+    return App(module, agents, workflows, queues)
 
 
 def _no_file(app: str) -> ConfigurationError:
