@@ -40,6 +40,7 @@ CORE_TESTS = -m compileall -q tutela && $(<D)/bin/python -m pytest -q -n 3 -k "n
 
 test-3.14: .venv/3.14/.ready  ## uses python3.14, or else gets it from conda-forge with micromamba
 	$(<D)/bin/python $(CORE_TESTS)
+	$(<D)/bin/python -m pytest -q -n 3 -m "system or not system" tests/django  # with Django 6
 
 test-lowest: .venv/lowest/.ready  ## with the lowest version of each dependency that pyproject.toml allows
 	$(<D)/bin/python $(CORE_TESTS)
@@ -75,7 +76,7 @@ $(BIN)/python:
 	rm -rf $(@D)
 	if python3.14 -V >/dev/null 2>&1; then python3.14 -m venv $(@D); \
 		else micromamba create -qy -p $(CURDIR)/$(@D) -c conda-forge python=3.14 pip; fi
-	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check -c constraints.txt $(CORE_PACKAGES)
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check -c constraints.txt $(CORE_PACKAGES) django
 	@touch $@
 
 .venv/lowest/.ready: pyproject.toml scripts/lowest_versions.py

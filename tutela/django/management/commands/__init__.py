@@ -1,0 +1,1 @@
+"""The commands that `tutela.django` adds to `manage.py`."""
