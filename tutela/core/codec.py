@@ -34,6 +34,8 @@ _CACHE_ABOVE_SIZE = 1024
 """A part that is larger than this is lowered only once, however often the value refers to it."""
 _CHECK_ABOVE_BYTES = 2048
 """Shorter input cannot make msgpack allocate much memory, so it skips `_check_complete`."""
+_WHOLE_FROM_LENGTH, _WHOLE_AT_DEPTHS = 64, range(2, 6)
+"""The containers that a fallback is offered whole. One that it declines is walked again, so deep ones are left out."""
 _SMALL_SIZE, _SIZE_PER_LEVEL = 8192, 256
 """The most items and characters in a value that skips lowering, and the size that each level adds to that count.
 
@@ -58,6 +60,9 @@ class Fallback(Protocol):
 
     def dumps(self, value: object, shared: dict[Any, Any]) -> bytes:
         """Serialize one object. All the objects of one message get the same `shared`, for use as a cache."""
+
+    def dumps_container(self, value: object, depth: int, shared: dict[Any, Any]) -> tuple[bytes, int] | None:
+        """Serialize a long container whole, and return that with the size it counts as. With None, it is lowered."""
 
     def loads(self, data: bytes) -> Any: ...
 
@@ -155,8 +160,8 @@ def _pack_other(value: Any) -> object:
     return ExtType(_BIG_INT, value.to_bytes(value.bit_length() // 8 + 1, "big", signed=True))
 
 
-class _TooLarge(Exception):
-    """Lowering found that the value will take more than `MAX_BYTES`."""
+class TooLarge(Exception):
+    """Encoding found that the value will take more than `MAX_BYTES`."""
 
 
 class _Lowering:
@@ -190,6 +195,13 @@ class _Lowering:
             lowered, size = ExtType(code, data), len(data)
         elif depth > MAX_DEPTH:
             raise Refusal(f"it is nested more than {MAX_DEPTH} levels deep, or contains itself")
+        elif (
+            self._fallback is not None
+            and depth in _WHOLE_AT_DEPTHS
+            and len(value) >= _WHOLE_FROM_LENGTH
+            and (whole := self._fallback.dumps_container(value, depth, self._shared))
+        ):
+            lowered, size = ExtType(_FALLBACK, whole[0]), whole[1]
         elif kind is dict:
             if are_scalars(map(type, value.values())) and are_scalars(map(type, value)):
                 lowered, size = value, sum(map(length_hint, value.values()), sum(map(length_hint, value), len(value)))
@@ -202,7 +214,7 @@ class _Lowering:
             lowered, size = self._items(value, kind, depth + 1), self.size - before
         self.size = before + size
         if self.size > MAX_BYTES:
-            raise _TooLarge
+            raise TooLarge
         if size > _CACHE_ABOVE_SIZE:
             self._cache[id(value)] = lowered, size, depth
         return lowered
@@ -255,14 +267,30 @@ class _Lowering:
         return _FALLBACK, self._fallback.dumps(value, self._shared)
 
 
-def _is_small_and_native(value: object) -> bool:
-    """Return True if msgpack can pack the value without lowering.
+def _referents_in_python(*values: Any) -> list[Any]:
+    found = gc.get_referents(*[each for each in values if type(each) is not dict])
+    for each in values:
+        if type(each) is dict:
+            found += [*each.values(), *[key for key in each if type(key) is not str]]
+    return found
+
+
+referents = gc.get_referents if gc.get_referents(vars(_Key(None))) else _referents_in_python
+"""Return the items of built-in containers, except perhaps for keys that are text.
+
+In some versions of Python the collector does not see into a dict that holds an object's attributes.
+"""
+
+
+def is_small_and_native(value: object, widest: int = _SMALL_SIZE) -> bool:
+    """Return True if msgpack can pack the value without lowering, and no level has more than `widest` items.
 
     Going level by level keeps the walk in C, which costs a third as much.
     """
     level, room = [value], _SMALL_SIZE
     while _are_native(map(type, level)) and (room := room - sum(map(length_hint, level), _SIZE_PER_LEVEL)) >= 0:
-        inner = gc.get_referents(*level)
+        if len(inner := referents(*level)) > widest:
+            return False
         for each in level:
             if type(each) is dict:  # The collector leaves out the keys of a dict that has only text keys.
                 inner += each
@@ -275,7 +303,7 @@ def _lowered(value: Any, fallback: Fallback | None) -> object:
     if type(value) not in SCALARS:
         return _Lowering(fallback).lower(value, 1)
     if length_hint(value) > MAX_BYTES:
-        raise _TooLarge
+        raise TooLarge
     return value
 
 
@@ -302,13 +330,16 @@ class Codec:
                 part, starting from `name`.
         """
         try:
-            if not _is_small_and_native(value):
+            if not is_small_and_native(value):
                 value = _lowered(value, self._fallback)
         except Refusal as refusal:
             path = shorten(name + "".join(reversed(refusal.steps_outward)))
             raise CodecError(f"{path}: {refusal.reason}", {"path": path, "reason": refusal.reason}) from None
-        except _TooLarge:
-            raise _too_large(name, f"it takes more than {MAX_BYTES:,} bytes") from None
+        except TooLarge:
+            raise over_the_limit(name) from None
+        return self._pack(value, name)
+
+    def _pack(self, value: object, name: str) -> bytes:
         try:
             packer = self._packers.pop()
         except IndexError:
@@ -378,6 +409,11 @@ def _check_complete(data: bytes | bytearray | memoryview) -> None:
     unpacker = msgpack.Unpacker(max_buffer_size=len(data))
     unpacker.feed(data)
     unpacker.skip()
+
+
+def over_the_limit(name: str) -> CodecError:
+    """Return the error that `TooLarge` becomes."""
+    return _too_large(name, f"it takes more than {MAX_BYTES:,} bytes")
 
 
 def _too_large(name: str, size: str) -> CodecError:

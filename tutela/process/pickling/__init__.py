@@ -19,22 +19,27 @@ import pickle
 import sys
 import types
 import weakref
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import cloudpickle
 
-from tutela.core.codec import Codec, CodecError, Refusal
+from tutela.core import fast_paths
+from tutela.core.codec import CodecError, Refusal
 from tutela.core.errors import ConfigurationError, TutelaError
 from tutela.core.ids import new_id
 from tutela.core.text import shorten, summary
 from tutela.process import compat, random_state
+from tutela.process.buffers import Data
 from tutela.process.pickling import reducers
 from tutela.process.pickling.enums import reduce_enum
 from tutela.process.pickling.exceptions import reduce_exception
 from tutela.process.pickling.locate import locate
+from tutela.process.pickling.models import model_reducer
 from tutela.process.pickling.reducers import OTEL_SDK, REDUCERS, annotation_globals, code_with_source, tracer_reducers
 from tutela.process.pickling.snapshot import Snapshot
 from tutela.process.pickling.variables import homes_of, reduce_context_variable
+from tutela.process.pickling.wire import Output, WireCodec
 
 importing: list[str] = []
 """The modules that this worker is importing now. The host has already run them, so their side effects are skipped."""
@@ -143,8 +148,12 @@ def _is_named(obj: Any) -> bool:
         return False
 
 
+_FEW_INSTANCES = 16
+"""Preparing a reducer for each class pays only in a pickle with more objects than this."""
+
+
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """Pickles one value.
+    """Pickles one value, with the tokens of all in it that goes by value.
 
     `classes` holds the class definitions that the same message has found to be current, so that each is checked once.
     With None, classes are written in full. With `imports`, a global that cannot be pickled goes by name if a module
@@ -153,30 +162,59 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
     number = 0
     """Orders the pickles that hold something by value, so that a worker can tell which is newer."""
+    _instances = 0
 
-    def __init__(self, to_host: bool, classes: dict[type, _Copy] | None, imports: bool = False) -> None:
-        self._file = io.BytesIO()
+    def __init__(
+        self, to_host: bool, classes: dict[type, _Copy] | None, imports: bool = False, output: Output | None = None
+    ) -> None:
         self.dispatch_table = _reducers(len(copyreg.dispatch_table), OTEL_SDK in sys.modules)
-        super().__init__(self._file, protocol=5)
+        if output is None:
+            self._file = io.BytesIO()
+            super().__init__(self._file, protocol=5)
+        else:
+            super().__init__(output, protocol=5, buffer_callback=output.keeps_in_band)
         self._to_host = to_host
         self._classes = None if to_host else classes
         self._imports = imports
+        self._instance_reducers: dict[type, Callable[[Any], Any] | None] = {}
+        self._sent: list[tuple[str, Any, int]] = []
         self.by_value: list[Any] = []
 
+    def write(self, value: object) -> None:
+        self.dump((value, self._sent))  # Pickling the value fills the list, which then adds only references.
+
     def pickled(self, value: object) -> bytes:
-        self.dump(value)
-        if self.by_value:  # Both dumps share one memo, so the second adds only references.
-            self.number = next(_numbers)
-            self.dump((self.number, [(_token_of(each), each) for each in self.by_value]))
+        self.write(value)
         return self._file.getvalue()
 
     def reducer_override(self, obj: Any) -> Any:
-        if type(obj) is types.CodeType:
-            return code_with_source(obj)
-        if not isinstance(obj, _DEFINITION_TYPES):
-            if (module := type(obj).__module__) in random_state.MODULES and not self._to_host:
-                return random_state.reduce_generator(obj, is_variable=self._classes is None) or NotImplemented
-            return compat.reduce_loguru(obj) if module == "loguru._logger" else NotImplemented
+        try:
+            reduce = self._instance_reducers[type(obj)]
+        except KeyError:
+            if isinstance(obj, _DEFINITION_TYPES):
+                return self._reduce_definition(obj)
+            reduce = self._reducer_for(type(obj))
+            self._instances += 1
+            if self._instances > _FEW_INSTANCES:
+                reduce = self._instance_reducers[type(obj)] = reduce or self._model_reducer(type(obj))
+        return NotImplemented if reduce is None else reduce(obj)
+
+    def _reducer_for(self, kind: type) -> Callable[[Any], Any] | None:
+        """Return the reducer for a class's instances, or None to leave them to pickle."""
+        if kind is types.CodeType:
+            return code_with_source
+        if kind.__module__ in random_state.MODULES and not self._to_host:
+            is_variable = self._classes is None
+            return lambda obj: random_state.reduce_generator(obj, is_variable=is_variable) or NotImplemented
+        if kind.__module__ == "loguru._logger":
+            return compat.reduce_loguru
+        return None
+
+    def _model_reducer(self, kind: type) -> Callable[[Any], Any] | None:
+        is_message = self._to_host or self._classes is not None
+        return model_reducer(kind) if is_message and fast_paths.enabled and kind not in self.dispatch_table else None
+
+    def _reduce_definition(self, obj: Any) -> Any:
         if isinstance(obj, BaseException):
             return reduce_exception(obj)
         if obj in _named_classes and getattr(sys.modules.get(obj.__module__), obj.__qualname__, None) is obj:
@@ -212,6 +250,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
                 # Slots work only in the body of a class, and they decide how its instances pickle.
                 reduced[1][3]["__slots__"] = vars(obj)["__slots__"]
         if not self._to_host:
+            self.number = self.number or next(_numbers)
+            self._sent.append((_token_of(obj), obj, self.number))
             self.by_value.append(obj)
         return reduced
 
@@ -247,26 +287,26 @@ def _in_full(name: str, root: object) -> _Copy:
     return _Copy(pickler.number, code, Snapshot(name, root, pickler.by_value, pickler.dispatch_table))
 
 
-class _Pickles:
-    """The codec's fallback for values that are not plain data."""
+class _Pickling:
+    """Pickles the values of messages in one direction."""
 
     def __init__(self, *, to_host: bool) -> None:
         self._to_host = to_host
 
-    def dumps(self, value: object, shared: dict[Any, Any]) -> bytes:
-        try:
-            return _Pickler(self._to_host, shared).pickled(value)
-        except Exception as error:
-            steps, culprit = locate(value, _picklable)
-            reason = f"a value of type {type(culprit).__name__} cannot be sent ({shorten(summary(error))})"
-            raise Refusal(reason, reversed(steps)) from None
+    def dump(self, value: object, output: Output, shared: dict[Any, Any]) -> None:
+        _Pickler(self._to_host, shared, output=output).write(value)
 
-    def loads(self, data: bytes) -> Any:
-        return _unpickle(data)
+    def load(self, data: Data, buffers: Iterable[memoryview]) -> Any:
+        return _unpickle(data, buffers)
+
+    def refusal(self, value: object, error: Exception) -> Refusal:
+        steps, culprit = locate(value, _picklable)
+        reason = f"a value of type {type(culprit).__name__} cannot be sent ({shorten(summary(error))})"
+        return Refusal(reason, reversed(steps))
 
 
-TO_WORKER = Codec(_Pickles(to_host=False))
-TO_HOST = Codec(_Pickles(to_host=True))
+TO_WORKER = WireCodec(_Pickling(to_host=False))
+TO_HOST = WireCodec(_Pickling(to_host=True))
 
 
 def define(name: str, function: Any) -> Definition:
@@ -306,15 +346,11 @@ def load(module_name: str, load_number: int, code: bytes) -> Any:
     return function
 
 
-def _unpickle(data: bytes) -> Any:
-    file = io.BytesIO(data)
-    unpickler = pickle.Unpickler(file)
-    value = unpickler.load()
-    if file.tell() < len(data):
-        number, sent = unpickler.load()
-        for token, each in sent:
-            _tokens[each], _by_token[token], _versions[each] = token, each, number
-            _from_host.add(each)
+def _unpickle(data: Data, buffers: Iterable[memoryview] = ()) -> Any:
+    value, sent = pickle.loads(data, buffers=buffers)
+    for token, each, number in sent:
+        _tokens[each], _by_token[token], _versions[each] = token, each, number
+        _from_host.add(each)
     return value
 
 
