@@ -73,6 +73,17 @@ def _once(slow: T) -> T:
     return replace(slow, rounds=1)
 
 
+def _rounds(rounds: int, case: Case) -> Case:
+    """Give more rounds to a case whose figure varies enough to fall on either side of its target."""
+    return replace(case, rounds=rounds)
+
+
+def _echo(name: str, what: str, measure: str, size: int, *targets: Target, packages: tuple[str, ...] = ()) -> Case:
+    contenders = (replace(POOL, packages=packages), replace(PEBBLE, packages=("pebble", *packages), share=0.5))
+    case = _case(name, f"echo {what} through a worker", f"values:{measure}", size, contenders, *targets)
+    return case if targets else _once(case)
+
+
 def _rate(against: str, needed: float, goal: float | None = None) -> Target:
     return Target(RATE, needed, goal, (against,))
 
@@ -119,8 +130,8 @@ CASES = (
           (ACTORS, _pykka(1 / 3)), _rate("pykka", 4, 8)),
     _case("ring", "hops round a ring of 100 actors", "actors:ring", 200_000,
           (ACTORS, _pykka(0.1)), _rate("pykka", 12, 30)),
-    _case("ask", "`ask` from an outside thread", "actors:ask", 5_000,
-          (ACTORS, _pykka(1)), _rate("pykka", 1.1, 3)),
+    _rounds(7, _case("ask", "`ask` from an outside thread", "actors:ask", 5_000,
+                     (ACTORS, _pykka(1)), _rate("pykka", 1.1, 3))),
     _case("ask-between", "`ask` from one actor to another", "actors:ask_between", 25_000,
           (ACTORS, _pykka(0.2)), _rate("pykka", 5, 20)),
     _case("spawn", "spawn a supervised actor", "actors:spawn", 20_000,
@@ -137,19 +148,30 @@ CASES = (
           (ACTORS, _pykka(1))),
 
     _case("action", "action in a worker, one at a time", "workers:one_at_a_time", 2_000,
-          (*_pools(), _floor("bare socket", "floors:bare_socket")),
+          (POOL, PEBBLE, *map(_once, OTHER_POOLS), _floor("bare socket", "floors:bare_socket")),
           Target(RATE, 2, 4, ("Pebble", "loky", "ProcessPoolExecutor"))),
-    _case("action-batch", "action in a worker, 5,000 submitted at once", "workers:all_at_once", 5_000,
-          (POOL, PEBBLE, *map(_once, OTHER_POOLS)), _rate("Pebble", 2, 5)),
+    _rounds(7, _case("action-batch", "action in a worker, 5,000 submitted at once", "workers:all_at_once", 5_000,
+                     (POOL, PEBBLE, *map(_once, OTHER_POOLS)), _rate("Pebble", 2, 5))),
+    _case("action-cpu", "processor time of a call in a worker, 1 ms apart", "values:paced_calls", 1_000,
+          (POOL, PEBBLE), Target(figures.CPU_COST, 1, 0.5, ("Pebble",))),
+    _rounds(5, _echo("echo-dicts", "1,000 dicts", "dicts", 400, _rate("Pebble", 0.9, 1.2))),
+    _echo("echo-models", "1,000 models", "models", 80, _rate("Pebble", 1, 3)),
+    _echo("echo-array", "a 40 MB NumPy array", "array", 8, _rate("Pebble", 4, 10), packages=("numpy",)),
+    _echo("echo-bytes", "10 MB of bytes", "ten_megabytes", 24, _rate("Pebble", 3, 6)),
+    _echo("echo-typed-dicts", "1,000 dicts, validated both ways,", "annotated_dicts", 400),
+    _echo("echo-nested", "200 models of 5 models each", "nested_models", 60),
+    _echo("echo-strings", "100 strings of 50 kB", "long_strings", 40),
+    _echo("echo-frame", "a DataFrame of 500,000 rows", "data_frame", 20, packages=("pandas",)),
     _case("timeout", "how late a timeout is reported, process dead", "workers:timeout_lateness", 7,
           (POOL, PEBBLE), Target(figures.LATENESS, 1 / 5, 1 / 20, ("Pebble",))),
     _case("first-result", "import to first action result", "startup:first_result", 1,
           (*_pools("cold_"), _ray("rays:cold_tasks"), WITH_A_MODEL),
           Target(figures.SECONDS, 1 / 10, 1 / 30, ("Ray",))),
-    _case("cpu-bound", "CPU-bound actions, at once against in turn", "workers:cpu_bound", 20,
-          (POOL, _once(PEBBLE)), Target(figures.SPEEDUP, 1.7)),
-    _case("some-hang", "healthy actions while 5% hang until their timeout", "workers:some_hang", 1_000,
-          (POOL, replace(PEBBLE, library=_library("pools:wide_pebble"), rounds=1)), Target(figures.KEPT, 0.8)),
+    _rounds(5, _case("cpu-bound", "CPU-bound actions, at once against in turn", "workers:cpu_bound", 20,
+                     (POOL, _once(PEBBLE)), Target(figures.SPEEDUP, 1.7))),
+    _rounds(5, _case("some-hang", "healthy actions while 5% hang until their timeout", "workers:some_hang", 1_000,
+                     (POOL, replace(PEBBLE, library=_library("pools:wide_pebble"), rounds=1)),
+                     Target(figures.KEPT, 0.8))),
 
     _case("turns", "agent turns, inline action, beside a plain `tell`", "agents:turns", 30_000,
           (MEMORY, replace(_pykka(3), measure=_measure("actors:tell"))), _rate("pykka", 1 / 4, 1 / 2)),
@@ -180,7 +202,7 @@ CASES = (
 
     _growth("async-actions", "5,000 `async` actions of one second each", "async_actions:async_actions", 5_000, MEMORY,
             Target(figures.SECONDS, 3), Target(figures.WORKERS_PER_CORE, 1)),
-    _growth("many-actors", "spawn 1,000,000 idle actors", "actors:spawn_cost", 1_000_000, ACTORS),
+    _growth("many-actors", "spawn 1,000,000 idle actors", "actors:spawn_cost", 1_000_000, ACTORS, rounds=3),
     _growth("cron-agents", "start 100,000 agents with a cron job each", "agents:with_cron_jobs", 100_000, MEMORY,
             Target(figures.IDLE_CPU, 1)),
     _growth("deep-dataflow", "a dataflow 10,000 steps deep", "growth:deep_dataflow", 10_000, MEMORY, rounds=5),
@@ -199,8 +221,8 @@ CASES = (
 
     _case("http", "signals over HTTP to an inline action, 16 connections", "web:signals_at_once", 3_200,
           HTTP, _rate(EMPTY_ROUTE, 1 / 2)),
-    _case("http-one", "signals over HTTP to an inline action, one connection", "web:signals", 1_500,
-          HTTP, _rate(EMPTY_ROUTE, 1 / 2)),
+    _rounds(5, _case("http-one", "signals over HTTP to an inline action, one connection", "web:signals", 1_500,
+                     HTTP, _rate(EMPTY_ROUTE, 1 / 2))),
     _once(_case("dashboard", "agent turns while a dashboard is open", "web:open_dashboard", 7,
                 (replace(MEMORY, packages=WEB),), Target(figures.KEPT, 0.95))),
     _once(_case("pages", "the API's pages over 100,000 agents", "web:large_pages", 100_000,

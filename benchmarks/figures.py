@@ -14,6 +14,7 @@ Figures: TypeAlias = dict[str, float]
 RATE = "per second"
 P50, P99 = "µs p50", "µs p99"
 COST = "µs each"
+CPU_COST = "µs of CPU each"
 SECONDS = "seconds"
 LATENESS = "ms late"
 KIB_EACH, BYTES_EACH, MIB = "KiB each", "bytes each", "MiB in all"

@@ -10,6 +10,10 @@ def add_one(number: int) -> int:
     return number + 1
 
 
+def echo(value):  # type: ignore[no-untyped-def]
+    return value
+
+
 def sum_below(number: int) -> int:
     """Keep a core busy, or hang if the number is negative."""
     if number < 0:

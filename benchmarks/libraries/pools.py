@@ -1,4 +1,4 @@
-"""Process pools. Each yields a function that prepares a function of one `number` to be run in a worker."""
+"""Process pools. Each yields a function that prepares a function of one parameter to be run in a worker."""
 
 from __future__ import annotations
 
@@ -11,17 +11,17 @@ TUTELA_WORKERS, TUTELA_TIMEOUT = 32, 30
 
 
 class Remote(NamedTuple):
-    submit: Callable[[int], Any]
+    submit: Callable[[Any], Any]
     """Starts a call, and returns an object with a `result()` method."""
-    run: Callable[[int], Any]
+    run: Callable[[Any], Any]
 
 
 class Pool(Protocol):
-    def __call__(self, function: Callable[[int], Any], timeout: float | None = None) -> Remote:
+    def __call__(self, function: Callable[[Any], Any], timeout: float | None = None) -> Remote:
         """Prepare a function. With a timeout there is one attempt, and running out of time raises `TimeoutError`."""
 
 
-def _from_futures(submit: Callable[[int], Any]) -> Remote:
+def _from_futures(submit: Callable[[Any], Any]) -> Remote:
     return Remote(submit, lambda number: submit(number).result())
 
 
@@ -29,11 +29,12 @@ def _from_futures(submit: Callable[[int], Any]) -> Remote:
 def tutela() -> Iterator[Pool]:
     from tutela import Instance, action
 
-    def prepare(function: Callable[[int], Any], timeout: float | None = None) -> Remote:
+    def prepare(function: Callable[[Any], Any], timeout: float | None = None) -> Remote:
         target = action(function) if timeout is None else action(timeout=timeout, retries=0)(function)
+        name = function.__code__.co_varnames[0]
         return Remote(
-            lambda number: instance.submit(target, {"number": number}),
-            lambda number: instance.run(target, {"number": number}),
+            lambda value: instance.submit(target, {name: value}),
+            lambda value: instance.run(target, {name: value}),
         )
 
     with Instance("bench") as instance:
@@ -50,7 +51,7 @@ def tutela_with_a_model() -> Iterator[Pool]:
     class Order(BaseModel):
         number: int
 
-    def prepare(function: Callable[[int], Any], timeout: float | None = None) -> Remote:
+    def prepare(function: Callable[[Any], Any], timeout: float | None = None) -> Remote:
         def take(order):  # type: ignore[no-untyped-def]
             return function(order.number)
 

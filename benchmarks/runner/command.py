@@ -6,6 +6,7 @@ import argparse
 import difflib
 import json
 import sys
+import time
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -37,14 +38,16 @@ def main(arguments: Sequence[str], cases: Sequence[Case], page_path: Path) -> in
         parser.error(str(error))
 
     results, failed, text = [], False, sys.stderr if options.json else sys.stdout
+    began = case_began = time.monotonic()
     for case, result in run_cases(chosen, quick=options.quick, rounds=options.rounds):
         results.append((case, result))
-        print(report.as_text(case, result), end="\n\n", file=text, flush=True)
+        took, case_began = time.monotonic() - case_began, time.monotonic()
+        print(f"{report.as_text(case, result)}\n  ({took:.0f} s)\n", file=text, flush=True)
         if any(entry.error for entry in result.entries.values()):
             failed = True
         elif page is not None:  # case by case, so that an interrupted run keeps what it measured
             page.update(cases, {case.name: result})
-    print(report.summary(results), file=text)
+    print(f"{report.summary(results)}\nThe run took {(time.monotonic() - began) / 60:.1f} minutes.", file=text)
     if options.json:
         print(json.dumps({case.name: report.as_json(case, result) for case, result in results}, indent=2))
     return int(failed)

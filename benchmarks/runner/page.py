@@ -1,4 +1,7 @@
-"""Rewrites the measured part of the performance page, its chart, and the results that both are drawn from."""
+"""Rewrites the measured part of the performance page, its chart, and the results that both are drawn from.
+
+The page is for users, so it has no targets or verdicts. Those are in the terminal's report.
+"""
 
 from __future__ import annotations
 
@@ -9,8 +12,8 @@ from pydantic import TypeAdapter, ValidationError
 
 from benchmarks.case import TUTELA, Case
 from benchmarks.runner import chart
-from benchmarks.runner.report import describe_bounds, describe_entry, describe_value
-from benchmarks.runner.results import Result, judge, lead_over_best_peer, rounded
+from benchmarks.runner.report import describe_entry
+from benchmarks.runner.results import Result, best_of, lead_over_best_peer, rounded
 
 BEGIN, END = "<!-- results: written by --write-docs -->", "<!-- end of results -->"
 BUSY = 1.5
@@ -56,22 +59,30 @@ class Page:
 
 
 def _table(results: list[tuple[Case, Result]]) -> str:
-    rows = [["Case", "Tutela", "Beside", "Result", "Needed", "Goal"], ["---"] * 6]
+    rows = [["Case", "Tutela", "Beside", "Result"], ["---"] * 4]
     for case, result in results:
-        verdicts = [judge(target, result) for target in case.targets]
-        bounds = [describe_bounds(verdict) for verdict in verdicts]
         others = [f"{name}: {describe_entry(entry)}" for name, entry in result.entries.items() if name != TUTELA]
         rows.append(
             [
                 f"**{case.name}**: {case.title}{' (quick run, at a tenth of the size)' * result.quick}",
                 describe_entry(result.entries[TUTELA]),
                 "<br>".join(others),
-                "<br>".join(map(describe_value, verdicts)),
-                "<br>".join(needed for needed, _ in bounds),
-                "<br>".join(goal for _, goal in bounds if goal),
+                "<br>".join(_ratios(case, result)),
             ]
         )
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+def _ratios(case: Case, result: Result) -> list[str]:
+    """Describe the comparisons that the case is about, or else its headline figure beside the best of the others."""
+    compared = [(target.figure, target.against) for target in case.targets if target.against]
+    if not compared and result.headline is not None:
+        compared = [(result.headline, tuple(name for name in result.entries if name != TUTELA))]
+    return [
+        f"{rounded(ratio)}x {best} ({figure})"
+        for figure, names in compared
+        if (best := best_of(names, figure, result)) and (ratio := result.ratio(best, figure)) is not None
+    ]
 
 
 def _slower(results: list[tuple[Case, Result]]) -> str:

@@ -10,7 +10,7 @@ from benchmarks.runner.measuring import ROOT
 
 # The others wait in real time or start processes, whatever their size.
 CHEAP = """tell ring ask ask-between spawn idle-memory action turns durable-turns hibernated workflow fan-out
-    deep-dataflow wide-dataflow map fed-inputs""".split()  # noqa: SIM905
+    deep-dataflow wide-dataflow map fed-inputs echo-models""".split()  # noqa: SIM905
 
 
 def test_every_name_in_the_catalogue_leads_somewhere():

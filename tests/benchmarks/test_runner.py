@@ -1,4 +1,5 @@
 import json
+import re
 from dataclasses import replace
 from xml.etree import ElementTree
 
@@ -77,7 +78,8 @@ def test_writing_one_case_keeps_the_other_rows_and_the_prose(page):
     text = page.read_text("utf-8")
     assert text.startswith("Before.\n") and text.endswith("\nAfter.\n") and "stale" not in text
     assert text.index("**ahead**") < text.index(row)
-    assert "≥ 4x: missed" in row
+    assert row.endswith("| 0.167x peer (per second) |")
+    assert not re.search(r"\b(met|missed|needed|goal)\b|[≥≤]", text, re.IGNORECASE)
     assert text.count("quick run") == 1
     assert "- a lost race (per second): peer is 6 times better." in text
     labels = set(ElementTree.parse(page.with_suffix(".svg")).getroot().itertext())
