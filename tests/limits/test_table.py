@@ -13,7 +13,7 @@ from tutela.cli.signal_file import parse, send
 from tutela.cluster import client_role, node, router, session
 from tutela.core import checks, codec, signal
 from tutela.durable import deliveries, forwarding
-from tutela.exec import engine, failures, pipeline
+from tutela.exec import engine, failures, pipeline, streams
 from tutela.exec.pool import async_monitor, monitor, output
 from tutela.inspection import monitor as web_monitor
 from tutela.inspection import runs as shown_runs
@@ -62,6 +62,9 @@ FIGURES = {
         output._MAX_BACKLOG_BYTES / MIB,
     ],
     "A worker's traceback": [failures._MAX_TRACEBACK],
+    "An item given to `ctx.stream`": [streams.MAX_ITEM_BYTES / MIB],
+    "The stream of a task or run": [streams.MAX_STREAM_BYTES / MIB, streams.ENTRY_OVERHEAD],
+    "The message of `ctx.progress`": [streams.MAX_MESSAGE],
     "A cron expression": [dialect.MAX_LENGTH],
     "The interval of `Every`": [specs.MIN_INTERVAL, checks.MAX_SECONDS / YEAR],
     "Lateness of a tick": [timing.MAX_LATENESS],
@@ -81,6 +84,7 @@ FIGURES = {
     "A lease that is not renewed": [leases.LEASE_SECONDS],
     "A client's unanswered signals for one agent": [2 * client_role._HALF_WINDOW],
     "Events that a client is behind a node": [session._MAX_BACKLOG],
+    "Streamed items that a client is behind a node": [session._MAX_ITEM_BACKLOG],
     "Waiting while no node can be reached": [router.WAIT_LIMIT],
     "A client that is silent": [node._ABANDONED_AFTER],
     "One record of a signals file": [parse.MAX_RECORD],

@@ -12,11 +12,12 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.support.select import Select
 from selenium.webdriver.support.wait import WebDriverWait
 
-from tests.waiting import WAIT_LIMIT
+from tests.waiting import WAIT_LIMIT, until
 from tests.web.browser import CHROMIUM, DRIVER, open_browser
 from tests.web.serving import TOKEN, serving
 from tests.web.shop import MARKUP, Fragile, counter, double, refund, sums
-from tutela import Child, Signal, Supervisor, Workflow
+from tests.workflows.parts import line
+from tutela import Child, Context, Signal, Supervisor, Workflow, action
 
 pytestmark = pytest.mark.skipif(not (CHROMIUM and DRIVER), reason="needs the packages chromium and chromium-driver")
 
@@ -227,3 +228,53 @@ def test_another_site_in_a_signed_in_browser_changes_nothing(tab, api, shop, tmp
     tab.until(lambda: "Unauthorized" in tab.driver.page_source)
     assert (outcomes, run.status) == (["fulfilled", "rejected"], "paused")
     tab.driver.get_log("browser")  # the browser's own complaint about the second attempt
+
+
+@pytest.mark.system
+def test_a_runs_stream_grows_as_text_and_queues_are_counted(blank_tab, api, shop, tmp_path):
+    def talk(ctx: Context):
+        ctx.stream("Hello, ")
+        ctx.stream(MARKUP)
+        ctx.progress(1, 2, MARKUP)
+        until((tmp_path / "gate").exists)
+        ctx.stream({"tool": "search"})
+
+    (tab := blank_tab).open(api.base_url)
+    shop.queue(MARKUP).pause()
+    tab.sees(MARKUP, ".queues td")
+    tab.sees("paused", ".queues .pill")
+    shop.start(line({"talk": action(talk, timeout=0)}), id="a/b")
+    tab.go("#/run?id=a/b")
+    tab.sees(f"Hello, {MARKUP}", ".stream pre")
+    tab.sees(f"1 of 2: {MARKUP}", ".step")
+    (tmp_path / "gate").touch()
+    tab.until(lambda: tab.find(".stream pre").text == f'Hello, {MARKUP}\n{{"tool":"search"}}')
+    assert not tab.all("main img, main script")
+
+
+@pytest.mark.system
+def test_a_failed_undo_and_then_the_run_are_retried(tab, shop):
+    broken = {"undo", "ship"}
+
+    @action(timeout=0)
+    def charge(ctx: Context):
+        ctx.stream("charged ")
+
+    @charge.undo(timeout=0)
+    def give_back(params, result):
+        assert "undo" not in broken
+
+    @action(timeout=0)
+    def ship(ctx: Context):
+        ctx.stream("shipping")
+        assert "ship" not in broken
+
+    run = shop.start(line({"charge": charge, "ship": ship}, saga=True), id="r")
+    tab.go("#/run?id=r")
+    tab.find('[data-verb="retry_undo"]')
+    assert tab.find('[data-verb="retry"]').get_attribute("aria-disabled") == "true"
+    broken.clear()
+    tab.find('[data-verb="retry_undo"]').click()
+    tab.find('[data-verb="retry"][aria-disabled="false"]').click()
+    tab.sees("success", ".title")
+    assert run.status == "success" and not tab.all('[data-verb^="retry"]')

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import AsyncGenerator, Callable, Generator
+from collections.abc import AsyncGenerator, Callable, Generator, Iterator
 from typing import Any, NamedTuple
 
 from tutela.actors.future import Future
@@ -75,6 +75,10 @@ class Stream:
                 else:
                     await _wait(*step)
 
+    def __tutela_page__(self) -> list[StreamEntry]:
+        """Block to read the first of the entries that are there now, without waiting for more."""
+        return list(_entries_of(self._source.read(self._after).get()))
+
     def _steps(self) -> Generator[StreamEntry | tuple[Future[Any], float | None], None, None]:
         """Yield each entry, and between them each future to wait for, with the longest wait."""
         read, watch, (shortest, longest), check = self._source
@@ -83,11 +87,9 @@ class Stream:
             while True:
                 had_ended = ended.done()  # This is read first, so that the page which follows misses nothing.
                 yield (reading := read(after)), None
-                first, items = reading.get()
-                for after, item in enumerate(items, first):
-                    yield StreamEntry(PLAIN.decode(item.data), item.step, item.attempt, after)
-                if items:
-                    pause = shortest
+                if (page := reading.get()).items:
+                    yield from _entries_of(page)
+                    after, pause = page.first + len(page.items) - 1, shortest
                 elif had_ended:
                     check(ended.get())
                     return
@@ -96,6 +98,11 @@ class Stream:
                     pause = min(pause * 1.5, longest)
         finally:
             ended.try_set(None)
+
+
+def _entries_of(page: Page) -> Iterator[StreamEntry]:
+    for number, item in enumerate(page.items, page.first):
+        yield StreamEntry(PLAIN.decode(item.data), item.step, item.attempt, number)
 
 
 async def _wait(future: Future[Any], limit: float | None) -> None:

@@ -115,6 +115,53 @@ class Approval(TypedDict):
     expires_at: str | None
 
 
+class Progress(TypedDict):
+    """What an action last reported about how far it has come."""
+
+    done: float
+    total: float | None
+    message: str
+
+
+class Entry(TypedDict):
+    """One item that an action has streamed. `number` is its place in the stream, and `step` is null for a task."""
+
+    data: Any
+    step: str | None
+    attempt: int
+    number: int
+
+
+class QueueSummary(TypedDict):
+    """A queue, with the number of its tasks for each status."""
+
+    name: str
+    paused: bool
+    counts: dict[str, int]
+
+
+class TaskDetail(TypedDict):
+    """A queued task. `errors` has one for each attempt that did not succeed."""
+
+    id: str
+    queue: str
+    action: str
+    status: str
+    params: dict[str, Any] | None
+    result: Any
+    attempts: int
+    errors: list[Error]
+    progress: Progress | None
+    priority: int
+    key: str | None
+    unique: str | None
+    unknown_action: bool
+    created_at: str
+    run_at: str
+    started_at: str | None
+    finished_at: str | None
+
+
 class Step(TypedDict):
     """One execution of a node in a run."""
 
@@ -134,6 +181,7 @@ class Step(TypedDict):
     answered_at: str | None
     attempts: int
     retry_at: str | None
+    progress: Progress | None
 
 
 class RunDetail(TypedDict):
@@ -210,6 +258,7 @@ class Overview(TypedDict):
     approvals: int
     workers: dict[str, int]
     queued: int
+    queues: list[QueueSummary]
     cpu: float
     memory: int
     samples: list[Sample]

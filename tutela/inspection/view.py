@@ -15,6 +15,7 @@ from tutela.inspection.counts import EntityCounter
 from tutela.inspection.internals.entities import Entities
 from tutela.inspection.internals.instance import InstanceProbe
 from tutela.inspection.monitor import Monitor
+from tutela.inspection.queues import Queues
 from tutela.inspection.runs import Runs
 from tutela.inspection.schemas import Overview
 from tutela.inspection.subscription import EventBuffer
@@ -32,6 +33,7 @@ class View:
         self._counter = EntityCounter(entities)
         self.agents = Agents(entities)
         self.runs = Runs(instance, self._probe, entities)
+        self.queues = Queues(instance)
         self.tree = Tree(self._probe)
         self.monitor = Monitor(self._probe)
 
@@ -66,6 +68,7 @@ class View:
             "approvals": counts.approvals,
             "workers": {"busy": 0, "idle": 0, **workers},
             "queued": sum(pool.mailbox for pool in pools),
+            "queues": self.queues.last_known(refresh=counts.storage_error is None),
             "cpu": root["cpu"] or 0,
             "memory": root["memory"] or 0,
             "samples": self.monitor.samples(since),

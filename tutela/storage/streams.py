@@ -23,7 +23,8 @@ from tutela.storage.store import Store
 FLUSH_AFTER = 0.05
 """The most seconds for which an item waits for another commit to join."""
 _ROW_BYTES = 2**18
-_ROWS_PER_READ = 16
+_ROWS_PER_READ = 500
+_BYTES_PER_READ = 2**20
 _OF_STREAM = "FROM tutela_streams WHERE instance = ? AND agent = ? AND id = ?"
 
 
@@ -88,14 +89,16 @@ class StoredStream:
 
 def read(database: Database, key: Key, after: int) -> Page:
     """Read some of the entries that follow the one with that number, or the oldest that are left."""
-    rows = database.connection.execute(
-        f"SELECT number, data {_OF_STREAM} AND number > ? ORDER BY number LIMIT {_ROWS_PER_READ}",
-        [database.instance, *key, min(after, 2**62)],
-    )
+    execute, values = database.connection.execute, [database.instance, *key, min(after, 2**62)]
+    sizes = execute(f"SELECT number, size {_OF_STREAM} AND number > ? ORDER BY number LIMIT {_ROWS_PER_READ}", values)
+    if not sizes:
+        return Page(after + 1, [])
+    until = max(number for number, size in sizes if size - sizes[0][1] <= _BYTES_PER_READ)
+    rows = execute(f"SELECT number, data {_OF_STREAM} AND number > ? AND number <= ? ORDER BY number", [*values, until])
     first, items = after + 1, list[Item]()
     for last, data in rows:
         try:
-            row = [Item(False, *fields) for fields in PLAIN.decode(data)][max(after - last, -(2**31)) :]
+            row = [Item(False, *fields) for fields in PLAIN.decode(data)][after - last :]
         except Exception as error:
             raise StorageError(f"the stream of {key[1]!r} cannot be read at entry {last}") from error
         if not items:

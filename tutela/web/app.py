@@ -65,6 +65,7 @@ def create_app(instance: Instance, token: str | None = None, *, max_body: int = 
     app.state.streams = Streams(view)
     # Routes are tried in order, so the most frequent one, which takes signals, comes first.
     routes.add_agents(app, instance, view, max_body)
+    routes.add_streams(app, view, app.state.streams)
     routes.add_runs(app, instance, view, max_body)
     routes.add_instance(app, view, app.state.streams)
     app.add_middleware(AuthMiddleware, token=token)

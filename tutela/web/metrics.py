@@ -36,6 +36,13 @@ class _Snapshot(Collector):
         yield self._metric(gauge, "approvals", "Runs that wait for an answer.", now["approvals"])
         yield self._metric(gauge, "workers", "Worker processes, by status.", now["workers"], "status")
         yield self._metric(gauge, "queued_tasks", "Tasks that wait for a worker.", now["queued"])
+        tasks = gauge("tutela_queue_tasks", "Tasks in durable queues.", labels=["tutela_instance", "queue", "status"])
+        for queue in now["queues"]:
+            for status, count in queue["counts"].items():
+                tasks.add_metric([now["name"], queue["name"], status], count)
+        yield tasks
+        paused = {queue["name"]: int(queue["paused"]) for queue in now["queues"]}
+        yield self._metric(gauge, "queue_paused", "Whether a durable queue is paused.", paused, "queue")
         yield self._metric(gauge, "host_memory_bytes", "Resident memory of the instance's process.", now["memory"])
         yield self._metric(gauge, "worker_memory_bytes", "Resident memory of its workers and their spawner.", memory)
 

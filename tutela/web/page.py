@@ -13,7 +13,7 @@ from importlib import resources
 
 from starlette.responses import HTMLResponse
 
-_SCRIPTS = ("dom", "api", "chart", "tree", "failures", "agents", "graph", "form", "approvals", "runs", "main")
+_SCRIPTS = ("dom", "api", "chart", "tree", "failures", "agents", "graph", "form", "approvals", "stream", "runs", "main")
 
 
 def _read(name: str) -> str:

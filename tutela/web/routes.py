@@ -4,13 +4,15 @@ A plain `def` may block, because FastAPI runs it on a thread. An `async def` mus
 """
 
 import asyncio
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
 from fastapi import FastAPI, Query, Request, Response
+from fastapi.exceptions import RequestValidationError
 from fastapi.routing import APIRoute
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from starlette.convertors import PathConvertor, register_url_convertor
 
 from tutela.core import checks
@@ -18,13 +20,19 @@ from tutela.core.errors import ConfigurationError, TutelaError
 from tutela.core.jsonable import jsonable
 from tutela.core.patterns import Pattern
 from tutela.core.signal import Signal
+from tutela.core.text import brief
 from tutela.inspection import schemas
+from tutela.inspection import streams as shown_streams
+from tutela.inspection.errors import NotFoundError
+from tutela.inspection.queues import describe_task
 from tutela.inspection.view import View
 from tutela.instance import Instance
-from tutela.web import binding, metrics, page
+from tutela.queues.handles import QueuedTask
+from tutela.web import binding, entries, metrics, page
 from tutela.web.bodies import read_body, read_model
 from tutela.web.problems import Problem, json_response
 from tutela.web.stream import EventStream, Streams
+from tutela.workflows.run import Run
 from tutela.workflows.status import RunStatus
 
 _NO_NUL = r"^[^\x00]*$"
@@ -32,6 +40,13 @@ Limit = Annotated[int, Query(ge=1, le=500)]
 Offset = Annotated[int, Query(ge=0, le=10**9)]
 After = Annotated[str, Query(pattern=_NO_NUL, description="The `next` of the page before.")]
 Search = Annotated[str, Query(pattern=_NO_NUL, description="Only ids that contain this text.")]
+LastEntry = Annotated[int, Query(ge=0, le=10**18, description="The number of the last entry that the client has.")]
+StreamFormat = Annotated[Literal["events", "json"], Query(description="`json` gives a page of what is there now.")]
+
+
+class _StepPage(BaseModel):
+    offset: Offset = 0
+    limit: Limit = 500
 
 
 class _AnyId(PathConvertor):
@@ -225,6 +240,50 @@ def add_runs(app: FastAPI, instance: Instance, view: View, max_body: int) -> Non
         return json_response(view.runs.approvals(after, limit))
 
 
+def add_streams(app: FastAPI, view: View, streams: Streams) -> None:
+    """Add the routes for streams and queues. They must come before those for runs, whose ids may hold slashes."""
+    get_stream = functools.partial(
+        app.get, response_model=schemas.Page[schemas.Entry], responses={200: {"content": {"text/event-stream": {}}}}
+    )
+
+    def answer(work: Run[Any] | QueuedTask[Any], request: Request, after: int, format: str) -> Response:
+        if format == "json":
+            return json_response(shown_streams.page(work.stream(after=after)))
+        return EventStream(streams, functools.partial(entries.follow, work, entries.resume_after(request, after)))
+
+    @get_stream("/runs/{id:tutela_id}/stream")
+    def read_run_stream(id: str, request: Request, after: LastEntry = 0, format: StreamFormat = "events") -> Response:
+        """What the run's steps stream, as server-sent events until it ends. `Last-Event-ID` wins over `after`."""
+        run = None
+        if not request.scope.get("raw_path", b"").lower().endswith(b"%2fstream"):
+            with contextlib.suppress(NotFoundError):
+                run = view.runs.get(_checked_id(id))
+        if run is not None:
+            return answer(run, request, after, format)
+        try:  # The path may name a run whose id ends in "/stream".
+            paging = _StepPage.model_validate(dict(request.query_params))
+            return json_response(view.runs.detail(_checked_id(f"{id}/stream"), paging.offset, paging.limit))
+        except ValidationError as error:
+            raise RequestValidationError(error.errors()) from None
+        except NotFoundError:
+            raise NotFoundError(f"there is no run {brief(id)} or {brief(f'{id}/stream')}") from None
+
+    @app.get("/queues", response_model=list[schemas.QueueSummary])
+    def list_queues() -> Response:
+        """The queues that this process works or the store has tasks for, with their counts by status."""
+        return json_response(view.queues.summaries())
+
+    @app.get("/tasks/{id}", response_model=schemas.TaskDetail)
+    def read_task(id: str) -> Response:
+        """One queued task, with its progress, and its result or errors."""
+        return json_response(describe_task(view.queues.task(_checked_id(id)).snapshot()))
+
+    @get_stream("/tasks/{id}/stream")
+    def read_task_stream(id: str, request: Request, after: LastEntry = 0, format: StreamFormat = "events") -> Response:
+        """What a queued task streams, as server-sent events until it ends. `Last-Event-ID` wins over `after`."""
+        return answer(view.queues.task(_checked_id(id)), request, after, format)
+
+
 def add_instance(app: FastAPI, view: View, streams: Streams) -> None:
     """Add the dashboard, and the routes that monitor the whole instance."""
 
@@ -265,7 +324,7 @@ def add_instance(app: FastAPI, view: View, streams: Streams) -> None:
     async def events(pattern: str = "**") -> Response:
         """The signals on the bus, as server-sent events whose data is a CloudEvent."""
         try:
-            return EventStream(streams, Pattern(pattern))
+            return EventStream(streams, functools.partial(streams.follow_bus, Pattern(pattern)))
         except ConfigurationError as error:
             raise Problem.of(error, 400) from None
 

@@ -103,6 +103,11 @@ class Services:
                 self._queues = self._queues or QueueServices(self.engine, self.root, self.store, is_copy=is_copy)
         return self._queues
 
+    @property
+    def queues_if_built(self) -> QueueServices | None:
+        """The same, or None if nothing has used a queue."""
+        return self._queues
+
     def work_queues(self, queues: Sequence[Queue]) -> None:
         """Start a consumer for each queue, unless other processes do this instance's work."""
         if queues:

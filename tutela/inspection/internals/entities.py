@@ -21,6 +21,7 @@ from tutela.instance import Instance
 from tutela.schedules.specs import DYNAMIC, Cron, Recurring
 from tutela.storage.batch import Key, StoredEntity
 from tutela.storage.database import Database
+from tutela.storage.store import Store
 from tutela.workflows import runs
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.engine.serialization import read_stored
@@ -102,12 +103,7 @@ class Entities:
     def read_store(self, query: Callable[[Database], list[T]]) -> list[T]:
         """Run a query on the store's thread and wait for its rows. With no store, there are none."""
         self._registry.runtime.check_open()
-        if (store := self._registry.store) is None:
-            return []
-        try:
-            return store.read(query).get(timeout=_STORE_TIMEOUT)
-        except Timeout:
-            raise StorageError(f"{store.label} did not answer within {_STORE_TIMEOUT} seconds") from None
+        return [] if (store := self._registry.store) is None else read_in_time(store, query)
 
     def load(self, keys: list[Key]) -> dict[Key, StoredEntity]:
         """Read whole records from the store, in one request."""
@@ -171,3 +167,11 @@ def _stored_state(spec: AgentSpec, agent_id: str, ref: AgentRef[Any] | None, sto
     if stored.row is None:
         return spec.schema.first(ref and ref._entity.initial_state)
     return serialization.read_state(spec, agent_id, stored.row, stored.parts)
+
+
+def read_in_time(store: Store, query: Callable[[Database], T]) -> T:
+    """Run a query on the store's thread, and wait a limited time for its answer."""
+    try:
+        return store.read(query).get(timeout=_STORE_TIMEOUT)
+    except Timeout:
+        raise StorageError(f"{store.label} did not answer within {_STORE_TIMEOUT} seconds") from None

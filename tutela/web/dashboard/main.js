@@ -25,6 +25,20 @@ function tiles({ agents, runs, approvals, workers, queued, cpu, memory }) {
   );
 }
 
+function queueCard(queues) {
+  if (!queues.length) return null;
+  const statuses = ["queued", "running", "success", "failure", "cancelled", "expired"];
+  const row = ({ name, paused, counts }) =>
+    h(
+      "tr",
+      { "data-key": name },
+      h("td.wide", name, " ", paused && pill("paused")),
+      statuses.map((status) => h("td.number", notable(counts[status], toneOf(status)))),
+    );
+  const headings = ["Queue", "#Queued", "#Running", "#Succeeded", "#Failed", "#Cancelled", "#Expired"];
+  return card("Queues", null, table(headings, queues.map(row), "table.queues"));
+}
+
 const overviewPage = {
   load: () =>
     Promise.all([get("tree", { depth: 4, limit: 10 }), get("failures", { limit: 5 }), orRefusal(get("runs", { limit: 6 }))]),
@@ -38,6 +52,7 @@ const overviewPage = {
     return [
       tiles(state.overview),
       h("div.split", throughput, failureChart()),
+      queueCard(state.overview.queues),
       h(
         "div.split",
         card("Supervision tree", all("tree"), treeTable(tree, { openLevels: 2 })),

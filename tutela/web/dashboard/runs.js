@@ -127,7 +127,7 @@ function stepRow(run, step, selected) {
     { "data-key": step.name, "aria-current": step.name === selected && "true" },
     h("td.wide", h("a", { href: linkHere({ step: step.name }) }, step.name)),
     h("td", pill(shownStatus(run, step))),
-    h("td.quiet", step.outcome),
+    h("td.quiet", step.outcome ?? shorten(progressOf(step) ?? "", 40)),
     h("td.number.quiet", moment(step.started_at)),
     h("td.number", timeTaken(step)),
   );
@@ -138,6 +138,7 @@ function stepCard(run, step) {
     facts({
       Action: step.action,
       Outcome: step.outcome,
+      Progress: progressOf(step),
       Took: timeTaken(step),
       "Answered by": step.answered_by,
       "Waiting for": step.waiting_for.join(", "),
@@ -151,7 +152,11 @@ function stepCard(run, step) {
 
 const runPage = {
   section: "runs",
-  load: ({ id, offset }) => get(route("runs", id), { offset, limit: STEP_PAGE }),
+
+  async load({ id, offset }) {
+    const run = await get(route("runs", id), { offset, limit: STEP_PAGE });
+    return { ...run, stream: await loadStream(run) };
+  },
 
   render(run, params) {
     const steps = new Map(Object.entries(run.steps));
@@ -185,6 +190,7 @@ const runPage = {
             ),
           h("section.card", table(["Step", "Status", "Outcome", "#Started", "#Took"], rows)),
           offsetPager(run.step_count, STEP_PAGE),
+          streamCard(run.stream),
           run.status === "success" &&
             h("section.card.padded", { "data-key": "result" }, jsonBlock("Result", run.result)),
         ),
