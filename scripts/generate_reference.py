@@ -73,7 +73,7 @@ TOPICS = (
         "Workflows",
         "Guides: [workflows](workflows.md), [dataflows](dataflows.md). The `options` are `description`, `schema`, "
         "`ambient`,\n`fork_fns`, `deadline`, `on_deadline`, `saga` and `version`.",
-        "Workflow Dataflow Step FanOut Map Delegate Await Sleep Human ApprovalRequest "
+        "workflow WorkflowContext Workflow Dataflow Step FanOut Map Delegate Await Sleep Human ApprovalRequest "
         "Run RunSnapshot StepSnapshot RunStatus StepStatus",
     ),
     Topic(

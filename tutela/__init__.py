@@ -49,6 +49,8 @@ _NAMES_BY_MODULE = {
     "supervision.specs": "Child Supervisor",
     "supervision.supervisor": "SupervisorRef",
     "workflows.definitions.dataflow": "Dataflow Step",
+    "workflows.functions.context": "WorkflowContext",
+    "workflows.functions.definition": "workflow",
     "workflows.run": "Run",
     "workflows.definitions.state_machine": "Workflow",
     "workflows.definitions.parallel": "FanOut Map",

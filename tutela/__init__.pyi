@@ -87,6 +87,8 @@ from tutela.workflows.definitions.tasks import Delegate as Delegate
 from tutela.workflows.definitions.waits import Await as Await
 from tutela.workflows.definitions.waits import Human as Human
 from tutela.workflows.definitions.waits import Sleep as Sleep
+from tutela.workflows.functions.context import WorkflowContext as WorkflowContext
+from tutela.workflows.functions.definition import workflow as workflow
 from tutela.workflows.run import Run as Run
 from tutela.workflows.snapshot import RunSnapshot as RunSnapshot
 from tutela.workflows.snapshot import StepSnapshot as StepSnapshot

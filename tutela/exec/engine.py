@@ -18,6 +18,7 @@ from tutela.exec import options as settings
 from tutela.exec.call import TOP, Call, CallForwarder, CallScope, Effects, WorkerPool, WorkflowRunner
 from tutela.exec.context import CallInputs
 from tutela.exec.inline_loop import InlineLoop
+from tutela.exec.link import is_resting
 from tutela.exec.options import Options, Settings
 from tutela.exec.pipeline import perform
 from tutela.exec.targets import Params, Runnable, Target, as_mapping, as_target
@@ -82,8 +83,8 @@ class Engine:
         return Call(self, scope, this_thread.cell, name)  # type: ignore[arg-type]  # a cast would cost a call
 
     def activity(self) -> int | None:
-        """Return None while any call is unfinished, for the runtime's check that the instance is quiet."""
-        return None if self.calls else 0
+        """Return None while any call is at work, for the runtime's check that the instance is quiet."""
+        return 0 if all(map(is_resting, list(self.calls))) else None
 
     def activity_until(self, moment: float) -> int | None:
         """Like `activity`, but leave out the stored backoffs that last past `moment` on the instance's clock."""

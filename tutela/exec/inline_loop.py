@@ -11,6 +11,7 @@ import contextvars
 import sys
 import threading
 import time
+from collections.abc import Callable, Coroutine
 from typing import Any
 
 from tutela.actors.future import Future
@@ -88,6 +89,19 @@ class _LoopThread:
             raise
         return True
 
+    def start(self, main: Callable[[], Coroutine[Any, Any, None]]) -> bool:
+        """Run a coroutine function in the background. Return False if the loop has closed."""
+
+        def begin() -> None:
+            self._tasks.add(task := self._loop.create_task(main()))
+            task.add_done_callback(self._tasks.discard)
+
+        try:
+            self._loop.call_soon_threadsafe(begin, context=contextvars.Context())
+        except RuntimeError:
+            return False
+        return True
+
     def close(self) -> None:
         """Have the loop end once its calls have. Tasks that they left running are then cancelled."""
         self._stopping = True
@@ -139,6 +153,10 @@ class InlineLoop:
             position += 1
         runner.discard()
         raise TaskCancelledError(f"the task was cancelled because instance {self._instance!r} closed")
+
+    def start(self, main: Callable[[], Coroutine[Any, Any, None]]) -> bool:
+        """Run a coroutine function on the shared loop, with no thread waiting for it. False if that has closed."""
+        return (loop := self._loop_at(0)) is not None and loop.start(main)
 
     def close(self) -> None:
         with self._lock:

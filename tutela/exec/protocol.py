@@ -27,6 +27,8 @@ QUICK_VALUE, VALUE, ERROR, REFUSAL, STDOUT, STDERR, LOG, CALL, CANCEL_CALL, BEGU
 ENTRY, PROGRESS = range(23, 25)
 ITEMS = frozenset({ENTRY, PROGRESS})
 """What an attempt gave to `ctx.stream` and to `ctx.progress`."""
+TO_ATTEMPT, FROM_ATTEMPT = range(30, 32)
+"""A message to a running attempt, and one from it. See `link.py`."""
 VALUES = frozenset({QUICK_VALUE, VALUE})
 RESULTS = VALUES | {ERROR, REFUSAL}
 OUTPUT = frozenset({STDOUT, STDERR, LOG, SPAN})
@@ -39,13 +41,14 @@ attempt follows it, and whether the host will commit to its store before it send
 worker only loads the action, and answers LOADED.
 """
 
-TAKEN, BEGAN_AT, BEGAN, ENDED, SPENT = range(5)
+TAKEN, BEGAN_AT, BEGAN, ENDED, SPENT, HELD_BY, HELD_SINCE = range(7)
 """Positions in the status page.
 
 They hold the last attempt that the worker read, the start time and number of the last whose action began, and the
-last that ended. SPENT is set by a worker that wants to be replaced.
+last that ended. SPENT is set by a worker that wants to be replaced. HELD_BY is the linked attempt whose code has
+an async worker's loop, if one has, and HELD_SINCE is when it got it.
 """
-PAGE_SIZE = 40
+PAGE_SIZE = 56
 NOT_LOADING = -1
 """What an async worker writes to TAKEN once it has loaded an attempt's action and input."""
 

@@ -79,7 +79,7 @@ class Runs:
     ) -> Future[Run[Any]]:
         """Start a run. The future is settled once the run is stored."""
         if not isinstance(workflow, BaseWorkflow):
-            raise checks.bad_option("what is started", "a Workflow or a Dataflow", workflow)
+            raise checks.bad_option("what is started", "a @workflow function, a Workflow or a Dataflow", workflow)
         limit = None if deadline is None else checks.seconds("deadline", deadline)
         given = None if params is None and workflow._node.takes_many_inputs else workflow._node.parse_input(params)
         trace = TOP.within(scope.traceparent, scope.tracestate)

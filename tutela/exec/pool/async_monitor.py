@@ -15,6 +15,7 @@ from tutela.core.clock import Alarm, TimerHeap
 from tutela.core.codec import PLAIN
 from tutela.core.errors import TutelaError
 from tutela.exec import protocol
+from tutela.exec.link import LinkedCall
 from tutela.exec.pool import nested_server, placement
 from tutela.exec.pool.attempt import LEAST_GRACE, Attempt
 from tutela.exec.pool.monitor import LOAD_LIMIT, MAX_FAILED_STARTS, WorkerMonitor, load_timeout_error
@@ -95,6 +96,13 @@ class AsyncWorker(Worker):
 
     def _is_stuck(self, now: float) -> bool:
         return now - next(iter(self.not_begun.values()), now) > _STUCK
+
+    def held_since(self, attempt: Attempt) -> float | None:
+        """Return when a linked attempt's code got the loop's thread, if it still has it. Any thread may ask."""
+        try:
+            return self._page[protocol.HELD_SINCE] if self._page[protocol.HELD_BY] == attempt.number else None
+        except ValueError:  # The worker has just been closed.
+            return None
 
     def loading(self) -> int | None:
         """Return the number of the attempt whose action or input the worker is loading, which may be a slow import."""
@@ -249,6 +257,8 @@ class AsyncWorkerMonitor(WorkerMonitor[AsyncWorker]):
                 worker.forwarder.pass_on(kind, body)
             elif (slot := worker.slots.get(number)) is None:
                 continue
+            elif kind == protocol.FROM_ATTEMPT and isinstance(call := slot.attempt.call, LinkedCall):
+                call.on_message(body)
             elif kind in protocol.ITEMS:
                 slot.attempt.take_item(kind, body)
             else:
@@ -308,6 +318,8 @@ class AsyncWorkerMonitor(WorkerMonitor[AsyncWorker]):
                 or attempt.failed_starts >= MAX_FAILED_STARTS
             ):
                 crash = attempt.crash_error(how, began=slot.began, pid=worker.pid, exit_code=worker.exit_code)
+                if culprit is not None:
+                    crash.details["killed_for"] = culprit.action.name
                 self._fail(attempt, attempt.abort_error or crash, began=slot.began)
             else:
                 unstarted.append(attempt)

@@ -23,10 +23,11 @@ from typing import Any
 from tutela.core.errors import ConfigurationError, TaskCancelledError, TutelaError, WorkerCrashedError
 from tutela.core.log import log
 from tutela.core.tree import TreeNode
-from tutela.exec import spans
+from tutela.exec import protocol, spans
 from tutela.exec.action import Action
 from tutela.exec.admission import InlineGate
 from tutela.exec.call import Call, CallEngine
+from tutela.exec.link import is_resting
 from tutela.exec.options import Settings
 from tutela.exec.pool.async_monitor import AsyncWorker, AsyncWorkerMonitor
 from tutela.exec.pool.attempt import Attempt
@@ -155,6 +156,20 @@ class Pool:
         """Have the pool's thread end an attempt whose `abort_error` has been set."""
         self.command(lambda: (self._async if attempt.shares_worker else self._sync).abort(attempt))
 
+    def send_to(self, attempt: Attempt, body: bytes) -> None:
+        """Send a message to a linked attempt that has begun. It is dropped if the attempt has ended."""
+
+        def write() -> None:
+            if isinstance(worker := attempt.worker, AsyncWorker) and not attempt.ended:
+                worker.send(protocol.TO_ATTEMPT, attempt.number, body)
+                self._async.review(worker)
+
+        self.command(write)
+
+    def held_since(self, attempt: Attempt) -> float | None:
+        """Return the monotonic time since which a linked attempt has kept its worker's loop busy, if it does now."""
+        return worker.held_since(attempt) if isinstance(worker := attempt.worker, AsyncWorker) else None
+
     def has_begun(self, attempt: Attempt) -> bool:
         """Return True if an attempt's action is running in its worker."""
         worker = attempt.worker
@@ -179,8 +194,8 @@ class Pool:
         self._unfinished.pop(attempt, None)
 
     def activity(self) -> int | None:
-        """Return None while any attempt is unfinished, and else a count that changes whenever one has finished."""
-        return None if self._unfinished else self._finished
+        """Return None while any attempt is at work, and else a count that changes whenever one has finished."""
+        return self._finished if all(is_resting(each.call) for each in list(self._unfinished)) else None
 
     def node(self) -> TreeNode:
         """Return the pool's part of the instance's tree."""

@@ -21,6 +21,7 @@ from tutela.core.codec import PLAIN, CodecError
 from tutela.core.errors import TutelaError
 from tutela.exec import protocol, spans
 from tutela.exec.call import make_scope
+from tutela.exec.link import WorkerLink, current_link
 from tutela.exec.protocol import RUN_HEADER
 from tutela.exec.worker import attempt_resources
 from tutela.exec.worker.action_cache import ActionCache, Prepared, bad_result, failure, refusal
@@ -61,6 +62,7 @@ class AsyncWorkerLoop:
         self._resources: weakref.WeakValueDictionary[int, AttemptResources] = weakref.WeakValueDictionary()
         self._grace_ends: dict[int, float] = {}
         """When the grace ends, for each attempt that is being stopped."""
+        self._links: dict[int, WorkerLink] = {}
         self._stoppers: set[asyncio.Task[None]] = set()
 
     def serve(self) -> None:
@@ -91,6 +93,11 @@ class AsyncWorkerLoop:
                     self._loop.stop()  # A module expects to be imported outside any event loop. `serve` resumes.
                     return
                 self._start(number, action, memoryview(body)[RUN_HEADER.size :], timeout, deadline)
+            elif kind == protocol.TO_ATTEMPT:
+                self._inbox.popleft()
+                if (link := self._links.get(number)) is not None and link.on_message is not None:
+                    link.on_message(body)
+                continue
             elif kind == protocol.STOP:
                 self._begin_stop(number, PLAIN.decode(body))
             else:
@@ -124,6 +131,8 @@ class AsyncWorkerLoop:
         self._client.running_async.set(scope)
         if context is not None:
             context.ends_at, context.scope = limit, scope
+        link = self._links[number] = WorkerLink(number, self._channel.send, self._page)
+        current_link.set(link)
         self._channel.send(protocol.BEGUN, number, PLAIN.encode(began))
         alarm = self._loop.call_later(limit - began, self._begin_stop, number, math.inf, context=Context())
         try:
@@ -149,6 +158,7 @@ class AsyncWorkerLoop:
 
     def _answer(self, number: int, kind: int, body: bytes) -> None:
         self._running.pop(number, None)
+        self._links.pop(number, None)
         self._client.end_waits(number)
         if self._running:
             self._streams.flush()

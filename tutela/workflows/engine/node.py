@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
+FUNCTION = "function"
+"""The kind of a workflow that is a function."""
+
 
 class RunControl(Protocol):
     """The part of a run that a node may use. `RunState` implements it, and documents each member."""
@@ -76,6 +79,14 @@ class Node:
     """Whether its task has an `on_error`, which must run after a lost attempt."""
     task_is_child = False
     """Whether its task is a stored child agent, which reports by signal and which no call stands for."""
+
+    def identity(self) -> object:
+        """Return plain data that tells this node from another that a function might run under the same name."""
+        return [self.kind, self.label]
+
+    def restored_output(self, output: Any) -> Any:
+        """Return a step's stored output as the type that the node declares."""
+        return output
 
     def enter(self, run: RunControl, step: StepRun) -> None:
         """Begin the work of a step that has just started."""
@@ -163,6 +174,15 @@ class Node:
     def awaited_signals(self) -> frozenset[str]:
         """The types of signal that this node waits for, at any depth."""
         return frozenset().union(*[child.awaited_signals for child in self.children()])
+
+    @functools.cached_property
+    def awaits_any_signal(self) -> bool:
+        """Whether it has a function in it, whose waits are known only once it runs."""
+        return any(child.awaits_any_signal for child in self.children())
+
+    def may_await(self, signal_type: str) -> bool:
+        """Return True if a step at any depth may wait for that type of signal."""
+        return signal_type in self.awaited_signals or (self.awaits_any_signal and not signal_type.startswith("run."))
 
 
 class WorkflowNode(Node):

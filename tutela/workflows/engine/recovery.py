@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 
 from tutela.core.errors import RunBlockedError, TaskCancelledError, TutelaError
 from tutela.storage.batch import StateRow
@@ -24,13 +24,16 @@ def has_definition(row: StateRow | None, find: Callable[[str, int], WorkflowNode
     return (workflow := find(name, version)) is not None and workflow.version == version
 
 
-def attach(run: RunState, workflow: WorkflowNode | None, still_running: Collection[TaskId] = ()) -> None:
+def attach(
+    run: RunState, workflow: WorkflowNode | None, still_running: Collection[TaskId] = (), divergence: str | None = None
+) -> None:
     """Give each step its node again, or block the run if the workflow does not fit. Nothing is launched or stored.
 
     A run with no unfinished input has nothing to continue, so it takes any workflow of its name. `still_running` has
-    the tasks that this process has under way, as when it reads the run again after a failed commit.
+    the tasks that this process has under way, as when it reads the run again after a failed commit. A `divergence`
+    is the reason why one of its functions did not replay.
     """
-    run.tasks, run.held = set(), []  # These were the previous owner's.
+    run.tasks, run.held, run.deciding = set(), [], {}  # These were the previous owner's.
     is_abandoned = bool(run.inputs) and all(root.abandoned for root in run.inputs.values())
     if is_abandoned and workflow is None:
         workflow = stand_ins.MissingWorkflow(run.workflow_name, run.version)
@@ -41,6 +44,8 @@ def attach(run: RunState, workflow: WorkflowNode | None, still_running: Collecti
             raise RunBlockedError(
                 f"it was started with version {run.version}, and the definition has version {workflow.version}"
             )
+        if divergence is not None:
+            raise RunBlockedError(divergence)
         for root in run.roots():
             if root.abandoned and not root.is_finished:
                 stand_ins.attach(workflow, root)
@@ -103,6 +108,17 @@ def cancel_blocked(run: RunState, workflow: WorkflowNode | None, *, permanently:
     resume(run, run.now)
 
 
+def fitting_nodes(workflow: WorkflowNode, root: StepRun) -> Iterator[tuple[StepRun, Node]]:
+    """Yield the steps that the definition has a node for, each with that node, parents first. Nothing is changed."""
+    found: dict[int, Node] = {}
+    for step in root.walk():
+        around = None if step.parent is None else found.get(step.parent.id)
+        node = workflow if step is root else around and step.node_within(around)
+        if node is not None and node.kind == step.kind:
+            found[step.id] = node
+            yield step, node
+
+
 def _attach_input(workflow: WorkflowNode, root: StepRun) -> None:
     """Attach nodes below one root. A step may go without one only if the run will never need it."""
     for step in root.walk():
@@ -123,7 +139,7 @@ def _attach_input(workflow: WorkflowNode, root: StepRun) -> None:
         step.node = node
         if not step.is_finished:
             if (parent := step.parent) is not None:
-                step.scope = parent.node.scope_for(parent, step.name)
+                step.scope = step.placed[1] if step.placed else parent.node.scope_for(parent, step.name)
             if step.status == RUNNING and (step.ending is None or step.unfinished):
                 node.rebuild(step)
             if step.status == RUNNING and step.ending is None and (reason := node.misfit(step)):
@@ -134,7 +150,7 @@ def _fitting_node(workflow: WorkflowNode, step: StepRun) -> Node | None:
     """Return the definition's node at the step's place, if it is still of the same kind."""
     node: Node | None = workflow
     if step.parent is not None:
-        node = step.parent.node.child(step.name) if hasattr(step.parent, "node") else None
+        node = step.node_within(step.parent.node) if hasattr(step.parent, "node") else None
     return node if node is not None and node.kind == step.kind else None
 
 

@@ -1,7 +1,8 @@
 """Which results of an earlier try stand when an input is retried.
 
 A retry goes through the workflow from its start, under a new root. The earlier tree stays as it was, as history. Each
-new step is matched with the earlier step of the same place, name and occurrence:
+new step is matched with the earlier step of the same place, name and occurrence. A function's steps
+must also have the same params:
 
 - One that succeeded and was not undone is copied, and does not run again. So is a failure that the workflow handled.
 - One that was undone runs again, under a new idempotency key.
@@ -35,6 +36,7 @@ _COPIED = (
 _COPIED_BELOW = (
     *_COPIED,
     *("kind", "status", "outcome", "output", "error", "finished", "attempts", "due"),
+    *("fingerprint", "occurrence", "placed"),
     *("undo_status", "undo_error", "undo_finished"),
 )
 
@@ -54,15 +56,32 @@ def earlier_tries(steps: dict[int, StepRun], step: StepRun) -> Iterator[StepRun]
 
 def match(run: _Run, parent: StepRun, step: StepRun) -> None:
     """Link a new child of a repeated step to the child that an earlier try had in its place, if one did."""
+    if (found := take_match(run, parent, step.name, step)) is not None:
+        link(step, *found)
+
+
+def take_match(run: _Run, parent: StepRun, key: object, newest: StepRun | None = None) -> tuple[StepRun, bool] | None:
+    """Take the next earlier child with that `_match_key`, and say whether its result stands."""
     if parent.unmatched is None:
-        parent.unmatched = _unmatched_children(run, parent, step)
-    if not (candidates := parent.unmatched.get(step.name)):
-        return
-    earlier, stands = candidates.popleft()
+        parent.unmatched = _unmatched_children(run, parent, newest)
+    return candidates.popleft() if (candidates := parent.unmatched.get(key)) else None
+
+
+def has_standing_left(parent: StepRun) -> bool:
+    """Return True if an earlier try has a result that stands and that this try has not come to."""
+    return any(stands for candidates in (parent.unmatched or {}).values() for _, stands in candidates)
+
+
+def link(step: StepRun, earlier: StepRun, stands: bool) -> None:
+    """Make a new step the repeat of an earlier one."""
     if stands or earlier.kind == step.kind:
         step.repeats, step.stands = earlier.id, stands
         if earlier.undo_status is None and (stands or not earlier.request or earlier.success_seq):
             step.first_id = earlier.first_id or earlier.id
+
+
+def _match_key(step: StepRun) -> object:
+    return (step.name, step.fingerprint) if step.fingerprint else step.name
 
 
 def take_over(run: _Run, step: StepRun) -> None:
@@ -83,24 +102,27 @@ def take_over(run: _Run, step: StepRun) -> None:
     step.finished = earlier.finished
 
 
-def _unmatched_children(run: _Run, parent: StepRun, newest: StepRun) -> dict[str, deque[tuple[StepRun, bool]]]:
+def _unmatched_children(
+    run: _Run, parent: StepRun, newest: StepRun | None
+) -> dict[object, deque[tuple[StepRun, bool]]]:
     """Return, by name, the earlier children that have no match yet, each with whether its result stands."""
-    found: dict[str, deque[tuple[StepRun, bool]]] = {}
+    found: dict[object, deque[tuple[StepRun, bool]]] = {}
     for earlier in earlier_tries(run.steps, parent):
         # A try may have ended before it came to steps that an older one finished.
         for name, children in _children_by_name(parent, earlier).items():
             known = found.setdefault(name, deque())
             known.extend(children[len(known) :])
     for child in parent.children or ():
-        if child is not newest and found.get(child.name):
-            found[child.name].popleft()
+        if child is not newest and (candidates := found.get(_match_key(child))):
+            # A function makes its steps in another order than it asks for them.
+            del candidates[next((at for at, each in enumerate(candidates) if each[0].id == child.repeats), 0)]
     return found
 
 
-def _children_by_name(parent: StepRun, earlier: StepRun) -> dict[str, list[tuple[StepRun, bool]]]:
+def _children_by_name(parent: StepRun, earlier: StepRun) -> dict[object, list[tuple[StepRun, bool]]]:
     """Sort out one earlier try's children. Those that only reacted to a setback that is now repeated are left out."""
     handled = parent.node.handled_children(earlier)
-    by_name: dict[str, list[tuple[StepRun, bool]]] = {}
+    by_name: dict[object, list[tuple[StepRun, bool]]] = {}
     setbacks: set[int] = set()
     for child in earlier.children or ():
         if not setbacks.isdisjoint(child.sources or ()):
@@ -115,14 +137,14 @@ def _children_by_name(parent: StepRun, earlier: StepRun) -> dict[str, list[tuple
             stands = (stands or _lacks_only_an_answer(child)) and not _was_undone(child)
             if stands and child.id in handled and _has_expired(child):
                 child.expiry_stands = True
-            by_name.setdefault(child.name, []).append((child, stands))
+            by_name.setdefault(_match_key(child), []).append((child, stands))
     return by_name
 
 
 def _has_expired(step: StepRun) -> bool:
     """Return True for a wait that ended with its timeout."""
-    if step.status != SUCCESS:
-        return False
+    if step.status != SUCCESS or step.kind == "timer":
+        return step.status == SUCCESS
     return step.answer is None if step.request is not None else step.awaits is not None and step.outcome == "timeout"
 
 
@@ -149,7 +171,7 @@ def _copy_descendants(run: _Run, earlier: StepRun, step: StepRun) -> None:
         copy.repeats, copy.first_id, copy.reused = original.id, original.first_id or original.id, True
         if original.sources:
             copy.sources = [copies[source].id for source in original.sources]
-        node = parent.node.child(copy.name) if hasattr(parent, "node") else None
+        node = copy.node_within(parent.node) if hasattr(parent, "node") else None
         if node is not None and node.kind == copy.kind:
             copy.node = node
         parent.add_child(copy)

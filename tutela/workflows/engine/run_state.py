@@ -13,7 +13,7 @@ from __future__ import annotations
 import heapq
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from tutela.agents.approval import ApprovalRequest
@@ -25,7 +25,7 @@ from tutela.exec.result import Directive
 from tutela.workflows.engine import inputs, reuse, saga, waits
 from tutela.workflows.engine.commands import CancelStep, StartStep
 from tutela.workflows.engine.history import StepSnapshot
-from tutela.workflows.engine.node import WorkflowNode
+from tutela.workflows.engine.node import FUNCTION, Node, WorkflowNode
 from tutela.workflows.engine.parts import STEP_PART
 from tutela.workflows.engine.results import StepResult, TaskId, make_task_id
 from tutela.workflows.engine.step_run import ConcurrencyLimit, StepRun
@@ -78,10 +78,13 @@ class RunState:
         self.held: list[StepRun] = []  # ready, but held by step mode
         self.limit: ConcurrencyLimit | None = None  # shared by all inputs
         self.alarms: list[tuple[float, int]] = []  # a heap of (due, step id)
+        self.deciding: dict[int, StepRun] = {}  # the functions that have yet to say what follows their latest step
         self._just_finished: deque[StepRun] = deque()
 
         self.commands: list[Directive] = []
         self.events: list[tuple[str, dict[str, Any]]] = []
+        self.woken: dict[int, StepRun] = {}  # the functions that have news from this turn
+        self.to_block: str | None = None  # why the driver must block the run, once this turn is committed
         self.wants_events = False  # when False, only the events that are also logged are recorded
         self.to_trace: list[StepRun] | None = None  # started or finished in this turn; None unless tracing is on
         self.changed: dict[tuple[str, int], Any] | None = None
@@ -94,6 +97,8 @@ class RunState:
             return "blocked"
         if not self.inputs:
             return self.latest.status if self.latest else CANCELLED if self.cancelled else "idle"
+        if self.deciding:
+            return RUNNING
         if self.tasks:
             only_undos = next(iter(self.tasks)).undo and all(task.undo for task in self.tasks)
             return "compensating" if only_undos else RUNNING
@@ -151,6 +156,20 @@ class RunState:
         if parent.repeats:
             reuse.match(self, parent, step)
         return step
+
+    def new_placed_step(self, parent: StepRun, name: str, placed: tuple[Node, Mapping[str, Any]]) -> StepRun:
+        """Like `new_step`, for a child whose node and context its parent's function has chosen."""
+        self.seq += 1
+        step = self.steps[self.seq] = StepRun(self.seq, parent, name)
+        node, step.scope = step.placed = placed
+        step.node, step.kind, step.action = node, node.kind, node.label
+        parent.add_child(step)
+        parent.unfinished += 1
+        return step
+
+    def wake_function(self, step: StepRun) -> None:
+        """Have the driver execute a step's function, which has something to decide."""
+        self.deciding[step.id] = self.woken[step.id] = step
 
     def admit(self, step: StepRun, *, released: bool = False) -> None:
         """Start a step that is ready, unless step mode holds it or it must queue for a slot."""
@@ -309,6 +328,9 @@ class RunState:
             if each.ending is None:
                 each.ending, each.error = (status, error) if each is step else (status_below, None)
                 self.mark_changed(each)
+            if each.kind == FUNCTION:
+                self.deciding.pop(each.id, None)
+                self.woken[each.id] = each
             if self.has_task(each):
                 self.commands.append(CancelStep(TaskId(each.id), kill=kill))
             elif not each.unfinished:
@@ -319,9 +341,9 @@ class RunState:
     def complete_ending(self, step: StepRun) -> None:
         """Finish an ending step that has nothing left running below it. A saga first starts to unwind."""
         assert step.ending is not None
-        unwinds = step.node.is_saga or step.undos_to_retry is not None
+        unwinds = (step.node.is_saga and step.ending != SUCCESS) or step.undos_to_retry is not None
         if step.to_undo is None and not (unwinds and saga.start_unwinding(self, step)):
-            self.finish(step, step.ending, step.output, error=step.error)
+            self.finish(step, step.ending, step.output, step.outcome or "ok", step.error)
 
     def settle(self) -> None:
         """Tell each parent of its finished children, until the run can only wait for something outside."""
@@ -351,7 +373,7 @@ class RunState:
         self.blocked = RunBlockedError(message, {"run_id": self.id, "reason": reason})
         self.workflow, self.needs_resume = None, False
         self.commands = [CancelStep(task, kill=True) for task in self.tasks]
-        for each in (self.tasks, self.events, self.alarms, self._just_finished):
+        for each in (self.tasks, self.deciding, self.events, self.alarms, self._just_finished):
             each.clear()
         self.record_event("blocked", reason=reason)
 

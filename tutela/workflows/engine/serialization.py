@@ -17,11 +17,12 @@ from tutela.core.storable import encode_for_store
 from tutela.durable.attempts import Attempts
 from tutela.exec.options import read_options, write_options
 from tutela.storage.batch import Key, RunRow, StateRow, StoredEntity, WriteBatch
+from tutela.workflows.engine.node import FUNCTION
 from tutela.workflows.engine.parts import NAMES_PART, PART_KINDS, SIGNAL_PART, STEP_PART
 from tutela.workflows.engine.results import TaskId
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.engine.step_run import StepRun
-from tutela.workflows.status import ENDED, PENDING, StepStatus
+from tutela.workflows.status import ENDED, PENDING, RUNNING, StepStatus
 
 
 def _same(names: str) -> dict[str, str]:
@@ -41,7 +42,7 @@ _STEP_KEYS = {
     "success_seq": "returned",
     **_same("ending due request answer awaits own_ambient undo_action undo_status"),
     "undo_seq": "undo_order",
-    "undo_finished": "undo_finished",
+    **_same("undo_finished fingerprint occurrence failed_by"),
     **_same("answered_by is_saga repeats first_id reused signal superseded abandoned undos_to_retry progress"),
 }
 """The stored key of each attribute of a `StepRun`, other than its errors, its attempts and its parent."""
@@ -136,6 +137,8 @@ def read_stored(run_id: str, stored: StoredEntity) -> RunState:
             run.tasks.add(TaskId(step.id))
         elif step.status == PENDING and run.mode == "step" and step.parent is step.root:
             run.held.append(step)
+        elif step.kind == FUNCTION and step.status == RUNNING and step.ending is None and not step.unfinished:
+            run.deciding[step.id] = step
     return run
 
 

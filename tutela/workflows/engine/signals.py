@@ -58,7 +58,7 @@ def apply(run: RunState, signal: Signal, find_workflow: Callable[[object], Workf
             _replace(run, find_workflow(_field(signal, "workflow")))
         case "run.feed" if takes_inputs:
             feed(run, *workflow.parse_input(data), signal)
-        case awaited if awaited in workflow.awaited_signals:
+        case awaited if _is_for_a_step(run, awaited, open_ended):
             if run.status in ENDED and (run.cancelled or not takes_inputs):
                 raise RunEndedError(f"run {run.id!r} has ended, and waits for no {awaited!r} signal")
             waits.deliver_signal(run, awaited, run.storable(f"the data of signal {awaited!r}", plain(data)))
@@ -69,6 +69,14 @@ def apply(run: RunState, signal: Signal, find_workflow: Callable[[object], Workf
             raise NoRouteError(
                 f"run {run.id!r} of {workflow.name!r} takes no signal {brief(other)}; it waits for {awaits}"
             )
+
+
+def _is_for_a_step(run: RunState, signal_type: str, open_ended: bool) -> bool:
+    """An agent's function gets only the signals that it is waiting for, because any other is a new input."""
+    assert run.workflow is not None
+    if open_ended:
+        return signal_type in run.workflow.awaited_signals or bool(run.waiters.get(signal_type))
+    return run.workflow.may_await(signal_type)
 
 
 def set_workflow(run: RunState, workflow: WorkflowNode) -> None:
@@ -142,7 +150,7 @@ def _reset(run: RunState) -> None:
     buffered = run.buffered_signals
     if run.changed is not None:
         run.changed.update({(SIGNAL_PART, seq): None for signals in buffered.values() for seq, _ in signals})
-    for each in (run.inputs, run.earlier, buffered, run.tasks, run.requests, run.waiters, run.held):
+    for each in (run.inputs, run.earlier, buffered, run.tasks, run.requests, run.waiters, run.held, run.deciding):
         each.clear()
     run.latest, run.limit, run.productions, run.cancelled = None, None, 0, False
 

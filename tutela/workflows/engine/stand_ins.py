@@ -33,7 +33,7 @@ def attach(workflow: WorkflowNode, root: StepRun) -> None:
     fitting: dict[int, Node | None] = {}
     for step in root.walk():
         around = None if step.parent is None else fitting[step.parent.id]
-        node = workflow if step.parent is None else around and around.child(step.name)
+        node = workflow if step.parent is None else around and step.node_within(around)
         node = fitting[step.id] = node if node is not None and node.kind == step.kind else None
         step.node_state, step.limit, step.to_undo = None, None, None
         if node is not None and (node.has_undo or node.has_error_handler):

@@ -65,6 +65,12 @@ class StepRun:
     """The id that its idempotency key and its request's id are made from, if that is not its own."""
     reused = False
     """Whether its result was copied from the step that it repeats."""
+    fingerprint = b""
+    """For a step that a function asked for: a digest of its target and params."""
+    occurrence = 0
+    """For such a step: how many of its name the function had asked for before."""
+    failed_by: list[int] | None = None
+    """For a function that failed: the ids of the steps whose errors led to its own."""
 
     # These fields are stored, and only a root has them.
     signal: dict[str, Any] | None = None
@@ -81,6 +87,10 @@ class StepRun:
     """Missing if the run was read from the store and no definition has a node that fits the step."""
     scope: Mapping[str, Any]
     """The context that the step sees."""
+    placed: tuple[Node, Mapping[str, Any]] | None = None
+    """For a step that a function asked for: its node and its context. After a restart, a replay finds them again."""
+    is_at_rest = False
+    """For a function: whether a replay has found that it only waits for steps that the run has."""
     node_state: Any = None
     """Whatever its node keeps while children run."""
     children: list[StepRun] | None = None
@@ -92,7 +102,7 @@ class StepRun:
     """While it unwinds as a saga: the steps left to undo, with the current one last."""
     names_at_start: Collection[str] | None = None
     """For a root that was read from the store: the steps that the workflow had when the run started."""
-    unmatched: dict[str, deque[tuple[StepRun, bool]]] | None = None
+    unmatched: dict[object, deque[tuple[StepRun, bool]]] | None = None
     """In a retry: the earlier children that no new child has been matched with. See `reuse.py`."""
     stands = False
     """In a retry: whether it takes the result of the step that it repeats, in place of starting."""
@@ -117,6 +127,10 @@ class StepRun:
     def can_be_undone(self) -> bool:
         """Whether the definition has an undo for it."""
         return hasattr(self, "node") and self.node.has_undo
+
+    def node_within(self, around: Node) -> Node | None:
+        """Return its node, if the node of its parent has one for it."""
+        return around.child(self.name) if self.placed is None else self.placed[0]
 
     def reset_undo(self) -> None:
         """Forget its undo's attempts and how they ended."""

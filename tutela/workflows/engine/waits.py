@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 MAX_BUFFERED_SIGNALS = 10_000
 """How many signals of one type a run keeps for steps that do not wait for them yet."""
+MAX_BUFFERED_TYPES = 10_000
+"""Of how many types it keeps such signals. A function takes any type, since its waits are not known beforehand."""
 
 _STORED_REQUEST_FIELDS = (
     *("prompt", "description", "allowed_responses", "response_schema", "context", "timeout", "timeout_outcome"),
@@ -33,6 +35,8 @@ def await_signal(run: RunState, step: StepRun, signal_type: str, timeout: float)
     """Finish the step with a buffered signal if there is one. Otherwise make it wait."""
     if buffered := run.buffered_signals.get(signal_type):
         seq, data = buffered.popleft()
+        if not buffered:
+            del run.buffered_signals[signal_type]
         if run.changed is not None:
             run.changed[SIGNAL_PART, seq] = None
         run.finish(step, SUCCESS, data)
@@ -47,6 +51,8 @@ def deliver_signal(run: RunState, signal_type: str, data: Any) -> None:
     if waiters := run.waiters.get(signal_type):
         run.finish(next(iter(waiters.values())), SUCCESS, data)
         return
+    if signal_type not in run.buffered_signals and len(run.buffered_signals) >= MAX_BUFFERED_TYPES:
+        raise MailboxFullError(f"run {run.id!r} already keeps early signals of {MAX_BUFFERED_TYPES:,} types")
     buffered = run.buffered_signals.setdefault(signal_type, deque())
     if len(buffered) >= MAX_BUFFERED_SIGNALS:
         raise MailboxFullError(f"run {run.id!r} already keeps {MAX_BUFFERED_SIGNALS:,} early {signal_type!r} signals")

@@ -35,10 +35,14 @@ class DefinitionBinding:
         """Return True if another definition has been registered since the last try, which may unblock the run."""
         return self.find(run.workflow_name, run.version) is not self._last_tried
 
+    def latest(self, run: RunState) -> WorkflowNode | None:
+        """Return the latest definition of the run's name and version, if there is one."""
+        known = self._catalog.by_version.get((run.workflow_name, run.version))
+        return None if known is None else known._node
+
     def rebind(self, run: RunState) -> WorkflowNode | None:
         """Go on with the latest definition of the run's name and version. Return it, or None if there is none."""
-        if (known := self._catalog.by_version.get((run.workflow_name, run.version))) is not None:
-            self.current = known._node
+        self.current = self.latest(run) or self.current
         found = self.try_next(run)
         return found if found is not None and found.version == run.version else None
 

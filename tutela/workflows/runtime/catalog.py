@@ -12,6 +12,9 @@ from tutela.core.text import brief, listing
 from tutela.durable.definitions import Definitions
 from tutela.storage.batch import Key
 from tutela.workflows.definitions.base import BaseWorkflow
+from tutela.workflows.engine.node import WorkflowNode
+
+_MAX_DIVERGED = 100_000
 
 
 class WorkflowCatalog:
@@ -23,6 +26,8 @@ class WorkflowCatalog:
         self._has_store = has_store
         self._blocked: dict[str, dict[Key, Callable[[], None]]] = {}
         """For each workflow's name, the functions that wake the runs which are blocked for want of it."""
+        self._diverged: dict[str, WorkflowNode] = {}
+        """By a run's nonce, the definition that a replay has found not to fit it."""
         self._lock = threading.Lock()
 
     @classmethod
@@ -63,6 +68,16 @@ class WorkflowCatalog:
         """Call `wake` when the next definition of that name is registered, which may fit a blocked run."""
         with self._lock:
             self._blocked.setdefault(name, {})[run] = wake
+
+    def note_diverged(self, nonce: str, workflow: WorkflowNode) -> None:
+        """Remember that a replay has blocked a run, so that this process does not offer to take it again."""
+        with self._lock:
+            self._diverged[nonce] = workflow
+            if len(self._diverged) > _MAX_DIVERGED:
+                del self._diverged[next(iter(self._diverged))]
+
+    def has_diverged(self, nonce: str, workflow: WorkflowNode) -> bool:
+        return self._diverged.get(nonce) is workflow
 
     def as_signal_data(self, dataflow: object) -> object:
         """Return what a `run.replace` signal carries. A stored signal can hold only a name and a version."""

@@ -75,7 +75,7 @@ def is_used_once(run: RunState, message: object, signal: Signal) -> bool:
     if signal.type == "run.feed":
         brings_data = signal.source != signals.HANDLE_SOURCE
     else:
-        brings_data = run.workflow is not None and signal.type in run.workflow.awaited_signals
+        brings_data = run.workflow is not None and run.workflow.may_await(signal.type)
     is_sent = message is signal or type(message) is InternalSignal
     return brings_data and (is_sent or (type(message) is StoredSignal and message.is_from_inbox))
 

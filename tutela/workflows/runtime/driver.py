@@ -32,10 +32,12 @@ from tutela.exec.call import TOP, Effects
 from tutela.exec.failures import as_error
 from tutela.storage.batch import StateRow, StoredEntity
 from tutela.workflows.definitions.base import BaseWorkflow
-from tutela.workflows.engine import recovery, retry, serialization, signals
+from tutela.workflows.engine import inputs, recovery, retry, serialization, signals
 from tutela.workflows.engine.commands import CancelStep, StartStep
+from tutela.workflows.engine.node import WorkflowNode
 from tutela.workflows.engine.run_state import RunState
-from tutela.workflows.runtime import commands, delegates, events, handover
+from tutela.workflows.engine.step_run import StepRun
+from tutela.workflows.runtime import commands, delegates, events, handover, replaying
 from tutela.workflows.runtime.binding import DefinitionBinding
 from tutela.workflows.runtime.catalog import WorkflowCatalog
 from tutela.workflows.runtime.directives import stage_directives
@@ -85,7 +87,7 @@ class RunDriver:
         self._spans: Spans | None = None
         self._deferred: list[StoredSignal] = []
         """The stored signals that came while the run was blocked."""
-        self._wake_is_queued = self._retry_is_set = False
+        self._wake_is_queued = self._retry_is_set = self._needs_replay = False
 
     def make_ref(self, cell: Cell) -> RunRef:
         return RunRef(cell, self.background)
@@ -99,7 +101,10 @@ class RunDriver:
                 entity.state = UNLOADED
             elif run.inputs:
                 header, parts = serialization.header_of(run), list(serialization.all_parts(run))
-                entity.state = self._attach(serialization.read(run.id, header, parts))
+                again = serialization.read(run.id, header, parts)
+                for step in again.steps.values():
+                    step.placed = run.steps[step.id].placed
+                entity.state = self._attach(again)
                 entity.state.created = run.created
             self._wake()
 
@@ -120,12 +125,18 @@ class RunDriver:
             run = serialization.read_stored(self._entity.id, stored)
         except Exception as error:
             raise unreadable(self._entity.key, error) from error
-        return self._attach(run)
+        self._steps.unload_functions()
+        workflow = self._binding.try_next(run)
+        self._needs_replay = workflow is not None and replaying.is_due(run, workflow)
+        return run if self._needs_replay else self._attach(run)
 
     def stage_initial_state(self, transaction: Transaction) -> None:
         """Store nothing, because a run has no state until it is started."""
 
     def on_load(self, turn: Turn) -> Effects[None]:
+        if self._needs_replay:
+            self._needs_replay, run = False, self._entity.state
+            self._attach(run, (yield from self._replay(run, self._binding.try_next(run), list(run.inputs.values()))))
         if turn.message is Command.LOAD:  # That turn only loads, so the run needs another to go on.
             self._wake()
         if self._entity.state.blocked is not None and self._services.blocked is not None:
@@ -154,6 +165,8 @@ class RunDriver:
             if key:
                 new_keys.append(key)
 
+        if signal.type in ("run.retry", "run.retry_undo"):
+            yield from self._replay_ended(turn)
         return self._answer((yield from self._take_turn(turn, apply, new_keys)))
 
     def handle_request(self, turn: Turn, request: Query | BehaviorRequest) -> Effects[object]:
@@ -188,7 +201,7 @@ class RunDriver:
         run, steps = self._entity.state, self._steps
         if tracing.active() or run.wants_events or (reports := steps.take_plain_reports()) is None:
             return False
-        inputs = len(run.inputs)
+        unfinished = len(run.inputs)
         self._decide(run, reports, None)
         if run.events or not _are_all_starts(map(type, run.commands)):
             steps.acknowledge(reports)
@@ -196,7 +209,7 @@ class RunDriver:
         ordered, run.commands = run.commands, []
         steps.carry_out(run, ordered, self._scope, self._spans)
         steps.acknowledge(reports)
-        was_and_is_running = reports and run.tasks and len(run.inputs) == inputs
+        was_and_is_running = reports and run.tasks and len(run.inputs) == unfinished
         if not was_and_is_running:
             self._show_status(run)
         return True
@@ -224,6 +237,7 @@ class RunDriver:
         return handover.belongs_here(self._entity, self._binding, self.background.registry)
 
     def on_release(self) -> None:
+        self._steps.unload_functions()
         self._steps = StepRunner(self.background, self._wake)  # A report that is still to come goes to the old one.
         self._queries.ask_again()
 
@@ -231,11 +245,29 @@ class RunDriver:
         """Return the answer to a signal: an agent's state, or the number of a run's unfinished inputs."""
         return state_of(run) if self._is_agent else len(run.inputs)
 
-    def _attach(self, run: RunState) -> RunState:
-        """Fit a run that was just read to its definition, or block it."""
+    def _replay(self, run: RunState, workflow: WorkflowNode | None, roots: list[StepRun]) -> Effects[str | None]:
+        if workflow is None:
+            return None
+        return (
+            yield from replaying.replay_all(self.background.registry.engine, self._entity.cell, run, workflow, roots)
+        )
+
+    def _replay_ended(self, turn: Turn) -> Effects[None]:
+        """Before a run that has ended is repaired, find today's undos for the steps of its functions."""
+        if self._entity.store is not None:
+            yield from self._load(turn)
+        run = self._entity.state
+        if run.latest is not None and not run.inputs and not self._is_agent:
+            yield from self._replay(run, self._binding.latest(run), inputs.tries_of(run, run.latest))
+
+    def _attach(self, run: RunState, divergence: str | None = None) -> RunState:
+        """Fit a run that was just read to its definition, or block it. `divergence` is what a replay has found."""
         entity, steps = self._entity, self._steps
         run.changed = None if entity.store is None else {}
-        recovery.attach(run, self._binding.try_next(run), steps.calls)
+        workflow = self._binding.try_next(run)
+        recovery.attach(run, workflow, steps.calls, divergence)
+        if run.blocked is not None and workflow is not None:
+            self._services.workflows.note_diverged(run.nonce, workflow)
         steps.calls = {task: call for task, call in steps.calls.items() if task in run.tasks}
         self._scope = self._scope.within(run.traceparent, run.tracestate)
         run.needs_resume = run.workflow is not None
@@ -281,6 +313,8 @@ class RunDriver:
             header_changed = before != (run.seq, run.mode, run.cancelled)
             if not (yield from self._commit(run, transaction, reports, header_changed=header_changed)):
                 transaction, refusal = None, run.blocked
+        if run.to_block is not None:
+            self._block(run, run.to_block)
         ordered, happened, run.commands, run.events = run.commands, run.events, [], []
         if run.to_trace is not None:
             self._spans = self._spans or Spans(entity.cell)
@@ -335,7 +369,9 @@ class RunDriver:
 
     def _block(self, run: RunState, reason: str) -> None:
         self._binding.try_next(run)
+        run.to_block = None
         run.block(reason)
+        self._services.workflows.wake_when_registered(run.workflow_name, self._entity.key, self._wake)
 
     def _commit(
         self, run: RunState, transaction: Transaction, reports: list[StepReport], *, header_changed: bool

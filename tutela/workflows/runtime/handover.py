@@ -23,6 +23,7 @@ from tutela.exec.call import CancellableWait, Effects, Wait
 from tutela.storage.batch import StoredEntity
 from tutela.workflows.definitions.base import BaseWorkflow
 from tutela.workflows.engine import recovery, serialization
+from tutela.workflows.runtime import replaying
 from tutela.workflows.runtime.binding import DefinitionBinding
 from tutela.workflows.runtime.catalog import WorkflowCatalog
 from tutela.workflows.runtime.commands import check_same_workflow
@@ -39,10 +40,15 @@ def can_run(
     binding = DefinitionBinding(catalog, strategy if isinstance(strategy, BaseWorkflow) else None)
     try:
         run = serialization.read_stored(run_id, stored)
-        recovery.attach(run, binding.try_next(run))
+        workflow = binding.try_next(run)
+        if workflow is not None and any(replaying.functions_to_replay(workflow, list(run.inputs.values()))):
+            # Only a replay can tell whether a function fits, so this process takes each such run once to try.
+            fits = workflow.version == run.version and not catalog.has_diverged(run.nonce, workflow)
+            return fits and (signal is None or workflow.may_await(signal.type))
+        recovery.attach(run, workflow)
     except Exception:  # A damaged record may raise anything.
         return False
-    return run.workflow is not None and (signal is None or signal.type in run.workflow.awaited_signals)
+    return run.workflow is not None and (signal is None or run.workflow.may_await(signal.type))
 
 
 def belongs_here(entity: Entity, binding: DefinitionBinding, registry: Registry) -> Effects[bool | None]:

@@ -116,14 +116,17 @@ def _has_room(run: RunState) -> bool:
 
 
 def _as_plain_data(answer: Any, query: Query) -> Any:
-    if query.name == "outcome" and "snapshot" in answer:
+    if query.name == "result" or (query.name == "outcome" and "result" in answer):
+        return plain(answer)
+    if query.name == "outcome":
         return {"snapshot": snapshot.write(answer["snapshot"])}
     return snapshot.write(answer) if isinstance(answer, snapshot.RunSnapshot) else answer
 
 
 def _result(run: RunState) -> Any:
     if run.blocked is None and run.latest is not None and run.latest.status == SUCCESS:
-        return detached(run.latest.output)
+        output = detached(run.latest.output)
+        return output if run.workflow is None else run.workflow.restored_output(output)
     raise run.blocked or (run.latest and run.latest.error) or TaskCancelledError(f"run {run.id!r} was cancelled")
 
 

@@ -11,7 +11,6 @@ from tutela.actors import lifecycle
 from tutela.actors.cell import Cell
 from tutela.core import tracing
 from tutela.exec.call import CallScope
-from tutela.workflows.engine.commands import StartStep
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.engine.step_run import StepRun
 
@@ -49,9 +48,8 @@ class Spans:
         if not run.inputs:  # Any span that is still open belongs to a graph that was replaced.
             self._end_all()
 
-    def scope_for(self, run: RunState, command: StartStep, scope: CallScope) -> CallScope:
+    def scope_of(self, run: RunState, step: StepRun, scope: CallScope) -> CallScope:
         """Return the scope for a step's task. An undo goes under the nearest open step, as its own span has ended."""
-        step = command.step
         while step.finish_seq and step.parent is not None:
             step = step.parent
         span = self._of(run, step)

@@ -23,12 +23,14 @@ from tutela.workflows.definitions.nodes.tasks import ActionNode, DelegateNode
 from tutela.workflows.engine.commands import CancelStep, StartStep
 from tutela.workflows.engine.results import StepResult, TaskId
 from tutela.workflows.engine.run_state import RunState
+from tutela.workflows.functions.step_nodes import InPlaceNode
+from tutela.workflows.runtime.function_runner import FunctionRunner
 from tutela.workflows.runtime.spans import Spans
 from tutela.workflows.runtime.step_tasks import AttemptsReport, StepReport, StepTask, action_of
 
 
 class StepRunner:
-    __slots__ = ("calls", "_background", "_wake", "_reports", "_timer", "_unlaunched")
+    __slots__ = ("calls", "_background", "_wake", "_reports", "_timer", "_unlaunched", "_functions")
 
     def __init__(self, background: BackgroundWork, wake: Callable[[], None]) -> None:
         """`wake` makes the run take a turn. It is called on any thread."""
@@ -40,10 +42,16 @@ class StepRunner:
         self._timer: tuple[float, Delayed] | None = None
         self._unlaunched: dict[TaskId, Attempts] = {}
         """For each task that a commit is counting and that has not been launched, its record without that count."""
+        self._functions: FunctionRunner | None = None
 
     def is_busy(self) -> bool:
         """Return True while a task runs, or has a report that the run has not committed."""
-        return bool(self.calls or self._reports)
+        return bool(self.calls or self._reports) or (self._functions is not None and self._functions.is_busy())
+
+    def unload_functions(self) -> None:
+        """End the executions of the run's functions, because its steps are about to be replaced or given away."""
+        if self._functions is not None:
+            self._functions.unload_all()
 
     def take_reports(self) -> list[StepReport]:
         """Return the reports that have come, in order."""
@@ -73,16 +81,18 @@ class StepRunner:
         for report in reports:
             if type(report) is AttemptsReport:
                 report.saved.try_set(None)
-            else:
+            elif type(report) is StepResult:
                 self.calls.pop(report.task, None)
 
     def apply(self, run: RunState, report: StepReport) -> None:
         """Give a report to the run's rules."""
-        if isinstance(report, AttemptsReport):
-            run.record_attempts(report.task, report.attempts)
-        else:
+        if isinstance(report, StepResult):
             is_harmless = not report.directives and (run.changed is None or report.value is None)
             run.take_result(report if is_harmless else self._checked(run, report))
+        elif isinstance(report, AttemptsReport):
+            run.record_attempts(report.task, report.attempts)
+        elif self._functions is not None:
+            self._functions.apply(run, report)
 
     def count_launches(self, run: RunState, scope: CallScope) -> None:
         """Before a commit, count the attempts that will begin as soon as it is done. That saves each a commit."""
@@ -94,10 +104,16 @@ class StepRunner:
             if (earlier := unlaunched.get(task)) is not None and command.earlier == earlier.begin():
                 command.earlier = earlier  # A commit that seemed to fail has counted an attempt that never began.
                 run.record_attempts(task, earlier)
-            # A delegate's child is started in this turn, so its attempt cannot wait for another commit.
-            if not isinstance(node, ActionNode) or attempts.may_count_at_launch(
-                engine, command.earlier, *action_of(run, node, task), scope.worker_level
-            ):
+            if not isinstance(node, ActionNode):  # A delegate's child is started in this turn, and cannot wait.
+                begins_at_once = True
+            elif type(node) is InPlaceNode:
+                begins_at_once = not command.earlier.begun
+            else:
+                action, options = action_of(run, node, task)
+                begins_at_once = attempts.may_count_at_launch(
+                    engine, command.earlier, action, options, scope.worker_level
+                )
+            if begins_at_once:
                 command.counted, self._unlaunched[task] = True, command.earlier
                 run.record_attempts(task, command.earlier.begin())
 
@@ -117,7 +133,7 @@ class StepRunner:
                 self._report(AttemptsReport(command.task, command.earlier, Future()))
                 self._report(StepResult(command.task, error=TaskCancelledError("it did not start")))
             else:
-                own_scope = spans.scope_for(run, command, scope) if spans else scope
+                own_scope = spans.scope_of(run, command.step, scope) if spans else scope
                 task, in_turn = (
                     StepTask(background, run, command, self._report),
                     type(command.step.node) is DelegateNode,
@@ -126,6 +142,9 @@ class StepRunner:
                     background.registry.engine, background.entity, task, own_scope, command.task in cancelled, in_turn
                 )
         self._unlaunched.clear()
+        if run.woken or self._functions is not None:
+            self._functions = self._functions or FunctionRunner(background, self._report)
+            self._functions.carry_out(run, lambda step: spans.scope_of(run, step, scope) if spans else scope)
         if run.alarms or self._timer is not None:
             self._set_timer(run.next_due())
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 from tutela.actors.future import Future
 from tutela.actors.ref import ActorRef
@@ -20,7 +21,7 @@ from tutela.durable.attempts import Attempts
 from tutela.durable.entity import UNLOADED, Entity
 from tutela.durable.messages import Delegation
 from tutela.exec.action import Action
-from tutela.exec.call import Call, Effect, Effects
+from tutela.exec.call import Call, CallEngine, Effect, Effects
 from tutela.exec.context import make_inputs
 from tutela.exec.failures import as_error
 from tutela.exec.options import Options
@@ -34,6 +35,9 @@ from tutela.workflows.engine import serialization
 from tutela.workflows.engine.commands import StartStep
 from tutela.workflows.engine.results import StepResult, TaskId
 from tutela.workflows.engine.run_state import RunState
+from tutela.workflows.functions.step_nodes import InPlaceNode
+from tutela.workflows.runtime.function_runner import FunctionReport
+from tutela.workflows.runtime.in_place import InPlaceEngine
 from tutela.workflows.runtime import events, streams
 
 
@@ -45,7 +49,7 @@ class AttemptsReport(NamedTuple):
     saved: Future[None]
 
 
-StepReport: TypeAlias = StepResult | AttemptsReport
+StepReport: TypeAlias = StepResult | AttemptsReport | FunctionReport
 
 
 def action_of(run: RunState, node: ActionNode, task: TaskId) -> tuple[Action[..., Any], Options]:
@@ -116,6 +120,9 @@ class StepTask:
                 yield from perform_handler(call, node.action._spec.undo, *node.undo_values(step), inputs, run.options)
                 return StepResult(task)
             options = {**run.options, **node.options} if run.options else node.options
+            if type(node) is InPlaceNode:
+                call.engine = cast("CallEngine", InPlaceEngine(call.engine, step, self._report))
+                options = {**options, "timeout": math.inf} if options.get("timeout") == 0 else options
             # An inline action gets the very objects, and must not change the context through them.
             params = command.params
             is_flat = are_scalars(map(type, params.values()))

@@ -111,6 +111,9 @@ class FanOutNode(_ParallelNode):
         self.branches = branches
         self._merge = merge
 
+    def identity(self) -> object:
+        return {name: branch._node.identity() for name, branch in self.branches.items()}
+
     def child(self, name: str) -> Node | None:
         branch = self.branches.get(name)
         return None if branch is None else branch._node
@@ -145,6 +148,9 @@ class MapNode(_ParallelNode):
         self.label = body._node.label
         self.over = over
         self._body = body
+
+    def identity(self) -> object:
+        return [self.kind, self.over, self._body._node.identity()]
 
     def child(self, name: str) -> Node | None:
         return self._body._node

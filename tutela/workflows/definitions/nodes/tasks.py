@@ -70,6 +70,9 @@ class ActionNode(TaskNode):
         if default_timeout is not None and "timeout" not in action._spec.options:
             self.options.setdefault("timeout", default_timeout)
 
+    def identity(self) -> object:
+        return [self.label, self.own_params]
+
     @property
     def has_undo(self) -> bool:  # type: ignore[override]
         return self.action._spec.undo is not None

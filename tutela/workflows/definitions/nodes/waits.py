@@ -42,6 +42,9 @@ class HumanNode(Node):
         self._context_keys = context_keys
         self._adapter = adapter
 
+    def identity(self) -> object:
+        return [self.kind, self._prompt if isinstance(self._prompt, str) else None]
+
     def can_end_with(self, outcome: str) -> bool:
         """Return True if a step of this node can have that outcome."""
         return outcome in (*self.template.allowed_responses, self.template.timeout_outcome, "error")
