@@ -54,7 +54,7 @@ async def observer(flow: WorkflowContext, path: str) -> list:
     except ActionError as error:
         seen += [error, error.details["attempts"], isinstance(error.__cause__, KeyError)]
     steps = [flow.run(after.bind(seconds, word)) for seconds, word in [(0.1, "slow"), (0, "quick")]]
-    seen += [await each for each in asyncio.as_completed([asyncio.create_task(each) for each in steps])]
+    seen += [await each for each in asyncio.as_completed(steps)]
     await flow.run(note, {"path": path + ".seen", "word": repr(seen)})  # Other values on replay would block the run.
     return [await flow.receive("go"), *map(repr, seen[2:])]
 

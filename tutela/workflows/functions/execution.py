@@ -53,7 +53,7 @@ class Execution:
         self.is_over = False
         self._only_replays = begin.only_replays
         self._real = asyncio.get_running_loop()
-        self.loop = ReplayLoop(self._real, self._wake, self._start_timer)
+        self.loop = ReplayLoop(self._real, self._wake, self._start_timer)  # type: ignore[abstract]  # it has no I/O
         self._started = begin.started
         self._unasked = {(fields[0], fields[1]): Record._make(fields) for fields in begin.records}
         self._required = sum(not record.is_optional for record in self._unasked.values())

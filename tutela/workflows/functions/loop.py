@@ -9,9 +9,10 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import itertools
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from contextvars import Context
 from typing import Any, NoReturn
 
@@ -23,6 +24,29 @@ _CANCEL_ROUNDS = 20
 _CLEAN_UP_LIMIT = 1.0
 
 
+class _Task(asyncio.Task[Any]):
+    """A task that is hashed by its number, so that the sets from `asyncio.wait` have the same order on replay."""
+
+    def __init__(self, number: int, coroutine: Any, **options: Any) -> None:
+        self._number = number
+        super().__init__(coroutine, **options)
+
+    def __hash__(self) -> int:
+        return self._number
+
+
+def _set_in_order(items: Iterable[Any] = ()) -> Collection[Any]:
+    """Stand in for `set` within `asyncio.tasks`. On any other loop than a `ReplayLoop` it is `set`.
+
+    `as_completed` starts its coroutines in the order of a set, which is that of their addresses and so differs on
+    replay. Nothing public has a say in that, and the order in which they were given is lost by the time they get here.
+    """
+    if not isinstance(asyncio._get_running_loop(), ReplayLoop):  # noqa: SLF001
+        return set(items)
+    ordered = dict.fromkeys(items)
+    return ordered if any(map(asyncio.iscoroutine, ordered)) else set(ordered)
+
+
 class ReplayLoop(asyncio.AbstractEventLoop):
     """`wake` has the real loop call `run_ready`. `start_timer` makes a timer a step, and returns what cancels it."""
 
@@ -32,6 +56,7 @@ class ReplayLoop(asyncio.AbstractEventLoop):
         wake: Callable[[], None],
         start_timer: Callable[[float, Callable[[], None]], Callable[[], None]],
     ) -> None:
+        vars(asyncio.tasks)["set"] = _set_in_order
         self.now = 0.0
         """When the latest step finished, which is the only time that is the same on replay."""
         self._real = real
@@ -40,6 +65,7 @@ class ReplayLoop(asyncio.AbstractEventLoop):
         self._ready: deque[asyncio.Handle] = deque()
         self._tasks: dict[asyncio.Task[Any], None] = {}
         self._timers: dict[int, Callable[[], None]] = {}
+        self._numbers = itertools.count()
         self._is_over = False
 
     def run_ready(self, until: float) -> bool:
@@ -111,9 +137,9 @@ class ReplayLoop(asyncio.AbstractEventLoop):
     def create_future(self) -> asyncio.Future[Any]:
         return asyncio.Future(loop=self)
 
-    def create_task(self, coro: Any, **options: Any) -> asyncio.Task[Any]:  # type: ignore[override]
+    def create_task(self, coro: Any, **options: Any) -> asyncio.Task[Any]:
         options.pop("eager_start", None)
-        task = asyncio.Task(coro, loop=self, **options)
+        task = _Task(next(self._numbers), coro, loop=self, **options)
         self._tasks[task] = None
         task.add_done_callback(lambda done: self._tasks.pop(done, None))
         return task
@@ -154,4 +180,4 @@ class ReplayLoop(asyncio.AbstractEventLoop):
 
     getaddrinfo = getnameinfo = create_connection = create_unix_connection = create_server = _refuse_io
     create_datagram_endpoint = sock_connect = sock_recv = sock_sendall = sock_accept = _refuse_io
-    add_reader = add_writer = subprocess_exec = subprocess_shell = _refuse_io
+    add_reader = add_writer = subprocess_exec = subprocess_shell = _refuse_io  # type: ignore[assignment]

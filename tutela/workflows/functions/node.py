@@ -60,7 +60,7 @@ def event_of(child: StepRun) -> list[Any]:
     if error is None and child.status != SUCCESS:
         error = TaskCancelledError(f"step {child.name!r} was cancelled")
     was_suspended = child.request is not None and child.kind == "action"
-    stored_error = error and error.to_dict()
+    stored_error = None if error is None else error.to_dict()
     return [*Event(*key_of(child), child.output, child.outcome, stored_error, child.finished or 0, was_suspended)]
 
 

@@ -170,7 +170,7 @@ class FunctionRunner:
                 self._report(SessionReport(step.id, loaded.session, None, error))
 
     def _take_batch(self, run: RunState, loaded: _Loaded, sent: object) -> None:
-        step, session, node = loaded.step, loaded.session, loaded.session.node
+        step, session, node = loaded.step, loaded.session, loaded.session.workflow
         batch = session.read(sent)
         loaded.has_reported, run.woken[step.id] = True, step
         for number, *item in batch.items:
@@ -219,7 +219,7 @@ class FunctionRunner:
         if is_crash and step.node_state.crashes < MAX_CRASHES:
             run.wake_function(step)
         else:
-            loaded.session.node.raised(run, step, failure, ())
+            loaded.session.workflow.raised(run, step, failure, ())
 
     def _check_idle_in(self, loaded: _Loaded, seconds: float) -> None:
         if loaded.alarm is None:
@@ -261,8 +261,8 @@ def _linger(loaded: _Loaded) -> float:
 def _end(run: RunState, step: StepRun, session: Session, batch: Batch) -> None:
     match batch.end:
         case [messages.RETURNED, packed, outcome]:
-            session.node.returned(run, step, session.unpack(packed)[0], outcome)
+            session.workflow.returned(run, step, session.unpack(packed)[0], outcome)
         case [messages.RAISED, packed, causes]:
-            session.node.raised(run, step, session.unpack_error(packed), {tuple(key) for key in causes})
+            session.workflow.raised(run, step, session.unpack_error(packed), {tuple(key) for key in causes})
         case [messages.DIVERGED, reason]:
             run.to_block = reason

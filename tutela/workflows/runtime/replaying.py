@@ -6,6 +6,7 @@ and also whether today's code still fits the run.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 
 from tutela.actors.cell import Cell
@@ -100,7 +101,7 @@ def _execute(
     while True:
         ended: Future[object] = Future()
         session = session_class(engine, node)(
-            engine, TOP, owner, node, lambda *_: None, lambda _, last, error, ended=ended: ended.try_set(last, error)
+            engine, TOP, owner, node, lambda *_: None, functools.partial(_settle, ended)
         )
         session.open(node.begin_message(run, step, wanted))
         yield CancellableWait(ended)
@@ -113,3 +114,7 @@ def _execute(
             crashes += not is_bystander(error)
             if crashes >= MAX_CRASHES:
                 raise
+
+
+def _settle(ended: Future[object], session: Session, last: object, error: BaseException | None) -> None:
+    ended.try_set(last, error)

@@ -45,7 +45,7 @@ class Session(LinkedCall):
         on_end: Callable[[Session, object, BaseException | None], None],
     ) -> None:
         super().__init__(engine, scope, owner, node.name)
-        self.node = node
+        self.workflow = node
         self._on_batch = on_batch
         self._on_end = on_end
 
@@ -84,21 +84,21 @@ class WorkerSession(Session):
     _was_stuck = False
 
     def _execute(self, begin: Begin) -> Effects[object]:
-        action, pool = self.node.action, cast("Pool", self.engine.pool)
+        action, pool = self.workflow.action, cast("Pool", self.engine.pool)
         if self.cancelled is not None:
             raise self.cancellation()
         settings = self.engine.defaults._replace(timeout=math.inf, memory_limit=math.inf)
         request = encode_request(action, {"begin": [*begin]}, {}, CallInputs(), 1, "", self.scope)
         self._attempt = pool.new_attempt(action, request, settings, math.inf, self)
         del begin, request
-        self._check_in(self.node.body.timeout)
+        self._check_in(self.workflow.body.timeout)
         try:
             yield self._attempt
         finally:
             if self._alarm is not None:
                 self._alarm.cancel()
         if self._was_stuck:
-            raise timed_out(self.name, self.node.body.timeout)
+            raise timed_out(self.name, self.workflow.body.timeout)
         return self._attempt.output()
 
     def on_message(self, body: bytes) -> None:
@@ -125,7 +125,7 @@ class WorkerSession(Session):
         if self._attempt.ended:
             return
         since, now = cast("Pool", self.engine.pool).held_since(self._attempt), time.monotonic()
-        if (left := (now if since is None else since) + self.node.body.timeout - now) > 0:
+        if (left := (now if since is None else since) + self.workflow.body.timeout - now) > 0:
             self._check_in(left)
         else:
             self._was_stuck = True
@@ -154,7 +154,7 @@ class _LinkInHost(Effect):
         try:
             if session.cancelled is not None:
                 raise session.cancellation()
-            self.outcome = await session.node.body.execute(Begin._make(detached([*self._begin])), self), None
+            self.outcome = await session.workflow.body.execute(Begin._make(detached([*self._begin])), self), None
         except BaseException as error:
             self.outcome = None, session.cancellation() if session.cancelled is not None else error
         session.wake()

@@ -36,9 +36,9 @@ from tutela.workflows.engine.commands import StartStep
 from tutela.workflows.engine.results import StepResult, TaskId
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.functions.step_nodes import InPlaceNode
+from tutela.workflows.runtime import events, streams
 from tutela.workflows.runtime.function_runner import FunctionReport
 from tutela.workflows.runtime.in_place import InPlaceEngine
-from tutela.workflows.runtime import events, streams
 
 
 class AttemptsReport(NamedTuple):
