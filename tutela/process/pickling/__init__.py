@@ -125,11 +125,12 @@ def _reducers(registered: int, has_tracers: bool) -> dict[type, Any]:
 @functools.lru_cache(maxsize=1024)
 def _context_variable(variable: contextvars.ContextVar[Any]) -> tuple[Any, ...]:
     """Reduce a context variable by name if a module has it. The result is cached, because the search is slow."""
-    home = _home_of(variable)
+    home = home_of(variable)
     return reduce_context_variable(variable) if home is None else home.__reduce__()
 
 
-def _home_of(value: object) -> _Imported | None:
+def home_of(value: object) -> _Imported | None:
+    """Return what stands for a value in a pickle if a module that a worker can import has it as a global."""
     return next((_Imported(*home) for home in homes_of(value) if home[0] != "builtins" and _importable(home[0])), None)
 
 
@@ -271,7 +272,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             used.update(annotation_globals(function))
         if self._imports:
             for name, value in used.items():
-                if not _picklable(value) and (home := _home_of(value)) is not None:
+                if not _picklable(value) and (home := home_of(value)) is not None:
                     used[name] = home
         return reduced
 

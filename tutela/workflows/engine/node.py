@@ -98,6 +98,9 @@ class Node:
     def expire(self, run: RunControl, step: StepRun) -> None:
         """Handle the alarm that was set for the step, which is now due."""
 
+    def ended(self, run: RunControl, step: StepRun) -> None:
+        """Give up what the step holds outside the run, now that `RunControl.end` has finished it. Must not raise."""
+
     def check_answer(self, step: StepRun, response: str, data: Any) -> Any:
         """Validate the data of an answer to the step's approval request, and return the data to keep."""
         return data

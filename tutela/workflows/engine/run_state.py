@@ -344,6 +344,7 @@ class RunState:
         unwinds = (step.node.is_saga and step.ending != SUCCESS) or step.undos_to_retry is not None
         if step.to_undo is None and not (unwinds and saga.start_unwinding(self, step)):
             self.finish(step, step.ending, step.output, step.outcome or "ok", step.error)
+            step.node.ended(self, step)
 
     def settle(self) -> None:
         """Tell each parent of its finished children, until the run can only wait for something outside."""

@@ -34,6 +34,7 @@ class FunctionWorkflow(BaseWorkflow, Returning[R_co]):
     """
 
     _node: FunctionNode
+    _node_class = FunctionNode
 
     def __init__(
         self,
@@ -47,7 +48,7 @@ class FunctionWorkflow(BaseWorkflow, Returning[R_co]):
         self.timeout = checks.seconds("timeout", timeout)
         options = {"description": inspect.getdoc(function) or "", **options}
         name = function.__name__ if name is None else name
-        super().__init__(FunctionNode(function, name, self.timeout, max_steps, options))
+        super().__init__(self._node_class(function, name, self.timeout, max_steps, options))
         self.max_steps = self._node.max_steps
         self.__wrapped__, self.__doc__ = function, function.__doc__
         if self._node.body.signature.context_name is not None:
