@@ -123,6 +123,19 @@ HTTP = (
     Contender(TUTELA, _measure("web:tutela_route"), WEB),
     Contender(EMPTY_ROUTE, _measure("web:empty_route"), WEB, peer=False),
 )
+QUEUE_ON_SQLITE = (
+    _tutela("queues.with_tutela:on_store"),
+    Contender("Huey", _library("queues.with_huey:on_sqlite"), ("huey",)),
+)
+QUEUE_ON_POSTGRES = (
+    replace(POSTGRES, library=_library("queues.with_tutela:on_postgres")),
+    Contender("PgQueuer", _library("queues.with_pgqueuer:on_postgres"), ("pgqueuer", "asyncpg", POSTGRESQL)),
+)
+BACKLOGS = (
+    ("ready", "all_ready", "ready"),
+    ("held", "held_by_a_key", "held by their key's limit"),
+    ("delayed", "not_yet_due", "not yet due"),
+)
 
 # fmt: off
 CASES = (
@@ -192,6 +205,22 @@ CASES = (
           _durable_engines(1), _rate("LangGraph", 5, 15)),
     _case("fan-out", "branches of a 100-wide fan-out and join, inline", "workflows:fan_out", 60,
           (_tutela("workflows:wide_tutela"), _langgraph("wide_langgraph", 1 / 3)), _rate("LangGraph", 4)),
+
+    _once(_case("drain-sqlite", "drain a queue on SQLite", "queues:drain", 20_000,
+                (QUEUE_ON_SQLITE[0], replace(QUEUE_ON_SQLITE[1], share=0.2)), _rate("Huey", 2.5, 6))),
+    _once(_case("drain-postgresql", "drain a queue on PostgreSQL", "queues:drain", 20_000,
+                (QUEUE_ON_POSTGRES[0], replace(QUEUE_ON_POSTGRES[1], share=0.5)), _rate("PgQueuer", 1, 2))),
+    _case("enqueue-sqlite", "enqueue one at a time on SQLite", "queues:enqueue", 1_500,
+          QUEUE_ON_SQLITE, _rate("Huey", 0.6, 1)),
+    _once(_case("enqueue-postgresql", "enqueue one at a time on PostgreSQL", "queues:enqueue", 2_000,
+                QUEUE_ON_POSTGRES, _rate("PgQueuer", 1, 2))),
+    _once(_case("time-to-start", "from enqueue to start in an idle worker, on SQLite", "queues:time_to_start", 21,
+                QUEUE_ON_SQLITE, Target(figures.P50, 0.2, 0.05, ("Huey",)))),
+    *(_growth(f"claim-{name}", f"a claim on SQLite, with 1,000,000 tasks {state}", f"backlog:{measure}", 1_000_000,
+              _tutela("instances:sqlite_path"), _within(MIB, FLAT)) for name, measure, state in BACKLOGS),
+    *(_named_only(_growth(f"claim-{name}-pg", f"a claim on PostgreSQL, with 1,000,000 tasks {state}",
+                          f"backlog:{measure}", 1_000_000, POSTGRES, _within(MIB, FLAT)))
+      for name, measure, state in BACKLOGS),
 
     _case("loop-lag", "an event loop's lag while 100 coroutines run actions", "event_loop:loop_lag", 10_000,
           (POOL, replace(PEBBLE, share=0.5, rounds=1))),
