@@ -108,10 +108,19 @@ def _failing(nodes):
     return {(state, "error"): "failed" for state in nodes}
 
 
+def recite(ctx: Context, gate: str):
+    ctx.progress(1, 2)
+    ctx.stream("first")
+    while not os.path.exists(gate):
+        time.sleep(0.01)
+    ctx.stream("last")
+
+
+recital = _in_order("recital", recite=recite)
 sign_and_hold = _in_order("sign_and_hold", sign=sign, hold=hold)
 locate = _in_order("locate", where=where)
 release = _in_order("release", gate=Human("Deploy?"), go=Await("go"), where=where)
 
 finder = Agent("finder", strategy=locate, schedules=[Cron("0 6 1 1 *", "look")])
 
-ALL = [counter, ticker, finder, sign_and_hold, locate, release]
+ALL = [recital, counter, ticker, finder, sign_and_hold, locate, release]

@@ -179,3 +179,13 @@ def test_what_the_nodes_were_not_given_is_refused(cluster):
     for use in (lambda: cluster.agent(Agent("other")), lambda: cluster.start(stranger), lambda: cluster.run(stranger)):
         with pytest.raises(tutela.ConfigurationError, match=r"Cluster\(agents="):
             use()
+
+
+def test_what_a_node_streams_is_read_live_by_the_client(cluster, tmp_path):
+    params = {"gate": str(tmp_path / "gate")}
+    task, run = cluster.submit(app.recite, params), cluster.start(app.recital, params)
+    readers = [iter(each.stream()) for each in (task, run, cluster.submit(app.recital, params))]
+    assert [next(reader).data for reader in readers] == ["first"] * 3
+    assert task.progress == run.snapshot().steps["recite"].progress == tutela.Progress(1, 2)
+    (tmp_path / "gate").touch()
+    assert [[each.data for each in reader] for reader in readers] == [["last"]] * 3

@@ -111,6 +111,7 @@ def test_entries_join_the_commit_of_their_result(reopen, sql, monkeypatch):
     assert len(commits) < 10  # A poll of the store also commits what is waiting.
 
 
+@pytest.mark.system
 def test_entries_are_stored_once_after_a_commit_has_failed(reopen, monkeypatch):
     write, failures = stored._write, [StorageError("the disk is full")]
 
@@ -123,6 +124,7 @@ def test_entries_are_stored_once_after_a_commit_has_failed(reopen, monkeypatch):
     assert labelled(reopen(counting).start(counting).stream())[:3] == WHOLE_RUN[:3] and not failures
 
 
+@pytest.mark.system
 def test_a_stored_stream_keeps_only_its_newest_entries(reopen, monkeypatch):
     monkeypatch.setattr(streams, "MAX_STREAM_BYTES", 10 * (streams.ENTRY_OVERHEAD + 1))
     monkeypatch.setattr(stored, "_ROW_BYTES", 1)

@@ -16,6 +16,13 @@ from tutela.exec import streams
 EVERYWHERE = ["count", "count_async", "count_inline", "nested", "nested_async", "nested_in_inline", "inline_in_nested"]
 
 
+@pytest.fixture(scope="module")
+def instance():
+    """The tests share an instance, because starting its workers takes longer than they do."""
+    with tutela.Instance("streams", default_backoff=0) as opened:
+        yield opened
+
+
 @pytest.mark.parametrize("name", EVERYWHERE)
 def test_entries_are_read_while_the_action_runs(instance, tmp_path, name):
     task = instance.submit(getattr(actions, name), {"gate": str(tmp_path / "gate")})
@@ -86,6 +93,7 @@ class Reader(Actor):
         return reads_its_child()
 
 
+@pytest.mark.system
 def test_a_worker_and_a_process_actor_read_the_tasks_that_they_submit(instance):
     assert instance.run(reads_its_child) == [0, 1, 2]
     assert instance.spawn(Child(Reader, process=True)).ask("read", timeout=WAIT_LIMIT) == [0, 1, 2]

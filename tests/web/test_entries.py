@@ -26,7 +26,7 @@ def entries_and_end(events):
     return [(name, data.get("data", data)) for name, data in events if name != "event: progress"]
 
 
-@pytest.mark.parametrize("kind", ["runs", "tasks"])
+@pytest.mark.parametrize("kind", [pytest.param("runs", marks=pytest.mark.system), "tasks"])
 def test_a_stream_is_followed_live_and_resumed(open_shop, any_storage, tmp_path, kind):
     shop, api = open_shop(counting, queues=[jobs], storage=any_storage)
     params, step = {"to": 2, "gate": str(tmp_path / "gate")}, "first" if kind == "runs" else None
@@ -76,6 +76,7 @@ def test_a_run_whose_id_ends_like_the_route_can_still_be_read(open_shop):
     assert ok(api.get("/queues")) == []
 
 
+@pytest.mark.system
 def test_tasks_and_counts_are_read(open_shop, any_storage):
     shop, api = open_shop(queues=[jobs], storage=any_storage)
     (task := shop.enqueue(count, {"to": 2})).result(WAIT_LIMIT)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import Any, Generic, TypeVar
 
 from tutela.actors.asyncio_compat import on_event_loop
@@ -11,7 +11,7 @@ from tutela.actors.thread_context import thread
 from tutela.core.checks import Duration, seconds
 from tutela.core.errors import ActionTimeoutError, NotOwnerError, TaskCancelledError
 from tutela.exec.call import Call
-from tutela.exec.stream_reader import IN_MEMORY, Source, Stream
+from tutela.exec.stream_reader import IN_MEMORY, IN_STORE, Source, Stream
 from tutela.exec.streams import Item, MemoryStream, Page, Progress, opening, read_progress
 
 R = TypeVar("R")
@@ -21,6 +21,8 @@ class TaskOutput:
     """The sink of a submitted call. Its stream is made at the first item, so that other tasks do without one."""
 
     stream: MemoryStream | None = None
+    elsewhere: Callable[[int], Future[Page]] | None = None
+    """Reads the entries in its place, if the task is a run that another process works."""
 
     def take(self, item: Item) -> Item:
         if self.stream is None:
@@ -29,6 +31,8 @@ class TaskOutput:
         return self.stream.take(item)
 
     def read(self, after: int) -> Future[Page]:
+        if self.elsewhere is not None:
+            return self.elsewhere(after)
         return finished(Page(after + 1, []) if self.stream is None else self.stream.read(after))
 
 
@@ -105,7 +109,8 @@ class Task(Generic[R]):
             NotOwnerError: The caller is an actor, and the task belongs to another.
         """
         self._check_caller("read")
-        return Stream(Source(self._output.read, self._watch, IN_MEMORY), after)
+        pauses = IN_MEMORY if self._output.elsewhere is None else IN_STORE
+        return Stream(Source(self._output.read, self._watch, pauses), after)
 
     def cancel(self) -> bool:
         """End the task, giving its `finally` blocks one second.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 import time
@@ -34,11 +35,13 @@ from tutela.exec.context import CallInputs
 from tutela.exec.options import Options, check_storable
 from tutela.exec.streams import AS_LABELLED
 from tutela.exec.targets import Params, WorkflowTarget
+from tutela.exec.task import TaskOutput
 from tutela.storage import run_index, schema
 from tutela.workflows import snapshot
 from tutela.workflows.definitions.base import BaseWorkflow
 from tutela.workflows.engine.signals import MODES
 from tutela.workflows.run import Run
+from tutela.workflows.runtime import streams
 from tutela.workflows.runtime.catalog import WorkflowCatalog
 from tutela.workflows.runtime.messages import Start
 from tutela.workflows.runtime.ref import query
@@ -110,6 +113,8 @@ class Runs:
             scope = scope._replace(writer=call, writer_attempt=AS_LABELLED)
         start = Start(workflow, workflow._node.parse_input(params), "auto", deadline, own, plain(inputs.values), scope)
         ref, started = self._send(start, None if call.log is None else inputs.key)  # A stored task finds its run again.
+        if call.engine.forwarder is not None and type(call.sink) is TaskOutput and call.origin[0] is None:
+            call.sink.elsewhere = functools.partial(streams.read, ref._entity)  # A node of the cluster has the run.
         yield (outcome := _Outcome(ref, started, call.log))
         return outcome.result(Run(self, ref.id, ref))
 

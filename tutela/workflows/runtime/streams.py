@@ -34,7 +34,7 @@ def open_sink(run: Entity) -> Sink | None:
     return _in_memory.setdefault(run, MemoryStream(f"run {run.id!r}"))
 
 
-def _read(run: Entity, after: int) -> Future[Page]:
+def read(run: Entity, after: int) -> Future[Page]:
     """Read some of the entries that follow the one with that number, whichever process has the run."""
     if run.store is not None:
         run.cell.runtime.check_open()
@@ -45,4 +45,4 @@ def _read(run: Entity, after: int) -> Future[Page]:
 
 def stream_of(run: Entity, watch: Callable[[], Future[Any]], after: int) -> Stream:
     """Return a run's stream. `watch` asks the run to answer once it has ended."""
-    return Stream(Source(functools.partial(_read, run), watch, IN_MEMORY if run.store is None else IN_STORE), after)
+    return Stream(Source(functools.partial(read, run), watch, IN_MEMORY if run.store is None else IN_STORE), after)
