@@ -143,3 +143,15 @@ def test_a_stream_past_its_limit_keeps_the_newest_entries_and_says_so(instance, 
     (task := instance.submit(count, {"to": 100})).result()
     assert [(each.number, each.data) for each in task.stream()] == [(n + 1, n) for n in range(90, 100)]
     assert caplog.text.count("oldest entries are dropped") == 1
+
+
+@tutela.workflow
+async def counts_twice(flow: tutela.WorkflowContext):
+    await flow.run(count, {"to": 1}, name="one")
+    await flow.run(count, {"to": 2}, name="two")
+
+
+def test_the_steps_of_a_function_workflow_stream(instance):
+    run = instance.start(counts_twice)
+    assert [(each.step, each.data) for each in run.stream()] == [("one", 0), ("two", 0), ("two", 1)]
+    assert run.snapshot().steps["two"].progress == Progress(2, 2, "counting")
