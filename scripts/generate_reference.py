@@ -92,6 +92,7 @@ TOPICS = (
     ),
     Topic("`tutela.web`", "Guide: [HTTP API and dashboard](web.md). It needs the extra `web`.", "create_app"),
     Topic("`tutela.cluster`", "Guide: [many machines](cluster.md). It needs the extra `cluster`.", "Cluster"),
+    Topic("`tutela.django`", "Guide: [Django](django.md). It needs the extra `django`.", "Backend"),
 )
 
 

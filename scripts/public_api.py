@@ -17,7 +17,7 @@ from typing import Any
 
 import griffe
 
-MODULES = ("tutela", "tutela.testing", "tutela.web", "tutela.cluster")
+MODULES = ("tutela", "tutela.testing", "tutela.web", "tutela.cluster", "tutela.django")
 
 NO_PUBLIC_CONSTRUCTOR = frozenset(
     {
