@@ -20,6 +20,8 @@ from tutela import (
     Human,
     Instance,
     Instruction,
+    Queue,
+    Rate,
     Result,
     RunTask,
     Schedule,
@@ -96,8 +98,29 @@ loan = Workflow(
 )
 
 
+letters = Queue("letters", key_rate=Rate(1, per=3600), timeout=0, backoff=30)
+
+
+@letters.action
+def send_letter(ctx: Context, amount: Decimal, fail_until: int = 0) -> tuple[Decimal, int]:
+    if ctx.attempt < fail_until:
+        raise ConnectionError("the post office is closed")
+    return amount, ctx.attempt
+
+
+def enqueue_letters(bank):
+    """Leave a task in each state. `unique` names them."""
+    letter = send_letter.bind(Decimal("1.10"))
+    bank.enqueue(letter, unique="done", key="ada").result(timeout=30)
+    bank.enqueue(letter, unique="held", key="ada", priority=2)
+    bank.enqueue(letter, {"fail_until": 2}, unique="backing off")
+    bank.enqueue(letter, {"fail_until": 2}, unique="failed", retries=0)
+    bank.enqueue(letter, unique="debounced", debounce=60)
+    bank.enqueue(letter, unique="expiring", delay=120, expires=60)
+
+
 def open_bank(path, clock):
-    return Instance("bank", storage=path, agents=[account, card, loan], clock=clock)
+    return Instance("bank", storage=path, agents=[account, card, loan], queues=[letters], clock=clock)
 
 
 def write(target):
@@ -107,7 +130,9 @@ def write(target):
             bank.agent(account, "a1").ask(Signal("open", id="first"))
             bank.agent(ledger, state={"heard": ENTRIES}).ask(Signal("bell.closing"))
             assert bank.start(loan, {"amount": 100}, id="loan-1").wait(timeout=30).status == "suspended"
+            enqueue_letters(bank)
             clock.advance(0)
+            bank.queue(letters).pause()
             bank.close(0)
         target.unlink(missing_ok=True)
         with contextlib.closing(sqlite3.connect(path)) as database:

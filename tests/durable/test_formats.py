@@ -25,6 +25,21 @@ def test_a_store_of_format(number, tmp_path):
     if number != 1:
         with make_fixture.open_bank(path, clock) as bank:
             assert bank.agent(make_fixture.ledger).state().heard == [*make_fixture.ENTRIES, ("bell.closing", None)]
+        check_that_the_tasks_go_on(path, clock)
+
+
+def check_that_the_tasks_go_on(path, clock):
+    with make_fixture.open_bank(path, clock) as bank:
+        assert bank.queue("letters").paused
+        assert bank.queue("letters").retry_failed() == 1
+        bank.queue("letters").resume()
+        clock.advance(0)
+        first, second = ((Decimal("1.10"), attempt) for attempt in (1, 2))
+        assert {seen.unique: seen.result or seen.status for seen in (task.snapshot() for task in bank.tasks())} == {
+            **dict.fromkeys(["done", "held", "debounced"], first),
+            **dict.fromkeys(["backing off", "failed"], second),
+            "expiring": "expired",
+        }
 
 
 def check_that_the_work_goes_on(path, clock):

@@ -18,6 +18,8 @@ from tutela.exec.pool import async_monitor, monitor, output
 from tutela.inspection import monitor as web_monitor
 from tutela.inspection import runs as shown_runs
 from tutela.inspection import subscription, tree
+from tutela.queues import capacity, claimed, definition, intake, requests, service
+from tutela.queues.sql import inserting
 from tutela.schedules import dialect, specs, timing
 from tutela.storage import leases, store
 from tutela.storage.backends import postgres, sqlite
@@ -65,6 +67,13 @@ FIGURES = {
     "An item given to `ctx.stream`": [streams.MAX_ITEM_BYTES / MIB],
     "The stream of a task or run": [streams.MAX_STREAM_BYTES / MIB, streams.ENTRY_OVERHEAD],
     "The message of `ctx.progress`": [streams.MAX_MESSAGE],
+    "A queue's name": [definition.MAX_NAME_BYTES],
+    "A task's `priority`": [requests.MAX_PRIORITY],
+    "Tasks of one queue that a process holds": [capacity.MAX_HELD, capacity.MAX_CLAIMED_BYTES / MIB],
+    "Putting a task off by `debounce`": [inserting.DEBOUNCE_LIMIT],
+    "Errors that a task keeps": [claimed.KEPT_ERRORS],
+    "A cancel's wait for the kill": [service.CANCEL_WAIT],
+    "Waiting for another transaction with the same `unique`": [intake.UNIQUE_WAIT],
     "A cron expression": [dialect.MAX_LENGTH],
     "The interval of `Every`": [specs.MIN_INTERVAL, checks.MAX_SECONDS / YEAR],
     "Lateness of a tick": [timing.MAX_LATENESS],

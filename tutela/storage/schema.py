@@ -101,8 +101,10 @@ MIGRATIONS: list[list[str | Callable[[Connection], None]]] = [
         """CREATE TABLE tutela_task_keys (
             instance TEXT{bytewise} NOT NULL, queue TEXT{bytewise} NOT NULL, key TEXT{bytewise} NOT NULL,
             priority INTEGER NOT NULL, turn BIGINT NOT NULL, held_until DOUBLE PRECISION NOT NULL DEFAULT 0,
-            PRIMARY KEY (instance, queue, key)){clustered}""",
-        "CREATE INDEX tutela_task_keys_in_line ON tutela_task_keys (instance, queue, held_until, priority DESC, turn)",
+            PRIMARY KEY (key, instance, queue)){clustered}""",
+        """CREATE INDEX tutela_task_keys_in_line ON tutela_task_keys (instance, queue, priority DESC, turn)
+            WHERE held_until = 0""",
+        "CREATE INDEX tutela_task_keys_held ON tutela_task_keys (instance, queue, held_until) WHERE held_until > 0",
         # The recent starts in queues that have a rate. `task` is set until the time of the start is known.
         """CREATE TABLE tutela_task_starts (
             instance TEXT{bytewise} NOT NULL, queue TEXT{bytewise} NOT NULL, key TEXT{bytewise} NOT NULL,

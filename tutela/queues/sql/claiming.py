@@ -207,7 +207,7 @@ class Claim:
         empty = [key.name for key in changed if key.is_exhausted and not key.tasks]
         update = (
             "INSERT INTO tutela_task_keys (instance, queue, key, priority, turn, held_until) VALUES {} "
-            "ON CONFLICT (instance, queue, key) DO UPDATE SET priority = excluded.priority, turn = excluded.turn, "
+            "ON CONFLICT (key, instance, queue) DO UPDATE SET priority = excluded.priority, turn = excluded.turn, "
             "held_until = excluded.held_until"
         )
         rows = [(*self._queue, key.name, key.priority, key.turn, float(key.held_until)) for key in changed]

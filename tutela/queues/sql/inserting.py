@@ -24,7 +24,7 @@ _INSERT = (
 )
 _ADD_KEYS = (
     "INSERT INTO tutela_task_keys AS k (instance, queue, key, priority, turn) VALUES {} "
-    "ON CONFLICT (instance, queue, key) DO UPDATE SET priority = excluded.priority WHERE k.priority < excluded.priority"
+    "ON CONFLICT (key, instance, queue) DO UPDATE SET priority = excluded.priority WHERE k.priority < excluded.priority"
 )
 
 
@@ -109,7 +109,7 @@ def _insert_unique(
     """Insert a task unless an unfinished one has its text. The index decides a race, and the loser looks again."""
     holders = (
         f"SELECT id, created_at, run_at FROM {table} WHERE instance = ? AND queue = ? AND unique_key = ? "
-        f"AND finished_at IS NULL{'' if task.debounce is None else _IS_FIRST} ORDER BY id DESC"
+        f"AND finished_at IS NULL{'' if task.debounce is None else _IS_FIRST}"
     )
     while True:
         if not (rows := (yield holders, [instance, task.queue, task.unique])):
@@ -117,7 +117,7 @@ def _insert_unique(
             if (yield f"SELECT 1 FROM {table} WHERE id = ?", [task.id]):
                 return task.id
             continue
-        holder, created_at, run_at = rows[0]
+        holder, created_at, run_at = max(map(tuple, rows))
         if task.debounce is None or holder == task.id:
             return str(holder)
         run_at = max(run_at, min(now + task.debounce, created_at + DEBOUNCE_LIMIT * task.debounce))

@@ -20,6 +20,8 @@ _COLUMNS = (
     "started_at, finished_at"
 )
 _IS_QUEUED = "fence IS NULL AND finished_at IS NULL"
+_IN_QUEUE = "queue >= ? AND queue <= ?"
+"""With `queue = ?` the order would be by id alone, for which PostgreSQL may walk the primary key through every task."""
 _REVIVE = (
     "UPDATE tutela_tasks SET status = 'queued', stage = 'delayed', run_at = ?, uncharged = attempts, in_flight = 0, "
     "unique_slot = '', expires_at = NULL, started_at = NULL, finished_at = NULL WHERE id IN ({})"
@@ -130,8 +132,8 @@ def newest(database: Database, queue: str | None, statuses: Collection[str], lim
             ):
                 queues.append(following[0][0])
             for name in queues:
-                query = f"SELECT id {among} AND queue = ? ORDER BY id DESC LIMIT {min(limit, 2**62):d}"
-                found += (task_id for (task_id,) in connection.execute(query, [status, database.instance, name]))
+                query = f"SELECT id {among} AND {_IN_QUEUE} ORDER BY queue DESC, id DESC LIMIT {min(limit, 2**62):d}"
+                found += (each for (each,) in connection.execute(query, [status, database.instance, name, name]))
     return sorted(set(found), reverse=True)[:limit]
 
 
@@ -177,8 +179,9 @@ def _page(database: Database, queue: str, status: str, after: str, until: str) -
         connection.execute(setting)
     return connection.execute(
         f"SELECT id, unique_key FROM {tasks_by(connection, 'by_status')} WHERE status = ? AND instance = ? "
-        f"AND queue = ? AND id > ? AND id < ? ORDER BY id LIMIT {BATCH}{connection.dialect['skip_locked']}",
-        [status, database.instance, queue, after, until],
+        "AND (queue, id) > (?, ?) AND (queue, id) < (?, ?) "
+        f"ORDER BY queue, id LIMIT {BATCH}{connection.dialect['skip_locked']}",
+        [status, database.instance, queue, after, queue, until],
     )
 
 
