@@ -10,6 +10,8 @@ from typing import Any
 
 from chaos.host_pool import HostGone, HostPool
 from chaos.ledger import Ledger
+from chaos.queue_workload import ACTIONS, KEYS
+from chaos.saga_workload import WORKFLOWS
 
 ACCOUNTS = [f"a{number}" for number in range(5)]
 CLOCKS = [f"c{number}" for number in range(3)]
@@ -23,7 +25,8 @@ def _shuffled_cycle(kinds: list[str], rng: random.Random) -> Iterator[str]:
 
 
 def signals(name: str, rng: random.Random) -> Iterator[Request]:
-    for number, kind in enumerate(_shuffled_cycle(["inline", "worker", "async", "emit", "emit", "timer", "task"], rng)):
+    kinds = ["inline", "worker", "async", "emit", "emit", "timer", "task", "enqueue"]
+    for number, kind in enumerate(_shuffled_cycle(kinds, rng)):
         account, to = rng.sample(ACCOUNTS, 2)
         yield "signal", {"account": account, "type": kind, "mark": f"{name}.{number}", "to": to}
         if rng.random() < 0.05:
@@ -32,7 +35,25 @@ def signals(name: str, rng: random.Random) -> Iterator[Request]:
 
 def runs(name: str, rng: random.Random) -> Iterator[Request]:
     for number, ending in enumerate(_shuffled_cycle(["succeed", "fail", "cancel"], rng)):
-        yield "run", {"workflow": rng.choice(["machine", "dataflow"]), "run": f"{name}.{number}", "ending": ending}
+        yield "run", {"workflow": rng.choice(list(WORKFLOWS)), "run": f"{name}.{number}", "ending": ending}
+
+
+def queued_tasks(name: str, rng: random.Random) -> Iterator[Request]:
+    for number, action in enumerate(_shuffled_cycle(list(ACTIONS), rng)):
+        seconds = rng.choice([0.01, 0.01, 0.05, 0.3])
+        yield "enqueue", {"action": action, "mark": f"{name}.{number}", "key": rng.choice(KEYS), "seconds": seconds}
+
+
+def backlog(name: str, rng: random.Random) -> Iterator[Request]:
+    """Yield more work than the workers can start before a close. Half of the agents' tasks have `retries=0`."""
+    for number, kind in enumerate(["slow_task", "slow_task_once"] * 9):
+        yield "signal", {"account": rng.choice(ACCOUNTS), "type": kind, "mark": f"{name}.s{number}", "to": ""}
+    yield from itertools.islice(runs(f"{name}.r", rng), 6)
+    for number in range(24):
+        yield (
+            "enqueue",
+            {"action": "awaiting", "mark": f"{name}.q{number}", "key": KEYS[number % len(KEYS)], "seconds": 0},
+        )
 
 
 def calls(name: str, rng: random.Random) -> Iterator[Request]:
@@ -48,7 +69,13 @@ def windings(_: str, rng: random.Random) -> Iterator[Request]:
         yield "wind", {"clock": rng.choice(CLOCKS)}
 
 
-CLIENTS = [(signals, 0.05, 7)] * 4 + [(runs, 0.1, 3)] * 3 + [(calls, 0.05, 1), (windings, 0.7, 1)]
+CLIENTS = [
+    *[(signals, 0.1, 8)] * 4,
+    *[(runs, 0.1, 3)] * 3,
+    (queued_tasks, 0.2, 4),
+    (calls, 0.05, 1),
+    (windings, 0.7, 1),
+]
 """Each client's requests, the seconds that it waits between them, and the fewest that it sends in a round."""
 
 
@@ -63,12 +90,15 @@ class Caller:
 
     async def keep_sending(self, requests: Iterator[Request], rest: float, least: int, enough: asyncio.Event) -> None:
         for count, (method, arguments) in enumerate(requests, 1):
-            self._book.note("request", method=method, **arguments)
-            value = await self.call_until_answered(method, **arguments)
-            self._book.note("acknowledged", method=method, answer=value, **arguments)
+            await self.send(method, arguments)
             await asyncio.sleep(rest)
             if enough.is_set() and count >= least:
                 return
+
+    async def send(self, method: str, arguments: dict[str, Any]) -> None:
+        self._book.note("request", method=method, **arguments)
+        value = await self.call_until_answered(method, **arguments)
+        self._book.note("acknowledged", method=method, answer=value, **arguments)
 
     async def call_until_answered(self, method: str, **arguments: Any) -> Any:
         while True:
@@ -83,4 +113,4 @@ class Caller:
             if "value" in reply or method in _SENT_ONCE:
                 self.waiting_for = None
                 return reply.get("value")
-            await asyncio.sleep(0.05)
+            await asyncio.sleep(0.3 if reply["error"] == "RunBlockedError" else 0.05)

@@ -5,29 +5,35 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import functools
+import itertools
 import random
+import time
 
 import psutil
 
-from chaos.clients import ACCOUNTS
+from chaos import releases
+from chaos.clients import ACCOUNTS, Caller, backlog
 from chaos.host_pool import HostGone, HostPool, HostProcess
 from chaos.ledger import Ledger
-from chaos.stores import Store, StoreFault
+from chaos.stores import PAST_THE_LEASE, Landed, Store, StoreFault
 
-PAST_THE_LEASE, PAST_THE_SPAWNER_LIMIT = 11.0, 7.0
+PAST_THE_SPAWNER_LIMIT = 7.0
 WEIGHTS = {
     "crash actor": 400,
     "crash timer": 200,
     "crash agent": 25,
-    "kill worker": 150,
+    "kill worker": 100,
     "pause worker": 80,
     "kill process actor": 40,
     "pause spawner": 15,
     "kill spawner": 4,
     "freeze spawner": 0.5,
     "pause host": 15,
-    "kill host": 28,
+    "kill host": 14,
     "close host": 3,
+    "restart under backlog": 1.5,
+    "rolling deploy": 3,
+    "rollback": 2,
     "freeze host": 1,
     "lock store": 15,
     "fill disk": 20,
@@ -35,14 +41,24 @@ WEIGHTS = {
     "lose commit's answer": 20,
     "store outage": 6,
     "restart server": 1,
+    "failover": 2,
+    "brief partition": 10,
+    "partition": 2,
 }
-ENDS_A_HOST = ("kill host", "close host")
+ORDERLY = ("close host", "restart under backlog", "rolling deploy", "rollback")
+ENDS_A_HOST = ("kill host", *ORDERLY)
+HARMLESS = ("crash actor", "crash timer", "kill process actor", "pause worker", "pause spawner", "pause host")
+"""The kinds that can cost no attempt."""
 
 
 class Faults:
     def __init__(self, pool: HostPool, store: Store, book: Ledger) -> None:
         self._pool = pool
         self._book = book
+        self._is_deploying = self._is_restarting = False
+        self._backlogs = itertools.count(1)
+        self.requests: list[asyncio.Task[None]] = []
+        """The requests that faults have sent. The round waits for them."""
         self.kinds: dict[str, StoreFault] = {
             "crash actor": functools.partial(_crash, "crash_actor"),
             "crash timer": functools.partial(_crash, "crash_timer"),
@@ -57,21 +73,56 @@ class Faults:
             "freeze host": lambda host, _: self._pause_host(host, PAST_THE_LEASE),
             "kill host": _kill_host,
             "close host": self._close_host,
+            "restart under backlog": self._restart_under_backlog,
+            "rolling deploy": lambda *_: self.deploy(releases.LATEST),
+            "rollback": lambda *_: self.deploy(releases.FIRST),
             **store.faults,
         }
 
-    def draw(self, count: int, rng: random.Random, without: tuple[str, ...]) -> list[str]:
-        """Return about `count` shuffled kinds of fault, each in proportion to its weight."""
-        weights = {kind: WEIGHTS[kind] for kind in self.kinds if kind not in without}
-        scale = count / sum(weights.values())
-        drawn = [kind for kind, weight in weights.items() for _ in range(int(weight * scale + rng.random()))]
+    def draw(self, count: int, rng: random.Random, without: tuple[str, ...], is_orderly: bool) -> list[str]:
+        """Return about `count` shuffled kinds of fault, each in proportion to its weight.
+
+        An orderly round has every orderly kind at least once, and otherwise only those that can cost no attempt.
+        """
+        kinds = [kind for kind in ((*ORDERLY, *HARMLESS) if is_orderly else self.kinds) if kind not in without]
+        scale = count / sum(WEIGHTS[kind] for kind in kinds)
+        drawn = [kind for kind in kinds for _ in range(int(WEIGHTS[kind] * scale + rng.random()))]
+        drawn += [kind for kind in ORDERLY if is_orderly and kind in kinds and kind not in drawn]
         rng.shuffle(drawn)
         return drawn
 
     async def inject(self, kind: str, host: HostProcess, rng: random.Random) -> None:
+        since = time.time()
         with contextlib.suppress(HostGone, psutil.NoSuchProcess):
-            if await self.kinds[kind](host, rng):
-                self._book.note("fault", fault=kind, host=host.name)
+            if landed := await self.kinds[kind](host, rng):
+                facts = landed if isinstance(landed, dict) else {}
+                self._book.note("fault", fault=kind, host=host.name, since=since, **facts)
+
+    async def deploy(self, release: int) -> bool:
+        """Roll a release out, unless it is out already or another is on its way."""
+        if self._is_deploying or self._pool.release == release:
+            return False
+        self._is_deploying = True
+        try:
+            await self._pool.roll_to(release)
+        finally:
+            self._is_deploying = False
+        return True
+
+    async def _restart_under_backlog(self, _: HostProcess, rng: random.Random) -> bool:
+        """Send a burst of slow work, and close every host twice while it waits for workers."""
+        if self._is_restarting:
+            return False
+        self._is_restarting = True
+        requests = backlog(f"backlog{next(self._backlogs)}", rng)
+        sends = [asyncio.create_task(Caller(self._pool, self._book, rng).send(*each)) for each in requests]
+        self.requests += sends
+        for _restart in range(2):
+            await self._pool.any_host(rng)
+            await asyncio.sleep(0.4)
+            await asyncio.gather(*(self._close_host(host, rng) for host in self._pool.hosts))
+        self._is_restarting = False
+        return True
 
     async def _pause_host(self, host: HostProcess, seconds: float) -> bool:
         if not host.serving:
@@ -86,7 +137,6 @@ class Faults:
 
     async def _close_host(self, host: HostProcess, _: random.Random) -> bool:
         if landed := host.serving:
-            self._book.note("closing", host=host.name)
             host.close()
             await asyncio.shield(host.gone)
         return landed
@@ -108,10 +158,11 @@ async def _pick_process(kind: str, host: HostProcess, rng: random.Random) -> psu
     return host.descendant(rng.choice(pids)) if pids else None
 
 
-async def _kill(kind: str, host: HostProcess, rng: random.Random) -> bool:
-    if (process := await _pick_process(kind, host, rng)) is not None:
-        process.kill()
-    return process is not None
+async def _kill(kind: str, host: HostProcess, rng: random.Random) -> Landed:
+    if (process := await _pick_process(kind, host, rng)) is None:
+        return False
+    process.kill()
+    return {"pid": process.pid}
 
 
 async def _kill_spawner(host: HostProcess, rng: random.Random) -> bool:

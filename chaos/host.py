@@ -9,9 +9,7 @@ import contextlib
 import faulthandler
 import gc
 import logging
-import os
 import random
-import signal
 import sys
 import threading
 import traceback
@@ -20,10 +18,24 @@ from typing import Any
 
 import psutil
 
-from chaos import ledger, plants, workload
+from chaos import plants, queue_workload, saga_workload, workload
+from chaos.attempt_notes import QUEUE_BUDGET, note_failure
 from chaos.ledger import note
-from tutela import ActorDeadError, Backoff, Child, Instance, Signal, StorageError, Supervisor, TutelaError
+from tutela import (
+    ActorDeadError,
+    Child,
+    Instance,
+    InvalidInputError,
+    RunBlockedError,
+    RunSnapshot,
+    Signal,
+    StorageError,
+    Supervisor,
+    Timeout,
+    TutelaError,
+)
 
+MAX_WORKERS = 3
 _REQUEST_THREAD = "request"
 _ACTORS = ("plain-0", "plain-1", "plain-2", "isolated")
 _MAX_TIMER_RESTARTS = 2
@@ -35,11 +47,10 @@ class Host:
         self._shop = Instance(
             "chaos",
             storage=url,
-            agents=workload.DEFINITIONS,
-            max_workers=3,
-            preload=["chaos.workload"],
-            default_retries=200,
-            default_backoff=Backoff(0.01, cap=0.2),
+            agents=[workload.account, workload.clock, *saga_workload.DEFINITIONS],
+            queues=[queue_workload.jobs],
+            max_workers=MAX_WORKERS,
+            preload=["chaos.workload", "chaos.saga_workload"],
         )
         self._shop.subscribe("tutela.actor.crashed", lambda event: note("crashed", actor=event.data["actor"]))
         plain = [Child(workload.Echo, name=name) for name in _ACTORS[:-1]]
@@ -58,14 +69,26 @@ class Host:
         self._shop.agent("clock", clock).ask(Signal("wind"))
 
     def run(self, workflow: str, run: str, ending: str) -> dict[str, Any]:
-        handle = self._shop.start(workload.WORKFLOWS[workflow], {"run": run, "ending": ending}, id=run)
-        while not (seen := handle.wait()).done:
-            if ending == "cancel":
+        handle = self._shop.start(saga_workload.WORKFLOWS[workflow], {"run": run, "ending": ending}, id=run)
+        while not (seen := handle.wait()).done or seen.undo_failed:
+            if seen.status == "blocked":
+                raise RunBlockedError(str(seen.error))  # The client retries until a release that fits is back.
+            if seen.done:
+                _note_failures(run, seen)
+                note("undos renewed", owner=run)
+                with contextlib.suppress(InvalidInputError):  # An earlier try of this request got there first.
+                    handle.retry_undo()
+            elif ending == "cancel":
                 handle.cancel()
             for request in seen.requests if ending != "cancel" else ():
                 handle.respond(request, "approved")
+        _note_failures(run, seen)
         outputs = {name: step.output for name, step in seen.steps.items()}
-        return {"status": str(seen.status), "tokens": workload.tokens_in(outputs), "error": str(seen.error)}
+        return {"status": str(seen.status), "tokens": saga_workload.tokens_in(outputs), "error": str(seen.error)}
+
+    def enqueue(self, action: str, mark: str, key: str, seconds: float) -> str:
+        target = queue_workload.ACTIONS.get(action, queue_workload.plain)
+        return self._shop.enqueue(target, {"mark": mark, "key": key, "seconds": seconds}, key=key, unique=mark).id
 
     def echo(self, value: str) -> Any:
         return self._shop.run(workload.echo, {"value": value})
@@ -109,11 +132,41 @@ class Host:
 
     # The audit.
 
-    def state(self, agent: str, id: str) -> Any:
-        return self._shop.agent(agent, id).state()
+    def marks(self, agent: str, id: str) -> Any:
+        return self._shop.agent(agent, id).state().marks
 
     def hand_over(self, agent: str, id: str, once: str) -> Any:
-        return self._shop.agent(agent, id).ask(Signal("hand_over", id=once))["handed"]
+        return self._shop.agent(agent, id).ask(Signal("hand_over", id=once)).handed
+
+    def retry_dead_letters(self) -> None:
+        for letter in self._shop.dead_letters():
+            signal = letter.signal or Signal("unreadable")
+            data = signal.data if isinstance(signal.data, dict) else {}
+            mark = data.get("mark") or (signal.subject if signal.type.startswith("replied") else None)
+            note("dead letter", id=letter.agent_id, type=signal.type, mark=mark, reason=letter.reason[:300])
+            letter.retry()
+
+    def unfinished_tasks(self) -> int:
+        counts = self._shop.queue(queue_workload.jobs).counts()
+        return counts["queued"] + counts["running"]
+
+    def hand_over_tasks(self) -> None:
+        """Enter every task in the ledger, and delete those that have succeeded."""
+        for task in self._shop.tasks(limit=10**6):
+            if mark := ((seen := task.snapshot()).params or {}).get("mark"):
+                note("task", id=seen.id, mark=mark, status=str(seen.status), result=seen.result)
+                if seen.status == "failure":
+                    note_failure(mark, f"queued {seen.id}", seen.errors[-1].to_dict(), QUEUE_BUDGET)
+        self._shop.queue(queue_workload.jobs).purge("success")
+
+    def probe_slots(self, audit: str, timeout: float) -> bool:
+        """Return True if every slot of the queue can be held at once, and every key can get one."""
+        params = [{"audit": audit, "key": key, "timeout": timeout} for key in queue_workload.KEYS]
+        tasks = [self._shop.enqueue(queue_workload.probe, each, key=str(each["key"])) for each in params]
+        try:
+            return all(task.result(timeout + 1) for task in tasks)
+        except Timeout:
+            return False
 
     def tree(self) -> str:
         faulthandler.dump_traceback()
@@ -125,6 +178,16 @@ class Host:
 
     def close(self) -> None:
         self._shop.close(1)
+
+
+def _note_failures(run: str, seen: RunSnapshot) -> None:
+    for entry in seen.history:
+        name = entry.name.rpartition(".")[2]
+        if entry.error is not None and name in saga_workload.ATTEMPTED:
+            if entry.status in ("failure", "timed_out"):
+                note_failure(run, name, entry.error.to_dict())
+            elif entry.status == "compensation_failed":
+                note_failure(run, f"undo {name}", entry.error.to_dict())
 
 
 def _resources() -> dict[str, int]:
@@ -148,11 +211,7 @@ class _ToLedger(logging.Handler):
             note("surprise" if unforeseen else "log", text=f"{record.getMessage()[:400]} {trace}")
 
 
-def serve(line: Connection, name: str, url: str, ledger_path: str, planted: list[str]) -> None:
-    # A full disk would cut bytecode files short.
-    os.environ |= {ledger.PIPE: ledger_path, ledger.HOST: name, "PYTHONDONTWRITEBYTECODE": "1"}
-    sys.dont_write_bytecode = True
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The scenario ends this process.
+def serve(line: Connection, url: str, planted: list[str]) -> None:
     logging.getLogger().addHandler(_ToLedger())
     threading.excepthook = lambda raised: note("surprise", text=f"a thread died of {raised.exc_value!r}")
     for defect in planted:

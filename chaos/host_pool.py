@@ -14,11 +14,12 @@ import os
 import random
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import psutil
 
-from chaos import host, ledger
+from chaos import ledger, releases
+from chaos.launch import launch
 from chaos.ledger import Ledger
 
 _PR_SET_CHILD_SUBREAPER = 36
@@ -27,25 +28,36 @@ ORPHAN_TIMEOUT = 20.0
 interpreter started must first be resumed and finish starting, on a machine that may be overloaded."""
 
 _forks = multiprocessing.get_context("forkserver")
-_forks.set_forkserver_preload(["chaos.host", "tutela.storage.backends.postgres"])
+_forks.set_forkserver_preload(["chaos.launch", "tutela.instance", "tutela.storage.backends.postgres"])
 
 
 class HostGone(Exception):
     """The host's process ended before it answered."""
 
 
+class Place(NamedTuple):
+    """Where a host runs, and how it reaches the store from there."""
+
+    url: str
+    namespace: int | None = None
+    """The pid of a process in the network namespace that the host joins."""
+
+
 class HostProcess:
     """The handle of one host process."""
 
-    def __init__(self, name: str, url: str, book: Ledger, planted: list[str]) -> None:
-        self.name = name
+    def __init__(self, name: str, slot: int, release: int, place: Place, book: Ledger, planted: list[str]) -> None:
+        self.name, self.slot, self.release = name, slot, release
         self.ready = self.paused = self.ending = False
         self._loop = asyncio.get_running_loop()
         self.gone = self._loop.create_future()
         self._pipe, theirs = _forks.Pipe()
         self._waiting: dict[int, asyncio.Future[dict[str, Any]]] = {}
         self._numbers = itertools.count(1)
-        self._child = _forks.Process(target=host.serve, args=(theirs, name, url, str(book.path), planted))
+        self._book = book
+        environment = {ledger.PIPE: str(book.path), ledger.HOST: name, releases.VARIABLE: str(release)}
+        self._child = _forks.Process(target=launch, args=(theirs, place.url, planted, environment, place.namespace))
+        book.note("started", host=name, release=release)
         self._child.start()
         theirs.close()
         self.process = psutil.Process(self._child.pid)
@@ -67,6 +79,7 @@ class HostProcess:
 
     def close(self) -> None:
         self.ending = True
+        self._book.note("closing", host=self.name)
         with contextlib.suppress(OSError):
             self._pipe.send(None)
 
@@ -101,12 +114,14 @@ class HostProcess:
 class HostPool:
     """A fixed number of hosts, in which each one that ends is replaced."""
 
-    def __init__(self, size: int, url: str, book: Ledger, planted: list[str]) -> None:
+    def __init__(self, size: int, place: Callable[[int], Place], book: Ledger, planted: list[str]) -> None:
         ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)  # Orphans then become our children.
         self._size = size
         self._book = book
         self._names = (f"host-{number}" for number in itertools.count(1))
-        self._start: Callable[[], HostProcess] = lambda: HostProcess(next(self._names), url, book, planted)
+        self._place, self._planted = place, planted
+        self.release = releases.FIRST
+        """The release that new hosts run."""
         self._orphaned_at: dict[psutil.Process, float] = {}
         self._zombies: set[psutil.Process] = set()
         self.hosts: list[HostProcess] = []
@@ -118,7 +133,9 @@ class HostPool:
                 self.hosts.remove(each)
                 if each.ready and not each.ending:
                     self._book.note("surprise", host=each.name, text="the host ended by itself")
-            self.hosts += [self._start() for _ in range(self._size - len(self.hosts))]
+            for slot in set(range(self._size)) - {each.slot for each in self.hosts}:
+                name, place = next(self._names), self._place(slot)
+                self.hosts.append(HostProcess(name, slot, self.release, place, self._book, self._planted))
             if turn % 10 == 0:
                 self._watch_orphans()
             await asyncio.sleep(0.05)
@@ -127,6 +144,14 @@ class HostPool:
         while not (serving := [each for each in self.hosts if each.serving]):
             await asyncio.sleep(0.02)
         return rng.choice(serving)
+
+    async def roll_to(self, release: int) -> None:
+        """Close the hosts of another release one at a time, each once the last has been replaced."""
+        self.release = release
+        while not all(each.ready and each.release == release for each in self.hosts) or len(self.hosts) < self._size:
+            if len(self.hosts) == self._size and all(each.ready and not each.ending for each in self.hosts):
+                next(each for each in self.hosts if each.release != release).close()
+            await asyncio.sleep(0.05)
 
     async def close(self, timeout: float) -> None:
         """Close the hosts, and wait until all that they started has ended. Cancel `supervise` first."""

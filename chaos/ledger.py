@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 Entry = dict[str, Any]
+Entries = list[Entry]
 PIPE, HOST = "CHAOS_LEDGER", "CHAOS_HOST"
 """The names of environment variables, which workers inherit from their host."""
 
@@ -23,6 +24,11 @@ def note(kind: str, **facts: Any) -> None:
         os.write(descriptor, json.dumps({"kind": kind, "host": os.environ[HOST], **facts}).encode() + b"\n")
     finally:
         os.close(descriptor)
+
+
+def of(entries: Entries, kind: str, method: str | None = None) -> Entries:
+    """Return the entries of one kind, and optionally of one method."""
+    return [each for each in entries if each["kind"] == kind and method in (None, each.get("method"))]
 
 
 class Ledger:

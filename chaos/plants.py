@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from chaos import workload
+from chaos import saga_workload
 from tutela import Instance
 from tutela.agents.planner import DirectivePlanner
 from tutela.storage.database import Database
@@ -35,7 +35,8 @@ def _leak(owner: type, method: str, make: Callable[[], object]) -> Callable[[], 
 
 
 def _skip_undo() -> None:
-    workload.machine._node.is_saga = workload.dataflow._node.is_saga = False
+    for each in saga_workload.SAGAS:
+        each._node.is_saga = False
 
 
 PLANTS: dict[str, Callable[[], None]] = {

@@ -22,6 +22,8 @@ from chaos.stores import STORES, Store
 
 CALM_ROUNDS = 2
 """The last rounds end no host, so that the same processes can be measured before and after them."""
+ORDERLY_EVERY = 4
+"""One round in this many, from the second on, kills nothing. No lost attempt has an excuse in it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +52,7 @@ async def play(scenario: Scenario) -> list[Entry]:
         book, store = Ledger(Path(folder, "ledger")), STORES[scenario.store](Path(folder))
         await store.open()
         loop.add_reader(book.descriptor, book.collect)
-        pool = HostPool(scenario.hosts, store.url, book, list(scenario.planted))
+        pool = HostPool(scenario.hosts, store.place, book, list(scenario.planted))
         supervising = asyncio.create_task(pool.supervise())
         try:
             await _Director(scenario, pool, store, book).play()
@@ -84,15 +86,16 @@ class _Director:
                 with contextlib.suppress(TimeoutError, HostGone):
                     self._book.note("tree", host=host.name, **await asyncio.wait_for(host.call("tree"), 2))
         finally:
-            for task in self._tasks:
+            for task in (tasks := [*self._tasks, *self._faults.requests]):
                 task.cancel()
-            await asyncio.gather(*self._tasks, return_exceptions=True)
+            await asyncio.gather(*tasks, return_exceptions=True)
 
     def _new_rng(self, purpose: str) -> random.Random:
         return random.Random(f"{self._scenario.seed} {self._scenario} {purpose}")
 
-    def _begin(self, work: Coroutine[Any, Any, None]) -> None:
+    def _begin(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         self._tasks.append(asyncio.create_task(work))
+        return self._tasks[-1]
 
     async def _round(self, number: int) -> None:
         scenario, enough, rng = self._scenario, asyncio.Event(), self._new_rng(f"faults {number}")
@@ -104,16 +107,24 @@ class _Director:
             name = f"r{number}c{position}"
             self._begin(caller.keep_sending(requests(name, self._new_rng(name)), rest, least, enough))
         spared = ENDS_A_HOST if number >= max(1, scenario.rounds - CALM_ROUNDS) else ()
-        for kind in self._faults.draw(scenario.faults // scenario.rounds, rng, scenario.without + spared):
+        is_orderly = number % ORDERLY_EVERY == 1 and not spared
+        self._book.note("round", number=number, is_orderly=is_orderly)
+        injections = []
+        for kind in self._faults.draw(scenario.faults // scenario.rounds, rng, scenario.without + spared, is_orderly):
             own = random.Random(rng.random())
             host = await asyncio.wait_for(self._pool.any_host(own), scenario.settle_timeout + 30)
-            self._begin(self._faults.inject(kind, host, own))
+            injections.append(self._begin(self._faults.inject(kind, host, own)))
             await asyncio.sleep(scenario.pace)
         enough.set()
         async with asyncio.timeout(scenario.settle_timeout + 30):
-            await asyncio.gather(*self._tasks)
-        self._tasks = []
+            await asyncio.gather(*injections)
+            # Work that only the latest release understands can finish only once that is out.
+            await self._faults.inject("rolling deploy", await self._pool.any_host(rng), rng)
         async with asyncio.timeout(scenario.settle_timeout + 30):
+            await asyncio.gather(*self._tasks, *self._faults.requests)
+        self._faults.requests = []
+        self._tasks = []
+        async with asyncio.timeout(2 * scenario.settle_timeout + 30):
             await self._audit(number)
 
     async def _audit(self, number: int) -> None:
@@ -126,19 +137,24 @@ class _Director:
             for id in ids:
                 marks = await self._auditor.call_until_answered("hand_over", agent=agent, id=id, once=f"audit {number}")
                 self._book.note(agent, id=id, marks=marks)
+        await self._auditor.call_until_answered("hand_over_tasks")
+        timeout = self._scenario.settle_timeout + 1
+        are_free = await self._auditor.call_until_answered("probe_slots", audit=str(number), timeout=timeout)
+        self._book.note("slots", are_free=are_free)
         for host in [host for host in self._pool.hosts if host.serving]:
             self._book.note("measured", host=host.name, **(await host.call("measure"))["value"])
 
     async def _awaited(self, calm_since: float) -> set[str]:
-        """Return the marks that have not arrived yet, and the jobs that have not ticked since the last fault."""
+        """Return the marks that have not arrived, the jobs that have not ticked since the faults, and a busy queue."""
+        await self._auditor.call_until_answered("retry_dead_letters")
         awaited = {
             mark for _, mark in checks.marks_owed(self._book.entries) - checks.marks_found(self._book.entries).keys()
         }
         for id in ACCOUNTS:
-            state = await self._auditor.call_until_answered("state", agent="account", id=id)
-            awaited -= {each["mark"] for each in state.get("marks", [])}
+            marks = await self._auditor.call_until_answered("marks", agent="account", id=id)
+            awaited -= {each["mark"] for each in marks}
         for id in CLOCKS:
-            state = await self._auditor.call_until_answered("state", agent="clock", id=id)
-            ticked = {each["mark"] for each in state.get("marks", []) if each["time"] > calm_since}
+            marks = await self._auditor.call_until_answered("marks", agent="clock", id=id)
+            ticked = {each["mark"] for each in marks if each["time"] > calm_since}
             awaited |= {f"clock {id} {job}" for job in workload.JOBS if job not in ticked}
-        return awaited
+        return awaited | ({"queue"} if await self._auditor.call_until_answered("unfinished_tasks") else set())

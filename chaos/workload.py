@@ -1,51 +1,63 @@
-"""The agents, workflows and actors under test. Each piece of work leaves a trace that can be counted afterwards."""
+"""The agents and actors under test, with default options. Each piece of work leaves a trace that can be counted."""
 
 from __future__ import annotations
 
 import asyncio
 import subprocess
 import time
-import uuid
 from typing import Any
 
+from pydantic import BaseModel
+
+from chaos import queue_workload
+from chaos.attempt_notes import DEFAULT_BUDGET, attempt, note_failure
 from chaos.ledger import note
+from chaos.releases import RELEASE
 from tutela import (
-    Action,
     ActionError,
     Actor,
     Agent,
     Context,
     Cron,
-    Dataflow,
-    Delegate,
     Emit,
+    Enqueue,
     Every,
-    FanOut,
-    Human,
     Instruction,
     Result,
     RunTask,
     Schedule,
     Signal,
-    Step,
-    Workflow,
     action,
 )
 
 TICK_EVERY = 1.0
 JOBS = [f"every-{number}" for number in range(6)]
-_WORK = 0.01
+_WORK, _SLOW_WORK = 0.01, 0.25
 """The seconds that an action lasts, so that faults can happen during it."""
 
-account: Agent[Any] = Agent("account", dedupe=500, on_error="restart")
+
+class Marked(BaseModel):
+    marks: list[dict[str, Any]] = []
+    handed: list[dict[str, Any]] = []
+    sent: int = 0
+
+
+class Stamped(Marked):
+    stamps: int = 0
+    """How many marks the second release has applied. The first must keep this field, which it does not know."""
+
+
+account: Agent[Any] = Agent("account", Stamped if RELEASE >= 2 else Marked, dedupe=500, on_error="restart")
 clock: Agent[Any] = Agent(
-    "clock", dedupe=10, schedules=[Cron("* * * * *", Signal("tick", {"job": "cron"}), catch_up=True)]
+    "clock", Marked, dedupe=10, schedules=[Cron("* * * * *", Signal("tick", {"job": "cron"}), catch_up=True)]
 )
-clerk: Agent[Any] = Agent("clerk")
 
 
 def _applied(ctx: Context[Any], mark: str, **more: Any) -> dict[str, Any]:
-    return {"marks": [*ctx.state.get("marks", []), {"mark": mark, **more}]}
+    if not isinstance(ctx.state, Stamped):
+        return {"marks": [*ctx.state.marks, {"mark": mark, **more}]}
+    stamp = ctx.state.stamps + 1
+    return {"marks": [*ctx.state.marks, {"mark": mark, "stamp": stamp, **more}], "stamps": stamp}
 
 
 @account.on("inline", timeout=0)
@@ -67,7 +79,7 @@ async def on_loop(ctx: Context[Any], mark: str) -> dict[str, Any]:
 
 @account.on("emit", timeout=0)
 def emit(ctx: Context[Any], mark: str, to: str) -> Result[Any]:
-    sent = ctx.state.get("sent", 0)
+    sent = ctx.state.sent
     signals = [
         Signal("emitted", {"mark": f"{mark}+{part}", "sender": ctx.agent_id, "number": sent + part}) for part in (1, 2)
     ]
@@ -81,7 +93,22 @@ def emitted(ctx: Context[Any], mark: str, sender: str, number: int) -> dict[str,
 
 @account.on("timer", timeout=0)
 def timer(ctx: Context[Any], mark: str) -> Result[Any]:
-    return Result(_applied(ctx, mark), Schedule(0.1, Signal("inline", {"mark": f"{mark}+1"}), durable=True))
+    later = Signal("added" if RELEASE >= 2 else "inline", {"mark": f"{mark}+1"})
+    return Result(_applied(ctx, mark), Schedule(0.1, later, durable=True))
+
+
+if RELEASE >= 2:
+
+    @account.on("added", timeout=0)
+    def added(ctx: Context[Any], mark: str) -> dict[str, Any]:
+        """Only the second release has this route, so its signal must move to such a host, or be set aside."""
+        return _applied(ctx, mark)
+
+
+@account.on("enqueue", timeout=0)
+def enqueue(ctx: Context[Any], mark: str) -> Result[Any]:
+    params = {"mark": mark, "key": (key := queue_workload.KEYS[0]), "seconds": _WORK}
+    return Result(_applied(ctx, mark), Enqueue(queue_workload.plain, params, key=key))
 
 
 @action
@@ -90,22 +117,40 @@ def echo(value: str) -> str:
     return value
 
 
+@action
+def background(ctx: Context[Any], mark: str, seconds: float, budget: int) -> str:
+    with attempt(ctx, mark, "task", budget):
+        time.sleep(seconds)
+    return mark
+
+
 @account.on("task", timeout=0)
+@account.on("slow_task", timeout=0)
+@account.on("slow_task_once", timeout=0)
 def task(ctx: Context[Any], mark: str) -> Result[Any]:
-    return Result(_applied(ctx, mark), RunTask(Instruction(echo, {"value": f"{mark}+1"}), reply=f"replied.{mark}+1"))
-
-
-@account.on("replied.**", timeout=0)
-def replied(ctx: Context[Any], result: str | None = None, error: Any = None) -> dict[str, Any]:
-    """A task ends with its agent, so after a crash of the agent the reply is an error."""
     assert ctx.signal is not None
-    if error is not None and error["type"] == "TaskCancelledError":
-        result = ctx.signal.type.removeprefix("replied.")
-    return _applied(ctx, result or f"a task failed: {error}")
+    is_once = ctx.signal.type.endswith("once")
+    params = {"mark": mark, "seconds": _WORK if ctx.signal.type == "task" else _SLOW_WORK}
+    if is_once:
+        instruction = Instruction(background, {**params, "budget": 1}, retries=0)
+    else:
+        instruction = Instruction(background, {**params, "budget": DEFAULT_BUDGET})
+    return Result(
+        _applied(ctx, mark), RunTask(instruction, reply=f"replied.{1 if is_once else DEFAULT_BUDGET}", id=mark)
+    )
+
+
+@account.on("replied.*", timeout=0)
+def replied(ctx: Context[Any], result: str | None = None, error: Any = None) -> dict[str, Any]:
+    assert ctx.signal is not None and ctx.signal.subject is not None
+    if error is not None:
+        note_failure(ctx.signal.subject, "task", error, int(ctx.signal.type.removeprefix("replied.")))
+    return _applied(ctx, f"{result if error is None else ctx.signal.subject}+1")
 
 
 @account.on("poison", timeout=0, retries=0)
-def poison() -> None:
+def poison(ctx: Context[Any]) -> None:
+    note("poisoned", account=ctx.agent_id)
     raise ActionError("poison")
 
 
@@ -124,101 +169,13 @@ def tick(ctx: Context[Any], job: str) -> dict[str, Any]:
 @clock.on("hand_over", timeout=0)
 def hand_over(ctx: Context[Any]) -> dict[str, Any]:
     """Hand the marks over to the ledger, so that the state does not grow."""
-    return {"marks": [], "handed": ctx.state.get("marks", [])}
+    return {"marks": [], "handed": ctx.state.marks}
 
 
 @action(timeout=0.2, retries=0)
 def hang() -> None:
     subprocess.Popen(["sleep", "60"], start_new_session=True)
     time.sleep(60)
-
-
-def tokens_in(context: Any) -> dict[str, str]:
-    """Return a token for each step whose output is in the context. It identifies the execution that made the output."""
-    if not isinstance(context, dict):
-        return {}
-    if "token" in context:
-        return {context["step"]: context["token"]}
-    return {step: token for value in context.values() for step, token in tokens_in(value).items()}
-
-
-def _execute(ctx: Context[Any], step: str) -> dict[str, str]:
-    run, token = ctx.params["run"], uuid.uuid4().hex[:12]
-    note("step", run=run, step=step, token=token, key=ctx.idempotency_key, saw=tokens_in(dict(ctx.params)))
-    if step == "ship" and ctx.params["ending"] == "fail":
-        raise ActionError("out of stock", retry=False)
-    return {"step": step, "token": token}
-
-
-def _undo(ctx: Context[Any], params: dict[str, Any], result: dict[str, str]) -> None:
-    note("undo", run=params["run"], key=ctx.idempotency_key, **result)
-    time.sleep(_WORK)
-
-
-@action
-def in_worker(ctx: Context[Any], run: str, step: str) -> dict[str, str]:
-    output = _execute(ctx, step)
-    time.sleep(_WORK)
-    return output
-
-
-@action
-async def in_loop(ctx: Context[Any], run: str, step: str) -> dict[str, str]:
-    output = _execute(ctx, step)
-    await asyncio.sleep(_WORK)
-    return output
-
-
-in_worker.undo(_undo)
-in_loop.undo(_undo)
-
-
-@clerk.on("file")
-def file(run: str) -> dict[str, str]:
-    return {"filed": run}
-
-
-def _step(name: str, does: Action[..., Any] = in_worker) -> Instruction:
-    return Instruction(does, {"step": name})
-
-
-STEPS = ("reserve", "charge", "pack", "ship")
-
-machine = Workflow(
-    "machine",
-    saga=True,
-    initial="reserve",
-    nodes={
-        "reserve": _step("reserve"),
-        "gate": Human("Go on?"),
-        "both": FanOut({"charge": _step("charge"), "pack": _step("pack", in_loop)}),
-        "file": Delegate(clerk, "file"),
-        "ship": _step("ship"),
-    },
-    transitions={
-        ("reserve", "ok"): "gate",
-        ("gate", "approved"): "both",
-        ("both", "ok"): "file",
-        ("file", "ok"): "ship",
-        ("ship", "ok"): "done",
-        ("*", "*"): "failed",
-    },
-)
-
-dataflow = Dataflow(
-    "dataflow",
-    {
-        "reserve": _step("reserve", in_loop),
-        "charge": Step(_step("charge"), after=["reserve"]),
-        "gate": Step(Human("Go on?"), after=["reserve"]),
-        "pack": Step(_step("pack"), after=["gate"], on="approved"),
-        "ship": Step(_step("ship"), after=["charge", "pack"]),
-    },
-    saga=True,
-)
-
-WORKFLOWS: dict[str, Workflow | Dataflow] = {"machine": machine, "dataflow": dataflow}
-DEFINITIONS: list[Any] = [account, clock, clerk, machine, dataflow]
 
 
 class Echo(Actor):
