@@ -30,6 +30,8 @@ class AttemptCounter:
         self._counted: deque[tuple[float, Attempt]] = deque()
         """The attempts that were already counted when they were queued, each with that time."""
         self._overdue: list[Attempt] = []
+        self._pending: set[Callable[[], None]] = set()
+        """For each count that is awaited, the function that stops waiting for it."""
 
     def watch(self, attempt: Attempt) -> None:
         """Note that an attempt which has been counted is being queued."""
@@ -54,20 +56,25 @@ class AttemptCounter:
             self._overdue = [attempt for attempt in self._overdue if attempt.is_counting and not attempt.ended]
         return bool(self._overdue)
 
+    def give_up_all(self) -> None:
+        """Stop waiting for counts, so that the workers which are kept for them are handed back."""
+        for give_up in list(self._pending):
+            give_up()
+
     def count(self, attempts: list[Attempt], then: Callable[[list[Attempt]], None]) -> None:
         """Count the attempts, and call `then` once, with those that may begin. It gets none if the store is slow."""
-        is_late = is_done = False
+        is_late = False
 
         def give_up() -> None:
             nonlocal is_late
-            if not is_done:
+            if give_up in self._pending:
+                self._pending.remove(give_up)
                 is_late = True
                 self._overdue += attempts
                 then([])
 
         def on_counted() -> None:
-            nonlocal is_done
-            is_done = True
+            self._pending.discard(give_up)
             alarm.cancel()
             for attempt in attempts:
                 attempt.is_counting = False
@@ -81,5 +88,6 @@ class AttemptCounter:
         counts = [attempt.log.count() for attempt in attempts if attempt.log is not None and not attempt.log.is_counted]
         for attempt in attempts:
             attempt.is_counting = True
+        self._pending.add(give_up)
         alarm = self._clock.call_later(COMMIT_LIMIT, lambda: self._command(give_up))
         run_generator(all_of(counts)).add_done_callback(lambda _: self._command(on_counted))

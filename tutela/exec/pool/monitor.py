@@ -174,7 +174,8 @@ class WorkerMonitor(Generic[W]):
                         self._fail(attempt, error())
 
     def adopt_idle(self) -> None:
-        """After the pool has closed: forget the idle workers, which are all dead."""
+        """After the pool has closed: forget the workers that are idle or wait for a count, which are all dead."""
+        self._counter.give_up_all()
         for worker in list(self.workers.values()):
             if self._take_from_idle(worker):
                 self.adopt(worker)
