@@ -113,6 +113,8 @@ class AgentBehavior:
         step = message.delegation() if isinstance(message, WrappedSignal) else None
         if step is not None:
             decision.ambient, decision.key = step.ambient, step.key
+            if type(message) is DelegatedSignal:
+                turn.log = message.log
         decided = False
         try:
             yield from decision.decide(spec.agent.strategy, signal)

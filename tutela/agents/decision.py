@@ -67,6 +67,7 @@ class Decision:
         inputs = make_inputs((NOTHING, self.state, self._signal, self._agent_id, self.ambient, key, 0))
         call = self._call
         output = yield from perform(call, target, params, inputs, options, call.scope.deadline, direct=direct)
+        call.log = None  # Only the first action of a delegated step counts its attempts as the step's.
         if type(output) is Result:
             self.state = self._rules.schema.merged(self.state, output.value)
             yield from self._apply(output.directives)
@@ -128,6 +129,14 @@ def no_route(rules: Rules, signal_type: str) -> NoRouteError:
         f"its routes: {listing(patterns)}",
         {"agent": rules.name, "signal": shorten(signal_type), "routes": patterns},
     )
+
+
+def begins_with_an_action(rules: Rules, strategy: Strategy, signal_type: str) -> bool:
+    """Return True if a turn for this type of signal surely begins with one action, before any other user code."""
+    route = next(iter(rules.routes.find(signal_type)), None)
+    if type(strategy) is not Direct or route is None or route.when is not None:
+        return False
+    return isinstance(route.target.action if isinstance(route.target, Instruction) else route.target, Action)
 
 
 def understands(rules: Rules, strategy: Strategy, signal: Signal) -> bool:

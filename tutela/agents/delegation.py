@@ -15,6 +15,7 @@ from tutela.core.signal import Signal
 from tutela.durable.entity import Entity
 from tutela.durable.messages import Delegation, InternalSignal, WrappedSignal
 from tutela.durable.transaction import Transaction
+from tutela.exec.attempt_log import AttemptLog
 from tutela.exec.result import Directive
 
 REPORT = "run.delegate"
@@ -34,11 +35,13 @@ class StartDelegate(Directive):
 class DelegatedSignal(WrappedSignal):
     """A workflow's step, as a signal for a child agent that is kept in memory."""
 
-    __slots__ = ("_delegation",)
+    __slots__ = ("_delegation", "log")
 
-    def __init__(self, signal: Signal, delegation: Delegation) -> None:
+    def __init__(self, signal: Signal, delegation: Delegation, log: AttemptLog | None = None) -> None:
+        """`log` is the step's record of attempts, if those of the child's first action are to be the step's."""
         self.signal = signal
         self._delegation = delegation
+        self.log = log
 
     def delegation(self) -> Delegation:
         return self._delegation

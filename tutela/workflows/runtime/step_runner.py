@@ -26,7 +26,7 @@ from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.functions.step_nodes import InPlaceNode
 from tutela.workflows.runtime.function_runner import FunctionRunner
 from tutela.workflows.runtime.spans import Spans
-from tutela.workflows.runtime.step_tasks import AttemptsReport, StepReport, StepTask, action_of
+from tutela.workflows.runtime.step_tasks import AttemptsReport, StepReport, StepTask, action_of, counts_in_child
 
 
 class StepRunner:
@@ -104,8 +104,10 @@ class StepRunner:
             if (earlier := unlaunched.get(task)) is not None and command.earlier == earlier.begin():
                 command.earlier = earlier  # A commit that seemed to fail has counted an attempt that never began.
                 run.record_attempts(task, earlier)
-            if not isinstance(node, ActionNode):  # A delegate's child is started in this turn, and cannot wait.
-                begins_at_once = True
+            if not isinstance(
+                node, ActionNode
+            ):  # A delegate's child is started in this turn. Only its action can wait.
+                begins_at_once = not (isinstance(node, DelegateNode) and counts_in_child(self._background, node))
             elif type(node) is InPlaceNode:
                 begins_at_once = not command.earlier.begun
             else:

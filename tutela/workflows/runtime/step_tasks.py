@@ -10,6 +10,7 @@ from tutela.actors.future import Future
 from tutela.actors.ref import ActorRef
 from tutela.agents.agent import ROUTED, AgentSpec
 from tutela.agents.background import BackgroundWork
+from tutela.agents.decision import begins_with_an_action
 from tutela.agents.delegation import DelegatedSignal
 from tutela.core.errors import ConfigurationError, InvalidInputError, WorkerCrashedError
 from tutela.core.secrets import MASK, revealed, secrets_in
@@ -58,6 +59,15 @@ def action_of(run: RunState, node: ActionNode, task: TaskId) -> tuple[Action[...
         assert node.action._spec.undo is not None
         return node.action._spec.undo, {}
     return node.action, {**run.options, **node.options} if run.options else node.options
+
+
+def counts_in_child(background: BackgroundWork, node: DelegateNode) -> bool:
+    """Return True if a delegated step's attempts are those of its child's action, which are counted as they begin."""
+    try:
+        spec = background.catalog.resolve(node.agent) if isinstance(node.agent, str) else node.agent._spec
+    except ConfigurationError:
+        return False
+    return spec.kind == ROUTED and begins_with_an_action(spec, spec.agent.strategy, node.signal_type)
 
 
 class StepTask:
@@ -137,7 +147,7 @@ class StepTask:
             signal = Signal(node.signal_type, detached(revealed(command.params)), extensions=trace)
             spec, message = (
                 _delegate_of(background, run, node, step.path),
-                DelegatedSignal(signal, Delegation(step.ambient, key)),
+                DelegatedSignal(signal, Delegation(step.ambient, key), None if self.counted else call.log),
             )
             value = yield from _delegate(background, call, spec, f"{step.path}#{step.id}", message)
         if type(value) is Result:
@@ -213,7 +223,7 @@ def _delegate(
 ) -> Effects[Any]:
     if call.draining:
         raise call.cancellation()
-    if (stored := call.log) is not None:
+    if (stored := call.log) is not None and message.log is None:
         earlier = stored.resume(spec.name, call.engine.defaults.retries)
         if earlier is not None and earlier.is_spent:
             raise WorkerCrashedError(
