@@ -32,6 +32,7 @@ def _options() -> argparse.Namespace:
     add("--pace", type=float, default=0.03, help="seconds between faults (%(default)s)")
     add("--patience", type=float, default=20, help="seconds for late work to arrive at an audit (%(default)s)")
     add("--without", nargs="+", choices=list(WEIGHTS), default=[], metavar="FAULT", help="kinds to leave out")
+    add("--only", nargs="+", choices=list(WEIGHTS), default=list(WEIGHTS), metavar="FAULT", help="kinds to draw from")
     add("--plant", nargs="+", choices=list(PLANTS), default=[], help="defects to put in, which must be found")
     add("--ledgers", type=Path, help="a folder in which to keep each scenario's ledger, as JSON Lines")
     options = parser.parse_args()
@@ -51,10 +52,11 @@ def main() -> int:
     faults: Counter[str] = Counter()
     work: Counter[str] = Counter()
     allowed: Counter[str] = Counter()
+    without = tuple(kind for kind in WEIGHTS if kind in options.without or kind not in options.only)
     shared = options.seed, options.faults, options.rounds, options.pace, options.patience
     for store in options.stores:
         for hosts in options.hosts:
-            scenario = Scenario(store, hosts, *shared, tuple(options.without), tuple(options.plant))
+            scenario = Scenario(store, hosts, *shared, without, tuple(options.plant))
             began = time.monotonic()
             entries = asyncio.run(play(scenario))
             if options.ledgers is not None:

@@ -164,7 +164,7 @@ def budgets_exceeded(entries: Entries) -> Iterator[str]:
         free = sum(
             host in closing and each.get("ended", math.inf) > closing[host] - _SLACK for host, each in last.items()
         )
-        if len(attempts) - free > budget and "is_turn" not in attempts[0]:
+        if len(attempts) - free > budget:
             yield f"{owner, name} ran {len(attempts)} times, {free} cut off by a close, with a budget of {budget}"
 
 
@@ -174,8 +174,7 @@ def _late_starts(entries: Entries) -> Iterator[tuple[Work, Entry, int, bool]]:
     for work, attempts in attempts_by_work(entries).items():
         numbers = [0]
         for each in attempts:
-            # The attempts of an agent's turn are not stored, so they start again with the turn.
-            if each["number"] <= max(numbers) and "is_turn" not in each:
+            if each["number"] <= max(numbers):
                 was_replaced = any(since <= each["time"] <= until for since, until in spans.get(each["host"], ()))
                 yield work, each, max(numbers), was_replaced and each["number"] not in numbers
             numbers.append(each["number"])

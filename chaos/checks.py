@@ -136,12 +136,14 @@ def sagas(entries: Entries) -> Iterator[str]:
             undone[each["run"]].append(each["step"])
         elif each["kind"] == "step":
             parents[each["run"], each["step"]] |= each["saw"].keys()
+    failed = {(each["owner"], each["name"]) for each in of(entries, "failed")}
     crashed = {
         each["owner"] for each in of(entries, "failed") if each["name"] in ATTEMPTED and each["error"] != "ActionError"
     }
     for each in of(entries, "acknowledged", "run"):
         run, status = each["run"], each["answer"]["status"]
         order = list(dict.fromkeys(undone[run]))
+        in_turn = [step for step in order if (run, f"undo {step}") not in failed]  # The others were retried later.
         # A step may run out of attempts. `attempt_checks` judges whether it did.
         if status != _STATUS[each["ending"]] and not (status == "failure" and run in crashed):
             yield f"{run} was to {each['ending']}, and ended as {status}: {each['answer']['error']}"
@@ -149,7 +151,7 @@ def sagas(entries: Entries) -> Iterator[str]:
             yield f"{run} succeeded with {sorted(finished[run])} done and {order} undone"
         elif status != "success" and finished[run] != set(order):
             yield f"{run} ended as {status} with {sorted(finished[run] - set(order))} not undone"
-        elif any(first in parents[run, later] for first, later in itertools.combinations(order, 2)):
+        elif any(first in parents[run, later] for first, later in itertools.combinations(in_turn, 2)):
             yield f"{run} was undone in the order {order}"
 
 

@@ -85,7 +85,7 @@ class Faults:
         An orderly round has every orderly kind at least once, and otherwise only those that can cost no attempt.
         """
         kinds = [kind for kind in ((*ORDERLY, *HARMLESS) if is_orderly else self.kinds) if kind not in without]
-        scale = count / sum(WEIGHTS[kind] for kind in kinds)
+        scale = count / (sum(WEIGHTS[kind] for kind in kinds) or 1)
         drawn = [kind for kind in kinds for _ in range(int(WEIGHTS[kind] * scale + rng.random()))]
         drawn += [kind for kind in ORDERLY if is_orderly and kind in kinds and kind not in drawn]
         rng.shuffle(drawn)

@@ -25,7 +25,9 @@ from tutela import (
     Instruction,
     Step,
     Workflow,
+    WorkflowContext,
     action,
+    workflow,
 )
 
 STEPS = ("reserve", "charge", "pack", "ship")
@@ -64,14 +66,14 @@ def _undo(ctx: Context[Any], params: dict[str, Any], result: dict[str, str]) -> 
 
 
 @action
-def in_worker(ctx: Context[Any], run: str, step: str) -> dict[str, str]:
+def in_worker(ctx: Context[Any], run: str, step: str, ending: str, earlier: Any = None) -> dict[str, str]:
     with _execution(ctx, step) as output:
         time.sleep(_WORK)
     return output
 
 
 @action
-async def in_loop(ctx: Context[Any], run: str, step: str) -> dict[str, str]:
+async def in_loop(ctx: Context[Any], run: str, step: str, ending: str, earlier: Any = None) -> dict[str, str]:
     with _execution(ctx, step, shares_worker=True) as output:
         await asyncio.sleep(_WORK)
     return output
@@ -83,7 +85,7 @@ in_loop.undo(_undo)
 
 @clerk.on("file")
 def file(ctx: Context[Any], run: str) -> dict[str, str]:
-    with attempt(ctx, run, "file", is_turn=True):
+    with attempt(ctx, run, "file"):
         time.sleep(_WORK)
     return {"filed": run}
 
@@ -127,7 +129,21 @@ def _dataflow(version: int) -> Dataflow:
     return Dataflow("dataflow", steps, version=version, saga=True)
 
 
-SAGAS: list[Any] = [_machine(), *(_dataflow(version) for version in range(1, RELEASE + 1))]
+@workflow(saga=True)
+async def function(flow: WorkflowContext, run: str, ending: str) -> None:
+    async def step(name: str, does: Action[..., Any] = in_worker, **earlier: Any) -> Any:
+        return await flow.run(does, {"run": run, "ending": ending, "step": name, "earlier": earlier}, name=name)
+
+    # A replay that lost this value would ask for the next step with other params, which blocks the run.
+    nonce = await flow.record(lambda: uuid.uuid4().hex, name="nonce")
+    reserved = await step("reserve", nonce=nonce)
+    await flow.run(Human("Go on?"), name="gate")
+    charged, packed = await asyncio.gather(step("charge", reserve=reserved), step("pack", in_loop, reserve=reserved))
+    await flow.sleep(_WORK)
+    await step("ship", charge=charged, pack=packed)
+
+
+SAGAS: list[Any] = [_machine(), function, *(_dataflow(version) for version in range(1, RELEASE + 1))]
 WORKFLOWS = {each.name: each for each in SAGAS}
 """The highest version of each."""
 DEFINITIONS: list[Any] = [clerk, *SAGAS]
