@@ -1,12 +1,14 @@
 """Stored tasks through closes, lost leases, new code and damage."""
 
 import os
+import threading
 import time
 from pathlib import Path
 
+import psycopg
 import pytest
 
-from tests.waiting import until
+from tests.waiting import is_running, until
 from tutela import Backoff, Context, Instance, Queue, StorageError, TutelaError
 
 work = Queue("work")
@@ -21,8 +23,9 @@ def attempt_number(ctx: Context, fail_until: int = 0) -> int:
 
 @work.action
 def slow_at_first(ctx: Context, folder: str) -> int:
+    may_go = Path(folder, "go").exists()
     Path(folder, f"{ctx.idempotency_key}-{os.getpid()}-{ctx.attempt}.ran").touch()
-    if not Path(folder, "go").exists():
+    if not may_go:
         time.sleep(60)
     return ctx.attempt
 
@@ -114,3 +117,42 @@ def test_instances_on_one_store_keep_their_tasks_apart(storage_url):
         theirs = a.enqueue(attempt_number, unique="u")
         assert b.enqueue(attempt_number, unique="u").result(timeout=10) == 1
         assert (b.find_task(theirs.id), theirs.status) == (None, "queued")
+
+
+def test_two_exchanges_in_one_commit_lose_no_claim(reopen):
+    shop, release = reopen(queues=[work]), threading.Event()
+    service = shop._services.queues.service
+    service.store.read(lambda _: release.wait(30))
+    tasks = shop.enqueue_many([attempt_number] * 3, block=False)
+    service.consumers["work"].look_once_more()
+    service.consumers["work"].look_once_more()
+    service.store.read(lambda _: None)
+    release.set()
+    assert [task.result(timeout=10) for task in tasks.get()] == [1, 1, 1]
+
+
+def test_a_consumer_that_crashes_is_restarted_and_its_task_runs_again(storage_url, tmp_path):
+    with Instance("shop", storage=storage_url, queues=[work]) as shop:
+        task = shop.enqueue(slow_at_first.bind(str(tmp_path)), retries=1)
+        until(lambda: list(tmp_path.glob("*.ran")))
+        (tmp_path / "go").touch()
+        shop.find("queues/work")._cell.notify(lambda: 1 / 0)
+        assert task.result(timeout=30) == 2
+
+
+@pytest.mark.system
+def test_a_process_that_cannot_renew_its_lease_kills_its_attempts_before_a_peer_may_take_them(postgres_url, tmp_path):
+    with Instance("shop", storage=postgres_url, queues=[work]) as shop, psycopg.connect(postgres_url) as session:
+        session.execute(
+            "INSERT INTO tutela_leases VALUES ('shop', 2, '', 1e12, 0, 2); UPDATE tutela_fences SET fence = 2"
+        )
+        session.commit()
+        until(lambda: len(shop._services.store.membership.snapshot.leases) == 2)
+        task = shop.enqueue(slow_at_first.bind(str(tmp_path)), retries=1)
+        until(lambda: list(tmp_path.glob("*.ran")))
+        [(expires,)] = session.execute("SELECT expires FROM tutela_leases WHERE fence = 1 FOR UPDATE").fetchall()
+        until(lambda: not is_running(int(next(tmp_path.glob("*.ran")).name.split("-")[1])))
+        assert time.time() < expires
+        (tmp_path / "go").touch()
+        session.rollback()
+        assert task.result(timeout=30) == 2

@@ -121,3 +121,14 @@ def test_a_run_is_left_to_the_live_peer_that_owns_it(reopen, sql, clock):
     reopen.close()
     sql("DELETE FROM tutela_leases")
     assert reopen(keep_runs=HOUR).runs() == []
+
+
+def test_a_run_that_is_retried_is_kept_from_its_new_end(storage, clock):
+    with Instance("shop", storage=storage, clock=clock, keep_runs=HOUR) as shop:
+        run = start(shop, quick, "again", fail=True)
+        clock.advance(HOUR - 60)
+        run.retry()
+        clock.advance(HOUR - 60)
+        assert ids(shop.runs()) == ["again"]
+        clock.advance(120)
+        assert shop.runs() == []

@@ -11,6 +11,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 import time
 from collections import deque
@@ -85,6 +86,9 @@ class Consumer:
         self._unsettled: list[Future[None]] = []
         self._outcome = Outcome()
         self._is_requested = self._is_reviewing = False
+        self._latest_request: object = None
+        """Two threads may both ask for an exchange. Only the later one runs, since a commit can hold just one."""
+        self._served_request: object = None
         self._alarm: tuple[float, Alarm] | None = None
         self._next_prune = -math.inf
         self._locked_pause = _LOCKED_PAUSES[0]
@@ -101,7 +105,9 @@ class Consumer:
         if not self._is_requested:
             self._is_requested = True
             batch = WriteBatch(self.store.membership.fence)
-            batch.operations, batch.on_commit = (self._exchange,), [self._on_exchanged]
+            request = self._latest_request = object()
+            batch.operations = (functools.partial(self._exchange, request),)
+            batch.on_commit.append(functools.partial(self._on_exchanged, request))
             self.store.commit(batch).add_done_callback(self._look_again_if_failed)
 
     def release_unlaunched(self) -> None:
@@ -171,7 +177,12 @@ class Consumer:
         self._claiming.append(task)
         return task.counted
 
-    def _exchange(self, database: Database) -> None:
+    def _exchange(self, request: object, database: Database) -> None:
+        if request is not self._latest_request:
+            if request is self._served_request:  # Its first try was rolled back.
+                self._served_request = None
+            return
+        self._served_request = request
         self._is_requested = (
             False  # This comes first, so that a report which is too late for this exchange asks for another.
         )
@@ -209,7 +220,9 @@ class Consumer:
             if task.fence == self._fence and self._held.get(task.id) is task:
                 self._unwritten_starts.setdefault(task.id, at)
 
-    def _on_exchanged(self) -> None:
+    def _on_exchanged(self, request: object) -> None:
+        if request is not self._served_request:
+            return
         outcome, written, unsettled = self._outcome, self._unwritten, self._unsettled
         self._unwritten, self._unwritten_starts, self._unsettled = {}, {}, []
         ended: dict[str, list[Report]] = {}

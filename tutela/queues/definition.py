@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import inspect
 import math
 import weakref
 from collections.abc import Callable
@@ -204,6 +205,9 @@ class Queue(PickledByName):
 def _is_redefinition(old: Action[..., Any], new: Action[..., Any]) -> bool:
     """Return True if one `def` at the top of a module ran twice, as after a reload or in a notebook."""
     module, name = new.__tutela_address__()
+    before, now = (getattr(inspect.unwrap(each._spec.function), "__code__", None) for each in (old, new))
+    if before and now and before.co_filename == now.co_filename and before.co_firstlineno != now.co_firstlineno:
+        return False
     return old.__tutela_address__() == (module, name) and name.isidentifier()
 
 
