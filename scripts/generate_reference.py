@@ -88,7 +88,7 @@ TOPICS = (
     Topic(
         "`tutela.testing`",
         "Guide: [testing](testing.md), which also has the pytest fixtures.",
-        "ManualClock fake make_context",
+        "ManualClock fake make_context replay",
     ),
     Topic("`tutela.web`", "Guide: [HTTP API and dashboard](web.md). It needs the extra `web`.", "create_app"),
     Topic("`tutela.cluster`", "Guide: [many machines](cluster.md). It needs the extra `cluster`.", "Cluster"),

@@ -84,3 +84,26 @@ async def use_queues(shop: Instance, plain: sqlite3.Connection, awaited: psycopg
     assert_type(await shop.enqueue(bounce.bind(""), connection=awaited), tutela.QueuedTask[int])
     welcome.bind(user_id="7")  # type: ignore[call-overload]
     bounce.bind(adress="")  # type: ignore[call-overload]
+
+
+@tutela.workflow(saga=True)
+async def order(flow: tutela.WorkflowContext, weight: float) -> Tally:
+    assert_type(await flow.run(bounce, {"address": ""}, retries=2), int)
+    assert_type(await flow.run(welcome.bind(7)), str)
+    assert_type(await flow.run(tutela.Human("Ship?")), Any)
+    assert_type(await flow.record(lambda: 1.5), float)
+    assert_type(await flow.patched("free"), bool)
+    return assert_type(await flow.run(shipping, {"weight": weight}), Tally)
+
+
+@tutela.workflow
+async def outer(flow: tutela.WorkflowContext) -> str:
+    return str(assert_type(await flow.run(order, {"weight": 1}), Tally))
+
+
+async def use_functions(shop: Instance) -> None:
+    run = assert_type(shop.start(order, {"weight": 1}), Run[Tally])
+    assert_type(run.fork("shipping").result(), Tally)
+    assert_type(await shop.start(outer, block=False), Run[str])
+    assert_type(shop.run(outer), str)
+    assert_type(tutela.submit(order, {"weight": 1}), Task[Tally])

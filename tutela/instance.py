@@ -53,13 +53,13 @@ if TYPE_CHECKING:  # These are imported at first use, so that a program of only 
     from tutela.queues.definition import Queue
     from tutela.wiring.entities import EntityServices
     from tutela.workflows.definitions.base import BaseWorkflow
-    from tutela.workflows.definitions.dataflow import Dataflow
-    from tutela.workflows.definitions.state_machine import Workflow
+    from tutela.workflows.functions.definition import FunctionWorkflow
     from tutela.workflows.run import Run
 
 A = TypeVar("A", bound=Actor)
 P = ParamSpec("P")
 S = TypeVar("S")
+R = TypeVar("R")
 T = TypeVar("T", bound="Instance")
 
 IMPLICIT = "tutela.implicit"
@@ -104,7 +104,7 @@ class Instance(RunMethods, QueueMethods):
         self,
         name: str = "default",
         *,
-        agents: Iterable[Agent[Any] | Workflow | Dataflow] = (),
+        agents: Iterable[Agent[Any] | BaseWorkflow] = (),
         queues: Iterable[Queue] = (),
         storage: str | os.PathLike[str] | None = None,
         max_workers: int = 32,
@@ -287,7 +287,29 @@ class Instance(RunMethods, QueueMethods):
     @overload
     def start(
         self,
-        workflow: Workflow | Dataflow,
+        workflow: FunctionWorkflow[R],
+        params: Params = None,
+        *,
+        id: str | None = None,
+        deadline: Duration | None = None,
+        mode: Literal["auto", "step"] = "auto",
+        block: Literal[True] = True,
+    ) -> Run[R]: ...
+    @overload
+    def start(
+        self,
+        workflow: FunctionWorkflow[R],
+        params: Params = None,
+        *,
+        id: str | None = None,
+        deadline: Duration | None = None,
+        mode: Literal["auto", "step"] = "auto",
+        block: Literal[False],
+    ) -> Future[Run[R]]: ...
+    @overload
+    def start(
+        self,
+        workflow: BaseWorkflow,
         params: Params = None,
         *,
         id: str | None = None,
@@ -298,7 +320,7 @@ class Instance(RunMethods, QueueMethods):
     @overload
     def start(
         self,
-        workflow: Workflow | Dataflow,
+        workflow: BaseWorkflow,
         params: Params = None,
         *,
         id: str | None = None,
@@ -308,7 +330,7 @@ class Instance(RunMethods, QueueMethods):
     ) -> Future[Run]: ...
     def start(
         self,
-        workflow: Workflow | Dataflow,
+        workflow: BaseWorkflow,
         params: Params = None,
         *,
         id: str | None = None,

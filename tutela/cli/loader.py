@@ -23,8 +23,7 @@ from tutela.core.text import shorten, suggestion, summary
 from tutela.inspection.definitions import declares_jobs, is_open
 from tutela.instance import Instance
 from tutela.queues.definition import Queue
-from tutela.workflows.definitions.dataflow import Dataflow
-from tutela.workflows.definitions.state_machine import Workflow
+from tutela.workflows.definitions.base import BaseWorkflow
 
 _SITE_FOLDERS = (*site.getsitepackages(), site.getusersitepackages())
 _LIBRARIES = tuple(
@@ -38,11 +37,11 @@ class App:
 
     module: ModuleType
     agents: list[Agent[Any]]
-    workflows: list[Workflow | Dataflow]
+    workflows: list[BaseWorkflow]
     queues: list[Queue]
 
     @property
-    def definitions(self) -> list[Agent[Any] | Workflow | Dataflow]:
+    def definitions(self) -> list[Agent[Any] | BaseWorkflow]:
         return [*self.agents, *self.workflows]
 
     def own_instance(self, name: str) -> Instance | None:
@@ -78,7 +77,7 @@ def load_app(app: str) -> App:
         raise ConfigurationError(f"cannot load app {app!r}: {_cause(error)}") from None
     values = {id(value): value for value in vars(module).values()}.values()
     agents = [value for value in values if isinstance(value, Agent)]
-    workflows = [value for value in values if isinstance(value, Workflow | Dataflow)]
+    workflows = [value for value in values if isinstance(value, BaseWorkflow)]
     queues = [value for value in values if isinstance(value, Queue)]
     if not (agents or workflows or queues):
         raise ConfigurationError(

@@ -36,8 +36,7 @@ from tutela.process.pickling import unsendable
 from tutela.queues.definition import Queue
 from tutela.storage.backends.urls import connect, is_postgres
 from tutela.storage.database import Database
-from tutela.workflows.definitions.dataflow import Dataflow
-from tutela.workflows.definitions.state_machine import Workflow
+from tutela.workflows.definitions.base import BaseWorkflow
 
 S = TypeVar("S")
 
@@ -68,7 +67,7 @@ class Cluster(Instance):
         self,
         name: str,
         *,
-        agents: Iterable[Agent[Any] | Workflow | Dataflow] = (),
+        agents: Iterable[Agent[Any] | BaseWorkflow] = (),
         queues: Iterable[Queue] = (),
         storage: str,
         address: str = "auto",

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, Unpack, overload
 from tutela.actors import current
 from tutela.exec.engine import Engine
 from tutela.exec.options import CallOptions
-from tutela.exec.targets import Chain, Instruction, Params, WorkflowTarget
+from tutela.exec.targets import Chain, Instruction, Params, Returning, WorkflowTarget
 from tutela.exec.task import Task
 
 R = TypeVar("R")
@@ -31,7 +31,7 @@ class RunMethods:
     @overload
     def run(
         self,
-        target: Callable[..., R] | Instruction[R],
+        target: Callable[..., R] | Instruction[R] | Returning[R],
         params: Params = None,
         *,
         context: Params = None,
@@ -90,7 +90,7 @@ class RunMethods:
     @overload
     def submit(
         self,
-        target: Callable[..., R] | Instruction[R],
+        target: Callable[..., R] | Instruction[R] | Returning[R],
         params: Params = None,
         *,
         context: Params = None,

@@ -261,6 +261,10 @@ class WorkflowTarget:
     name: str
 
 
+class Returning(Generic[R_co]):
+    """A further base of the workflows that declare a result, which tells a type checker its type."""
+
+
 Target: TypeAlias = Callable[..., Any] | Instruction | Chain | WorkflowTarget
 Runnable: TypeAlias = Action[..., Any] | Instruction | Chain | WorkflowTarget
 

@@ -12,12 +12,12 @@ from pydantic import PydanticUserError
 from tutela.agents.approval import ApprovalRequest
 from tutela.agents.ref import AgentRef
 from tutela.core.codec import PLAIN
-from tutela.core.errors import TutelaError
+from tutela.core.errors import ConfigurationError, TutelaError
 from tutela.core.jsonable import jsonable
 from tutela.core.text import brief
 from tutela.inspection import paging
 from tutela.inspection.errors import NotFoundError, unknown_name
-from tutela.inspection.internals.definitions import kind_of, node_of, runs_a_workflow
+from tutela.inspection.internals.definitions import input_schema_of, kind_of, node_of, runs_a_workflow
 from tutela.inspection.internals.entities import NOT_LOADED, RUNS, Entities, state_in_memory
 from tutela.inspection.internals.instance import InstanceProbe
 from tutela.inspection.paging import Entry
@@ -26,8 +26,6 @@ from tutela.inspection.schemas import Approval, Graph, Page, RunDetail, RunSumma
 from tutela.instance import Instance
 from tutela.storage.batch import Key, StoredEntity
 from tutela.workflows.definitions.base import BaseWorkflow
-from tutela.workflows.definitions.dataflow import Dataflow
-from tutela.workflows.definitions.state_machine import Workflow
 from tutela.workflows.engine.node import WorkflowNode
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.engine.serialization import read_stored, stored_workflow
@@ -59,12 +57,12 @@ class Runs:
             for name, workflow in sorted(self._probe.workflows().items())
         ]
 
-    def workflow(self, name: str) -> Workflow | Dataflow:
+    def workflow(self, name: str) -> BaseWorkflow:
         """Return the definition of that name, or raise NotFoundError."""
         known = self._probe.workflows()
         if name not in known:
             raise unknown_name("workflow", name, known)
-        return cast("Workflow | Dataflow", known[name])
+        return known[name]
 
     def get(self, run_id: str) -> Run:
         """Return the run's handle, or raise NotFoundError."""
@@ -175,8 +173,8 @@ def _approval(request: ApprovalRequest, workflow: str, agent: str) -> Approval:
 def _input_schema(workflow: BaseWorkflow) -> dict[str, Any] | None:
     """Return the JSON Schema of a workflow's input, with its ambient fields marked as write-only."""
     try:
-        schema = None if workflow.schema is None else workflow.schema.model_json_schema(by_alias=False)
-    except PydanticUserError:  # A field has no JSON form.
+        schema = input_schema_of(workflow)
+    except (PydanticUserError, ConfigurationError):  # A field has no JSON form.
         return None
     for name in workflow.ambient if schema else ():
         if schema and (field := schema.get("properties", {}).get(name)) is not None:
@@ -186,7 +184,7 @@ def _input_schema(workflow: BaseWorkflow) -> dict[str, Any] | None:
 
 
 def _graph(workflow: WorkflowNode | None) -> Graph | None:
-    if workflow is None or len(workflow.step_names()) > MAX_GRAPH:
+    if workflow is None or not 0 < len(workflow.step_names()) <= MAX_GRAPH:  # A function has no graph.
         return None
     kinds, arrows = workflow.graph()
     return Graph(nodes=list(kinds.items()), arrows=arrows)

@@ -11,7 +11,7 @@ from tutela.actors.future_runner import follow
 from tutela.agents.approval import ApprovalRequest
 from tutela.agents.ref import AgentRef
 from tutela.core.checks import Duration, bad_option, seconds
-from tutela.core.errors import Timeout
+from tutela.core.errors import InvalidInputError, Timeout
 from tutela.core.signal import Signal
 from tutela.exec.stream_reader import Stream
 from tutela.exec.targets import Params
@@ -20,7 +20,7 @@ from tutela.workflows.engine.signals import HANDLE_SOURCE
 from tutela.workflows.runtime.queries import MAX_INPUTS_IN_FLIGHT
 from tutela.workflows.runtime.ref import answer_after_close, query
 from tutela.workflows.runtime.streams import stream_of
-from tutela.workflows.snapshot import RunSnapshot
+from tutela.workflows.snapshot import RunSnapshot, StepSnapshot
 from tutela.workflows.status import RunStatus
 
 if TYPE_CHECKING:
@@ -40,6 +40,9 @@ class RunSource(Protocol):
 
     def ref(self, run_id: str) -> AgentRef[Any]: ...
     def as_signal_data(self, dataflow: object) -> object: ...
+    def typed(self, result: Any) -> Any: ...
+    def fork(self, run_id: str, exported: Any, step: str | int, fork_id: str | None) -> Future[Run[Any]]: ...
+    def check_replay(self, run_id: str, exported: Any) -> Future[None]: ...
 
 
 class Run(Generic[R]):
@@ -191,6 +194,41 @@ class Run(Generic[R]):
         return self._send(Signal("run.retry"), block)
 
     @overload
+    def fork(self, step: str | int | StepSnapshot, *, id: str | None = None, block: Literal[True] = True) -> Run[R]: ...
+    @overload
+    def fork(
+        self, step: str | int | StepSnapshot, *, id: str | None = None, block: Literal[False]
+    ) -> Future[Run[R]]: ...
+    def fork(
+        self, step: str | int | StepSnapshot, *, id: str | None = None, block: bool = True
+    ) -> Run[R] | Future[Run[R]]:
+        """Start a new run with the same input, which reuses what had finished before a step and was not undone.
+
+        That step and all later ones run again, under today's code and new idempotency keys. This run does not change,
+        and need not have ended. If the fork is a saga and fails, it also undoes the steps that it reused.
+
+        Args:
+            step: The step's name, as in a snapshot's `steps`, which stands for the latest step of that name. For an
+                earlier one, give its entry in the snapshot's `history`, or that entry's id.
+            id: The new run's id. The same id gives the same run. By default a new one is made.
+            block: False to get a future, which can also be awaited.
+
+        Returns:
+            The new run's handle, or a future of it.
+
+        Raises:
+            InvalidInputError: The run has not reached that step, or is unwinding, or `id` is its own.
+            RunBlockedError: The instance has no workflow of the run's name and version.
+        """
+        place = (step.id or step.name) if isinstance(step, StepSnapshot) else step
+        if not isinstance(place, str | int) or isinstance(place, bool):
+            raise bad_option("the step of a fork", "a step's name, id or snapshot", step)
+        if id == self.id:
+            raise InvalidInputError(f"a fork of run {id!r} needs an id of its own; to repeat a step in place, retry it")
+        forked = follow(self._query("export"), lambda exported: self._runs.fork(self.id, exported, place, id))
+        return forked.get() if block else forked
+
+    @overload
     def retry_undo(self, *, block: Literal[True] = True) -> None: ...
     @overload
     def retry_undo(self, *, block: Literal[False]) -> Future[None]: ...
@@ -266,7 +304,7 @@ class Run(Generic[R]):
     @overload
     def send(self, signal: Signal, *, block: Literal[False]) -> Future[None]: ...
     def send(self, signal: Signal, *, block: bool = True) -> Future[None] | None:
-        """Send a signal that an `Await` waits for. One that arrives early is kept, and a repeat of one is dropped.
+        """Send a signal for an `Await` or a `flow.receive`. One that arrives early is kept, and a repeat is dropped.
 
         Args:
             signal: The signal. Its data becomes the step's output. Its id and source tell whether it is a repeat.
@@ -447,6 +485,9 @@ class Run(Generic[R]):
         if ref and is_closed and (known := answer_after_close(ref, name, self._last_outcome)) is not None:
             return known
         reply = query(ref := self._ref, name)
+        if name == "result":
+            asked, reply = reply, follow(reply, lambda result: finished(self._runs.typed(result)))
+            reply.add_done_callback(lambda _: asked.try_set(None))  # This lets the run forget a query that is given up.
         if name in ("result", "wait"):
             self._last_outcome = name, reply
 
@@ -461,6 +502,11 @@ class Run(Generic[R]):
             alarm = ref._cell.runtime.real_clock.call_later(limit, give_up)
             reply.add_done_callback(lambda _: alarm.cancel())
         return reply
+
+
+def check_replay(run: Run[Any]) -> Future[None]:
+    """Replay a copy of a run against its instance's definition, for `tutela.testing.replay`."""
+    return follow(run._query("export"), lambda exported: run._runs.check_replay(run.id, exported))  # noqa: SLF001
 
 
 def _get(reply: Future[Any]) -> Any:

@@ -11,6 +11,7 @@ from datetime import datetime, timedelta
 from typing import Any
 
 from tutela.actors.future import Future, finished
+from tutela.actors.future_runner import follow
 from tutela.actors.ref import ActorRef
 from tutela.agents.agent import Agent, AgentSpec
 from tutela.agents.directory import ref_of
@@ -18,6 +19,7 @@ from tutela.agents.ref import AgentRef
 from tutela.core import checks
 from tutela.core.errors import (
     InvalidInputError,
+    RunBlockedError,
     RunEndedError,
     SuspendedError,
     TaskCancelledError,
@@ -39,11 +41,14 @@ from tutela.exec.task import TaskOutput
 from tutela.storage import run_index, schema
 from tutela.workflows import snapshot
 from tutela.workflows.definitions.base import BaseWorkflow
+from tutela.workflows.engine import fork, serialization
+from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.engine.signals import MODES
 from tutela.workflows.run import Run
-from tutela.workflows.runtime import streams
+from tutela.workflows.runtime import replaying, streams
 from tutela.workflows.runtime.catalog import WorkflowCatalog
 from tutela.workflows.runtime.messages import Start
+from tutela.workflows.runtime.queries import UNTYPED
 from tutela.workflows.runtime.ref import query
 from tutela.workflows.status import ENDED, UNFINISHED, RunStatus
 
@@ -116,7 +121,29 @@ class Runs:
         if call.engine.forwarder is not None and type(call.sink) is TaskOutput and call.origin[0] is None:
             call.sink.elsewhere = functools.partial(streams.read, ref._entity)  # A node of the cluster has the run.
         yield (outcome := _Outcome(ref, started, call.log))
-        return outcome.result(Run(self, ref.id, ref))
+        return self.typed(outcome.result(Run(self, ref.id, ref)))
+
+    def fork(self, run_id: str, exported: Any, step: str | int, fork_id: str | None) -> Future[Run[Any]]:
+        """Start a run that reuses what an exported run had finished before a step."""
+        origin = serialization.read_export(run_id, exported)
+        fork_of, workflow = (origin, fork.cut_before(origin, step)), self._definition_of(origin, "forked")
+        start = Start(workflow, None, "auto", origin.deadline, origin.options, origin.values, fork_of=fork_of)
+        ref, started = self._send(start, fork_id)
+        return follow(started, lambda _: finished(Run(self, ref.id, ref)))
+
+    def check_replay(self, run_id: str, exported: Any) -> Future[None]:
+        """Replay an exported run against this instance's definition. The future gets what would block it."""
+        copy, engine = serialization.read_export(run_id, exported), self._registry.engine
+        effects = replaying.check(engine, copy, self._definition_of(copy, "replayed")._node)
+        return Call(engine, TOP, None, "replay").start_elsewhere(effects)
+
+    def typed(self, result: Any) -> Any:
+        """Return a result as its workflow's declared type, if it has come from another process as plain data."""
+        if type(result) is not dict or UNTYPED not in result:
+            return result
+        name, version, data = result[UNTYPED]
+        known = self.workflows.by_version.get((name, version))
+        return data if known is None else known._node.restored_output(data)
 
     def find_workflow(self, name: str) -> WorkflowTarget | None:
         """Return the workflow of that name, if this instance knows one."""
@@ -162,6 +189,12 @@ class Runs:
     def as_signal_data(self, dataflow: object) -> object:
         """Return what a `run.replace` signal carries for a definition."""
         return self.workflows.as_signal_data(dataflow)
+
+    def _definition_of(self, run: RunState, verb: str) -> BaseWorkflow:
+        if (known := self.workflows.by_version.get((run.workflow_name, run.version))) is None:
+            reason = f"this instance was given no workflow named {run.workflow_name!r} with version {run.version}"
+            raise RunBlockedError(f"run {run.id!r} cannot be {verb}: {reason}", {"run_id": run.id, "reason": reason})
+        return known
 
     def _in_memory(self, workflow: str | None, earliest: float, *, newest_first: bool) -> Sequence[Run[Any]]:
         found = [

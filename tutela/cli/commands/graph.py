@@ -11,8 +11,7 @@ from tutela.cli.options import AppName, AsJson
 from tutela.cli.render.output import Output
 from tutela.core.errors import ConfigurationError
 from tutela.core.text import listing, shorten, suggestion
-from tutela.workflows.definitions.dataflow import Dataflow
-from tutela.workflows.definitions.state_machine import Workflow
+from tutela.workflows.definitions.base import BaseWorkflow
 
 EXAMPLE = "Example: tutela graph shop.py release > release.mmd"
 
@@ -35,10 +34,10 @@ def graph(
     output.flush()
 
 
-def _find_workflow(app: str, loaded: App, name: str | None) -> Workflow | Dataflow:
+def _find_workflow(app: str, loaded: App, name: str | None) -> BaseWorkflow:
     """Find a workflow by its own name, or else by that of its variable or of the agent whose strategy it is."""
     others = {**vars(loaded.module), **{agent.name: agent.strategy for agent in loaded.agents}}
-    aliases = {alias: value for alias, value in others.items() if isinstance(value, Workflow | Dataflow)}
+    aliases = {alias: value for alias, value in others.items() if isinstance(value, BaseWorkflow)}
     by_version = sorted((*aliases.values(), *loaded.workflows), key=lambda workflow: workflow.version)
     workflows = {workflow.name: workflow for workflow in by_version}  # A name means its highest version.
     if not workflows:

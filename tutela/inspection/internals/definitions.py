@@ -7,6 +7,7 @@ from typing import Any
 from tutela.agents.agent import ROUTED, Agent
 from tutela.workflows.definitions.base import BaseWorkflow
 from tutela.workflows.engine.node import WorkflowNode
+from tutela.workflows.functions.node import FunctionNode
 
 
 def has_route(agent: Agent[Any], signal_type: str) -> bool:
@@ -27,8 +28,15 @@ def runs_a_workflow(agent: Agent[Any]) -> bool:
 
 
 def kind_of(workflow: BaseWorkflow) -> str:
-    """Return "workflow" or "dataflow"."""
+    """Return "workflow", "dataflow" or "function"."""
     return workflow._node.kind
+
+
+def input_schema_of(workflow: BaseWorkflow) -> dict[str, Any] | None:
+    """Return the JSON Schema of a workflow's input, if it declares one."""
+    if workflow.schema is not None:
+        return workflow.schema.model_json_schema(by_alias=False)
+    return workflow._node.body.signature.json_schema() if isinstance(workflow._node, FunctionNode) else None
 
 
 def node_of(workflow: BaseWorkflow | None) -> WorkflowNode | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 from tutela.core.errors import (
     ConfigurationError,
@@ -17,12 +17,6 @@ from tutela.workflows.engine import simulation
 from tutela.workflows.engine.node import WorkflowNode
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.snapshot import RunSnapshot, describe
-
-R_co = TypeVar("R_co", covariant=True)
-
-
-class Returning(Generic[R_co]):
-    """Tells a type checker the result of a workflow that declares one."""
 
 
 class BaseWorkflow(NodeDefinition, WorkflowTarget, PickledByName):

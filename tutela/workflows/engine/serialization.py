@@ -124,12 +124,26 @@ def read(run_id: str, header: Mapping[str, Any], parts: Collection[tuple[str, in
     return run
 
 
+def export(run: RunState) -> list[Any]:
+    """Return a whole run as plain data, from which `read_export` makes a copy in any process."""
+    return [header_of(run), [[*part] for part in all_parts(run)]]
+
+
+def read_export(run_id: str, exported: list[Any]) -> RunState:
+    return _with_tasks(read(run_id, *exported))
+
+
 def read_stored(run_id: str, stored: StoredEntity) -> RunState:
     """Build a run as its owner last committed it, with its tasks and held steps. No definition is needed."""
     assert stored.row is not None
     parts = [(kind, int(name), PLAIN.decode(data)) for (kind, name), data in stored.parts.items() if kind in PART_KINDS]
     run = read(run_id, PLAIN.decode(stored.row.state), parts)
     run.changed = {}
+    return _with_tasks(run)
+
+
+def _with_tasks(run: RunState) -> RunState:
+    """Work out what a run had under way from its steps."""
     for step in run.steps.values():
         if step.undo_attempts and step.undo_status is None:
             run.tasks.add(TaskId(step.id, undo=True))

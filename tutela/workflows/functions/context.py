@@ -28,10 +28,9 @@ from tutela.exec import options as settings
 from tutela.exec.context import Context
 from tutela.exec.options import CallOptions
 from tutela.exec.result import Result
-from tutela.exec.targets import Action, Instruction, Params
+from tutela.exec.targets import Action, Instruction, Params, Returning
 from tutela.exec.worker.nested_client import sendable_action
 from tutela.process.pickling import unsendable
-from tutela.workflows.definitions.base import Returning
 from tutela.workflows.definitions.waits import Sleep
 from tutela.workflows.functions import messages
 from tutela.workflows.functions.execution import Execution

@@ -10,8 +10,9 @@ from tutela.core import checks
 from tutela.core.annotations import signature_of
 from tutela.core.checks import Duration
 from tutela.core.errors import ConfigurationError
+from tutela.exec.targets import Returning
 from tutela.workflows.definitions import mermaid
-from tutela.workflows.definitions.base import BaseWorkflow, Returning
+from tutela.workflows.definitions.base import BaseWorkflow
 from tutela.workflows.definitions.nodes.workflow import WorkflowOptions
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.functions.context import WorkflowContext

@@ -8,7 +8,7 @@ from tutela.core.errors import ConfigurationError, InvalidInputError, RunBlocked
 from tutela.core.log import log
 from tutela.core.signal import Signal
 from tutela.durable.messages import InternalSignal, StoredSignal
-from tutela.workflows.engine import recovery, signals
+from tutela.workflows.engine import fork, recovery, signals
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.runtime.binding import DefinitionBinding
 from tutela.workflows.runtime.messages import Start
@@ -31,7 +31,9 @@ def start(run: RunState, given: Start, binding: DefinitionBinding, default_deadl
     run.deadline = next(each for each in (given.deadline, workflow.deadline, default_deadline) if each is not None)
     signals.set_workflow(run, workflow._node)
     begin_trace(run, given.scope)
-    if given.input is not None:
+    if given.fork_of is not None:
+        fork.begin(run, *given.fork_of)
+    elif given.input is not None:
         signals.feed(run, *given.input)
     return True
 

@@ -180,6 +180,8 @@ class RunDriver:
             return (yield from describe_jobs(turn, self.background))
         if request is WAKE:
             self._wake_is_queued = False
+        elif type(request) is Start and request.fork_of is not None:  # This finds the undos of reused functions' steps.
+            yield from self._replay(request.fork_of[0], request.workflow._node, [request.fork_of[1]])
         try:
             run = yield from self._take_turn(turn, apply, [])
         except StorageError as error:
@@ -286,7 +288,7 @@ class RunDriver:
         if commands.start(run, start, self._binding, self._services.default_deadline):
             run.created = self._entity.cell.runtime.clock.time(), next_sequence()
             self._scope = start.scope.within(run.traceparent, run.tracestate)
-            self._caller_is_coming = start.options is not None
+            self._caller_is_coming = start.options is not None and start.fork_of is None
 
     def _is_awaited(self, turn: Turn) -> bool:
         """Return True if a caller will be given the run's error, which then needs no line in the log."""

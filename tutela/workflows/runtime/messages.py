@@ -8,6 +8,8 @@ from typing import Any
 from tutela.durable.messages import BehaviorRequest
 from tutela.exec.call import TOP, CallScope
 from tutela.workflows.definitions.base import BaseWorkflow
+from tutela.workflows.engine.run_state import RunState
+from tutela.workflows.engine.step_run import StepRun
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -24,6 +26,8 @@ class Start(BehaviorRequest):
     values: dict[str, Any] | None = None
     """The `ctx.values` of every step."""
     scope: CallScope = TOP
+    fork_of: tuple[RunState, StepRun] | None = None
+    """For a fork: a copy of the other run, and the root of the steps that may be reused."""
 
 
 class Wake(BehaviorRequest):

@@ -18,6 +18,8 @@ from tutela.durable.entity import Entity
 from tutela.durable.messages import Query
 from tutela.exec.failures import as_error
 from tutela.workflows import snapshot
+from tutela.workflows.engine import serialization
+from tutela.workflows.engine.node import FUNCTION
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.status import ENDED, NEEDS_INPUT, SUCCESS, WORKING
 
@@ -25,6 +27,9 @@ MAX_INPUTS_IN_FLIGHT = 512
 """The number of unfinished inputs beyond which `Run.feed` waits for room."""
 TELL_OUTCOME = ("result", "outcome")
 """The queries that raise the run's error in their caller."""
+
+UNTYPED = "tutela.untyped"
+"""The only key of a result that comes from another process, and that the asker's definition must give its type."""
 
 
 class PendingQueries:
@@ -76,7 +81,7 @@ def _try_answer(query: Query, reply: Future[Any], run: RunState) -> bool:
     if not is_ready(run):
         return False
     try:
-        reply.try_set(_as_plain_data(read(run), query) if query.remote else read(run))
+        reply.try_set(_as_plain_data(run, read(run), query) if query.remote else read(run))
     except Exception as error:
         reply.try_set(None, as_error(f"copying a value of run {run.id!r}", error))
     return True
@@ -115,9 +120,12 @@ def _has_room(run: RunState) -> bool:
     return len(run.inputs) <= MAX_INPUTS_IN_FLIGHT // 2 or not run.tasks
 
 
-def _as_plain_data(answer: Any, query: Query) -> Any:
+def _as_plain_data(run: RunState, answer: Any, query: Query) -> Any:
     if query.name == "result" or (query.name == "outcome" and "result" in answer):
-        return plain(answer)
+        if run.latest is None or run.latest.kind != FUNCTION:
+            return answer
+        untyped = {UNTYPED: [run.workflow_name, run.version, run.latest.output]}
+        return untyped if query.name == "result" else {"result": untyped}
     if query.name == "outcome":
         return {"snapshot": snapshot.write(answer["snapshot"])}
     return snapshot.write(answer) if isinstance(answer, snapshot.RunSnapshot) else answer
@@ -148,6 +156,7 @@ _QUERIES: dict[str, tuple[Callable[[RunState], bool], Callable[[RunState], Any]]
     "outcome": (_is_over_or_needs_input, _outcome),
     "result": (_is_over, _result),
     "end": (_is_over, _raise_if_blocked),
+    "export": (_at_once, serialization.export),
     "room": (_has_room, lambda _: None),
 }
 """For each query, a test of whether it can be answered yet, and the function that reads its answer."""

@@ -65,6 +65,16 @@ def replay_all(
     return first_reason
 
 
+def check(engine: CallEngine, run: RunState, workflow: WorkflowNode) -> Effects[None]:
+    """Raise RunBlockedError if a copy of a run does not fit the workflow."""
+    if (divergence := (yield from replay_all(engine, None, run, workflow, run.roots(), every=True))) is not None:
+        run.block(divergence)
+    else:
+        recovery.attach(run, workflow)
+    if run.blocked is not None:
+        raise run.blocked
+
+
 def _is_needed(step: StepRun) -> bool:
     return not step.is_finished or any(each.undo_action for each in step.walk())
 
