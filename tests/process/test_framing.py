@@ -1,9 +1,12 @@
+import contextlib
 import io
+import os
 import socket
 
 import pytest
 
-from tutela.process.framing import SMALL, FrameReader, frame_parts, send_frame, sole_frame, take_frames
+from tutela.process.buffers import LARGE
+from tutela.process.framing import SMALL, FrameCollector, FrameReader, frame_parts, send_frame, sole_frame, take_frames
 
 FRAMES = [(1, 7, b"first"), (2, -1, b""), (3, 2**40, b"x" * 100)]
 STREAM = b"".join(part for frame in FRAMES for part in frame_parts(*frame))
@@ -40,3 +43,26 @@ def test_part_of_a_frame_is_never_taken_for_a_whole_one():
             FrameReader(io.BytesIO(whole[:cut]).read, end).next_frame()
     assert sole_frame(whole) == FRAMES[0]
     assert sole_frame(STREAM) is None
+
+
+@pytest.mark.parametrize("chunk", [5, 2**16, 10**5])
+def test_large_frames_are_collected_in_order_with_small_ones(chunk):
+    frames = [FRAMES[0], (4, 1, os.urandom(LARGE)), (4, 2, os.urandom(LARGE + 3)), FRAMES[2]]
+    stream = io.BytesIO(b"".join(part for frame in frames for part in frame_parts(*frame)))
+    ours, theirs = socket.socketpair()
+    with ours, theirs:
+        theirs.setblocking(False)
+        ours.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 2**17)
+        collector, taken = FrameCollector(theirs), []
+        while data := stream.read(chunk if stream.tell() < 100 else max(chunk, 999)):
+            ours.sendall(data)
+            with contextlib.suppress(BlockingIOError):
+                while collector.receive():
+                    taken += collector.take()
+    assert taken == frames and collector.is_empty()
+
+
+def test_a_large_frame_that_is_cut_off_is_not_returned():
+    source = io.BytesIO(b"".join(frame_parts(1, 1, bytes(LARGE)))[:-1])
+    with pytest.raises(EOFError):
+        FrameReader(source.read, end, source.readinto).next_frame()

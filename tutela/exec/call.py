@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from tutela.exec.context import CallInputs
     from tutela.exec.options import Options, Settings
     from tutela.exec.targets import Runnable, WorkflowTarget
+    from tutela.process.buffers import Message
 
 CANCEL_GRACE = 1.0
 _CALLER_WAIT = 0.02
@@ -161,7 +162,7 @@ class WorkerPool(Protocol):
     def promise_start(self, action: Action[..., Any], settings: Settings, level: int, is_exact: bool) -> bool: ...
 
     def new_attempt(
-        self, action: Action[..., Any], request: bytes, settings: Settings, deadline: float, call: Call
+        self, action: Action[..., Any], request: Message, settings: Settings, deadline: float, call: Call
     ) -> WorkerAttempt: ...
 
 

@@ -16,6 +16,7 @@ from tutela.exec import spans
 from tutela.exec.action import Action
 from tutela.exec.call import Call, CallScope, Effects
 from tutela.exec.context import ActionInfo, AttemptContext, CallInputs
+from tutela.process.buffers import Message
 from tutela.process.pickling import TO_HOST, TO_WORKER, unsendable
 
 
@@ -86,19 +87,23 @@ def encode_request(
     attempt: int,
     key: str,
     scope: CallScope,
-) -> bytes:
-    """In the host: encode a `RunRequest`. Raise InvalidInputError, with the value's path, if one cannot be sent."""
+    caller_blocks: bool = False,
+) -> Message:
+    """In the host: encode a `RunRequest`. Raise InvalidInputError, with the value's path, if one cannot be sent.
+
+    A caller that blocks cannot change a large array before it has been sent, which saves a copy.
+    """
     parameter = action._spec.signature.context_name
     try:
         if parameter is None and scope.traceparent is None:
-            return TO_WORKER.encode(arguments, "params")
+            return TO_WORKER.encode_parts(arguments, "params", snapshot=not caller_blocks)
         trace = context = None
         if scope.traceparent:
             trace = [*spans.Trace(scope.traceparent, scope.tracestate, tracing.active(), spans.host_exports())]
         if parameter is not None:
             context = [*_context_fields(parameter, action._spec.info, arguments, params, inputs, attempt, key)]
         try:
-            return TO_WORKER.encode([*RunRequest(arguments, trace, context)])
+            return TO_WORKER.encode_parts([*RunRequest(arguments, trace, context)], snapshot=not caller_blocks)
         except CodecError:  # Encoding the parts one by one gives an error path that the user recognises.
             TO_WORKER.encode(arguments, "params")
             TO_WORKER.encode(dict(inputs.values), "context")

@@ -137,8 +137,10 @@ def _perform_action(
         try:
             if settings.timeout:
                 call.attempt = attempt
-                request = encode_request(action, arguments, params, inputs, attempt, key, call.scope)
+                blocks = call.future is None  # Only the first attempt of `run` has no future.
+                request = encode_request(action, arguments, params, inputs, attempt, key, call.scope, blocks)
                 in_worker = call.engine.pool.new_attempt(action, request, settings, limit, call)
+                del request  # An error's traceback keeps this frame, which must not keep a large message.
                 yield in_worker
                 output = in_worker.output()
             else:

@@ -55,6 +55,9 @@ NOT_LOADING = -1
 QUICK = 0.001
 """An action that returns within this many seconds counts as quick. It is worth spinning for, and may be batched."""
 
+SPIN = 0.0003
+"""Seconds for which a worker spins for its next call. Past that, spinning would cost far more than waking does."""
+
 SPIN_THROUGH_COMMIT = 0.004
 """Seconds for which a worker spins between two stored steps. A step takes twice as long if the worker sleeps there."""
 

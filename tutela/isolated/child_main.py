@@ -28,6 +28,7 @@ from tutela.isolated import protocol
 from tutela.isolated.actor_loop import ActorLoop
 from tutela.isolated.rpc_client import RemoteHost
 from tutela.process import coverage_data, environment, pickling
+from tutela.process.buffers import Data
 from tutela.process.pickling import TO_HOST, unsendable
 
 
@@ -55,7 +56,7 @@ class _ActorServer:
         while True:
             self._handle(*self._turns.next_frame())
 
-    def _handle(self, kind: int, number: int, body: bytes) -> None:
+    def _handle(self, kind: int, number: int, body: Data) -> None:
         """Run one hook or handler, flush what it printed, and send its outcome."""
         raised, self._raised = self._raised, None
         try:
@@ -68,7 +69,7 @@ class _ActorServer:
             else:
                 # A FAIL with no body refers to the exception that the previous request raised here.
                 self._run_final_hook(
-                    None if kind == protocol.STOP else protocol.unpack_error(TO_HOST, body) if body else raised
+                    None if kind == protocol.STOP else protocol.unpack_error(TO_HOST, bytes(body)) if body else raised
                 )
                 value = None
             reply = None if kind == protocol.TELL else value
@@ -90,7 +91,7 @@ class _ActorServer:
         self._host.flush()
         self._turns.send(answer[0], number, answer[1])
 
-    def _start(self, body: bytes) -> dict[tuple[str, ...], tuple[bool, ...]]:
+    def _start(self, body: Data) -> dict[tuple[str, ...], tuple[bool, ...]]:
         """Build and start the actor. Return a description of its attributes, for `ActorRef.proxy` in the host."""
         host_environment, self._defaults, worker_init, ref, definition, args, kwargs = TO_HOST.decode(body)
         self._host.ref, self._reply_description = ref, f"the reply of actor {ref.path!r}"
@@ -137,7 +138,7 @@ class _ActorServer:
         self._host.channel.disown()
 
 
-def _decode(body: bytes, what: str) -> Any:
+def _decode(body: Data, what: str) -> Any:
     try:
         return TO_HOST.decode(body)
     except CodecError as error:

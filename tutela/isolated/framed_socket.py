@@ -11,7 +11,7 @@ import threading
 from typing import NoReturn
 
 from tutela.exec.protocol import QUICK
-from tutela.process.framing import SMALL, Frame, FrameReader, send_frame, sole_frame
+from tutela.process.framing import SMALL, FrameReader, send_frame, sole_frame
 from tutela.process.spin_poll import SpinPoller
 
 
@@ -38,11 +38,12 @@ class FramedSocket:
         except OSError:
             raise PeerClosed from None
 
-    def receive(self, *, soon: bool = False) -> Frame:
+    def receive(self, *, soon: bool = False) -> tuple[int, int, bytes]:
         """Wait for the next frame. Raise EOFError once the process has ended."""
         with self._reading:
             self._wait(None, soon)
-            return self._frames.next_frame()
+            kind, number, body = self._frames.next_frame()
+            return kind, number, bytes(body)
 
     def take(self, kind: int, number: int, timeout: float, *, soon: bool) -> bytes | None:
         """Return the body of the next frame if it has this kind and number, is small, and arrives in time.

@@ -27,6 +27,7 @@ from tutela.exec.worker.channel import Channel
 from tutela.exec.worker.nested_client import NestedCallClient
 from tutela.isolated import protocol
 from tutela.isolated.ref_codec import host_ref
+from tutela.process.buffers import Data, Message
 from tutela.process.pickling import TO_HOST, unsendable
 
 
@@ -36,7 +37,7 @@ class _Channel(Channel):
     printed = False
     """Whether output has been sent since the last flush."""
 
-    def send(self, kind: int, number: int, body: bytes) -> None:
+    def send(self, kind: int, number: int, body: Message) -> None:
         super().send(kind, number, body)
         if kind in worker.OUTPUT:
             self.printed = True
@@ -120,7 +121,8 @@ class RemoteHost:
         while True:
             self._handle_answer(*self.channel.next_frame())
 
-    def _handle_answer(self, kind: int, number: int, body: bytes) -> None:
+    def _handle_answer(self, kind: int, number: int, data: Data) -> None:
+        body = bytes(data)
         if kind in worker.NESTED_ANSWERS:
             self.forwarder.answer(kind, number, body)
             return

@@ -18,6 +18,7 @@ LARGE = 2**18
 """The size in bytes from which avoiding a copy is worth some bookkeeping."""
 ALIGNMENT = 64
 
+_WORTH_A_PIECE = 2**15
 _HUGE_PAGE = 2**21
 _HUGE_FROM = 2 * _HUGE_PAGE
 
@@ -63,11 +64,11 @@ def joined(pieces: Sequence[Data]) -> memoryview:
 
 
 def gathered(pieces: Iterable[Data], *, snapshot: bool) -> Parts:
-    """Join each run of small pieces, to save system calls. With `snapshot`, also copy whatever could still change."""
+    """Join each run of small pieces, so that there are few. With `snapshot`, also copy whatever could still change."""
     kept: list[Data] = []
     run: list[Data] = []
     for piece in pieces:
-        if len(piece) < LARGE or (snapshot and type(piece) is not bytes):
+        if len(piece) < _WORTH_A_PIECE or (snapshot and type(piece) is not bytes):
             run.append(piece)
         else:
             kept += (_join(run), piece)

@@ -22,6 +22,7 @@ from tutela.exec.pool.monitor import LOAD_LIMIT, MAX_FAILED_STARTS, WorkerMonito
 from tutela.exec.pool.output import OutputForwarder
 from tutela.exec.pool.placement import WorkerGroup
 from tutela.exec.pool.worker_handle import Fork, Worker
+from tutela.process.buffers import Data
 from tutela.process.killing import describe_exit
 
 STOP_LIMIT = 0.5
@@ -249,22 +250,22 @@ class AsyncWorkerMonitor(WorkerMonitor[AsyncWorker]):
                     None if slot is None or worker.dying or slot.attempt.number in worker.stopping else slot.attempt
                 )
                 if kind == protocol.CALL:
-                    self._start_nested(worker, parent, number, body)
+                    self._start_nested(worker, parent, number, bytes(body))
                 else:
-                    nested_server.cancel(parent, number, body)
+                    nested_server.cancel(parent, number, bytes(body))
             elif kind in protocol.OUTPUT:
                 worker.forwarder = worker.forwarder or OutputForwarder(self._pool.engine.runtime.dispatcher)
-                worker.forwarder.pass_on(kind, body)
+                worker.forwarder.pass_on(kind, bytes(body))
             elif (slot := worker.slots.get(number)) is None:
                 continue
             elif kind == protocol.FROM_ATTEMPT and isinstance(call := slot.attempt.call, LinkedCall):
-                call.on_message(body)
+                call.on_message(bytes(body))
             elif kind in protocol.ITEMS:
-                slot.attempt.take_item(kind, body)
+                slot.attempt.take_item(kind, bytes(body))
             else:
                 self._handle_progress(worker, slot, kind, body)
 
-    def _handle_progress(self, worker: AsyncWorker, slot: Slot, kind: int, body: bytes) -> None:
+    def _handle_progress(self, worker: AsyncWorker, slot: Slot, kind: int, body: Data) -> None:
         """Handle a BEGUN, STOPPED, LOADED or result frame. The result of an attempt that is stopping is ignored."""
         attempt = slot.attempt
         if kind == protocol.BEGUN:

@@ -17,6 +17,7 @@ from tutela.exec import failures, protocol
 from tutela.exec.call import Call, WorkerAttempt
 from tutela.exec.streams import Item
 from tutela.process import environment, pickling
+from tutela.process.buffers import Data, Message
 from tutela.process.pickling import TO_WORKER, unsendable
 
 if TYPE_CHECKING:
@@ -59,7 +60,7 @@ class Attempt(WorkerAttempt):
         self,
         pool: AttemptQueue,
         action: Action[..., Any],
-        request: bytes,
+        request: Message,
         settings: Settings,
         deadline: float,
         call: Call,
@@ -105,7 +106,7 @@ class Attempt(WorkerAttempt):
         self.began = False
         self.ended = False
         self._pool = pool
-        self._reply: tuple[int, bytes] | None = None
+        self._reply: tuple[int, Data] | None = None
         self._error: TutelaError | None = None
 
     def begin(self, call: Call) -> None:
@@ -161,7 +162,7 @@ class Attempt(WorkerAttempt):
         worker = self.worker
         return ("queued", None) if worker is None or worker.pid is None else ("running", worker.pid)
 
-    def set_reply(self, kind: int, body: bytes, *, began: bool) -> None:
+    def set_reply(self, kind: int, body: Data, *, began: bool) -> None:
         """End the attempt with the worker's result frame, and remember whether the action was quick."""
         self.ended, self.began, self._reply, self.request = True, began, (kind, body), b""
         self.action._spec.quick = kind == protocol.QUICK_VALUE
@@ -180,7 +181,7 @@ class Attempt(WorkerAttempt):
             raise error
         (kind, body), self._reply = self._reply, None
         if kind not in protocol.VALUES:
-            raise failures.unpack(TO_WORKER, body)
+            raise failures.unpack(TO_WORKER, bytes(body))
         try:
             return TO_WORKER.decode(body)
         except CodecError as error:

@@ -37,7 +37,8 @@ from tutela.exec.pool.sync_monitor import SyncWorkerMonitor
 from tutela.exec.pool.worker_handle import SyncWorker, Worker
 from tutela.exec.worker_init import WorkerInit
 from tutela.process import pickling
-from tutela.process.framing import SMALL
+from tutela.process.buffers import Message
+from tutela.process.framing import ONE_WRITE
 from tutela.process.killing import describe_exit
 from tutela.process.spawner import check_platform
 from tutela.process.spawner_owner import SpawnerOwner
@@ -77,7 +78,7 @@ class Pool:
     # Any thread may call these.
 
     def new_attempt(
-        self, action: Action[..., Any], request: bytes, settings: Settings, deadline: float, call: Call
+        self, action: Action[..., Any], request: Message, settings: Settings, deadline: float, call: Call
     ) -> Attempt:
         """Return the effect that runs one attempt in this pool."""
         if self.worker_init is None:
@@ -126,7 +127,7 @@ class Pool:
         group = self._sync.groups[attempt.level]
         worker = None
         try:
-            if not group.waiting and len(attempt.request) <= SMALL:
+            if not group.waiting and len(attempt.request) <= ONE_WRITE:
                 try:
                     # With `for`, Ctrl-C cannot fall between the pop and the assignment, and lose the worker.
                     for worker in iter(group.idle.pop, None):  # noqa: B007

@@ -186,13 +186,13 @@ class SyncWorkerMonitor(WorkerMonitor[SyncWorker]):
                     self._requeue([worker.attempts.popleft()])
             elif kind in protocol.ITEMS:
                 if (running := _running_attempt(worker)) is not None and running.number == number:
-                    running.take_item(kind, body)
+                    running.take_item(kind, bytes(body))
             elif kind == protocol.CALL:
-                self._start_nested(worker, None if worker.dying else attempt, number, body)
+                self._start_nested(worker, None if worker.dying else attempt, number, bytes(body))
             elif kind == protocol.CANCEL_CALL:
-                nested_server.cancel(attempt, number, body)
+                nested_server.cancel(attempt, number, bytes(body))
             else:
-                self._forward_output(worker, kind, body)
+                self._forward_output(worker, kind, bytes(body))
 
     def _forward_output(self, worker: SyncWorker, kind: int, body: bytes) -> None:
         forwarder = self._forwarder_of(worker) or OutputForwarder(self._pool.engine.runtime.dispatcher)

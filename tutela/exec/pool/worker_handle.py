@@ -17,7 +17,18 @@ from typing import TYPE_CHECKING, TypeAlias
 
 from tutela.exec import protocol
 from tutela.exec.protocol import RUN_HEADER
-from tutela.process.framing import HEADER, NO_SIGPIPE, SMALL, Frame, frame_parts, sole_frame, take_frames
+from tutela.process.buffers import Data, Message, pieces_of
+from tutela.process.framing import (
+    HEADER,
+    ONE_WRITE,
+    SMALL,
+    Frame,
+    FrameCollector,
+    frame_parts,
+    send_some,
+    sole_frame,
+    widen,
+)
 from tutela.process.spawner import memory_file
 from tutela.process.spawner_owner import ChildProcess
 from tutela.process.spin_poll import SpinPoller
@@ -27,7 +38,6 @@ if TYPE_CHECKING:
     from tutela.exec.pool.attempt import Attempt
     from tutela.exec.pool.memory import MemoryMonitor
 
-_READ_SIZE = 2**16
 MAX_KNOWN_ACTIONS = 2000
 """A worker keeps every function that it was sent, so it is replaced after this many."""
 
@@ -54,8 +64,7 @@ class Worker(ChildProcess):
         self.hung_up = False
         self.watched_events = 0
         self.known_actions: set[int] = set()
-        self.unsent: deque[bytes | memoryview] = deque()
-        self._received = bytearray()
+        self.unsent: deque[Data] = deque()
         self._environment: object = None
         with contextlib.ExitStack() as on_failure, contextlib.ExitStack() as theirs:
             self.socket, their_socket = socket.socketpair()
@@ -73,6 +82,8 @@ class Worker(ChildProcess):
             on_failure.pop_all()
         self._page = memoryview(self._memory).cast("d")
         self.socket.setblocking(False)
+        widen(self.socket)
+        self._incoming = FrameCollector(self.socket)
         self.send(protocol.SETTINGS, 0, settings)
 
     def is_busy(self) -> bool:
@@ -86,7 +97,7 @@ class Worker(ChildProcess):
         """Return True once the worker has read any attempt, which shows that it started up."""
         return bool(self._page[protocol.TAKEN])
 
-    def send(self, kind: int, number: int, body: bytes) -> None:
+    def send(self, kind: int, number: int, body: Message) -> None:
         """Queue a frame for `flush`."""
         self.unsent.extend(frame_parts(kind, number, body))
 
@@ -94,14 +105,8 @@ class Worker(ChildProcess):
         """Write as much of `unsent` as the socket takes without blocking."""
         unsent = self.unsent
         try:
-            while unsent:
-                if len(unsent) > 1 and len(unsent[0]) <= SMALL:
-                    self._join_small_parts()
-                sent = self.socket.send(unsent[0], NO_SIGPIPE)
-                if sent < len(unsent[0]):
-                    unsent[0] = memoryview(unsent[0])[sent:]
-                    return
-                unsent.popleft()
+            while unsent and send_some(self.socket, unsent):
+                pass
         except BlockingIOError:
             pass
         except OSError:
@@ -110,18 +115,16 @@ class Worker(ChildProcess):
     def receive(self) -> bool:
         """Read what has arrived into the buffer. Return False if nothing had."""
         try:
-            data = self.socket.recv(_READ_SIZE if len(self._received) < _READ_SIZE else 2**20)
+            self.hung_up = not self._incoming.receive()
         except BlockingIOError:
             return False
         except OSError:
-            data = b""
-        self._received += data
-        self.hung_up = not data
+            self.hung_up = True
         return not self.hung_up
 
     def frames(self) -> list[Frame]:
         """Take the frames that have arrived whole."""
-        return take_frames(self._received)
+        return self._incoming.take()
 
     def close(self) -> None:
         if self.socket.fileno() >= 0:
@@ -131,10 +134,10 @@ class Worker(ChildProcess):
             os.close(self._tokens_out)
             os.close(self._tokens_in)
 
-    def _frames_for(self, attempts: list[Attempt]) -> list[bytes]:
+    def _frames_for(self, attempts: list[Attempt]) -> list[Data]:
         """Assign attempts to this worker. Return their RUN frames, after any environment or action that it lacks."""
         last = len(attempts) - 1
-        parts: list[bytes] = []
+        parts: list[Data] = []
         for position, attempt in enumerate(attempts):
             attempt.worker, attempt.queued, definition = self, False, attempt.definition
             if attempt.environment is not self._environment:
@@ -150,17 +153,9 @@ class Worker(ChildProcess):
             parts += (  # The body is in two parts, so that a large request is not copied.
                 HEADER.pack(RUN_HEADER.size + len(attempt.request), protocol.RUN, attempt.number),
                 RUN_HEADER.pack(action, timeout, attempt.deadline, position > 0, position < last, is_stored),
-                attempt.request,
+                *pieces_of(attempt.request),
             )
-        return parts if len(attempts[0].request) > SMALL else [b"".join(parts)]
-
-    def _join_small_parts(self) -> None:
-        """Join small parts into one send. After each send, this thread may wait 5 ms to get the GIL back."""
-        parts, size = [], 0
-        while self.unsent and len(self.unsent[0]) <= SMALL and size < _READ_SIZE:
-            parts.append(self.unsent.popleft())
-            size += len(parts[-1])
-        self.unsent.appendleft(b"".join(parts))
+        return parts if len(attempts[0].request) > ONE_WRITE else [b"".join(parts)]
 
 
 class SyncWorker(Worker):
@@ -201,16 +196,19 @@ class SyncWorker(Worker):
 
         Return False if it is late or anything else comes. The pool's thread must then take the worker over.
         """
-        if self.unsent or self._received:
+        if self.unsent or not self._incoming.is_empty():
             return False
         spin = protocol.QUICK if self.attempts[0].action._spec.quick else 0
         if not self._poller.wait(timeout, spin=spin) or not self.receive():
             return False
-        frame = sole_frame(self._received)
+        received = self._incoming.received
+        frame = sole_frame(received)
+        if frame is None and len(received) > SMALL and self._poller.wait(0, spin=spin) and self.receive():
+            frame = sole_frame(received)  # The system delivers a longer answer in more than one piece.
         if frame is None or frame[0] not in protocol.VALUES:
             return False
         self.attempts.pop().set_reply(frame[0], frame[2], began=True)
-        self._received.clear()
+        received.clear()
         return True
 
     def has_begun_any(self) -> bool:

@@ -30,6 +30,7 @@ from tutela.exec.worker.channel import Channel
 from tutela.exec.worker.nested_client import NestedCallClient
 from tutela.exec.worker.output import Streams
 from tutela.process import coverage_data
+from tutela.process.buffers import Message
 from tutela.process.framing import Frame
 from tutela.process.pickling import TO_HOST
 
@@ -96,12 +97,12 @@ class AsyncWorkerLoop:
             elif kind == protocol.TO_ATTEMPT:
                 self._inbox.popleft()
                 if (link := self._links.get(number)) is not None and link.on_message is not None:
-                    link.on_message(body)
+                    link.on_message(bytes(body))
                 continue
             elif kind == protocol.STOP:
                 self._begin_stop(number, PLAIN.decode(body))
             else:
-                self._actions.store(kind, number, body)
+                self._actions.store(kind, number, bytes(body))
             self._inbox.popleft()
 
     def _start(self, number: int, action: int, request: memoryview, timeout: float, deadline: float) -> None:
@@ -135,6 +136,7 @@ class AsyncWorkerLoop:
         current_link.set(link)
         self._channel.send(protocol.BEGUN, number, PLAIN.encode(began))
         alarm = self._loop.call_later(limit - began, self._begin_stop, number, math.inf, context=Context())
+        answer: Message
         try:
             with joined:
                 value = await function(**arguments)
@@ -144,7 +146,7 @@ class AsyncWorkerLoop:
         else:
             ended = time.monotonic()
             try:
-                kind, answer = protocol.VALUE, TO_HOST.encode(value, "result")
+                kind, answer = protocol.VALUE, TO_HOST.encode_parts(value, "result", snapshot=False)
             except CodecError as error:
                 kind, answer = bad_result(name, error)
         if not self._channel.open:  # This is a fork that the action made, and it has returned from the action.
@@ -156,7 +158,7 @@ class AsyncWorkerLoop:
         elif number not in self._grace_ends:
             self._answer(number, kind, answer)
 
-    def _answer(self, number: int, kind: int, body: bytes) -> None:
+    def _answer(self, number: int, kind: int, body: Message) -> None:
         self._running.pop(number, None)
         self._links.pop(number, None)
         self._client.end_waits(number)

@@ -16,7 +16,8 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from tutela.exec.protocol import NESTED_ANSWERS, QUICK
+from tutela.exec.protocol import NESTED_ANSWERS, SPIN
+from tutela.process.buffers import Message
 from tutela.process.framing import Frame, FrameReader, send_frame
 from tutela.process.spawner_main import exit_with_descendants
 from tutela.process.spin_poll import SpinPoller
@@ -28,7 +29,7 @@ class _Incoming(io.RawIOBase):
     def __init__(self, source: socket.socket) -> None:
         self._source = source
         self._poller = SpinPoller(source)
-        self.expected_within = QUICK
+        self.expected_within = SPIN
         self._last_wait = math.inf
 
     def readable(self) -> bool:
@@ -51,13 +52,12 @@ class Channel:
         self._deferred_signal: int | None = None
         self._socket = socket.socket(fileno=descriptor)
         self.incoming = _Incoming(self._socket)
-        self._read = FrameReader(
-            io.BufferedReader(self.incoming, 2**16).read, lambda _: exit_with_descendants()
-        ).next_frame
+        buffered = io.BufferedReader(self.incoming, 2**16)
+        self._read = FrameReader(buffered.read, lambda _: exit_with_descendants(), buffered.readinto).next_frame
         self.next_frame: Callable[[], Frame] = self._read
         self._lock = threading.RLock()
 
-    def send(self, kind: int, number: int, body: bytes) -> None:
+    def send(self, kind: int, number: int, body: Message) -> None:
         with self._lock:
             self._sender = threading.get_ident()
             try:
@@ -94,7 +94,7 @@ class Channel:
             while True:
                 frame = self._read()
                 if frame[0] in NESTED_ANSWERS:
-                    answer(*frame)
+                    answer(frame[0], frame[1], bytes(frame[2]))
                 else:
                     (other or for_main.put)(frame)
                 del frame  # A large body must not stay in memory during the next wait.

@@ -24,6 +24,7 @@ from tutela.exec.worker.channel import Channel
 from tutela.exec.worker.log_forwarding import LogForwarding
 from tutela.exec.worker.nested_client import NestedCallClient
 from tutela.process import coverage_data, started_children
+from tutela.process.buffers import Data, Message
 from tutela.process.pickling import TO_HOST
 from tutela.process.spawner_main import exit_with_descendants, interrupt_signal
 
@@ -67,10 +68,10 @@ class _SyncWorkerLoop:
 
                 AsyncWorkerLoop(self._channel, self._client, self._streams, self._actions, self._page).serve()
             else:
-                self._actions.store(kind, number, body)
+                self._actions.store(kind, number, bytes(body))
             del body  # A large body must not stay in memory during the next wait.
 
-    def _handle_run(self, number: int, body: bytes) -> None:
+    def _handle_run(self, number: int, body: Data) -> None:
         """Run one attempt and send its result, unless the host has taken the attempt back."""
         action, timeout, deadline, needs_token, followed, is_stored = RUN_HEADER.unpack_from(body)
         if needs_token and not self._has_token:
@@ -90,7 +91,7 @@ class _SyncWorkerLoop:
         self._actions.logs.restore()
         if not self._has_token:
             self._state.restore()
-            self._channel.incoming.expected_within = protocol.SPIN_THROUGH_COMMIT if is_stored else protocol.QUICK
+            self._channel.incoming.expected_within = protocol.SPIN_THROUGH_COMMIT if is_stored else protocol.SPIN
             started_children.reap_orphans()
 
     def _claim_token(self) -> bool:
@@ -101,7 +102,7 @@ class _SyncWorkerLoop:
 
     def _attempt(
         self, number: int, action: int, request: memoryview, timeout: float, deadline: float
-    ) -> tuple[int, bytes]:
+    ) -> tuple[int, Message]:
         """Run the action, recording its progress in the status page. Return the kind and body of the result's frame."""
         try:
             name, function, arguments, trace, context = self._actions.prepare(action, request)
@@ -137,7 +138,7 @@ class _SyncWorkerLoop:
             self._page[protocol.ENDED] = number
             self._client.end_task()
         try:
-            answer = TO_HOST.encode(value, "result")
+            answer = TO_HOST.encode_parts(value, "result", snapshot=False)
         except CodecError as error:
             return bad_result(name, error)
         return protocol.QUICK_VALUE if time.monotonic() - began < protocol.QUICK else protocol.VALUE, answer

@@ -44,7 +44,7 @@ _LEAST_SHARE = 1 / 4
 
 
 class Output:
-    """The file that a pickler writes one message to. It copies nothing, and raises `TooLarge` at the size limit."""
+    """The file that a pickler writes one message to. It copies no array, and raises `TooLarge` at the limit."""
 
     __slots__ = ("_stream", "_buffers", "_room")
 
@@ -54,7 +54,10 @@ class Output:
         self._room = codec.MAX_BYTES
 
     def write(self, data: Any) -> None:
+        """Keep a piece of the pickle. A `bytearray` is copied, because it cannot be resized while it has a view."""
         self._add(self._stream, data if type(data) is bytes else pickle.PickleBuffer(data).raw())
+        if type(data) is not bytes and type(memoryview(data).obj) is not bytes:
+            self._stream[-1] = joined([self._stream[-1]])
 
     def keeps_in_band(self, buffer: pickle.PickleBuffer) -> bool:
         """Take a large buffer out of the pickle, unless it is `bytes` or a `bytearray`, which must come back as one."""
