@@ -61,6 +61,10 @@ def _durable_engines(share: float) -> tuple[Contender, ...]:
     )
 
 
+def _function_engines(share: float) -> tuple[Contender, ...]:
+    return _tutela("workflows:tutela_function"), _durable_engines(share)[-1]
+
+
 def _ray(library: str, share: float = 1, measure: str | None = None) -> Contender:
     return Contender("Ray", _library(library), ("ray",), share, measure, rounds=1)
 
@@ -203,6 +207,10 @@ CASES = (
           (*_durable_engines(1 / 3), _floor("bare commits", "floors:bare_commits", 20)), _rate("LangGraph", 2, 4)),
     _case("many-workflows", "steps of 100 such workflows at once", "workflows:at_once", 100,
           _durable_engines(1), _rate("LangGraph", 5, 15)),
+    _case("function", "steps of a 20-step function workflow on SQLite, in workers", "workflows:in_turn", 60,
+          _function_engines(1 / 3), _rate("DBOS", 2, 4)),
+    _case("many-functions", "steps of 100 such function workflows at once", "workflows:at_once", 100,
+          _function_engines(1), _rate("DBOS", 5, 15)),
     _case("fan-out", "branches of a 100-wide fan-out and join, inline", "workflows:fan_out", 60,
           (_tutela("workflows:wide_tutela"), _langgraph("wide_langgraph", 1 / 3)), _rate("LangGraph", 4)),
 
@@ -238,6 +246,11 @@ CASES = (
     _growth("wide-dataflow", "a dataflow 10,000 steps wide", "growth:wide_dataflow", 10_000, MEMORY, rounds=5),
     _growth("map", "a `Map` over 100,000 items", "growth:large_map", 100_000, MEMORY, rounds=3),
     _growth("long-workflow", "a workflow of 10,000 steps on SQLite", "growth:long_workflow", 10_000, SQLITE),
+    _growth("long-function", "a function workflow of 10,000 steps on SQLite", "functions:long_function", 10_000,
+            SQLITE),
+    _growth("long-replay", "the replay of those 10,000 steps", "functions:long_replay", 10_000, SQLITE),
+    _growth("sleeping-runs", "10,000 sleeping function workflows on SQLite", "functions:sleeping_runs", 10_000, SQLITE,
+            _within(figures.THREADS, GROWTH), _within(figures.PROCESSES, GROWTH)),
     _growth("fed-inputs", "100,000 inputs through one run", "growth:fed_inputs", 100_000, MEMORY, _within(MIB, FLAT)),
     _growth("suspended-runs", "10,000 suspended runs", "growth:suspended_runs", 10_000, MEMORY,
             _within(figures.THREADS, GROWTH), _within(figures.PROCESSES, GROWTH)),

@@ -65,6 +65,20 @@ def tutela(*, durable: bool = False, wide: bool = False) -> Iterator[Engine]:
         yield run_all
 
 
+@contextmanager
+def tutela_function() -> Iterator[Engine]:
+    from benchmarks.cases.functions import sequence
+    from tutela import Instance
+
+    def run_all(numbers: Sequence[int]) -> list[list[int]]:
+        if len(numbers) == 1:
+            return [instance.run(sequence, {"number": numbers[0], "steps": STEPS})]
+        return [run.result() for run in [instance.start(sequence, {"number": n, "steps": STEPS}) for n in numbers]]
+
+    with Instance("bench", storage="bench.db") as instance:
+        yield run_all
+
+
 class _State(TypedDict):
     number: int
     answers: Annotated[list[int], operator.add]
