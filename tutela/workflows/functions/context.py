@@ -298,6 +298,11 @@ class WorkflowContext:
                 self._unclaimed.setdefault(event.name, deque()).append(event.output)
 
 
+def key_of_call(flow: WorkflowContext) -> str:
+    """Return text that is the same on replay, and that no other call of a workflow function has."""
+    return flow._execution.key  # noqa: SLF001
+
+
 async def run_in_place(
     flow: WorkflowContext,
     name: str,

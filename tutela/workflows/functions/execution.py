@@ -48,6 +48,7 @@ class Execution:
 
     def __init__(self, workflow: str, timeout: float, begin: Begin, link: Link) -> None:
         self.workflow = workflow
+        self.key = begin.key
         self.timeout = timeout or math.inf
         self.link = link
         self.is_over = False

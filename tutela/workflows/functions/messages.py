@@ -21,6 +21,8 @@ class Begin(NamedTuple):
     """The input of an execution."""
 
     run_id: str
+    key: str
+    """The same on replay, and different for every other call of a function, a retry included."""
     input: dict[str, Any]
     started: float
     records: list[list[Any]]

@@ -91,7 +91,8 @@ class StepRunner:
             run.take_result(report if is_harmless else self._checked(run, report))
         elif isinstance(report, AttemptsReport):
             run.record_attempts(report.task, report.attempts)
-        elif self._functions is not None:
+        else:  # After a restart, the attempt of an in-place step may be the first thing that needs a function.
+            self._functions = self._functions or FunctionRunner(self._background, self._report)
             self._functions.apply(run, report)
 
     def count_launches(self, run: RunState, scope: CallScope) -> None:
