@@ -170,6 +170,7 @@ class SyncWorker(Worker):
         self.memory_monitor: MemoryMonitor | None = None
         """Set while its attempt has a memory limit."""
         self._poller = SpinPoller(self.socket)
+        self._answered_at = -math.inf
 
     def is_busy(self) -> bool:
         return bool(self.attempts)
@@ -198,7 +199,10 @@ class SyncWorker(Worker):
         """
         if self.unsent or not self._incoming.is_empty():
             return False
-        spin = protocol.QUICK if self.attempts[0].action._spec.quick else 0
+        attempt = self.attempts[0]
+        # After a pause the worker is asleep, and spinning until it has woken would cost more than a small call does.
+        is_awake = self.since - self._answered_at < protocol.SPIN or attempt.log is not None
+        spin = protocol.QUICK if attempt.action._spec.quick and (is_awake or len(attempt.request) > SMALL) else 0
         if not self._poller.wait(timeout, spin=spin) or not self.receive():
             return False
         received = self._incoming.received
@@ -209,6 +213,7 @@ class SyncWorker(Worker):
             return False
         self.attempts.pop().set_reply(frame[0], frame[2], began=True)
         received.clear()
+        self._answered_at = time.monotonic()
         return True
 
     def has_begun_any(self) -> bool:
