@@ -14,8 +14,8 @@ MAX_HELD = 1000
 MAX_SPARE = 768
 MAX_CLAIMED_BYTES = 64 * 2**20
 """No task is claimed while the payloads of those that are held add up to more than this."""
-_LOOK_BACK = 0.05
-"""The seconds of recent work by which the number of spare tasks is set."""
+_LOOK_BACK = 0.2
+"""The seconds of recent work that set the number of spare tasks. It must span several commits, even slow ones."""
 
 
 class Capacity:
