@@ -125,12 +125,14 @@ class SyncWorkerMonitor(WorkerMonitor[SyncWorker]):
         own_limit = worker.since + LOAD_LIMIT if began_at is None else began_at + attempt.timeout
         limit = min(own_limit, attempt.deadline)
         ending = attempt.abort_error is not None or now >= limit
-        if len(worker.attempts) > 1 and (ending or now >= worker.since + STALL):
+        # This thread may have waited for the GIL, so the status page says whether the worker has moved on meanwhile.
+        moved_at = max(worker.since, worker.last_began_at())
+        if len(worker.attempts) > 1 and (ending or now >= moved_at + STALL):
             if began_at is not None and worker.in_action_since() == began_at:
                 attempt.action._spec.quick = False
             self._requeue(worker.take_back())
         if not ending:
-            stalls_at = max(worker.since, now - STALL / 2) + STALL if len(worker.attempts) > 1 else math.inf
+            stalls_at = max(moved_at, now - STALL / 2) + STALL if len(worker.attempts) > 1 else math.inf
             worker.check_at = min(limit, stalls_at, now + attempt.timeout if began_at is None else math.inf)
             return
         # The answer may have come while this thread waited for the GIL.

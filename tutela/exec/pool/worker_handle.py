@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 from tutela.exec import protocol
 from tutela.exec.protocol import RUN_HEADER
-from tutela.process.buffers import Data, Message, pieces_of
+from tutela.process.buffers import Data, Message
 from tutela.process.framing import (
     HEADER,
     ONE_WRITE,
@@ -150,11 +150,15 @@ class Worker(ChildProcess):
             is_stored, timeout = attempt.log is not None, attempt.timeout
             if attempt.only_loads:
                 attempt.only_loads, timeout = False, 0
-            parts += (  # The body is in two parts, so that a large request is not copied.
-                HEADER.pack(RUN_HEADER.size + len(attempt.request), protocol.RUN, attempt.number),
+            request = attempt.request
+            parts += (  # The body is in parts, so that a large request is not copied.
+                HEADER.pack(RUN_HEADER.size + len(request), protocol.RUN, attempt.number),
                 RUN_HEADER.pack(action, timeout, attempt.deadline, position > 0, position < last, is_stored),
-                *pieces_of(attempt.request),
             )
+            if isinstance(request, bytes):
+                parts.append(request)
+            else:
+                parts += request.pieces
         return parts if len(attempts[0].request) > ONE_WRITE else [b"".join(parts)]
 
 
@@ -177,11 +181,11 @@ class SyncWorker(Worker):
 
     def give(self, attempts: list[Attempt]) -> None:
         """Send attempts to this idle worker. All but the first can still be taken back."""
-        self.since = time.monotonic()
         self.attempts.extend(attempts)
         if len(attempts) > 1:
             os.write(self._tokens_in, bytes(len(attempts) - 1))
         self.unsent.extend(self._frames_for(attempts))
+        self.since = time.monotonic()  # The write above may have waited for the GIL, which is no stall of the worker.
         self.flush()
 
     def take_back(self) -> list[Attempt]:
@@ -227,6 +231,10 @@ class SyncWorker(Worker):
     def began_at(self, attempt: Attempt) -> float | None:
         """Return when the attempt's action began, if it is the last that did."""
         return self._page[protocol.BEGAN_AT] if self._page[protocol.BEGAN] == attempt.number else None
+
+    def last_began_at(self) -> float:
+        """Return when the worker last began an action, or 0."""
+        return self._page[protocol.BEGAN_AT]
 
     def in_action_since(self) -> float | None:
         """Return when the running action began, if any. This is right even if the host is behind with the answers."""

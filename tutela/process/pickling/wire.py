@@ -17,7 +17,6 @@ import marshal
 import pickle
 import struct
 from collections.abc import Iterable
-from operator import length_hint
 from typing import Any, Protocol
 
 from tutela.core import codec, fast_paths
@@ -35,6 +34,7 @@ _MARSHAL_REFERENCE = b"r"
 """The byte with which marshal refers to an object that it has already written."""
 _COUNT = struct.Struct("<I")
 
+_SIZELESS = SCALARS - {str, bytes}
 _FEW_ITEMS = 32
 _LONG_TEXT = 256
 _OUT_OF_BAND = 2**16
@@ -102,7 +102,7 @@ class WireCodec(Codec):
         super().__init__(self._one_pass)
 
     def encode(self, value: object, name: str = "value") -> bytes:
-        encoded = self._encode(value, name)
+        encoded = _flat(value) or self._encode(value, name)
         return encoded if isinstance(encoded, bytes) else b"".join(encoded)
 
     def encode_parts(self, value: object, name: str = "value", *, snapshot: bool) -> Message:
@@ -110,18 +110,16 @@ class WireCodec(Codec):
 
         Without `snapshot` a piece may be the value's own memory, so it must be sent before the value can change.
         """
-        if isinstance(encoded := self._encode(value, name), bytes):
+        if (encoded := _flat(value)) is not None:
             return encoded
-        return b"".join(encoded) if sum(map(len, encoded)) < LARGE else gathered(encoded, snapshot=snapshot)
+        if isinstance(pieces := self._encode(value, name), bytes):
+            return pieces
+        return b"".join(pieces) if sum(map(len, pieces)) < LARGE else gathered(pieces, snapshot=snapshot)
 
     def _encode(self, value: object, name: str) -> bytes | list[Data]:
         if not fast_paths.enabled:
             return super().encode(value, name)
-        if _is_flat_and_short(value):
-            data = marshal.dumps(value, _MARSHAL_VERSION)  # type: ignore[arg-type]
-            if len(data) < LARGE:
-                return _MARSHALLED + data
-        elif codec.is_small_and_native(value, _FEW_ITEMS):  # For so little, a survey costs more than it saves.
+        if codec.is_small_and_native(value, _FEW_ITEMS):  # For so little, a survey costs more than it saves.
             return self._pack(value, name)
         try:
             pieces = self._one_pass.pieces(value, Survey(), 1, {})
@@ -131,12 +129,10 @@ class WireCodec(Codec):
 
     def decode(self, data: bytes | bytearray | memoryview) -> Any:
         """Return the value that the bytes hold. A writable memoryview is given up: arrays may go on using it."""
-        if not data or data[0] != _ONE_PASS:
-            return super().decode(data)
         try:
-            if data[1] == _MARSHALLED[1] and len(data) < LARGE:
+            if (prefix := data[:2]) == _MARSHALLED and len(data) < LARGE:
                 return marshal.loads(data[2:])
-            return self._one_pass.loads(data)
+            return self._one_pass.loads(data) if prefix and prefix[0] == _ONE_PASS else super().decode(data)
         except TutelaError:
             raise
         except Exception as error:
@@ -214,13 +210,15 @@ class _OnePass:
         return output.pieces()
 
 
-def _is_flat_and_short(value: Any) -> bool:
-    """Return True for the usual params and results, a few short scalars, which need no survey."""
-    if type(value) is not dict:
-        return type(value) in SCALARS and length_hint(value) < LARGE
-    if len(value) > _FEW_ITEMS:
-        return False
-    for key, item in value.items():
-        if type(key) is not str or type(item) not in SCALARS or length_hint(item) > _OUT_OF_BAND:
-            return False
-    return True
+def _flat(value: Any) -> bytes | None:
+    """Encode the usual params and results, a few short scalars, with the least work. Return None for anything else."""
+    kind = type(value)
+    if kind is dict and len(value) <= _FEW_ITEMS:
+        for key, item in value.items():
+            kind = type(item)
+            if type(key) is not str or not (kind in _SIZELESS or (kind in SCALARS and len(item) < _OUT_OF_BAND)):
+                return None
+    elif not (kind in _SIZELESS or (kind in SCALARS and len(value) < _OUT_OF_BAND)):
+        return None
+    data = _MARSHALLED + marshal.dumps(value, _MARSHAL_VERSION)
+    return data if len(data) < LARGE and fast_paths.enabled else None
