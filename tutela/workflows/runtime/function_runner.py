@@ -35,7 +35,18 @@ _LINGER_FOR_TASKS = 60.0
 class _Loaded:
     """A function that has an execution."""
 
-    __slots__ = ("step", "session", "sent", "replayed", "unsent", "has_reported", "attempts", "rested_at", "alarm")
+    __slots__ = (
+        "step",
+        "session",
+        "sent",
+        "replayed",
+        "unsent",
+        "has_reported",
+        "attempts",
+        "uncounted",
+        "rested_at",
+        "alarm",
+    )
 
     def __init__(self, step: StepRun, session: Session, sent: int) -> None:
         self.step = step
@@ -46,6 +57,8 @@ class _Loaded:
         """Orders for its next update."""
         self.has_reported = False
         self.attempts: dict[int, InPlaceAttempt] = {}
+        self.uncounted: list[InPlaceAttempt] = []
+        """The attempts that are counted once the function has reached a worker, so that waiting for one uses none."""
         self.rested_at = 0.0
         self.alarm: Alarm | None = None
 
@@ -131,8 +144,11 @@ class FunctionRunner:
             attempt.fail(TaskCancelledError(f"step {attempt.order.name!r} did not start"))
         elif not attempt.began:
             loaded = loaded or self._load(run, step, scope_of(step))
-            attempt.began, loaded.attempts[attempt.order.number] = True, attempt
-            loaded.unsent.append([*attempt.order])
+            if attempt.needs_count:
+                loaded.uncounted.append(attempt)
+            else:
+                attempt.began, loaded.attempts[attempt.order.number] = True, attempt
+                loaded.unsent.append([*attempt.order])
             woken[step.id] = step
 
     def _load(self, run: RunState, step: StepRun, scope: CallScope) -> _Loaded:
@@ -159,6 +175,8 @@ class FunctionRunner:
     def _update(self, loaded: _Loaded) -> None:
         if not loaded.has_reported:  # It may not have reached a worker yet. Its first batch leads here again.
             return
+        while loaded.uncounted:
+            loaded.uncounted.pop(0).count()
         step = loaded.step
         events = [] if step.ending is not None else [event_of(each) for each in step.node_state.finished[loaded.sent :]]
         if events or loaded.unsent:
@@ -250,6 +268,8 @@ class FunctionRunner:
         del self._loaded[loaded.step.id]
         if loaded.alarm is not None:
             loaded.alarm.cancel()
+        for attempt in loaded.uncounted:
+            self._report(attempt)
         for attempt in loaded.attempts.values():
             attempt.fail(WorkerCrashedError(f"step {attempt.order.name!r} was cut off with its workflow's function"))
 

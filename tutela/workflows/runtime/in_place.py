@@ -36,10 +36,16 @@ class InPlaceAttempt(WorkerAttempt):
 
     def begin(self, call: Call) -> None:
         self.ended.add_done_callback(lambda _: call.wake())
-        if call.log is None or call.log.is_counted:
-            self._report(self)
-        else:
-            call.log.count().add_done_callback(lambda _: self._report(self))
+        self._report(self)
+
+    @property
+    def needs_count(self) -> bool:
+        return self._call.log is not None and not self._call.log.is_counted
+
+    def count(self) -> None:
+        """Count the attempt, now that its function is ready for it, and then report it again."""
+        if self._call.log is not None and not self.ended.done():
+            self._call.log.count().add_done_callback(lambda _: self._report(self))
 
     def cancel(self, grace: float) -> None:
         if self.ended.try_set(None, self._call.cancellation()) and self.began:
