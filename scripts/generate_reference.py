@@ -90,6 +90,11 @@ TOPICS = (
         "Guide: [testing](testing.md), which also has the pytest fixtures.",
         "ManualClock fake make_context replay",
     ),
+    Topic(
+        "`tutela.ai`",
+        "Guide: [language-model agents](ai.md). It needs the extra `ai`.",
+        "Orchestrator Durability tool",
+    ),
     Topic("`tutela.web`", "Guide: [HTTP API and dashboard](web.md). It needs the extra `web`.", "create_app"),
     Topic("`tutela.cluster`", "Guide: [many machines](cluster.md). It needs the extra `cluster`.", "Cluster"),
     Topic("`tutela.django`", "Guide: [Django](django.md). It needs the extra `django`.", "Backend"),

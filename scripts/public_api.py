@@ -17,7 +17,7 @@ from typing import Any
 
 import griffe
 
-MODULES = ("tutela", "tutela.testing", "tutela.web", "tutela.cluster", "tutela.django")
+MODULES = ("tutela", "tutela.testing", "tutela.web", "tutela.cluster", "tutela.django", "tutela.ai")
 
 NO_PUBLIC_CONSTRUCTOR = frozenset(
     {
@@ -26,6 +26,9 @@ NO_PUBLIC_CONSTRUCTOR = frozenset(
     }
 )
 """The classes that only Tutela instantiates, or that users only subclass."""
+
+NO_PUBLIC_MEMBERS = frozenset({"Durability"})
+"""The classes whose methods only another library calls."""
 
 
 @dataclasses.dataclass
@@ -123,6 +126,8 @@ def _describe_class(name: str, cls: type) -> Entry:
     entry.bases = [_base_name(base) for base in cls.__bases__ if base in public_bases or _is_notable_base(base)]
     if name not in NO_PUBLIC_CONSTRUCTOR and not issubclass(cls, enum.Enum):
         _add_constructor(entry, cls, owners)
+    if name in NO_PUBLIC_MEMBERS:
+        return entry
     for member in dict.fromkeys(member for owner in owners for member in _member_names(owner)):
         _add_member(entry, cls, member)
 
