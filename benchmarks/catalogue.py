@@ -216,7 +216,7 @@ CASES = (
 
     _once(_case("drain-sqlite", "drain a queue on SQLite", "queues:drain", 20_000,
                 (QUEUE_ON_SQLITE[0], replace(QUEUE_ON_SQLITE[1], share=0.2)), _rate("Huey", 2.5, 6))),
-    _once(_case("drain-postgresql", "drain a queue on PostgreSQL", "queues:drain", 20_000,
+    _once(_case("drain-postgresql", "drain a queue on PostgreSQL", "queues:drain", 10_000,
                 (QUEUE_ON_POSTGRES[0], replace(QUEUE_ON_POSTGRES[1], share=0.5)), _rate("PgQueuer", 1, 2))),
     _case("enqueue-sqlite", "enqueue one at a time on SQLite", "queues:enqueue", 1_500,
           QUEUE_ON_SQLITE, _rate("Huey", 0.6, 1)),

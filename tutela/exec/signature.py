@@ -70,6 +70,8 @@ class Signature:
         self._check_extras: Callable[..., Any] | None = None
         self._received: TypeSchema | None = None
         self._output: Any = Any
+        self._stored_schemas: dict[int, tuple[Any, TypeSchema | None]] = {}
+        """Each hint that stored data was restored to, with its schema, by id. Equal unions may differ in order."""
         self._check_output: Callable[..., Any] | None = None
         signature = self.declared = self._read(function)
         self.resolver = hints.Resolver(function, local_names)
@@ -163,12 +165,12 @@ class Signature:
             params[key] = data
             name = key if self._received is None else self._received.field_named(key)
             if (hint := self._fields.get(str(name), self._extra_hint)) is not Any:
-                params[key] = _as_input(hint, data)
+                params[key] = self._as_input(hint, data)
         return params
 
     def restored_output(self, stored: Any) -> Any:
         """Return a stored output as its declared type, or raise `InvalidOutputError`."""
-        return self.accept(stored if self._output is Any else _as_input(self._output, stored))
+        return self.accept(stored if self._output is Any else self._as_input(self._output, stored))
 
     def missing_defaults(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> dict[str, Any]:
         """Return the defaults that a plain call must add, so that the function gets no `Field` as a value."""
@@ -269,24 +271,25 @@ class Signature:
                 return f" (for the context, write `{name}: Context`)"
         return ""
 
+    def _as_input(self, hint: Any, data: Any) -> Any:
+        """Return plain data as valid input for `hint`. What cannot be made valid is left for validation to refuse."""
+        with contextlib.suppress(Exception):
+            if (known := self._stored_schemas.get(id(hint))) is None:
+                known = self._stored_schemas[id(hint)] = hint, validators.for_received(hint)
+            if (schema := known[1]) is None:
+                return revealed(data)
+            with contextlib.suppress(ValidationError):
+                schema.validate(fitted := schema.with_enums(data), by_name=True)
+                return fitted
+            return validate_received(schema, data)
+        return data
+
     def _unknown(self, name: object) -> InvalidInputError:
         shown = shorten(str(name), 60)
         hint = suggestion(name, self.names) or f"; it takes {listing(self.names)}"
         return InvalidInputError(
             f"action {self._name!r} takes no parameter {shown!r}{hint}", {"fields": {shown: "is not a parameter"}}
         )
-
-
-def _as_input(hint: Any, data: Any) -> Any:
-    """Return plain data as valid input for `hint`. Data that cannot be made valid is left for validation to refuse."""
-    with contextlib.suppress(Exception):
-        if (schema := validators.for_received(hint)) is None:
-            return revealed(data)
-        with contextlib.suppress(ValidationError):
-            schema.validate(fitted := schema.with_enums(data), by_name=True)
-            return fitted
-        return validate_received(schema, data)
-    return data
 
 
 def _is_field(value: object) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from benchmarks.libraries.queues import broker
-from tutela import Instance, Instruction, Queue, QueuedTask
+from tutela import Instance, Queue, QueuedTask
 
 numbers = Queue("numbers")
 
@@ -26,7 +26,7 @@ def on_store(storage: str = "bench.db") -> Iterator[broker.Broker]:
 
         yield broker.Broker(
             lambda given: [instance.enqueue(stamp, {"number": number}) for number in given],
-            lambda given: instance.enqueue_many(Instruction(stamp, {"number": number}) for number in given),
+            lambda given: instance.enqueue_many(stamp.bind(number) for number in given),
             lambda: broker.consumer_process("tutela", "work", __name__, "--storage", storage, "--instance", "bench"),
             wait,
             QueuedTask.result,
