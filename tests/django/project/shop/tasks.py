@@ -24,6 +24,11 @@ def echo(*args, **kwargs):
     return [args, kwargs]
 
 
+@task(retries=0)
+def once(value):
+    return value
+
+
 @task
 def write(text):
     return Note.objects.create(text=text).pk

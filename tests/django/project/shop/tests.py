@@ -4,13 +4,16 @@ So the workers must follow the test runner to its database.
 """
 
 import contextlib
+import importlib
 import json
 import os
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 from pathlib import Path
+from unittest import mock
 
 from asgiref.sync import async_to_sync
 from django.conf import settings
@@ -21,14 +24,20 @@ from django.test import TestCase, TransactionTestCase, override_settings
 from django.utils import timezone
 
 import tutela
+import tutela.django
 from shop import tasks
 from shop.framework import exceptions, task
 from shop.framework import tasks as framework
 from shop.models import Note
 from tests.waiting import is_running, until
+from tutela.django import databases
 
 PATIENCE = 60
 InvalidTask = getattr(exceptions, "InvalidTask", None) or exceptions.InvalidTaskError
+
+
+class Immediate(importlib.import_module(f"{framework.__name__}.backends.immediate").ImmediateBackend):
+    task_class = tutela.django.Backend.task_class
 
 
 def plain():
@@ -45,6 +54,10 @@ def worker(*arguments):
             yield process
         finally:
             process.kill()
+
+
+def opened():
+    return tutela.Instance("django", storage=databases.default_storage())
 
 
 def finished(result):
@@ -115,6 +128,10 @@ class WithNoWorker(TestCase):
         ]:
             with backend_with(**options), self.assertRaisesRegex(tutela.ConfigurationError, cause):
                 tasks.echo.enqueue()
+
+    @override_settings(TASKS={"default": {"BACKEND": "shop.tests.Immediate"}})
+    def test_another_backend_can_take_tutela_s_options(self):
+        assert task(timeout=5)(plain).enqueue().status == "SUCCESSFUL"
 
     def test_the_command_names_a_mistake(self):
         for arguments, cause in [(["--queue", "seral"], "'serial'|in memory"), (["--backend", "other"], "TASKS")]:
@@ -192,6 +209,33 @@ class Worked(TransactionTestCase):
 
     def test_a_task_enqueues_another(self):
         assert finished(tasks.read.get_result(finished(tasks.fan_out.enqueue()).return_value)).return_value == "inner"
+
+    def test_a_stored_name_that_is_no_task_fails_alone_and_is_never_called(self):
+        with mock.patch("tutela.django.tasks.stored_name", return_value="os:mkdir"):
+            result = tasks.once.enqueue("made")
+        with opened() as shop, self.assertRaisesRegex(tutela.ActionError, "'os:mkdir' is not a task"):
+            shop.find_task(result.id).result(PATIENCE)
+        assert not Path("made").exists()
+        assert finished(tasks.once.enqueue("next")).return_value == "next"
+
+    def test_tutela_s_handle_cancels_and_retries(self):
+        result = tasks.echo.using(run_after=timezone.now() + timedelta(days=1)).enqueue()
+        with opened() as shop:
+            assert shop.find_task(result.id).cancel()
+            assert [each.exception_class for each in finished(result).errors] == [tutela.TaskCancelledError]
+            assert shop.find_task(result.id).retry()
+        assert finished(result).status == "SUCCESSFUL"
+
+    def test_threads_enqueue_while_tasks_write(self):
+        def enqueue(number):
+            with contextlib.closing(connection), transaction.atomic():
+                Note.objects.count()
+                return tasks.write.enqueue(str(number))
+
+        with ThreadPoolExecutor(4) as threads:
+            results = list(threads.map(enqueue, range(40)))
+        assert [finished(each).attempts for each in results] == [1] * 40
+        assert sorted(map(int, Note.objects.values_list("text", flat=True))) == list(range(40))
 
     def test_no_task_inherits_a_stale_connection(self):
         seen = [finished(tasks.connect.enqueue()).return_value for _ in range(3)]
