@@ -162,7 +162,7 @@ class ClaimedTask:
         self._end(QUEUED, self.earlier, None)
 
     def waits_for_worker(self) -> bool:
-        effect = self.call and self.call.effect
+        effect = None if self.call is None else self.call.effect
         return effect is not None and effect.where()[0] == "queued" and not effect.has_begun()
 
     def is_in_action(self) -> bool:
