@@ -22,7 +22,7 @@ from tutela.core.text import listing, shorten, suggestion, summary
 from tutela.core.typed_values import validate_received
 from tutela.core.validation import invalid
 from tutela.core.values import SCALARS, aliases_of, are_scalars
-from tutela.exec import decorated, hints, validators
+from tutela.exec import decorated, hints, long_lists, validators
 from tutela.exec.context import Context
 from tutela.exec.result import Result
 from tutela.exec.subclasses import with_subclasses
@@ -73,6 +73,8 @@ class Signature:
         self._stored_schemas: dict[int, tuple[Any, TypeSchema | None]] = {}
         """Each hint that stored data was restored to, with its schema, by id. Equal unions may differ in order."""
         self._check_output: Callable[..., Any] | None = None
+        self._long_lists: dict[str, long_lists.Copier] = {}
+        self._copy_output: long_lists.Copier | None = None
         signature = self.declared = self._read(function)
         self.resolver = hints.Resolver(function, local_names)
         parameters, self._may_be_supplied = decorated.parameters_of(function, signature)
@@ -99,6 +101,9 @@ class Signature:
                     break
             else:
                 return {**params}
+        copies = self._long_lists and self._copy_long_lists(params)
+        if copies:
+            params = {**params, **{name: [] for name in copies}}
         extras = None
         if not self._known.issuperset(params):
             extras = {key: value for key, value in params.items() if key not in self._known}
@@ -119,7 +124,7 @@ class Signature:
                 InvalidInputError, f"action {self._name!r} got bad input{self._context_hint(params)}", error
             )
             raise failure from failure.__cause__
-        return arguments
+        return arguments | copies if copies else arguments
 
     def by_name(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> dict[str, Any]:
         """Return the arguments of a call as params, or raise `InvalidInputError`. The context takes no position."""
@@ -136,6 +141,8 @@ class Signature:
         """Return the validated output, or raise `InvalidOutputError`. In a `Result`, the value is validated."""
         if self._check_output is None or (type(output) is self._output and type(output) in SCALARS):
             return output
+        if self._copy_output is not None and (copy := self._copy_output(output)) is not None:
+            return copy
         try:
             if type(output) is Result:
                 value = with_subclasses(output.value, self._check_output(output.value, by_name=True))
@@ -263,6 +270,13 @@ class Signature:
         self._check_extras = None if extra is Any else validators.for_value(types.GenericAlias(dict, (str, extra)))
         self._check_output = None if output is Any else validators.for_value(output)
         self._fields = fields
+        if found is None:  # Otherwise the validator of another field might read the list.
+            self._long_lists = {name: copy for name, hint in fields.items() if (copy := long_lists.copier_for(hint))}
+        self._copy_output = long_lists.copier_for(output)
+
+    def _copy_long_lists(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        copies = {name: copier(params.get(name)) for name, copier in self._long_lists.items()}
+        return {name: copy for name, copy in copies.items() if copy is not None}
 
     def _context_hint(self, params: Mapping[str, Any]) -> str:
         """Return advice for the error message if a missing parameter looks like a context with no annotation."""
