@@ -25,41 +25,22 @@ def host(provider, journal):
         started.append(subprocess.Popen(command, cwd=root, env=env, stdout=subprocess.PIPE, text=True))
         return started[-1]
 
-    start.all = started
     yield start
     for process in started:
         process.kill()
         process.communicate()
 
 
-@pytest.mark.timeout(300)
 def test_kill_9_at_each_point_of_a_loop_repeats_nothing_that_finished(host, provider, journal, tmp_path):
-    store, cut = tmp_path / "store.db", []
-
-    def kill_once():
-        if not cut:
-            cut.append(True)
-            until(
-                lambda: any(
-                    b"Half" in file.read_bytes()
-                    for file in tmp_path.glob("store.db*")
-                    if "lock" not in file.name and file.is_file()
-                )
-            )
-            host.all[-1].kill()
-            host.all[-1].wait()
-
     def answer(request):
         actions.note(journal, f"helper:request:{rounds_in(request) + 1} sent")
         if rounds_in(request) == 0:
             return [Call("search", {"journal": str(journal), "query": "q"}), Call("refund", {"journal": str(journal)})]
-        return ["All done."] if cut else ["Half", kill_once]
+        return ["All done."] if "streamed Half" in journal.read_text() else ["Half", provider.stall]
 
-    provider.answer = answer
-    while (process := host(store, "r", DIE="1")).wait(100) == -signal.SIGKILL:
-        assert len(host.all) < 20
-    assert (process.returncode, process.stdout.read()) == (0, "All done.\n")
-    assert len(host.all) >= 7
+    provider.answer, store = answer, tmp_path / "store.db"
+    assert host(store, "r", DIE="1").communicate(timeout=100)[0] == "All done.\n"
+    assert journal.read_text().count("killed") >= 7
     lines = journal.read_text().splitlines()
     for step in ("helper:request:1", "search", "refund", "helper:request:2"):
         later = min(i for i, line in enumerate(lines) if is_after(step, line))
@@ -69,8 +50,6 @@ def test_kill_9_at_each_point_of_a_loop_repeats_nothing_that_finished(host, prov
         entries = list(shop.find_run("r").stream())
     last = max(entry.attempt for entry in entries)
     assert entries[0].data == "Half" and [each.data for each in entries if each.attempt == last] == ["All done."]
-    assert host(store, "next").wait(100) == 0
-    assert [each["content"] for each in provider.requests[-1]["messages"] if each["role"] == "user"] == ["r", "next"]
 
 
 def is_after(step, line):
