@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from benchmarks import figures
 from benchmarks.case import POSTGRESQL, TUTELA, Case, Contender, Target
-from benchmarks.cases import history, web
+from benchmarks.cases import history, language_models, web
 from benchmarks.figures import COST, MIB, RATE
 
 T = TypeVar("T", Case, Contender)
@@ -140,6 +140,19 @@ BACKLOGS = (
     ("held", "held_by_a_key", "held by their key's limit"),
     ("delayed", "not_yet_due", "not yet due"),
 )
+AGENT_LOOP = Contender(TUTELA, _library("language_models:tutela"), ("pydantic-ai-slim",))
+AGENT_LOOPS = (
+    AGENT_LOOP,
+    replace(AGENT_LOOP, name=TENTH, share=0.1, peer=False),
+    Contender("DBOS", _library("language_models:dbos"), ("pydantic-ai-slim", "dbos")),
+    replace(
+        AGENT_LOOP,
+        name="Pydantic AI alone",
+        library=_library("language_models:alone"),
+        measure=_measure("language_models:plain_rounds"),
+        peer=False,
+    ),
+)
 
 # fmt: off
 CASES = (
@@ -229,6 +242,8 @@ CASES = (
     *(_named_only(_growth(f"claim-{name}-pg", f"a claim on PostgreSQL, with 1,000,000 tasks {state}",
                           f"backlog:{measure}", 1_000_000, POSTGRES, _within(MIB, FLAT)))
       for name, measure, state in BACKLOGS),
+    _once(_case("agent-loop", "a round of a model's 200-round loop on SQLite", "language_models:durable_rounds", 200,
+                AGENT_LOOPS, _within(language_models.OVERHEAD, GROWTH), _within(figures.BYTES_EACH, GROWTH))),
 
     _case("loop-lag", "an event loop's lag while 100 coroutines run actions", "event_loop:loop_lag", 10_000,
           (POOL, replace(PEBBLE, share=0.5, rounds=1))),
