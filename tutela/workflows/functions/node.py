@@ -15,7 +15,7 @@ from tutela.core.errors import InvalidOutputError, TaskCancelledError, TutelaErr
 from tutela.exec.targets import Action, Params, as_mapping
 from tutela.workflows.definitions.nodes.workflow import BaseWorkflowNode, WorkflowOptions
 from tutela.workflows.engine import reuse
-from tutela.workflows.engine.node import FUNCTION, Node
+from tutela.workflows.engine.node import FUNCTION, Node, RunControl
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.engine.step_run import StepRun
 from tutela.workflows.functions import messages
@@ -95,6 +95,13 @@ class FunctionNode(BaseWorkflowNode):
     def restored_output(self, output: Any) -> Any:
         return self.body.signature.restored_output(output)
 
+    def enter(self, run: RunControl, step: StepRun) -> None:
+        levels, around = 0, step.parent
+        while around is not None:
+            levels, around = levels + 1, around.parent
+        checks.nesting(f"workflow {self.name!r}", levels)  # No definition shows how deeply functions call each other.
+        super().enter(run, step)
+
     def rebuild(self, step: StepRun) -> None:
         step.node_state = Calls(step)
 
@@ -158,29 +165,23 @@ class FunctionNode(BaseWorkflowNode):
         A retry first gives back the results that stand, one at a time and in the order of the earlier try. Races are
         then won by the same steps, and their losers never start.
         """
-        calls: Calls = step.node_state
-        keys: Iterable[StepKey] = list(calls.wanted)
-        if step.repeats:
-            if not has_seen_all:
-                return
-            standing = [
-                (_finish_order(each.earlier[0]), key)
-                for key, each in calls.wanted.items()
-                if each.earlier and each.earlier[1]
-            ]
-            keys = [min(standing)[1]] if standing else keys
-        for key in keys:
+        wanted: dict[StepKey, _Wanted] = step.node_state.wanted
+        if step.repeats and not has_seen_all:
+            return
+        for key in sorted(wanted, key=lambda key: _place_in_retry(wanted[key])) if step.repeats else list(wanted):
             if len(step.children or ()) >= self.max_steps:
                 run.end(step, FAILURE, self._too_many_steps(key[0]))
                 return
-            ask, placed, earlier = calls.wanted.pop(key)
-            child = calls.open[key] = run.new_placed_step(step, ask.name, placed)
+            ask, placed, earlier = wanted.pop(key)
+            child = step.node_state.open[key] = run.new_placed_step(step, ask.name, placed)
             child.fingerprint = ask.fingerprint
             if ask.occurrence:
                 child.occurrence = ask.occurrence
             if earlier is not None:
                 reuse.link(child, *earlier)
             run.admit(child, released=ask.kind in _NOT_HELD)
+            if child.reused:
+                return
 
     def returned(self, run: RunState, step: StepRun, output: Any, outcome: str) -> None:
         """Finish with the function's result, once the steps that it left running have been cancelled."""
@@ -206,5 +207,6 @@ class FunctionNode(BaseWorkflowNode):
         )
 
 
-def _finish_order(earlier: StepRun) -> float:
-    return earlier.finish_seq or math.inf
+def _place_in_retry(wanted: _Wanted) -> float:
+    """Sort the steps whose results stand by when they finished, and the others after them."""
+    return wanted.earlier[0].finish_seq if wanted.earlier is not None and wanted.earlier[1] else math.inf

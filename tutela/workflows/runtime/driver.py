@@ -303,6 +303,9 @@ class RunDriver:
         run: RunState = entity.state
         before, reports = (run.seq, run.mode, run.cancelled), steps.take_reports()
         refusal = self._decide(run, reports, apply)
+        if run.woken and entity.store is not None and (yield from steps.consult_functions(run)):
+            reports += (answers := steps.take_reports())
+            self._decide(run, answers, None)
         directives = [each for each in run.commands if type(each) is not StartStep and type(each) is not CancelStep]
         if entity.children or entity.on_failure is not None:
             directives += delegates.directives_due(entity, run)
@@ -349,7 +352,7 @@ class RunDriver:
     def _decide(self, run: RunState, reports: list[StepReport], apply: Apply | None) -> TutelaError | None:
         """Do the part of a turn that has no I/O. Return the error with which `apply` refused the message, if it did."""
         runtime, refusal = self._entity.cell.runtime, None
-        run.wants_events, run.to_trace = runtime.bus.listening, [] if tracing.active() else None
+        run.wants_events, run.to_trace = runtime.bus.listening, (run.to_trace or []) if tracing.active() else None
         try:
             if run.needs_resume:
                 run.needs_resume = False

@@ -1,7 +1,8 @@
 """Executes the functions of one run whenever they have something to decide, and unloads those that only wait.
 
-A function hears of a step only once that step's result is committed. Sessions and alarms add their reports on any
-thread. Everything else runs in the run's turn.
+A function may hear of a step just before that step's result is committed. Whatever it then asks for starts only after
+the commit, and if that fails, its execution is dropped. Sessions and alarms add their reports on any thread. Everything
+else runs in the run's turn.
 """
 
 from __future__ import annotations
@@ -105,6 +106,21 @@ class FunctionRunner:
             self._unload_if_idle(run, loaded)
         else:
             run.guard(loaded.step, self._take_batch, run, loaded, report.sent)
+
+    def resting_with_news(self, run: RunState) -> list[int]:
+        """Return the ids of the functions that are loaded, and that wait for what has happened in this turn."""
+        return [
+            step.id
+            for step in run.woken.values()
+            if (loaded := self._loaded.get(step.id)) is not None
+            and loaded.session.is_resting
+            and step.id in run.deciding
+            and len(step.node_state.finished) > loaded.sent
+        ]
+
+    def tell(self, step_ids: list[int]) -> None:
+        for step_id in step_ids:
+            self._update(self._loaded[step_id])
 
     def carry_out(self, run: RunState, scope_of: Callable[[StepRun], CallScope]) -> None:
         """After a commit: tell each function what is new to it, starting an execution where it has none."""
@@ -227,6 +243,7 @@ class FunctionRunner:
         """Execute the function again if its worker died. Any other error, such as its timeout, fails it."""
         step, failure = loaded.step, as_error(f"workflow {loaded.session.name!r}", error)
         self._forget(loaded)
+        loaded.session.cancel(" with its run", 0)  # It is still there if the error came from sending to it.
         is_crash = isinstance(error, WorkerCrashedError)
         if step.ending is not None or step.is_finished or step.id not in run.steps:
             return

@@ -178,7 +178,7 @@ class _LinkInHost(Effect):
         self._take = take
 
     def pack(self, value: list[Any]) -> object:
-        return [value[0] if callable(value[0]) else detached(value[0]), *detached(value[1:])]
+        return [value[0], *detached(value[1:])]  # The first is a definition, or is a copy already.
 
     def pack_error(self, error: TutelaError) -> object:
         return error

@@ -17,20 +17,23 @@ from tutela.core.errors import InvalidOutputError, TaskCancelledError
 from tutela.durable import attempts
 from tutela.durable.attempts import Attempts
 from tutela.durable.transaction import Transaction
-from tutela.exec.call import TOP, Call, CallScope
+from tutela.exec.call import TOP, Call, CallScope, CancellableWait, Effects
 from tutela.exec.failures import as_error
 from tutela.workflows.definitions.nodes.tasks import ActionNode, DelegateNode
 from tutela.workflows.engine.commands import CancelStep, StartStep
 from tutela.workflows.engine.results import StepResult, TaskId
 from tutela.workflows.engine.run_state import RunState
 from tutela.workflows.functions.step_nodes import InPlaceNode
-from tutela.workflows.runtime.function_runner import FunctionRunner
+from tutela.workflows.runtime.function_runner import FunctionRunner, SessionReport
 from tutela.workflows.runtime.spans import Spans
 from tutela.workflows.runtime.step_tasks import AttemptsReport, StepReport, StepTask, action_of, counts_in_child
 
+_ANSWER_WITHIN = 0.02
+"""Seconds for which the commit of a step's result may wait for its function to ask for the next step."""
+
 
 class StepRunner:
-    __slots__ = ("calls", "_background", "_wake", "_reports", "_timer", "_unlaunched", "_functions")
+    __slots__ = ("calls", "_background", "_wake", "_reports", "_timer", "_unlaunched", "_functions", "_answered")
 
     def __init__(self, background: BackgroundWork, wake: Callable[[], None]) -> None:
         """`wake` makes the run take a turn. It is called on any thread."""
@@ -43,6 +46,8 @@ class StepRunner:
         self._unlaunched: dict[TaskId, Attempts] = {}
         """For each task that a commit is counting and that has not been launched, its record without that count."""
         self._functions: FunctionRunner | None = None
+        self._answered: Future[None] | None = None
+        """Unsettled while a turn waits for a function's answer. That turn then takes every report."""
 
     def is_busy(self) -> bool:
         """Return True while a task runs, or has a report that the run has not committed."""
@@ -52,6 +57,20 @@ class StepRunner:
         """End the executions of the run's functions, because its steps are about to be replaced or given away."""
         if self._functions is not None:
             self._functions.unload_all()
+
+    def consult_functions(self, run: RunState) -> Effects[bool]:
+        """Ask the functions what follows this turn's results, and wait a moment. Return True if any was asked.
+
+        One commit then holds both a step's result and the start of the next, which halves the cost of a step.
+        """
+        if self._functions is None or not (resting := self._functions.resting_with_news(run)):
+            return False
+        answered = self._answered = Future()
+        self._functions.tell(resting)
+        alarm = self._background.registry.runtime.real_clock.call_later(_ANSWER_WITHIN, lambda: answered.try_set(None))
+        yield CancellableWait(answered)
+        alarm.cancel()
+        return True
 
     def take_reports(self) -> list[StepReport]:
         """Return the reports that have come, in order."""
@@ -92,8 +111,7 @@ class StepRunner:
         elif isinstance(report, AttemptsReport):
             run.record_attempts(report.task, report.attempts)
         else:  # After a restart, the attempt of an in-place step may be the first thing that needs a function.
-            self._functions = self._functions or FunctionRunner(self._background, self._report)
-            self._functions.apply(run, report)
+            self._function_runner().apply(run, report)
 
     def count_launches(self, run: RunState, scope: CallScope) -> None:
         """Before a commit, count the attempts that will begin as soon as it is done. That saves each a commit."""
@@ -146,10 +164,14 @@ class StepRunner:
                 )
         self._unlaunched.clear()
         if run.woken or self._functions is not None:
-            self._functions = self._functions or FunctionRunner(background, self._report)
-            self._functions.carry_out(run, lambda step: spans.scope_of(run, step, scope) if spans else scope)
+            self._function_runner().carry_out(run, lambda step: spans.scope_of(run, step, scope) if spans else scope)
         if run.alarms or self._timer is not None:
             self._set_timer(run.next_due())
+
+    def _function_runner(self) -> FunctionRunner:
+        """Return the runner of functions, which most runs never need."""
+        self._functions = self._functions or FunctionRunner(self._background, self._report)
+        return self._functions
 
     def _checked(self, run: RunState, result: StepResult) -> StepResult:
         """Turn a result that the turn could not commit into a failure of its step, so that the turn itself stands."""
@@ -182,4 +204,5 @@ class StepRunner:
 
     def _report(self, report: StepReport) -> None:
         self._reports.append(report)
-        self._wake()
+        if self._answered is None or type(report) is not SessionReport or not self._answered.try_set(None):
+            self._wake()
