@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 from tests.core.test_codec import seeded, values, with_types
 from tutela import InvalidInputError
-from tutela.core import codec
+from tutela.core import codec, fast_paths
 from tutela.process.buffers import ALIGNMENT, joined, pieces_of
 from tutela.process.pickling import TO_HOST, TO_WORKER
 
@@ -125,6 +125,14 @@ def test_a_long_list_that_occurs_twice_arrives_as_two():
     assert back["argument"][0] is not back["params"]["items"][0]
 
 
+def test_an_array_that_is_an_argument_and_a_param_arrives_as_two():
+    array = np.arange(100_001.0)
+    arguments, trace, [params] = round_trip([{"a": array}, None, [{"a": array}]])
+    arguments["a"] += 1
+    assert trace is None and np.array_equal(params["a"], array) and np.array_equal(arguments["a"], array + 1)
+    assert arguments["a"].flags.aligned and params["a"].flags.aligned
+
+
 @pytest.mark.parametrize("kind", [Item, Open, Private, Frozen, Page[int], Forgetful, pydantic.RootModel[int]])
 def test_models_arrive_as_pickle_would_bring_them(kind):
     extras = [{}, {"note": "a"}, {"other": Item(id=1)}]
@@ -224,11 +232,13 @@ def doubled(wrap, times=60):
         lambda: [np.zeros(2**20, "u1")] * 300,
         lambda: np.zeros(2**28 + 1, "u1"),
         lambda: [np.zeros(2**27, "u1") for _ in range(3)],
+        lambda: [np.zeros(2**27 + 1, "u1")] * 2,
         lambda: {"a": bytes(2**28 + 1)},
         lambda: (lambda texts: [texts, texts])(["x" * 2**20] * 200),
     ],
 )
-def test_what_is_too_large_is_refused_before_it_is_copied(make):
+def test_what_is_too_large_is_refused_before_it_is_copied(monkeypatch, make):
+    monkeypatch.setattr(fast_paths, "enabled", True)
     value = make()
     tracemalloc.start()
     try:

@@ -152,12 +152,11 @@ def test_a_worker_killed_halfway_through_a_large_reply(single):
     def die_while_replying():
         import socket
 
-        def half(self, data, flags=0):
-            self.send(data[: len(data) // 2] if len(data) > 2**20 else data)
-            if len(data) > 2**20:
-                os.kill(os.getpid(), signal.SIGKILL)
+        def half(self, pieces, *_):
+            self.sendall(b"".join(pieces)[: 2**22])
+            os.kill(os.getpid(), signal.SIGKILL)
 
-        socket.socket.sendall = half
+        socket.socket.sendmsg = half
         return bytes(2**23)
 
     with pytest.raises(WorkerCrashedError, match="SIGKILL"):

@@ -7,6 +7,8 @@ it, the whole value is serialized in one pass of C code. Such a message starts w
 - `_PICKLED` is followed by one pickle.
 - `_WITH_BUFFERS` is followed by a count, that many lengths, a pickle, and the pickle's out-of-band buffers. Each buffer
   is padded, so that it is aligned if the end of the message is.
+- `_SEPARATE` is followed by a count, that many lengths, and a message for each item of a list, padded in front to
+  keep that alignment. It serves a request whose arguments are in its context too, and must arrive as separate copies.
 
 None of these is ever stored.
 """
@@ -28,7 +30,7 @@ from tutela.process.buffers import ALIGNMENT, LARGE, Data, Message, gathered, jo
 from tutela.process.pickling.survey import Survey
 
 _ONE_PASS = 0xC1
-_MARSHALLED, _PICKLED, _WITH_BUFFERS = (bytes([_ONE_PASS, letter]) for letter in b"mpb")
+_MARSHALLED, _PICKLED, _WITH_BUFFERS, _SEPARATE = (bytes([_ONE_PASS, letter]) for letter in b"mpbs")
 _MARSHAL_VERSION = 4
 _MARSHAL_REFERENCE = b"r"
 """The byte with which marshal refers to an object that it has already written."""
@@ -36,6 +38,7 @@ _COUNT = struct.Struct("<I")
 
 _SIZELESS = SCALARS - {str, bytes}
 _FEW_ITEMS = 32
+_MAX_SEPARATE = 4
 _LONG_TEXT = 256
 _OUT_OF_BAND = 2**16
 """The size in bytes from which an array's memory travels beside the pickle."""
@@ -70,8 +73,7 @@ class Output:
     def pieces(self) -> list[Data]:
         if not self._buffers:
             return [_PICKLED, *self._stream]
-        sizes = list(map(len, self._buffers))
-        pieces = [_WITH_BUFFERS, _COUNT.pack(len(sizes)), struct.pack(f"<{len(sizes)}Q", *sizes), *self._stream]
+        pieces = [_WITH_BUFFERS, _table(list(map(len, self._buffers))), *self._stream]
         for buffer in self._buffers:
             pieces += (buffer, bytes(-len(buffer) % ALIGNMENT))
         return pieces
@@ -123,12 +125,14 @@ class WireCodec(Codec):
             return self._pack(value, name)
         try:
             pieces = self._one_pass.pieces(value, Survey(), 1, {})
+            if pieces is None and type(value) is list and len(value) <= _MAX_SEPARATE:
+                pieces = self._one_pass.separately(value)
         except TooLarge:
             raise codec.over_the_limit(name) from None
         return super().encode(value, name) if pieces is None else pieces
 
     def decode(self, data: bytes | bytearray | memoryview) -> Any:
-        """Return the value that the bytes hold. A writable memoryview is given up: arrays may go on using it."""
+        """Return the value that the bytes hold. Writable memory is given up: arrays may go on using it."""
         try:
             if (prefix := data[:2]) == _MARSHALLED and len(data) < LARGE:
                 return marshal.loads(data[2:])
@@ -171,6 +175,19 @@ class _OnePass:
             return None
         return pieces
 
+    def separately(self, items: list[Any]) -> list[Data] | None:
+        """Like `pieces`, but serialize each item of a list by itself."""
+        whole: list[Data] = []
+        sizes, counted = [], 0
+        for item in items:
+            if (pieces := self.pieces(item, survey := Survey(), 2, {})) is None:
+                return None
+            sizes.append(size := sum(map(len, pieces)))
+            if (counted := counted + max(size, survey.size(item))) > codec.MAX_BYTES:
+                raise TooLarge
+            whole += (bytes(-size % ALIGNMENT), *pieces)
+        return [_SEPARATE, _table(sizes), *whole]
+
     def dumps(self, value: object, shared: dict[Any, Any]) -> bytes:
         try:
             return b"".join(self._pickled(value, shared))
@@ -194,20 +211,30 @@ class _OnePass:
             return self._pickling.load(view[2:], ())
         [count] = _COUNT.unpack_from(view, 2)
         sizes = struct.unpack_from(f"<{count}Q", view, 2 + _COUNT.size)
-        is_given_up = type(data) is memoryview and not view.readonly
-        buffers, end = [], len(view)
+        start = 2 + _COUNT.size + 8 * count
+        if view[1] == _SEPARATE[1]:
+            items = []
+            for size in sizes:
+                start += size + -size % ALIGNMENT
+                items.append(self.loads(view[start - size : start]))
+            return items
+        buffers, end, whole = [], len(view), len(memoryview(view.obj))
         for size in reversed(sizes):
             end -= size + -size % ALIGNMENT
             buffer = view[end : end + size]
-            if not is_given_up or size < len(view) * _LEAST_SHARE:
+            if view.readonly or size < whole * _LEAST_SHARE:
                 buffer = joined([view[end : end + size + -size % ALIGNMENT]])[:size]
             buffers.append(buffer)
-        return self._pickling.load(view[2 + _COUNT.size + 8 * count : end], reversed(buffers))
+        return self._pickling.load(view[start:end], reversed(buffers))
 
     def _pickled(self, value: object, shared: dict[Any, Any]) -> list[Data]:
         output = Output()
         self._pickling.dump(value, output, shared)
         return output.pieces()
+
+
+def _table(sizes: list[int]) -> bytes:
+    return _COUNT.pack(len(sizes)) + struct.pack(f"<{len(sizes)}Q", *sizes)
 
 
 def _flat(value: Any) -> bytes | None:
