@@ -71,7 +71,8 @@ TOPICS = (
     ),
     Topic(
         "Workflows",
-        "Guides: [workflows](workflows.md), [dataflows](dataflows.md). The `options` are `description`, `schema`, "
+        "Guides: [functions](functions.md), [workflows](workflows.md), [dataflows](dataflows.md). "
+        "The `options` are `description`, `schema`, "
         "`ambient`,\n`fork_fns`, `deadline`, `on_deadline`, `saga` and `version`.",
         "workflow WorkflowContext Workflow Dataflow Step FanOut Map Delegate Await Sleep Human ApprovalRequest "
         "Run RunSnapshot StepSnapshot RunStatus StepStatus",
