@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 
+WAIT_LIMIT = 60.0
+
 
 class Broker(NamedTuple):
     """A durable queue whose task is `stamp`."""
@@ -29,7 +31,11 @@ def stamp(number: int) -> list[float]:
 
 
 def poll_until(condition: Callable[[], object]) -> None:
+    """Block until a condition holds. A task that was lost must fail the case, and not hang it."""
+    give_up = time.monotonic() + WAIT_LIMIT
     while not condition():
+        if time.monotonic() > give_up:
+            raise TimeoutError(f"some tasks had not ended after {WAIT_LIMIT:g} seconds")
         time.sleep(0.01)
 
 

@@ -1,4 +1,8 @@
-"""Huey on SQLite with two worker processes. It is told to sync, and otherwise has its default options."""
+"""Huey on SQLite with two worker processes.
+
+It is told to sync. It also waits longer than its default five seconds for the write lock, so that on a loaded machine
+one worker cannot make the other fail to store a result.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,7 @@ from benchmarks.libraries.queues import broker
 def _define() -> tuple[Any, Any]:
     from huey import SqliteHuey
 
-    huey = SqliteHuey(filename="huey.db", fsync=True)
+    huey = SqliteHuey(filename="huey.db", fsync=True, timeout=60)
     return huey, huey.task()(broker.stamp)
 
 
