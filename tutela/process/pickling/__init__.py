@@ -36,6 +36,9 @@ from tutela.process.pickling.enums import reduce_enum
 from tutela.process.pickling.exceptions import reduce_exception
 from tutela.process.pickling.locate import locate
 from tutela.process.pickling.models import model_reducer
+from tutela.process.pickling.naming import PickledByName as PickledByName
+from tutela.process.pickling.naming import defining_module as defining_module
+from tutela.process.pickling.naming import is_importable
 from tutela.process.pickling.reducers import OTEL_SDK, REDUCERS, annotation_globals, code_with_source, tracer_reducers
 from tutela.process.pickling.snapshot import Snapshot
 from tutela.process.pickling.variables import homes_of, reduce_context_variable
@@ -52,31 +55,11 @@ _class_definitions: dict[type, _Copy] = {}
 _MAX_CLASS_DEFINITIONS = 1024
 _versions: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
 """In a worker: the number of the pickle from which each class was last loaded."""
-_checked_modules: dict[str, tuple[types.ModuleType, bool]] = {}
 _loads: dict[str, tuple[object, int]] = {}
 _numbers = itertools.count(1)
 _named_classes: set[type] = set()
 """A cache of the classes that go by name. Checking a class costs more than pickling a small model."""
 _MAX_NAMED_CLASSES = 4096
-
-
-class PickledByName:
-    """The base of definitions, such as actions and agents, that keep their identity across processes."""
-
-    _module = ""
-
-    def __tutela_address__(self) -> tuple[str, str]:
-        """Return the module and the name under which this object can be imported."""
-        names = getattr(sys.modules.get(self._module), "__dict__", {})
-        return self._module, next((name for name, value in list(names.items()) if value is self), "<unnamed>")
-
-
-def defining_module() -> str:
-    """Return the name of the module of the nearest caller outside Tutela."""
-    frame: types.FrameType | None = inspect.currentframe()
-    while frame is not None and (name := frame.f_globals.get("__name__", "")).startswith("tutela."):
-        frame = frame.f_back
-    return str(name)
 
 
 class Definition(bytes):
@@ -131,7 +114,9 @@ def _context_variable(variable: contextvars.ContextVar[Any]) -> tuple[Any, ...]:
 
 def home_of(value: object) -> _Imported | None:
     """Return what stands for a value in a pickle if a module that a worker can import has it as a global."""
-    return next((_Imported(*home) for home in homes_of(value) if home[0] != "builtins" and _importable(home[0])), None)
+    return next(
+        (_Imported(*home) for home in homes_of(value) if home[0] != "builtins" and is_importable(home[0])), None
+    )
 
 
 def _by_name_or_value(obj: Any) -> Any:
@@ -144,7 +129,7 @@ def _name_of(obj: Any) -> Any:
 
 def _is_named(obj: Any) -> bool:
     try:
-        return _importable(obj.__module__) and _named(obj.__module__, _name_of(obj)) is obj
+        return is_importable(obj.__module__) and _named(obj.__module__, _name_of(obj)) is obj
     except AttributeError:
         return False
 
@@ -387,7 +372,7 @@ def _by_name(obj: Any) -> tuple[Any, ...] | None:
     module_name, name = (
         obj.__tutela_address__() if isinstance(obj, PickledByName) else (obj.__module__, obj.__qualname__)
     )
-    if not _importable(module_name) or isinstance(obj, type):
+    if not is_importable(module_name) or isinstance(obj, type):
         return None
     try:
         found = _named(module_name, name)
@@ -399,31 +384,6 @@ def _by_name(obj: Any) -> tuple[Any, ...] | None:
         if getattr(found, "__wrapped__", None) is obj:
             return _wrapped_by, (module_name, name)
     return None
-
-
-def _importable(module_name: str | None) -> bool:
-    """Return True if a worker would import this same module. If not, tell cloudpickle to send its contents by value."""
-    module = sys.modules.get(module_name or "")
-    if module is None or module_name is None or module_name == "__main__":
-        return False
-    checked, importable = _checked_modules.get(module_name, (None, False))
-    if checked is not module:
-        written_in_python = (getattr(module, "__file__", None) or ("" if module.__spec__ else ".py")).endswith(".py")
-        importable = not written_in_python or _found_on_path(module_name.partition(".")[0])
-        if not importable and module.__name__ in sys.modules:
-            cloudpickle.register_pickle_by_value(module)
-        _checked_modules[module_name] = module, importable
-    return importable
-
-
-def _found_on_path(package: str) -> bool:
-    loaded = getattr(sys.modules.get(package), "__spec__", None)
-    if package == "tutela" or (package in sys.stdlib_module_names and loaded is not None):
-        return True
-    for finder in sys.meta_path:
-        if (spec := finder.find_spec(package, None)) is not None:
-            return loaded is not None and spec.origin == loaded.origin
-    return False
 
 
 def _picklable(value: object) -> bool:
