@@ -11,7 +11,6 @@ import copyreg
 import enum
 import functools
 import importlib
-import inspect
 import io
 import itertools
 import operator
