@@ -70,6 +70,7 @@ class Forwarder:
         self._answering: dict[str, tuple[Future[Any], float]] = {}
         """Other processes' questions that this one is answering, and when each was last asked."""
         self._reviewed_at = 0.0
+        self._is_closed = False
 
     def activity(self) -> int | None:
         """Report work while the sender of a forwarded signal waits, so that an orderly close waits too."""
@@ -100,6 +101,8 @@ class Forwarder:
         def expect_answer() -> None:
             self._signals[name] = _Unanswered(entity, reply, read_answer if asked else lambda _: None)
             self._signal_counts[entity.key] += 1
+            if self._is_closed:
+                self.close()
 
         batch.on_commit.append(expect_answer)
         return self._store.commit(batch)
@@ -118,12 +121,18 @@ class Forwarder:
         if reply not in self._question_names:
             self._question_names[reply] = name
             reply.add_done_callback(lambda _: self._questions.pop(self._question_names.pop(reply), None))
+        if self._is_closed:
+            self.close()
         asked = {"question": question.name if isinstance(question, Query) else None, "name": name, "from": fence}
         wake = WakeOwner(read_inbox=False, wanted_by=fence if wanted_here else 0)
         return self._send(serialization.write_wake(entity.ownership.owner, entity.key, wake, asked))
 
     def close(self) -> None:
-        """Fail every signal and question that is still unanswered. The instance calls this as it stops."""
+        """Fail every signal and question that is still unanswered. The instance calls this as it stops.
+
+        An entity that another process serves is outside the tree, so its turn can still send one afterwards.
+        """
+        self._is_closed = True
         for name in [*self._signals, *self._questions]:
             closed = ActorDeadError(f"instance {self._registry.runtime.name!r} closed before the answer came")
             self._settle(name, None, closed)

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 
 from tutela.actors.future import Future
 from tutela.actors.messages import Request
-from tutela.core.errors import TutelaError
+from tutela.core.errors import ActorDeadError, TutelaError
 from tutela.durable import client_dedupe, serialization
 from tutela.durable.entity import Entity
 from tutela.durable.messages import Message, StoredSignal, WrappedSignal
@@ -19,7 +19,7 @@ from tutela.durable.ownership import Event, State
 from tutela.durable.parts import DELIVERIES, deliveries_name
 from tutela.durable.registry import Registry
 from tutela.durable.transaction import Transaction
-from tutela.exec.call import Call, Effect, Effects, Wait
+from tutela.exec.call import Call, CancellableWait, Effect, Effects
 from tutela.storage.batch import StoredEntity
 
 _PAUSE_BEFORE_RETRY = 0.02
@@ -121,8 +121,13 @@ class Turn(Call):
         if ownership.state is State.REMOTE:
             ownership.apply(Event.OWNER_IN_DOUBT)
         paused: Future[None] = Future()
-        self.engine.runtime.real_clock.call_later(_PAUSE_BEFORE_RETRY, lambda: paused.try_set(None))
-        yield Wait(paused)
+        runtime = self.engine.runtime
+        runtime.real_clock.call_later(_PAUSE_BEFORE_RETRY, lambda: paused.try_set(None))
+        if not runtime.closed:
+            yield CancellableWait(paused)
+        # A close does not stop an entity that is outside the tree, and its clock rings no more.
+        if runtime.closed:
+            raise ActorDeadError(f"instance {runtime.name!r} is closed")
         self.put_back()
 
     def wake(self) -> None:
