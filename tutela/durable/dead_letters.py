@@ -16,7 +16,7 @@ from tutela.core.errors import ActorDeadError, ConfigurationError
 from tutela.core.log import log
 from tutela.core.signal import Signal
 from tutela.durable import serialization
-from tutela.durable.messages import WakeOwner
+from tutela.durable.messages import Sender, WakeOwner
 from tutela.durable.parts import DEAD, ordered_name
 from tutela.durable.registry import Registry
 from tutela.durable.transaction import Transaction
@@ -25,10 +25,14 @@ from tutela.storage.batch import Key
 from tutela.storage.database import Database
 
 
-def set_aside(transaction: Transaction, signal: Signal | bytes, reason: str) -> None:
-    """Stage a dead letter, and its announcement. `signal` is the bytes of an inbox row if those cannot be read."""
+def set_aside(transaction: Transaction, signal: Signal | bytes, reason: str, sender: Sender | None = None) -> None:
+    """Stage a dead letter, and its announcement. `signal` is the bytes of an inbox row if those cannot be read.
+
+    A forwarded signal keeps its `sender`, who may have sent it again, so that a retry is still subject to `dedupe`.
+    """
+    sender = sender and sender._replace(asked=False)
     entity, runtime = transaction.entity, transaction.registry.runtime
-    row = signal if isinstance(signal, bytes) else PLAIN.encode(serialization.write_inbox_row(signal))
+    row = signal if isinstance(signal, bytes) else PLAIN.encode(serialization.write_inbox_row(signal, sender))
     transaction.put(DEAD, ordered_name(), lambda: {"row": row, "reason": reason, "at": runtime.clock.time()})
     signal_type = signal.type if isinstance(signal, Signal) else None
 

@@ -13,7 +13,7 @@ from tutela.core.codec import PLAIN
 from tutela.core.errors import WorkerCrashedError
 from tutela.durable.dead_letters import set_aside
 from tutela.durable.entity import Entity
-from tutela.durable.messages import WrappedSignal
+from tutela.durable.messages import WrappedSignal, sender_of
 from tutela.durable.parts import DELIVERIES, INBOX, TASK, PartName, deliveries_name
 from tutela.durable.transaction import Transaction
 from tutela.durable.turn import Turn
@@ -41,7 +41,7 @@ def counted(turn: Turn, message: WrappedSignal, part: PartName, handle: Effects[
     if lost >= MAX_DELIVERIES:
         error = WorkerCrashedError(f"the host died {lost} times while {entity} was handling {message.signal.type!r}")
         transaction = turn.transaction(None, error)
-        set_aside(transaction, message.signal, error.message)
+        set_aside(transaction, message.signal, error.message, sender_of(message))
         yield from transaction.commit()
         yield from transaction.apply_effects()
         return None

@@ -40,7 +40,7 @@ def pass_on_signal(turn: Turn, offers: Offers, message: StoredSignal, error: Tut
         return True
     transaction = turn.transaction(None, error)
     if message.sender is None or not message.sender.asked:  # A sender that asked is told, and can send it again.
-        set_aside(transaction, message.signal, error.message)
+        set_aside(transaction, message.signal, error.message, message.sender)
     yield from transaction.commit()
     yield from transaction.apply_effects()
     return False
@@ -97,4 +97,4 @@ def _refuse_forwarded(transaction: Transaction, inbox: dict[str, bytes], error: 
             transaction.batch.mail += (serialization.write_answer(sender.fence, message.name, None, error),)
             transaction.after_commit(transaction.entity.inbox.discard, message.name)
             if not sender.asked:
-                set_aside(transaction, message.signal, error.message)
+                set_aside(transaction, message.signal, error.message, sender)
