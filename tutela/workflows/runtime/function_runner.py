@@ -249,6 +249,8 @@ class FunctionRunner:
             return
         if isinstance(error, TaskCancelledError):  # The run's actor or the instance is ending.
             return
+        if is_crash and loaded.session.is_resting and step.id not in run.deciding:
+            return  # It only waited, so it is not to blame, and is now as good as unloaded.
         if is_crash and not is_bystander(error):
             step.node_state.crashes += 1
         if is_crash and step.node_state.crashes < MAX_CRASHES:
