@@ -16,6 +16,7 @@ _STATUS = {"succeed": "success", "fail": "failure", "cancel": "cancelled"}
 _ERRORS = {"StorageError", "ActorDeadError", "WorkerCrashedError", "ActionTimeoutError", "RunBlockedError"}
 _FEWEST_DEATHS = 2
 """Three deliveries must be lost, but the first is presumed lost if the signal's agent has moved."""
+_FUNCTION_DEATHS = 3
 _CRASHES = {"actors/plain": "crash actor", "agents/clock/": "crash timer", "agents/account/": "crash agent"}
 GROWTH = {"blocks": 15_000, "rss": 16 * 2**20, "threads": 8, "descriptors": 8, "children": 2}
 """How much a host may grow between its first and last audits, because caches fill and idle threads exit late."""
@@ -86,10 +87,15 @@ def dead_letters(entries: Entries) -> Iterator[str]:
 
 
 def ticks(entries: Entries) -> Iterator[str]:
-    times = defaultdict(list)
+    """Report two ticks of a job for one time, a job that ticks after its replacement has, and a job that is silent."""
+    times, latest = defaultdict(list), {}
     for each in of(entries, "clock"):
         for mark in each["marks"]:
-            times[each["id"], mark["mark"]].append(mark["time"])
+            job = each["id"], mark["mark"], mark["winding"]
+            if job in times and latest[job[:2]] != job:
+                yield f"{job} ticked at {mark['time']}, after the job that replaced it"
+            times[job].append(mark["time"])
+            latest[job[:2]] = job
     for job, planned in times.items():
         for earlier, later in itertools.pairwise(sorted(planned)):
             if later - earlier < TICK_EVERY / 2:
@@ -125,6 +131,20 @@ def _outputs_seen(entry: Entry) -> dict[str, str]:
     return dict(entry.get("saw", {}))
 
 
+def _functions_killed(entries: Entries) -> set[str]:
+    """Return the runs that failed because their function's worker died, and that lasted through enough kills for it."""
+    kills = [
+        each for each in of(entries, "fault") if each["fault"] in ("kill worker", "kill spawner", "freeze spawner")
+    ]
+    sent = {each["run"]: each["at"] for each in of(entries, "request", "run")}
+    return {
+        each["run"]
+        for each in of(entries, "acknowledged", "run")
+        if "worker that was running action 'function'" in each["answer"]["error"]
+        and sum(sent[each["run"]] <= kill["at"] and kill["since"] <= each["at"] for kill in kills) >= _FUNCTION_DEATHS
+    }
+
+
 def sagas(entries: Entries) -> Iterator[str]:
     finished: defaultdict[str, set[str]] = defaultdict(set)
     undone: defaultdict[str, list[str]] = defaultdict(list)
@@ -140,6 +160,7 @@ def sagas(entries: Entries) -> Iterator[str]:
     crashed = {
         each["owner"] for each in of(entries, "failed") if each["name"] in ATTEMPTED and each["error"] != "ActionError"
     }
+    crashed |= _functions_killed(entries)
     for each in of(entries, "acknowledged", "run"):
         run, status = each["run"], each["answer"]["status"]
         order = list(dict.fromkeys(undone[run]))
@@ -254,4 +275,5 @@ def outcomes_allowed(entries: Entries) -> Counter[str]:
         "dead letters after host deaths" if "host died" in each["reason"] else "dead letters of a new route"
         for each in of(entries, "dead letter")
     )
+    letters["functions failed by kills"] = len(_functions_killed(entries))
     return letters + attempt_checks.outcomes_allowed(entries) + queue_checks.outcomes_allowed(entries)

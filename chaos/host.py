@@ -12,6 +12,7 @@ import logging
 import random
 import sys
 import threading
+import time
 import traceback
 from multiprocessing.connection import Connection
 from typing import Any
@@ -242,6 +243,9 @@ def serve(line: Connection, url: str, planted: list[str]) -> None:
             threads.append(threading.Thread(target=answer, args=request, name=_REQUEST_THREAD, daemon=True))
             threads[-1].start()
     host.close()
+    give_up = time.monotonic() + 10
     for thread in threads:
-        thread.join(10)
-    note("closed", before=before, after=_resources(), unanswered=sum(thread.is_alive() for thread in threads))
+        thread.join(max(0, give_up - time.monotonic()))
+    if unanswered := sum(thread.is_alive() for thread in threads):
+        faulthandler.dump_traceback()
+    note("closed", before=before, after=_resources(), unanswered=unanswered)

@@ -155,14 +155,17 @@ def poison(ctx: Context[Any]) -> None:
 
 
 @clock.on("wind", timeout=0)
-def wind() -> Result[None]:
-    return Result(None, *(Every(TICK_EVERY, Signal("tick", {"job": job}), job_id=job) for job in JOBS))
+def wind(ctx: Context[Any]) -> Result[None]:
+    """Replace the jobs. Each tick names the winding that made its job."""
+    assert ctx.signal is not None
+    ticks = {job: Signal("tick", {"job": job, "winding": ctx.signal.id}) for job in JOBS}
+    return Result(None, *(Every(TICK_EVERY, signal, job_id=job) for job, signal in ticks.items()))
 
 
 @clock.on("tick", timeout=0)
-def tick(ctx: Context[Any], job: str) -> dict[str, Any]:
+def tick(ctx: Context[Any], job: str, winding: str = "") -> dict[str, Any]:
     assert ctx.signal is not None and ctx.signal.time is not None
-    return _applied(ctx, job, time=ctx.signal.time.timestamp())
+    return _applied(ctx, job, time=ctx.signal.time.timestamp(), winding=winding)
 
 
 @account.on("hand_over", timeout=0)
