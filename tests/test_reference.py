@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 from scripts.generate_reference import render_page
-from scripts.public_api import MODULES, describe, problems, public_objects
+from scripts.public_api import MODULES, NO_PUBLIC_MEMBERS, describe, problems, public_objects
 
 DOCS = Path(__file__).parents[1] / "docs"
 PAGE = (DOCS / "reference.md").read_text("utf-8")
@@ -96,7 +96,7 @@ def test_every_signature_is_true(module):
 def test_every_public_member_is_named(module):
     sections, missing = REFERENCE["tutela"] | REFERENCE[module.__name__], []
     for name in module.__all__:
-        if not inspect.isclass(found := getattr(module, name)):
+        if not inspect.isclass(found := getattr(module, name)) or name in NO_PUBLIC_MEMBERS:
             continue
         own = [each for each in found.__mro__ if each.__module__.startswith("tutela.")]
         named = re.findall(r"\w+", " ".join(code_in(sections.get(each.__name__, "")) for each in own))

@@ -117,3 +117,10 @@ def test_the_messages_and_the_line_survive_restarts(reopen, desk):
     approve(shop.find_run("pay"))
     assert shop.find_run("c").result(WAIT_LIMIT) == "a pay c"
     assert len(desk.script.requests) == 4
+
+
+def test_a_deleted_conversation_starts_again(reopen, desk):
+    desk.start(reopen(desk.support), "a").result(WAIT_LIMIT)
+    shop = reopen(desk.support)
+    shop.agent(desk.support.conversations, "helper:c1").delete()
+    assert desk.start(shop, "b").result(WAIT_LIMIT) == "b"

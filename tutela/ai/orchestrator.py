@@ -75,10 +75,14 @@ class Orchestrator(FunctionWorkflow[R_co]):
         max_steps: A run that takes more steps fails with `WorkflowFailedError`.
         **options: The options that every shape takes, which `Workflow` lists.
 
+    Attributes:
+        conversations: The kind of agent that keeps the messages, under ids like `"helper:c1"`. Delete one to forget it.
+
     Raises:
         ConfigurationError: An option is wrong, or `agent` is not a Pydantic AI agent with `Durability`.
     """
 
+    conversations = conversations.conversation
     _node_class = _OrchestratorNode
 
     def __init__(

@@ -58,6 +58,9 @@ class FunctionWorkflow(BaseWorkflow, Returning[R_co]):
     def begin(self, params: Any = None) -> tuple[RunState, list[Any]]:
         """Refuse to be driven by hand, because only an instance can execute the function.
 
+        Args:
+            params: The input, which is not used.
+
         Raises:
             ConfigurationError: Always.
         """
