@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextvars
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -35,13 +36,31 @@ class Body:
         """The schemas of the function's parameters, other than the context, and of its result."""
         return self._typed._spec.signature
 
+    @property
+    def globals(self) -> dict[str, Any]:
+        return getattr(inspect.unwrap(self.function), "__globals__", {})
+
+    def shared_actions(self) -> dict[str, str]:
+        """In the host: list the actions that a step can name by their variables.
+
+        That is far cheaper than pickling one. An action that is not under its function's own name would even go by
+        value, and be a new action to the host at each step.
+        """
+        return {variable: each.name for variable, each in list(self.globals.items()) if type(each) is Action}
+
     async def __call__(self, begin: Any) -> Any:
         return await self.execute(Begin._make(begin), LinkFromWorker(current_link.get()))
 
     async def execute(self, begin: Begin, link: Link) -> list[Any] | None:
         """Run one execution. Return its last batch, or None if it was unloaded."""
         execution = Execution(self.name, self.timeout, begin, link)
-        flow, variables = context.WorkflowContext(begin.run_id, execution), contextvars.copy_context()
+        own = self.globals
+        shared = {
+            id(action): variable
+            for variable, name in begin.shared_actions.items()
+            if type(action := own.get(variable)) is Action and action.name == name
+        }
+        flow, variables = context.WorkflowContext(begin.run_id, execution, shared), contextvars.copy_context()
         variables.run(context.current.set, flow)
         return await execution.run(self._main(flow, begin.input, link), variables)
 

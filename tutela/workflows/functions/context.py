@@ -58,9 +58,11 @@ class WorkflowContext:
         run_id: The id of the run.
     """
 
-    def __init__(self, run_id: str, execution: Execution) -> None:
+    def __init__(self, run_id: str, execution: Execution, shared_actions: Mapping[int, str]) -> None:
         self.run_id = run_id
         self._execution = execution
+        self._shared_actions = shared_actions
+        """By an action's identity, the global variable under which the host has it too."""
         self._patches: dict[str, bool] = {}
         self._unclaimed: dict[str, deque[Any]] = {}
         """By type, the data of signals that came to a `receive` just as it was cancelled."""
@@ -132,7 +134,9 @@ class WorkflowContext:
             raise InvalidInputError(f"the params of step {name!r} cannot be stored: {error.message}") from None
 
         def payload() -> object:
-            sent = sendable_action(call.target) if isinstance(call.target, Action) else call.target
+            sent = call.target
+            if isinstance(sent, Action):
+                sent = self._shared_actions.get(id(sent)) or sendable_action(sent)
             try:
                 return self._execution.link.pack([sent, call.params, call.values, call.options])
             except CodecError as error:

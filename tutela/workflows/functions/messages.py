@@ -29,6 +29,8 @@ class Begin(NamedTuple):
     """The fields of a `Record` for each step that the run has."""
     events: list[list[Any]]
     """The fields of an `Event` for each step that has finished, in the order in which they did."""
+    shared_actions: dict[str, str]
+    """The actions among the globals of the host's copy of the function: each one's name, by that of its variable."""
     only_replays: bool
     """Whether to end once the events are used up, with no new step."""
 

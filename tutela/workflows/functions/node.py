@@ -138,7 +138,16 @@ class FunctionNode(BaseWorkflowNode):
         names = self.body.signature.names
         given = {**step.input, **{key: value for key, value in step.ambient.items() if key in names}}
         events = [event_of(child) for child in step.finished_children()]
-        return Begin(run.id, f"{run.nonce}-{step.id}", given, step.started or 0, records, events, wanted is not None)
+        return Begin(
+            run.id,
+            f"{run.nonce}-{step.id}",
+            given,
+            step.started or 0,
+            records,
+            events,
+            self.body.shared_actions(),
+            wanted is not None,
+        )
 
     def take_asks(
         self, run: RunState, step: StepRun, asks: Iterable[tuple[Ask, tuple[Node, Mapping[str, Any]]]]

@@ -16,6 +16,7 @@ from tutela.workflows.definitions.nodes.waits import AwaitNode, SleepNode
 from tutela.workflows.engine.node import Node, RunControl
 from tutela.workflows.engine.step_run import StepRun
 from tutela.workflows.functions import messages
+from tutela.workflows.functions.body import Body
 from tutela.workflows.functions.messages import Ask
 from tutela.workflows.functions.targets import StepCall
 from tutela.workflows.status import FAILURE, SUCCESS
@@ -70,12 +71,13 @@ def _stand_in(name: str) -> Action[..., Any]:
     return Action(_in_place, {}, name, "")
 
 
-def place(ask: Ask, unpack: Callable[[Any], list[Any]]) -> tuple[Node, Mapping[str, Any]]:
+def place(ask: Ask, unpack: Callable[[Any], list[Any]], body: Body) -> tuple[Node, Mapping[str, Any]]:
     """Return the node for a step that a function asks for, and the context that the step sees."""
     try:
         match ask.kind:
             case messages.CALL:
-                return StepCall._make(unpack(ask.payload)).place(ask.name)
+                target, *given = unpack(ask.payload)
+                return StepCall(body.globals[target] if isinstance(target, str) else target, *given).place(ask.name)
             case messages.IN_PLACE:
                 return InPlaceNode(ask.name, *unpack(ask.payload)), {}
             case messages.SLEEP:

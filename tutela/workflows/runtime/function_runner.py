@@ -230,7 +230,9 @@ class FunctionRunner:
             node.cancel(run, step, (name, occurrence))
         for name, occurrence in batch.fired:
             node.fire(run, step, (name, occurrence))
-        node.take_asks(run, step, [(ask, step_nodes.place(ask, session.unpack)) for ask in map(Ask._make, batch.asks)])
+        node.take_asks(
+            run, step, [(ask, step_nodes.place(ask, session.unpack, node.body)) for ask in map(Ask._make, batch.asks)]
+        )
         if has_seen_all := batch.seen == len(calls.finished):
             session.is_resting = not loaded.attempts and not loaded.unsent
             if batch.is_waiting:

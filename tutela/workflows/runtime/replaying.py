@@ -93,7 +93,7 @@ def _replay(
         asks = [Ask._make(fields) for fields in batch.asks]
         for ask in asks:
             if (child := wanted.get((ask.name, ask.occurrence))) is not None:
-                child.placed = step_nodes.place(ask, session.unpack)
+                child.placed = step_nodes.place(ask, session.unpack, node.body)
         has_news = batch.cancels or batch.end or any((ask.name, ask.occurrence) not in wanted for ask in asks)
         step.is_at_rest = batch.is_waiting and not has_news
         reason = batch.end[1] if batch.end and batch.end[0] == messages.DIVERGED else None
