@@ -31,6 +31,7 @@ _LINGER, _LINGER_PER_STEP = 0.1, 0.001
 """Seconds for which a waiting function stays loaded. It grows with the log, so that replay never dominates a run."""
 _LINGER_FOR_TASKS = 60.0
 """The same while steps of the run are at work."""
+_CHECK_IDLE_EVERY = 0.5
 
 
 class _Loaded:
@@ -238,7 +239,8 @@ class FunctionRunner:
             if batch.is_waiting:
                 run.deciding.pop(step.id, None)
                 loaded.rested_at = time.monotonic()
-                self._check_idle_in(loaded, _linger(loaded))
+                if loaded.alarm is None:
+                    self._check_idle_in(run, loaded, _LINGER)
         node.start_wanted(run, step, has_seen_all=has_seen_all)
 
     def _on_lost(self, run: RunState, loaded: _Loaded, error: BaseException) -> None:
@@ -260,22 +262,24 @@ class FunctionRunner:
         else:
             loaded.session.workflow.raised(run, step, failure, ())
 
-    def _check_idle_in(self, loaded: _Loaded, seconds: float) -> None:
-        if loaded.alarm is None:
-            alarm = SessionReport(loaded.step.id, loaded.session)
-            loaded.alarm = self._background.registry.runtime.real_clock.call_later(seconds, lambda: self._report(alarm))
+    def _check_idle_in(self, run: RunState, loaded: _Loaded, seconds: float) -> None:
+        clock = self._background.registry.runtime.real_clock
+        loaded.alarm = clock.call_later(seconds, lambda: self._check_idle(run, loaded))
+
+    def _check_idle(self, run: RunState, loaded: _Loaded) -> None:
+        """On the clock's thread: ask for a turn only if the function seems idle, so that a busy run takes none."""
+        if self._loaded.get(loaded.step.id) is not loaded or loaded.session.cancelled is not None:
+            return
+        if _is_idle(run, loaded):
+            self._report(SessionReport(loaded.step.id, loaded.session))
+        else:
+            self._check_idle_in(run, loaded, _CHECK_IDLE_EVERY)
 
     def _unload_if_idle(self, run: RunState, loaded: _Loaded) -> None:
-        loaded.alarm = None
-        if loaded.step.id in run.deciding or not loaded.session.is_resting:
-            return  # Its next batch sets the alarm again.
-        linger, idle = _linger(loaded), time.monotonic() - loaded.rested_at
-        if idle < linger:
-            self._check_idle_in(loaded, linger - idle)
-        elif run.tasks and idle < _LINGER_FOR_TASKS:
-            self._check_idle_in(loaded, max(linger, min(idle, 1.0)))
-        else:
+        if _is_idle(run, loaded):
             self._unload(loaded)
+        else:
+            self._check_idle_in(run, loaded, _CHECK_IDLE_EVERY)
 
     def _unload(self, loaded: _Loaded) -> None:
         self._forget(loaded)
@@ -295,8 +299,12 @@ class FunctionRunner:
             attempt.fail(WorkerCrashedError(f"step {attempt.order.name!r} was cut off with its workflow's function"))
 
 
-def _linger(loaded: _Loaded) -> float:
-    return _LINGER + _LINGER_PER_STEP * loaded.sent
+def _is_idle(run: RunState, loaded: _Loaded) -> bool:
+    """Return True if a function has only waited for long enough to be unloaded."""
+    if loaded.step.id in run.deciding or not loaded.session.is_resting:
+        return False
+    linger = max(_LINGER + _LINGER_PER_STEP * loaded.sent, _LINGER_FOR_TASKS if run.tasks else 0)
+    return time.monotonic() - loaded.rested_at >= linger
 
 
 def _end(run: RunState, step: StepRun, session: Session, batch: Batch) -> None:

@@ -6,6 +6,7 @@ A task adds its report on whichever thread finished it. Everything else runs in 
 from __future__ import annotations
 
 import math
+import time
 from collections import deque
 from collections.abc import Callable, Sequence
 
@@ -33,7 +34,10 @@ _ANSWER_WITHIN = 0.02
 
 
 class StepRunner:
-    __slots__ = ("calls", "_background", "_wake", "_reports", "_timer", "_unlaunched", "_functions", "_answered")
+    __slots__ = (
+        *("calls", "_background", "_wake", "_reports", "_timer", "_unlaunched"),
+        *("_functions", "_answered", "_asked_at", "_has_answer_alarm"),
+    )
 
     def __init__(self, background: BackgroundWork, wake: Callable[[], None]) -> None:
         """`wake` makes the run take a turn. It is called on any thread."""
@@ -48,6 +52,7 @@ class StepRunner:
         self._functions: FunctionRunner | None = None
         self._answered: Future[None] | None = None
         """Unsettled while a turn waits for a function's answer. That turn then takes every report."""
+        self._asked_at, self._has_answer_alarm = 0.0, False
 
     def is_busy(self) -> bool:
         """Return True while a task runs, or has a report that the run has not committed."""
@@ -65,11 +70,12 @@ class StepRunner:
         """
         if self._functions is None or not (resting := self._functions.resting_with_news(run)):
             return False
+        self._asked_at = time.monotonic()
         answered = self._answered = Future()
         self._functions.tell(resting)
-        alarm = self._background.registry.runtime.real_clock.call_later(_ANSWER_WITHIN, lambda: answered.try_set(None))
+        if not self._has_answer_alarm:  # One alarm serves many steps, since setting one wakes the clock's thread.
+            self._check_answer_in(_ANSWER_WITHIN)
         yield CancellableWait(answered)
-        alarm.cancel()
         return True
 
     def take_reports(self) -> list[StepReport]:
@@ -167,6 +173,19 @@ class StepRunner:
             self._function_runner().carry_out(run, lambda step: spans.scope_of(run, step, scope) if spans else scope)
         if run.alarms or self._timer is not None:
             self._set_timer(run.next_due())
+
+    def _check_answer_in(self, seconds: float) -> None:
+        self._has_answer_alarm = True
+        self._background.registry.runtime.real_clock.call_later(seconds, self._check_answer)
+
+    def _check_answer(self) -> None:
+        """On the clock's thread: end the wait for an answer that is late."""
+        self._has_answer_alarm = False  # This comes first, so that a wait which begins now sets an alarm of its own.
+        if (answered := self._answered) is not None and not answered.done():
+            if (left := self._asked_at + _ANSWER_WITHIN - time.monotonic()) > 0:
+                self._check_answer_in(left)
+            else:
+                answered.try_set(None)
 
     def _function_runner(self) -> FunctionRunner:
         """Return the runner of functions, which most runs never need."""
