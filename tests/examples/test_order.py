@@ -7,10 +7,11 @@ import pytest
 APP = Path(__file__).parents[2] / "examples" / "order" / "app.py"
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("response", "ending"),
     [
-        pytest.param("approved", "success ['parcel-tea', 'parcel-rice']\n", marks=pytest.mark.system),
+        ("approved", "success ['parcel-tea', 'parcel-rice']\n"),
         ("rejected", "failure the order was rejected\n"),
     ],
 )

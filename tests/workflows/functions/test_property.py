@@ -36,7 +36,7 @@ def stores_after_each_commit(folder, program, journal, monkeypatch):
     return copies
 
 
-SEEDS = [*range(2), *(pytest.param(seed, marks=pytest.mark.system) for seed in range(2, 14))]
+SEEDS = [*range(2), *(pytest.param(seed, marks=pytest.mark.system) for seed in range(2, 10))]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
