@@ -22,6 +22,7 @@ MODULES = ("tutela", "tutela.testing", "tutela.web", "tutela.cluster", "tutela.d
 NO_PUBLIC_CONSTRUCTOR = frozenset(
     {
         *("Action", "Actor", "ActorRef", "AgentRef", "Future", "Run", "SupervisorRef", "Task"),
+        *("DeadLetter", "QueueHandle", "QueuedTask", "Stream", "WorkflowContext"),
         *("Directive", "Strategy", "RunSnapshot", "StepSnapshot", "TreeNode"),
     }
 )

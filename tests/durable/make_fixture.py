@@ -4,6 +4,7 @@ Once a format is released its file never changes: test_formats.py shows that eve
 """
 
 import contextlib
+import os
 import sqlite3
 import tempfile
 from decimal import Decimal
@@ -28,7 +29,9 @@ from tutela import (
     Signal,
     SpawnAgent,
     Workflow,
+    WorkflowContext,
     action,
+    workflow,
 )
 from tutela.storage.schema import MIGRATIONS
 from tutela.testing import ManualClock
@@ -119,8 +122,19 @@ def enqueue_letters(bank):
     bank.enqueue(letter, unique="expiring", delay=120, expires=60)
 
 
+@workflow(timeout=0)
+async def transfer(flow: WorkflowContext, amount: int):
+    assessed = await flow.run(assess, {"amount": amount})
+    reference = await flow.record(lambda: "first")
+    return assessed, reference, await flow.receive("cleared")
+
+
+courier = Agent("courier")
+courier.on("send", lambda: Result(None, Emit(Signal("lost", {"n": 3}), to="self")), timeout=0)
+
+
 def open_bank(path, clock):
-    return Instance("bank", storage=path, agents=[account, card, loan], queues=[letters], clock=clock)
+    return Instance("bank", storage=path, agents=[account, card, loan, transfer], queues=[letters], clock=clock)
 
 
 def write(target):
@@ -130,6 +144,8 @@ def write(target):
             bank.agent(account, "a1").ask(Signal("open", id="first"))
             bank.agent(ledger, state={"heard": ENTRIES}).ask(Signal("bell.closing"))
             assert bank.start(loan, {"amount": 100}, id="loan-1").wait(timeout=30).status == "suspended"
+            assert bank.start(transfer, {"amount": 50}, id="transfer-1").wait(timeout=30).status == "waiting"
+            bank.agent(courier).ask(Signal("send"))
             enqueue_letters(bank)
             clock.advance(0)
             bank.queue(letters).pause()
@@ -138,6 +154,9 @@ def write(target):
         with contextlib.closing(sqlite3.connect(path)) as database:
             database.execute("PRAGMA page_size = 1024")
             database.execute("VACUUM INTO ?", [str(target)])
+    # Stored tracebacks name the checkout. A stand-in of the same length leaves every record well formed.
+    checkout = os.fsencode(Path(__file__).parents[2])
+    target.write_bytes(target.read_bytes().replace(checkout, b"_" * len(checkout)))
 
 
 if __name__ == "__main__":

@@ -17,14 +17,16 @@ def test_a_store_of_format(number, tmp_path):
     path, clock = tmp_path / "bank.db", ManualClock(make_fixture.START)
     if number == "written now":
         make_fixture.write(path)
-    elif (fixture := Path(__file__).with_name(f"format-{number}.db")).exists() or number < len(MIGRATIONS):
-        shutil.copy(fixture, path)
     else:
-        pytest.skip("the newest format gets its fixture when it is released")
+        shutil.copy(Path(__file__).with_name(f"format-{number}.db"), path)
     check_that_the_work_goes_on(path, clock)
     if number != 1:
         with make_fixture.open_bank(path, clock) as bank:
             assert bank.agent(make_fixture.ledger).state().heard == [*make_fixture.ENTRIES, ("bell.closing", None)]
+            assert [(each.agent, each.signal.data) for each in bank.dead_letters()] == [("courier", {"n": 3})]
+            make_fixture.steps_run.clear()
+            (run := bank.find_run("transfer-1")).send(Signal("cleared", {"n": 4}))
+            assert (run.result(timeout=30)[1:], make_fixture.steps_run) == (("first", {"n": 4}), [])
         check_that_the_tasks_go_on(path, clock)
 
 

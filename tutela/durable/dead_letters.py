@@ -57,16 +57,16 @@ class DeadLetter:
         time: When that was, or None if the record is damaged.
     """
 
-    def __init__(self, _registry: Registry, _key: Key, _name: str, _encoded: bytes) -> None:
-        self.agent, self.agent_id = self._key = _key
+    def __init__(self, registry: Registry, key: Key, name: str, encoded: bytes) -> None:
+        self.agent, self.agent_id = self._key = key
         self.signal: Signal | None = None
         self.reason = "its record is damaged"
         self.time: datetime | None = None
-        self._registry, self._name, self._row = _registry, _name, _encoded
+        self._registry, self._name, self._row = registry, name, encoded
         with contextlib.suppress(*serialization.DAMAGED):
-            data = PLAIN.decode(_encoded)
+            data = PLAIN.decode(encoded)
             self._row, self.reason, self.time = data["row"], data["reason"], datetime.fromtimestamp(data["at"], UTC)
-            self.signal = serialization.read_inbox_row(_name, self._row).signal
+            self.signal = serialization.read_inbox_row(name, self._row).signal
 
     @overload
     def retry(self, *, block: Literal[True] = True) -> bool: ...
