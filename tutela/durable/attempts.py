@@ -301,6 +301,12 @@ class _TaskCall(Call):
         log.is_abandoned = True
         super().cancel(why, grace)
 
+    def end_with_owner(self) -> Future[Any]:
+        """Leave the task to a later launch. An owner that gives its entity up calls this too, and has not ended."""
+        if self.attempts is not None and self.task_owner.store is not None:
+            self.attempts.is_abandoned = True
+        return super().end_with_owner()
+
     def pass_on_cancel(self) -> None:
         """Also end the waits of a stored undo whose owner has ended. Its running attempt is left to finish."""
         effect = self.effect
