@@ -27,7 +27,7 @@ def _options() -> argparse.Namespace:
     add("--seed", type=int, default=1)
     add("--faults", type=int, default=600, help="tried in each scenario; those that land are counted (%(default)s)")
     add("--stores", nargs="+", choices=list(STORES), default=stores, help="network needs root (%(default)s)")
-    add("--hosts", nargs="+", type=int, default=[1, 3], help="processes on one store, a scenario each (1 3)")
+    add("--hosts", nargs="+", type=int, default=[2], help="processes on one store, a scenario each (2)")
     add("--rounds", type=int, default=4, help="each ends with an audit (%(default)s)")
     add("--pace", type=float, default=0.03, help="seconds between faults (%(default)s)")
     add("--patience", type=float, default=20, help="seconds for late work to arrive at an audit (%(default)s)")

@@ -170,10 +170,14 @@ def budgets_exceeded(entries: Entries) -> Iterator[str]:
 
 def _late_starts(entries: Entries) -> Iterator[tuple[Work, Entry, int, bool]]:
     """Yield each attempt whose number is not above all earlier ones, their highest, and whether that is allowed."""
-    spans = hosts_replaceable(entries)
+    spans, failures, renewals = hosts_replaceable(entries), _failures(entries), of(entries, "undos renewed")
     for work, attempts in attempts_by_work(entries).items():
         numbers = [0]
+        is_failed_undo = work[1].startswith("undo") and work in failures
+        restarts = [each["at"] for each in renewals if is_failed_undo and each["owner"] == work[0]]
         for each in attempts:
+            if restarts and restarts[0] < each["at"]:  # `retry_undo()` gives new attempts, which count from 1.
+                numbers, restarts = [0], [at for at in restarts if at >= each["at"]]
             if each["number"] <= max(numbers):
                 was_replaced = any(since <= each["time"] <= until for since, until in spans.get(each["host"], ()))
                 yield work, each, max(numbers), was_replaced and each["number"] not in numbers

@@ -213,9 +213,10 @@ def _leak_of(*resources: str) -> Callable[[Entries], Iterator[str]]:
 def growth(entries: Entries, resource: str) -> dict[str, int]:
     """Return a resource's growth in each host that was audited twice, less what its child processes account for."""
     per_process = {"descriptors": 2, "children": 1}.get(resource, 0)
+    per_worker = 2 if resource == "descriptors" else 0  # A worker also has a pipe, so it holds four in all.
     readings = defaultdict(list)
     for each in of(entries, "measured"):
-        readings[each["host"]].append(each[resource] - per_process * each["processes"])
+        readings[each["host"]].append(each[resource] - per_process * each["processes"] - per_worker * each["workers"])
     return {host: seen[-1] - seen[0] for host, seen in readings.items() if len(seen) > 1}
 
 

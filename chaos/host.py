@@ -175,7 +175,8 @@ class Host:
 
     def measure(self) -> dict[str, int]:
         processes = sum(node.pid is not None for node in self._shop.tree().walk() if node.kind != "task")
-        return {**_resources(), "processes": processes}
+        workers = sum(node.kind == "worker" for node in self._shop.tree().walk())
+        return {**_resources(), "processes": processes, "workers": workers}
 
     def close(self) -> None:
         self._shop.close(1)
