@@ -103,6 +103,6 @@ def test_each_missing_docstring_and_undescribed_argument_is_reported():
 
 
 def test_a_public_name_with_no_topic_is_an_error(monkeypatch):
-    monkeypatch.setattr(generate_reference, "TOPICS", generate_reference.TOPICS[:-1])
-    with pytest.raises(ValueError, match="Cluster"):
+    monkeypatch.setattr(generate_reference, "TOPICS", generate_reference.TOPICS[1:])
+    with pytest.raises(ValueError, match="Instance"):
         generate_reference.render_page()

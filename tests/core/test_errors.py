@@ -15,6 +15,12 @@ from tutela import ActionError
 ERRORS = [getattr(tutela, name) for name in tutela.__all__]
 ERRORS = [kind for kind in ERRORS if isinstance(kind, type) and issubclass(kind, Exception)]
 ERRORS.remove(tutela.DefinitionWarning)
+ERRORS.remove(tutela.Snooze)  # It is built from a duration.
+
+
+def test_a_snooze_pickles_with_its_wait():
+    snooze = pickle.loads(pickle.dumps(tutela.Snooze(5)))
+    assert (type(snooze), snooze.retry_after) == (tutela.Snooze, 5)
 
 
 @pytest.mark.parametrize("kind", ERRORS)

@@ -6,9 +6,10 @@ import sys
 from pathlib import Path
 from typing import get_args
 
-from tutela import Actor, Instance, Supervisor, Workflow
+from tutela import Actor, Instance, Supervisor, Workflow, workflow
 from tutela.actors import dispatcher, lifecycle
 from tutela.agents import planner
+from tutela.ai import orchestrator, tools
 from tutela.cli.signal_file import parse, send
 from tutela.cluster import client_role, node, router, session
 from tutela.core import checks, codec, signal
@@ -27,7 +28,7 @@ from tutela.supervision import children
 from tutela.web import bodies, create_app, routes, stream
 from tutela.workflows.definitions import parallel
 from tutela.workflows.engine import run_state, signals, waits
-from tutela.workflows.runtime import commands, finished, queries
+from tutela.workflows.runtime import commands, finished, function_runner, queries
 
 MIB, YEAR = 2**20, 365 * 86_400
 
@@ -78,9 +79,9 @@ FIGURES = {
     "The interval of `Every`": [specs.MIN_INTERVAL, checks.MAX_SECONDS / YEAR],
     "Lateness of a tick": [timing.MAX_LATENESS],
     "Workflows, fan-outs, chains and instructions within one another": [checks.MAX_NESTING],
-    "Steps of a state machine's run (`max_steps`)": [default(Workflow, "max_steps")],
+    "Steps of a state machine or a function (`max_steps`)": [default(Workflow, "max_steps")],
     "A run's unfinished inputs": [signals.MAX_INPUTS],
-    "A run's early signals of one type": [waits.MAX_BUFFERED_SIGNALS],
+    "A run's early signals of one type, and their types": [waits.MAX_BUFFERED_SIGNALS],
     "A `Map`'s actions at once (`max_concurrency`)": [parallel._TASKS_AT_ONCE],
     "History of a dataflow's earlier inputs": [run_state.KEPT_HISTORY],
     "Finished runs, with no storage": [finished.KEPT_RUNS],
@@ -108,6 +109,16 @@ FIGURES = {
     "A `Sleep`": [checks.MAX_SECONDS / YEAR],
     "A cancelled [async handler](actors.md#async-actors)'s clean-up": [lifecycle._CANCEL_GRACE],
     "Signals that a run remembers by id and source": [commands.REMEMBERED_SIGNALS],
+    "A workflow function that neither asks for a step nor waits on one (`timeout`)": [default(workflow, "timeout")],
+    "Deaths of a function's worker with no step finished in between": [function_runner.MAX_CRASHES],
+    "A waiting function stays loaded": [
+        function_runner._LINGER,
+        function_runner._LINGER_PER_STEP * 1000,
+        function_runner._LINGER_FOR_TASKS,
+    ],
+    "Model requests in one run (`max_requests`)": [default(orchestrator.Orchestrator, "max_requests")],
+    "A conversation's name": [orchestrator.MAX_CONVERSATION_NAME],
+    "A tool's error as the model gets it; arguments in an approval's `prompt`": [tools._MAX_SHOWN],
     "Recent failures": [web_monitor.KEPT_FAILURES],
 }
 

@@ -34,7 +34,8 @@ R_co = TypeVar("R_co", covariant=True)
 
 _FUNCTION_TIMEOUT = 30.0
 """The least time for which the agent's own code may run between two steps."""
-_CONVERSATION = Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00]*$")] | None
+MAX_CONVERSATION_NAME = 200
+_CONVERSATION = Annotated[str, Field(min_length=1, max_length=MAX_CONVERSATION_NAME, pattern=r"^[^\x00]*$")] | None
 
 
 class _OrchestratorNode(FunctionNode):
