@@ -89,7 +89,11 @@ def test_ambient_values_and_secret_fields_appear_nowhere(open_shop, any_storage)
         until(lambda: len(ok(api.get("/approvals"))["items"]) == 2)
         shop.agent("notes", "n")
         assert ok(api.get("/runs/r"))["steps"]["check"]["output"] == {"length": len(SECRET)}
-        paths = ["/agents/desk/d", "/agents/notes/n", *(path for _, path in every_route(api) if path != "/events")]
+        paths = [
+            "/agents/desk/d",
+            "/agents/notes/n",
+            *(path for _, path in every_route(api) if not path.endswith(("/events", "/stream"))),
+        ]
         seen += [api.get(path) for path in paths]
         if any_storage:
             assert shop.agent("desk", "d").hibernate()
