@@ -1,5 +1,6 @@
 import contextlib
 import time
+from collections.abc import AsyncIterator
 
 from fastapi import FastAPI, HTTPException, Request
 
@@ -15,7 +16,7 @@ def welcome(name: str, seconds: float) -> str:
 
 
 @contextlib.asynccontextmanager
-async def lifespan(_: FastAPI):
+async def lifespan(_: FastAPI) -> AsyncIterator[dict[str, Instance]]:
     async with Instance.open(storage="signup.db") as instance:
         yield {"tutela": instance}
 
@@ -26,11 +27,11 @@ app = FastAPI(lifespan=lifespan)
 @app.post("/signups/{name}")
 async def sign_up(request: Request, name: str, seconds: float = 5) -> str:
     task = await request.state.tutela.enqueue(welcome, {"name": name, "seconds": seconds}, block=False)
-    return task.id  # it is on disk
+    return str(task.id)  # it is on disk
 
 
 @app.get("/tasks/{task_id}")
-async def show(request: Request, task_id: str) -> dict:
+async def show(request: Request, task_id: str) -> dict[str, object]:
     if (task := await request.state.tutela.find_task(task_id, block=False)) is None:
         raise HTTPException(404, "no such task")
     seen = await task.snapshot(block=False)
