@@ -3,7 +3,7 @@
 import pytest
 
 from tests.workflows.functions.steps import charge, note, until
-from tutela import Human, RunBlockedError, Signal, WorkflowContext, workflow
+from tutela import Human, RunBlockedError, Signal, WorkflowContext, action, workflow
 from tutela.testing import replay
 
 
@@ -86,10 +86,12 @@ def test_replay_checks_a_run_that_has_ended_and_runs_no_step(open_shop, db, log)
 
 
 def test_cancelling_a_blocked_saga_still_undoes(open_shop, db, log):
+    namesake = action(lambda: None, name="charge")
     open_shop(db, inline=True).start(version("charge", "wait", saga=True), {"path": log.path}, id="r").wait(20)
     run = open_shop(db, version("other", saga=True), inline=True).find_run("r")
     run.cancel()
     assert (run.wait(20).status, log.lines()) == ("cancelled", ["charge:1", "refund:r1"])
+    assert namesake.name == charge.name  # It was defined later, and has no undo.
 
 
 def test_a_function_that_is_not_deterministic_is_blocked_when_it_is_loaded_again(shop, log):

@@ -7,12 +7,14 @@ and also whether today's code still fits the run.
 from __future__ import annotations
 
 import functools
+import inspect
 from collections.abc import Iterator
+from typing import Any
 
 from tutela.actors.cell import Cell
 from tutela.actors.future import Future
 from tutela.core.errors import TaskCancelledError, WorkerCrashedError
-from tutela.exec.action import DEFINED
+from tutela.exec.action import DEFINED, Action
 from tutela.exec.call import TOP, CallEngine, CancellableWait, Effects
 from tutela.exec.failures import as_error
 from tutela.workflows.definitions.nodes.tasks import ActionNode
@@ -99,9 +101,15 @@ def _replay(
         reason = batch.end[1] if batch.end and batch.end[0] == messages.DIVERGED else None
     for child in wanted.values():
         # Code that has changed may still define the action, whose undo a cancel should then run.
-        if child.placed is None and child.kind == ActionNode.kind and (action := DEFINED.get(child.action)) is not None:
+        if child.placed is None and child.kind == ActionNode.kind and (action := _action_named(child.action, node)):
             child.placed = ActionNode(action, None, None), {}
     return reason and (reason if step.parent is None else f"in step {step.path!r}, {reason}")
+
+
+def _action_named(name: str, node: FunctionNode) -> Action[..., Any] | None:
+    """Find an action in the function's own module first, because another module may have one of the same name."""
+    visible = list(getattr(inspect.unwrap(node.body.function), "__globals__", {}).values())
+    return next((each for each in visible if type(each) is Action and each.name == name), None) or DEFINED.get(name)
 
 
 def _execute(
