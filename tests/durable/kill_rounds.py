@@ -109,6 +109,9 @@ def main(storage, rounds):
     clock = ManualClock(time.time())
     with Instance("shop", storage=storage, agents=[ledger, mirror], clock=clock) as shop:
         clock.advance(60)
+        for letter in shop.dead_letters():  # Three of the kills may have landed in the turns of one signal.
+            letter.retry()
+        clock.advance(0)
         for ref in look(shop):
             say("ended", ref.id, {**ref.state(), **shop.agent(mirror, ref.id).state()})
 
