@@ -30,7 +30,9 @@ def main(arguments: Sequence[str], cases: Sequence[Case], page_path: Path) -> in
     chosen = [case for case in cases if case.name in options.cases or not (options.cases or case.only_if_named)]
     if options.list:
         titles = {case.name: case.title for case in chosen}
-        print(json.dumps(titles) if options.json else "\n".join(f"{name:<17} {title}" for name, title in titles.items()))
+        print(
+            json.dumps(titles) if options.json else "\n".join(f"{name:<17} {title}" for name, title in titles.items())
+        )
         return 0
     try:
         page = Page(page_path) if options.write_docs else None
