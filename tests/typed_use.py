@@ -73,7 +73,7 @@ async def bounce(address: str) -> int:
     return 0
 
 
-async def use_queues(shop: Instance, plain: sqlite3.Connection, awaited: psycopg.AsyncConnection[Any]) -> None:
+async def use_queues(shop: Instance, plain: sqlite3.Connection, awaited: psycopg.AsyncConnection[object]) -> None:
     assert_type(welcome.bind(user_id=7), tutela.Instruction[str])
     assert_type(shop.run(shipping.bind(2.5)), Tally)
     assert_type(tutela.submit(fetch.bind("/")), Task[bytes])
